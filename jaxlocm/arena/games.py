@@ -1,0 +1,128 @@
+"""Batches of games between two players, each deal played from both seats."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Bool, Int, PRNGKeyArray
+
+from jaxlocm.env.builders import default_builder
+from jaxlocm.env.environment import Env
+from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.game.arrays import select, stack
+from jaxlocm.game.chance import child, split
+from jaxlocm.game.decks import Deal, battle_with, deal
+from jaxlocm.game.rules import DECK_SIZE, LATE_ROUND, Rules
+from jaxlocm.players.player import Memory, Player
+
+# Each turn has at most six attacks by those already there, and a pass. Each card is played once,
+# and may let six more creatures attack. No game outlasts a few late rounds... see `MAX_STEPS` test.
+MAX_RECORDED_STEPS = 2 * (7 * 2 * LATE_ROUND + 3 * DECK_SIZE)
+
+
+class Games(NamedTuple):
+    """Finished games. In the even-numbered ones player A has the first seat."""
+
+    a_won: Bool[Array, " games"]
+    forfeited: Bool[Array, " games"]  # the loser made an illegal move
+    deal: Deal
+    picks: Int[Array, "games seat=2 30"]
+    actions: Int[Array, "games steps"]  # without forced passes; only if asked for
+
+
+class GameKeys(NamedTuple):
+    """A game's chance, fixed by its number whatever the batch that it is played in."""
+
+    deal: PRNGKeyArray
+    decks: PRNGKeyArray  # one for each seat
+    moves: PRNGKeyArray
+
+
+def game_keys(key: PRNGKeyArray, number: Int[Array, ""]) -> GameKeys:
+    keys = split(child(key, number // 2), 5)
+    return GameKeys(keys[0], keys[1:3], keys[3 + number % 2])
+
+
+def play_games(
+    rules: Rules, a: Player, b: Player, key: PRNGKeyArray, count: int, keep_actions: bool = False
+) -> Iterator[Games]:
+    """Plays `count` games on all local devices, and yields them a batch at a time."""
+    mesh = Mesh(jax.local_devices(), "games")
+    # A batch lasts as long as its longest game, so on a CPU small ones waste less.
+    size = mesh.size * (128 if jax.default_backend() == "cpu" else 4096)
+    a, b, key_data = jax.device_get((a, b, jax.random.key_data(key)))
+
+    def start(first: int) -> Games:
+        numbers = np.arange(first, first + size, dtype=np.int32)
+        return _play_on_devices(rules, mesh, keep_actions, a, b, key_data, numbers)
+
+    following = start(0)
+    for first in range(0, count, size):
+        # The devices work on the next batch while the caller reads this one.
+        batch, following = following, start(first + size) if first + size < count else following
+        yield jax.tree.map(lambda leaf, kept=count - first: np.asarray(leaf)[:kept], batch)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _play_on_devices(
+    rules: Rules, mesh: Mesh, keep_actions: bool, a: Player, b: Player, key: Array, numbers: Array
+) -> Games:
+    shared, divided = PartitionSpec(), PartitionSpec("games")
+    return jax.shard_map(
+        functools.partial(_play_batch, rules, keep_actions),
+        mesh=mesh,
+        in_specs=(shared, shared, shared, divided),
+        out_specs=divided,
+        check_vma=False,
+    )(a, b, key, numbers)
+
+
+class _Table(NamedTuple):
+    state: State
+    memories: tuple[Memory, Memory]
+    a_won: Bool[Array, ""]
+    actions: Int[Array, " steps"]
+
+
+def _play_batch(
+    rules: Rules, keep_actions: bool, a: Player, b: Player, key: PRNGKeyArray, numbers: Array
+) -> Games:
+    env = Env(rules, auto_pass=True)
+    keys = jax.vmap(game_keys, (None, 0))(key, numbers)
+    seats_of_a = numbers % 2
+
+    def sit_down(keys: GameKeys, seat_of_a: Array) -> tuple[_Table, Deal, Array]:
+        dealt = deal(rules, keys.deal)
+        picks_a = (a.build_deck or default_builder(rules))(keys.decks[seat_of_a], dealt.pool)
+        picks_b = (b.build_deck or default_builder(rules))(keys.decks[1 - seat_of_a], dealt.pool)
+        picks = select(seat_of_a == 0, stack(picks_a, picks_b), stack(picks_b, picks_a))
+        state = at_battle_start(battle_with(rules, dealt, picks))
+        actions = jnp.zeros(MAX_RECORDED_STEPS if keep_actions else 0, jnp.uint8)
+        return _Table(state, (a.memory, b.memory), jnp.array(False), actions), dealt, picks
+
+    def move(step: Array, table: _Table, keys: GameKeys, seat_of_a: Array) -> _Table:
+        observation, key = env.observe(table.state), child(keys.moves, step)
+        action_a, memory_a = a.act(key, observation, table.memories[0])
+        action_b, memory_b = b.act(key, observation, table.memories[1])
+        a_moves = table.state.current_player == seat_of_a
+        action = jnp.where(a_moves, action_a, action_b)
+        state = env.step(table.state, action)
+        return _Table(
+            state,
+            select(a_moves, (memory_a, table.memories[1]), (table.memories[0], memory_b)),
+            table.a_won | (state.rewards[seat_of_a] > 0),
+            table.actions.at[step].set(action.astype(jnp.uint8)) if keep_actions else table.actions,
+        )
+
+    tables, deals, picks = jax.vmap(sit_down)(keys, seats_of_a)
+    _, tables = jax.lax.while_loop(
+        lambda loop: ~loop[1].state.terminated.all(),
+        lambda loop: (loop[0] + 1, jax.vmap(move, (None, 0, 0, 0))(*loop, keys, seats_of_a)),
+        (jnp.int32(0), tables),
+    )
+    return Games(tables.a_won, tables.state.illegal_action, deals, picks, tables.actions)

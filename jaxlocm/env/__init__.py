@@ -1,0 +1,1 @@
+"""The functional environment: `init`, `step` and `observe`."""

@@ -1,0 +1,106 @@
+"""The scripted deck builders."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PRNGKeyArray, Shaped
+
+from jaxlocm.game.arrays import first_best, once, ranks
+from jaxlocm.game.cards import Card
+from jaxlocm.game.chance import uniform
+from jaxlocm.game.decks import DeckBuilder, Picks, Pool
+from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, Keyword, Kind, Rules
+from jaxlocm.system.errors import unknown_name
+
+
+def random_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
+    """Each pick is uniform over the cards still allowed.
+
+    That is a race in which every card's copies arrive one after another at random intervals.
+    """
+    first_copy, interval = -jnp.log(uniform(key, (MAX_COPIES, POOL_SIZE)))
+    _, earliest = jax.lax.top_k(-jnp.concatenate([first_copy, first_copy + interval]), DECK_SIZE)
+    return earliest % POOL_SIZE
+
+
+def inspirai_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
+    """Two each of the four best creatures, then two each of the best of the rest."""
+    overall = ranks(once(-_inspirai_score(pool)))
+    among_creatures = ranks(jnp.where(pool.is_creature, overall, POOL_SIZE))
+    comes_first = pool.is_creature & (among_creatures < 4)
+    turn = ranks(jnp.where(comes_first, overall - POOL_SIZE, overall))
+    is_pick = turn == np.arange(DECK_SIZE)[:, None] // MAX_COPIES
+    return jnp.where(is_pick, np.arange(POOL_SIZE), 0).sum(axis=1)
+
+
+def _inspirai_score(card: Card) -> Float[Array, " pool"]:
+    """The card values of Inspirai, the third-placed entry of the 2022 competition."""
+    attack, defense = jnp.abs(card.attack), jnp.abs(card.defense)
+    stats = attack + defense
+    as_creature = (
+        1.430879
+        - 3.983351 * card.has(Keyword.LETHAL)
+        + 2.101134 * card.has(Keyword.WARD)
+        + 2.156172 * card.has(Keyword.GUARD)
+        - 3.104812 * card.has(Keyword.BREAKTHROUGH)
+        + 0.828695 * card.has(Keyword.DRAIN)
+        - 2.664568 * (card.has(Keyword.CHARGE) & card.has(Keyword.LETHAL) & (attack > 0))
+    )
+    is_green = card.is_a(Kind.GREEN)
+    as_item = jnp.where(is_green, -0.235602 * stats, 1.125645 * card.has(Keyword.WARD))
+    scaled_by_area = (
+        -4.450925 * (stats / jnp.maximum(card.cost, 1))
+        + 1.191419 * (attack * defense / jnp.maximum(stats, 1))
+        + 0.378332 * card.draw
+        + jnp.where(card.is_creature, as_creature, as_item)
+    )
+    penalty = jnp.where(card.is_creature, 1.059002 * (attack == 0), 0.861865 * ~is_green)
+    return jnp.where(card.area > 0, -3.779217, 1) * scaled_by_area - 3.799865 * card.cost - penalty
+
+
+def _drafter(choose: Callable[[Shaped[Card, "3"]], Int[Array, ""]]) -> DeckBuilder:
+    def draft(key: PRNGKeyArray, pool: Pool) -> Picks:
+        return _in_pool(jax.vmap(choose)(pool.reshape(DECK_SIZE, OFFER_SIZE)))
+
+    return draft
+
+
+def _in_pool(choices: Int[Array, "30"]) -> Picks:
+    return OFFER_SIZE * jnp.arange(DECK_SIZE) + choices
+
+
+def random_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
+    return _in_pool((uniform(key, (DECK_SIZE,)) * OFFER_SIZE).astype(jnp.int32))
+
+
+def _first_guard(offer: Card) -> Array:
+    return first_best((offer.is_creature & offer.has(Keyword.GUARD)).astype(jnp.int32))
+
+
+def _strongest_creature(offer: Card) -> Array:
+    return first_best(jnp.where(offer.is_creature, offer.attack, -1))
+
+
+BUILDERS: dict[str, dict[str, DeckBuilder]] = {
+    "1.5": {"inspirai": inspirai_deck, "random": random_deck},
+    "1.2": {
+        "random": random_draft,
+        "rule-based": _drafter(_first_guard),
+        "max-attack": _drafter(_strongest_creature),
+    },
+}
+
+
+def builder_named(name: str, rules: Rules) -> DeckBuilder:
+    builders = BUILDERS[rules.version]
+    if name not in builders:
+        raise unknown_name(f"LOCM {rules.version} deck builder", name, builders)
+    return builders[name]
+
+
+def default_builder(rules: Rules) -> DeckBuilder:
+    """The builder that published results give to both players."""
+    return random_draft if rules.draft else inspirai_deck

@@ -1,0 +1,120 @@
+"""The environment's state, and how an action changes it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxlocm.game import decks
+from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask, must_pass
+from jaxlocm.game.arrays import first, once, select
+from jaxlocm.game.decks import NOT_PICKED, Deal, Pool
+from jaxlocm.game.play import play
+from jaxlocm.game.rules import DECK_SIZE, Rules
+from jaxlocm.game.state import Battle
+from jaxlocm.game.turns import end_turn
+
+
+class Building(NamedTuple):
+    """The deck-building phase. The players pick in turn, one card a step."""
+
+    pool: Pool
+    picks: Int[Array, "seat=2 30"]
+
+    @property
+    def is_under_way(self) -> Bool[Array, ""]:
+        return self.picks[..., -1, -1] == NOT_PICKED
+
+
+class State(NamedTuple):
+    """One game. It holds hidden cards: give players `env.observe(state)`, never this."""
+
+    current_player: Int[Array, ""]
+    legal_action_mask: Bool[Array, "145"]  # all true once the game is over, as in pgx
+    rewards: Float[Array, "seat=2"]  # +1 and -1 on the step that ends the game
+    terminated: Bool[Array, ""]
+    illegal_action: Bool[Array, ""]  # the game ended because `current_player` broke the rules
+    battle: Battle
+    building: Building | None = None  # None in an environment without that phase
+
+    @property
+    def truncated(self) -> Bool[Array, ""]:
+        """Never: the rules end every game."""
+        return jnp.zeros_like(self.terminated)
+
+
+def at_battle_start(battle: Battle) -> State:
+    no = jnp.array(False)
+    mask = legal_action_mask(battle.position)
+    return State(battle.position.seat, mask, jnp.zeros(2, jnp.float32), no, no, battle)
+
+
+def at_building_start(rules: Rules, deal: Deal) -> State:
+    building = Building(deal.pool, jnp.full((2, DECK_SIZE), NOT_PICKED, jnp.int32))
+    state = at_battle_start(decks.battle_with(rules, deal, building.picks))
+    return state._replace(legal_action_mask=_pick_mask(rules, building.picks[0]), building=building)
+
+
+def advance(rules: Rules, state: State, action: Int[Array, ""], auto_pass: bool) -> State:
+    is_legal = (action >= 0) & (action < NUM_ACTIONS) & state.legal_action_mask[action]
+    forfeits = ~is_legal & ~state.terminated
+    proceeds = is_legal & ~state.terminated
+
+    battle = _fight_on(rules, state.battle, action, proceeds, auto_pass)
+    player, building = battle.position.seat, state.building
+    if building is None:
+        mask = legal_action_mask(battle.position)
+    else:
+        was_building = building.is_under_way
+        picked = _pick(rules, building, state.current_player, action)
+        building = select(proceeds & was_building, picked, building)
+        opening = decks.battle_with(rules, Deal(building.pool, battle.draw_order), building.picks)
+        battle = select(was_building, opening, battle)
+        picker = state.current_player ^ proceeds
+        player = jnp.where(was_building, picker, player)
+        mask = select(
+            building.is_under_way,
+            _pick_mask(rules, building.picks[picker]),
+            legal_action_mask(battle.position),
+        )
+
+    terminated = state.terminated | forfeits | battle.position.is_over
+    winner = jnp.where(forfeits, 1 - player, battle.position.winner)
+    payoff = jnp.where(jnp.arange(2) == winner, 1.0, -1.0)
+    return State(
+        current_player=player,
+        legal_action_mask=mask | terminated,
+        rewards=jnp.where(terminated & ~state.terminated, payoff, 0).astype(jnp.float32),
+        terminated=terminated,
+        illegal_action=state.illegal_action | forfeits,
+        battle=battle,
+        building=building,
+    )
+
+
+def _fight_on(
+    rules: Rules, battle: Battle, action: Array, proceeds: Array, auto_pass: bool
+) -> Battle:
+    passes = proceeds & (action == PASS)
+    position = select(proceeds & ~passes, play(rules, battle.position, action), battle.position)
+    battle = battle._replace(position=once(position))
+    if auto_pass:
+        passes |= proceeds & once(~battle.position.is_over & must_pass(battle.position))
+    battle = select(passes, end_turn(rules, battle), battle)
+    return battle._replace(position=once(battle.position))
+
+
+def _pick(rules: Rules, building: Building, seat: Array, action: Array) -> Building:
+    picks = building.picks[seat]
+    is_next = jax.nn.one_hot(seat, 2, dtype=bool)[:, None] & (
+        jnp.arange(DECK_SIZE) == first(picks == NOT_PICKED)
+    )
+    card = decks.first_on_offer(rules, picks) + action
+    return building._replace(picks=jnp.where(is_next, card, building.picks))
+
+
+def _pick_mask(rules: Rules, picks: Int[Array, "30"]) -> Bool[Array, "145"]:
+    legal = decks.legal_picks(rules, picks)
+    return jnp.pad(legal, (0, NUM_ACTIONS - legal.size))

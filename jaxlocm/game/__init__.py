@@ -1,0 +1,1 @@
+"""The rules of LOCM and nothing else. Every function is pure and describes one game."""

@@ -1,0 +1,75 @@
+"""Branch-free building blocks, in the forms that XLA runs fastest on small arrays."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Bool, Int, Num
+
+Tree = TypeVar("Tree")
+
+CHUNK = 32  # XLA on a CPU writes out the terms of any longer sum before it adds them
+
+
+def select(condition: Any, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` over pytrees. A leaf that both share is not copied."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def once(tree: Tree) -> Tree:
+    """The identity, with a hint for speed: compute these values once, before what follows.
+
+    XLA's CPU compiler otherwise fuses the whole history of a value into each loop that reads it,
+    and works it out again for every element. A call that may not be inlined stops that.
+    """
+    return jax.lax.platform_dependent(tree, cpu=_through_a_call, default=lambda tree: tree)
+
+
+def _through_a_call(tree: Tree) -> Tree:
+    with set_xla_metadata(inlineable="false"):
+        return _identity(tree)
+
+
+@jax.jit
+def _identity(tree: Tree) -> Tree:
+    return tree
+
+
+def stack(*trees: Tree) -> Tree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def first(mask: Bool[Array, "*rows n"]) -> Int[Array, "*rows"]:
+    """The place of the first true entry, or n if there is none."""
+    size = mask.shape[-1]
+    return jnp.where(mask, jnp.arange(size), size).min(axis=-1)
+
+
+def first_best(scores: Num[Array, "*rows n"], allowed: Any = True) -> Int[Array, "*rows"]:
+    """The first allowed place with the highest score, or n. Far faster than `jnp.argmax`."""
+    lowest = -jnp.inf if jnp.issubdtype(scores.dtype, jnp.floating) else jnp.iinfo(scores.dtype).min
+    best = jnp.where(allowed, scores, lowest).max(axis=-1, keepdims=True)
+    return first(allowed & (scores == best))
+
+
+def ranks(values: Num[Array, " n"]) -> Int[Array, " n"]:
+    """Each value's place in rising order, ties to the first. Counting beats sorting here."""
+    places = jnp.arange(values.size)
+
+    def count_below(start: int) -> Array:
+        rivals, earlier = values[start:, None][:CHUNK], places[start:, None][:CHUNK] < places
+        return jnp.where(earlier, rivals <= values, rivals < values).sum(axis=0)
+
+    return sum(map(count_below, range(CHUNK, values.size, CHUNK)), count_below(0))
+
+
+def without(slots: Tree, removed: Int[Array, "*rows"]) -> Tree:
+    """Removes one entry from each row; those after it close up, and the row ends with a zero."""
+
+    def close_up(words: Array) -> Array:
+        following = jnp.concatenate([words[..., 1:], jnp.zeros_like(words[..., :1])], axis=-1)
+        return jnp.where(jnp.arange(words.shape[-1]) < removed[..., None], words, following)
+
+    return jax.tree.map(close_up, slots)

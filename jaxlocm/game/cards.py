@@ -1,0 +1,67 @@
+"""Cards, and the creatures that they become."""
+
+from jax import Array
+
+from jaxlocm.game.packed import Bits, Flag, Packed
+from jaxlocm.game.rules import Keyword, Kind
+
+
+class Card(Packed):
+    """Cards in a pool, deck or hand."""
+
+    stats: Array
+    traits: Array
+
+    attack = Bits("stats", 0, 8, signed=True)
+    defense = Bits("stats", 8, 8, signed=True)
+    own_health = Bits("stats", 16, 6, signed=True)  # the three effects of being played
+    enemy_health = Bits("stats", 22, 6, signed=True)
+    draw = Bits("stats", 28, 4)
+    keywords = Bits("traits", 0, 6)
+    present = Flag("traits", 6)
+    kind = Bits("traits", 7, 2)
+    cost = Bits("traits", 9, 4)
+    area = Bits("traits", 13, 2)
+    id = Bits("traits", 15, 8)  # the place in the pool (1.5) or the card's number (1.2)
+    instance = Bits("traits", 23, 8)  # a label for the text protocol; no rule reads it
+
+    def has(self, keyword: int) -> Array:
+        return (self.keywords & keyword) != 0
+
+    def is_a(self, kind: int) -> Array:
+        return self.present & (self.kind == kind)
+
+    @property
+    def is_creature(self) -> Array:
+        return self.is_a(Kind.CREATURE)
+
+
+class Creature(Packed):
+    """Creatures on the board. Items stack, so their stats need more room than a card's."""
+
+    stats: Array
+    traits: Array
+
+    attack = Bits("stats", 0, 16, signed=True)
+    defense = Bits("stats", 16, 16, signed=True)
+    keywords = Bits("traits", 0, 6)
+    present = Flag("traits", 6)
+    ready = Flag("traits", 7)
+    has_attacked = Flag("traits", 8)  # in this turn
+    id = Bits("traits", 15, 8)
+    instance = Bits("traits", 23, 8)
+
+    def has(self, keyword: int) -> Array:
+        return (self.keywords & keyword) != 0
+
+
+def creature_from(card: Card) -> Creature:
+    return Creature.of(
+        attack=card.attack,
+        defense=card.defense,
+        keywords=card.keywords,
+        present=True,
+        ready=card.has(Keyword.CHARGE),
+        id=card.id,
+        instance=card.instance,
+    )

@@ -1,0 +1,80 @@
+"""Cheap random numbers from ordinary JAX keys, and choices that spend few of them.
+
+With `jax.random`, the bits for a game cost more than its rules, and each call adds a dozen kernels
+to compile on a CPU. Here a number is a keyed hash of its index: two rounds of a 32-bit avalanche
+mixer. That is ample for shuffling cards, and is not for cryptography.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, Num, PRNGKeyArray, UInt32
+
+from jaxlocm.game.arrays import once, ranks
+
+ROW = 16
+
+
+def bits(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
+    return _hash(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+
+
+def _hash(key: PRNGKeyArray, index: Array) -> Array:
+    words = jax.random.key_data(key)
+    return _mix(_mix((index + 1) * np.uint32(0x9E3779B9) + words[0]) ^ words[-1])
+
+
+def _mix(x: Array) -> Array:
+    x = (x ^ x >> 16) * np.uint32(0x7FEB352D)
+    x = (x ^ x >> 15) * np.uint32(0x846CA68B)
+    return x ^ x >> 16
+
+
+def child(key: PRNGKeyArray, number: Int[Array, "*keys"] | int) -> PRNGKeyArray:
+    """Keys derived from `key`, one for each number."""
+    index = 2 * jnp.asarray(number, jnp.uint32)[..., None] + np.arange(2, dtype=np.uint32)
+    return jax.random.wrap_key_data(_hash(key, index), impl="threefry2x32")
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    return once(child(key, jnp.arange(count)))
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    """Strictly between 0 and 1."""
+    return ((bits(key, shape) >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**23
+
+
+def permutation(key: PRNGKeyArray, size: int) -> Int[Array, " size"]:
+    return once(ranks(once(bits(key, (size,)))))
+
+
+def by_weight(uniforms: Float[Array, "*shape"], weights: Sequence[float]) -> Int[Array, "*shape"]:
+    """Turns uniform numbers into options, drawn by a few fixed weights."""
+    bounds = np.cumsum(weights)[:-1] / np.sum(weights)
+    return sum((uniforms >= float(bound) for bound in bounds), jnp.zeros(uniforms.shape, jnp.int32))
+
+
+def sample(key: PRNGKeyArray, weights: Num[Array, " n"]) -> Int[Array, ""]:
+    """One index, in proportion to the weights, and never one whose weight is 0.
+
+    It finds a row and then a place in it, since one long running sum is slow on a CPU.
+    """
+    rows = once(jnp.pad(weights, (0, -weights.size % ROW))).astype(jnp.float32).reshape(-1, ROW)
+    row_weights = jnp.dot(rows, np.ones(ROW, np.float32), precision="highest")
+    row, rest = _locate(uniform(key) * row_weights.sum(), row_weights)
+    place, _ = _locate(rest, rows[row])
+    return row * ROW + place
+
+
+def _locate(point: Float[Array, ""], widths: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The segment that a point falls in, and how far into it."""
+    precedes = np.triu(np.ones((widths.size, widths.size), np.float32), k=1)
+    starts = jnp.dot(widths, precedes, precision="highest")
+    reached = (widths > 0) & (starts <= point)
+    segment = jnp.where(reached, jnp.arange(widths.size), 0).max()
+    return segment, point - starts[segment]

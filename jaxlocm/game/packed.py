@@ -1,0 +1,108 @@
+"""Records whose small fields share 32-bit words.
+
+Moving a card is then two selects, not a dozen, which keeps the compiled program small and the
+rollouts light. The rules see none of this: they read `card.cost` and call `hero.replace(mana=0)`.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+WORD_BITS = 32
+
+
+class Bits:
+    """A field of `width` bits, from bit `start` of the record's array named `word`."""
+
+    def __init__(self, word: str, start: int, width: int, signed: bool = False) -> None:
+        self.word, self.start, self.width, self.signed = word, start, width, signed
+        self.mask = (1 << width) - 1
+        self.lowest = -(1 << width - 1) if signed else 0
+        self.highest = self.lowest + self.mask
+
+    def __get__(self, record: "Packed", owner: type) -> Array:
+        word = getattr(record, self.word)
+        if self.signed:
+            return (word << WORD_BITS - self.start - self.width) >> WORD_BITS - self.width
+        return (word >> self.start) & self.mask
+
+    def written(self, word: Any, value: Any) -> Any:
+        value = np.asarray(value) if isinstance(value, int | list) else value
+        others = np.array(~(self.mask << self.start)).astype(np.int32)
+        return (word & others) | ((value.astype(np.int32) & self.mask) << self.start)
+
+
+class Flag(Bits):
+    """A field of one bit, read as a boolean."""
+
+    def __init__(self, word: str, bit: int) -> None:
+        super().__init__(word, bit, 1)
+
+    def __get__(self, record: "Packed", owner: type) -> Array:
+        return (getattr(record, self.word) & (1 << self.start)) != 0
+
+
+class Packed:
+    """A pytree of int32 words of one shape, which indexes like an array. All zeros is empty."""
+
+    words: ClassVar[tuple[str, ...]]
+    bits: ClassVar[dict[str, Bits]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+        cls.words = tuple(cls.__annotations__)
+        cls.bits = {name: field for name, field in vars(cls).items() if isinstance(field, Bits)}
+
+    def __init__(self, *words: Any, **named_words: Any) -> None:
+        raise NotImplementedError  # each subclass gets a dataclass constructor
+
+    @classmethod
+    def empty(cls, *shape: int) -> Self:
+        return cls(*(np.zeros(shape, np.int32) for _ in cls.words))
+
+    @classmethod
+    def of(cls, **fields: Any) -> Self:
+        """A record from named fields, broadcast together. Those left out are 0."""
+        return cls.empty(*np.broadcast_shapes(*map(np.shape, fields.values()))).replace(**fields)
+
+    def replace(self, **fields: Any) -> Self:
+        words = {name: getattr(self, name) for name in self.words}
+        for name, value in fields.items():
+            if name in words:
+                value = np.int32(value) if isinstance(value, int) else value
+                words[name] = (words[name] & 0) | value
+            else:
+                field = self.bits[name]
+                words[field.word] = field.written(words[field.word], value)
+        return type(self)(**words)
+
+    def only(self, kept: Any) -> Self:
+        """Empty wherever `kept` is false."""
+        return jax.tree.map(lambda word: jnp.where(kept, word, 0), self)
+
+    def reshape(self, *shape: int) -> Self:
+        return jax.tree.map(lambda word: word.reshape(shape), self)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(getattr(self, self.words[0]))
+
+    def __getitem__(self, index: Any) -> Self:
+        return jax.tree.map(lambda word: word[index], self)
+
+    def __iter__(self) -> Any:
+        # Without this, Python would index for ever: JAX clamps an index that is out of range.
+        return (self[index] for index in range(self.shape[0]))
+
+    def __repr__(self) -> str:
+        names = self.words
+        if all(isinstance(getattr(self, name), Array | np.ndarray) for name in names):
+            shared = {field.word for field in self.bits.values()}
+            names = (*(name for name in names if name not in shared), *self.bits)
+        fields = ", ".join(f"{name}={getattr(self, name)}" for name in names)
+        return f"{type(self).__name__}({fields})"

@@ -1,0 +1,1 @@
+"""Encoders, and the heads that turn their embeddings into moves, values and decks."""

@@ -1,0 +1,21 @@
+"""The encoder interface: a flax module from one `Observation` to an `Encoding`."""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float
+
+
+class Encoding(NamedTuple):
+    summary: Float[Array, " summary"]
+    hand: Float[Array, "8 width"]
+    board: Float[Array, "side=2 lane=2 place=3 width"]
+    lanes: Float[Array, "lane=2 width"]
+
+
+def dense(size: int, dtype: DTypeLike, name: str, gain: float = 1.0, bias: bool = True) -> nn.Dense:
+    """A linear layer. The default gain suits a ReLU after it; an output layer wants a small one."""
+    weights = nn.initializers.variance_scaling(2 * gain**2, "fan_in", "uniform")
+    return nn.Dense(size, use_bias=bias, dtype=dtype, kernel_init=weights, name=name)

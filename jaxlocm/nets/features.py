@@ -1,0 +1,104 @@
+"""Cards, creatures and players as numbers of about unit size."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxlocm.game.arrays import once
+from jaxlocm.game.cards import Card, Creature
+from jaxlocm.game.preview import Change
+from jaxlocm.game.rules import KEYWORD_LETTERS, LATE_ROUND, Area
+from jaxlocm.game.state import Hero, Position
+
+STAT_LIMIT = 20  # stats have no cap, but beyond this the difference hardly matters
+
+
+def card_features(card: Card, *extra: ArrayLike) -> Float[Array, "*cards features"]:
+    return _columns(
+        *(card.is_a(kind) for kind in range(4)),
+        card.cost / 4 - 1,
+        jnp.minimum(card.cost, 3) / 2,
+        *_stat(card.attack),
+        *_stat(card.defense),
+        card.own_health / 2,
+        card.enemy_health / 2,
+        card.draw / 2,
+        card.area == Area.LANE,
+        card.area == Area.BOTH_LANES,
+        *_keywords(card),
+        *extra,
+    )
+
+
+def hand_features(hand: Card, mana: Array) -> Float[Array, "8 features"]:
+    spare = mana - hand.cost
+    return card_features(hand, spare >= 0, spare == 0, jnp.clip(spare, -4, 8) / 4)
+
+
+def board_features(board: Creature) -> Float[Array, "side=2 lane=2 place=3 features"]:
+    is_enemy = jnp.arange(2)[:, None, None]
+    return _columns(
+        is_enemy,
+        1 - is_enemy,
+        *_stat(board.attack),
+        *_stat(board.defense),
+        board.attack == 0,
+        board.defense == 1,
+        board.ready,
+        board.has_attacked,
+        *_keywords(board),
+    )
+
+
+def player_features(position: Position) -> Float[Array, " features"]:
+    return _columns(
+        *_hero(position.me),
+        *_hero(position.enemy),
+        position.me.mana / 4,
+        position.me.mana == 0,
+        position.seat,
+        position.turn / LATE_ROUND,
+    )
+
+
+def change_features(change: Change, position: Position) -> list[Array]:
+    """What an action does at once. A list, since the caller only weighs and adds them."""
+    material, effects = change
+    return [
+        material.creatures.astype(jnp.float32),
+        jnp.clip(material.attack, -STAT_LIMIT, STAT_LIMIT) / 3,
+        jnp.clip(material.defense, -STAT_LIMIT, STAT_LIMIT) / 3,
+        jnp.minimum(effects.own_health, STAT_LIMIT) / 4,
+        jnp.maximum(effects.enemy_health, -STAT_LIMIT) / 4,
+        effects.draw / 2,
+        4.0 * (position.enemy.health + effects.enemy_health <= 0),
+    ]
+
+
+def _hero(hero: Hero) -> list[Array]:
+    return [
+        jnp.minimum(hero.health, 60) / 15 - 1.5,
+        jnp.minimum(hero.health, 12) / 6 - 2,
+        hero.max_mana / 4 - 1,
+        hero.has_bonus,
+        jnp.minimum(hero.draws, 8) / 2,
+        hero.hand_size / 3 - 1.5,
+        hero.deck_size / 10 - 2,
+        jnp.minimum(hero.deck_size, 5) / 2.5 - 2,
+        hero.rune / 15,
+        hero.health_lost / 4,
+    ]
+
+
+def _stat(value: Array) -> tuple[Array, Array]:
+    """Its size, and a closer look at the small values on which most fights turn."""
+    return jnp.clip(value, -STAT_LIMIT, STAT_LIMIT) / 4, jnp.clip(value, -4, 4) / 2
+
+
+def _keywords(card: Card | Creature) -> list[Array]:
+    return [card.has(1 << bit) for bit in range(len(KEYWORD_LETTERS))]
+
+
+def _columns(*columns: ArrayLike) -> Array:
+    return once(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1, dtype=jnp.float32))

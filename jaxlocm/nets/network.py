@@ -1,0 +1,91 @@
+"""The whole agent: an encoder, and heads for the move, the value and the deck."""
+
+from typing import Any, NamedTuple, cast
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float, PRNGKeyArray, Shaped
+
+from jaxlocm.env.environment import Env
+from jaxlocm.env.observation import Observation
+from jaxlocm.game.cards import Card
+from jaxlocm.game.decks import Pool
+from jaxlocm.game.rules import DECK_SIZE, Rules
+from jaxlocm.nets.action_head import ActionHead
+from jaxlocm.nets.deck_head import DeckHead
+from jaxlocm.nets.encoder import dense
+from jaxlocm.nets.features import hand_features
+from jaxlocm.nets.masking import masked
+
+Params = Any
+CRITIC_WIDTH = 32
+
+
+class Judgement(NamedTuple):
+    logits: Float[Array, "145"]  # very low for illegal actions
+    value: Float[Array, ""]  # the expected result for the player to move, from -1 to 1
+    informed_value: Float[Array, ""]  # the same, knowing the other hand: for training only
+
+
+class Network(nn.Module):
+    rules: Rules
+    encoder: nn.Module
+    builds_decks: bool
+    dtype: DTypeLike = jnp.float32
+
+    def setup(self) -> None:
+        self.action_head = ActionHead(self.dtype)
+        self.value_head = dense(1, self.dtype, "value_head", gain=0.1)
+        self.hidden_card = dense(CRITIC_WIDTH, self.dtype, "hidden_card")
+        self.informed = dense(CRITIC_WIDTH, self.dtype, "informed")
+        self.informed_head = dense(1, self.dtype, "informed_head", gain=0.1)
+        self.deck_head = DeckHead(self.rules, 32, self.dtype)
+
+    def __call__(
+        self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
+    ) -> Judgement:
+        encoding = self.encoder(observation)
+        logits = self.action_head(encoding, observation.position)
+        value = informed = self.value_head(encoding.summary)[0].astype(jnp.float32)
+        if enemy_hand is not None:
+            next_mana = observation.position.enemy.max_mana + 1
+            hidden = nn.relu(self.hidden_card(hand_features(enemy_hand, next_mana)))
+            hidden = (hidden * enemy_hand.present[:, None]).sum(axis=0) / 4
+            both = nn.relu(self.informed(jnp.concatenate([encoding.summary, hidden])))
+            informed = jnp.tanh(value + self.informed_head(both)[0])
+        else:
+            informed = jnp.tanh(value)
+        return Judgement(masked(logits, observation.legal_action_mask), jnp.tanh(value), informed)
+
+    @nn.nowrap
+    def judge(
+        self, params: Params, observation: Observation, enemy_hand: Card | None = None
+    ) -> Judgement:
+        return cast(Judgement, self.apply({"params": params}, observation, enemy_hand))
+
+    @nn.nowrap
+    def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
+        return self.apply({"params": params}, method=lambda bound: bound.deck_head(pool, picks))
+
+    @nn.nowrap
+    def build_deck(self, params: Params, key: PRNGKeyArray | None, pool: Pool) -> Any:
+        return self.apply({"params": params}, method=lambda bound: bound.deck_head.build(key, pool))
+
+    @nn.nowrap
+    def initial_params(self, key: PRNGKeyArray) -> Params:
+        env = Env(self.rules)
+        state = jax.eval_shape(env.init, key)
+        examples = jax.eval_shape(env.observe, state), state.building.pool
+        observation, pool = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples)
+
+        def use_every_weight(bound: Network) -> None:
+            bound(observation._replace(offer=None), observation.position.hand)
+            if self.builds_decks:
+                bound.deck_head(pool, jnp.zeros(DECK_SIZE, jnp.int32))
+
+        # Philox compiles several times faster than the default generator, once for each layer.
+        key = jax.random.wrap_key_data(jax.random.key_data(key), impl="philox4x32")
+        return self.init(key, method=use_every_weight)["params"]

@@ -1,0 +1,42 @@
+"""The player interface. Scripted, neural and search players all fit it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Int, PRNGKeyArray
+
+from jaxlocm.env.observation import Observation
+from jaxlocm.game.decks import DeckBuilder
+
+Memory = Any
+Policy = Callable[[PRNGKeyArray, Observation], Int[Array, ""]]
+Act = Callable[[PRNGKeyArray, Observation, Memory], tuple[Int[Array, ""], Memory]]
+
+
+class Player(NamedTuple):
+    """A pytree: wrap its functions in `jax.tree_util.Partial`, and their weights are its leaves."""
+
+    act: Act
+    build_deck: DeckBuilder | None = None  # None takes the rules' usual builder
+    memory: Memory = ()  # what `act` starts each game with
+
+    @staticmethod
+    def from_policy(policy: Policy, build_deck: DeckBuilder | None = None) -> "Player":
+        """A player without memory."""
+        return Player(Partial(_without_memory, _as_pytree(policy))).with_decks(build_deck)
+
+    def with_decks(self, build_deck: DeckBuilder | None) -> "Player":
+        """The same player with another deck builder. None changes nothing."""
+        return self if build_deck is None else self._replace(build_deck=_as_pytree(build_deck))
+
+
+def _as_pytree(function: Callable[..., Any]) -> Partial:
+    return function if isinstance(function, Partial) else Partial(function)
+
+
+def _without_memory(
+    policy: Policy, key: PRNGKeyArray, observation: Observation, memory: Memory
+) -> tuple[Array, Memory]:
+    return policy(key, observation), memory

@@ -1,0 +1,1 @@
+"""Errors, files, caches and devices: what the rest needs from the machine."""

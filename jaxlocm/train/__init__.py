@@ -1,0 +1,1 @@
+"""Self-play PPO: the compiled update, and the runs that repeat it."""

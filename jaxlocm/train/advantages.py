@@ -1,0 +1,63 @@
+"""Who did better than expected: each move, and each card that was drawn."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+
+from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.train.rollout import Build, Step
+
+
+class DeckSamples(NamedTuple):
+    """The builds of finished games, padded to a fixed number."""
+
+    build: Build
+    is_real: Bool[Array, " games"]
+
+
+def advantages(steps: Step, discount: ArrayLike, trace: ArrayLike) -> Float[Array, "time env"]:
+    """Generalised advantage estimates for the first seat; the second's are their negatives."""
+    carried = discount * ~steps.ended[:-1]
+    surprises = steps.reward[:-1] + carried * steps.value[1:] - steps.value[:-1]
+
+    def look_back(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        surprise, carried = step
+        advantage = surprise + trace * carried * later
+        return advantage, advantage
+
+    _, estimates = jax.lax.scan(
+        look_back, jnp.zeros_like(surprises[0]), (surprises, carried), reverse=True
+    )
+    return estimates * steps.played[:-1]
+
+
+def credit_draws(builds: Build, steps: Step, advantage: Float[Array, "time env"]) -> Build:
+    """Credits each card with the advantage of the step that drew it.
+
+    A card cannot matter before it is drawn, so the value just before is its baseline, and a card
+    that is never drawn gets nothing. An opening hand gets the whole return.
+    """
+    position = steps.observation.position
+    is_mine = position.seat[..., None] == jnp.arange(2)
+    left = jnp.where(is_mine, position.me.deck_size[..., None], position.enemy.deck_size[..., None])
+    is_drawn = jnp.arange(DECK_SIZE) < DECK_SIZE - left[..., None]  # [time, env, seat, card]
+    goes_on = ~steps.ended[:-1, :, None, None]
+    just_drawn = is_drawn[1:] & ~is_drawn[:-1] & goes_on
+
+    is_new_game = steps.game[:-1] != jnp.concatenate([jnp.arange(steps.game.shape[1])[None], steps.game[:-2]])
+    opening = is_drawn[:-1] & is_new_game[..., None, None]
+    returns = advantage + steps.value[:-1]
+    credit = just_drawn * advantage[..., None, None] + opening * returns[..., None, None]
+    return builds._replace(credit=builds.credit.at[steps.game[:-1]].add(credit))
+
+
+def finished_builds(builds: Build, steps: Step, count: int) -> DeckSamples:
+    finished = jnp.zeros(builds.picks.shape[0], bool).at[steps.game[:-1]].max(
+        (steps.ended & steps.played)[:-1]
+    )
+    (rows,) = jnp.nonzero(finished, size=count, fill_value=0)
+    return DeckSamples(jax.tree.map(lambda leaf: leaf[rows], builds), jnp.arange(count) < finished.sum())

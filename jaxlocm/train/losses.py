@@ -1,0 +1,72 @@
+"""The clipped PPO losses, of the moves and of the picks."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.nets.masking import chosen, entropy
+from jaxlocm.nets.network import Network, Params
+from jaxlocm.train.advantages import DeckSamples
+from jaxlocm.train.rollout import Step
+from jaxlocm.train.setup import Hyperparameters
+
+Metrics = dict[str, Array]
+
+
+class MoveSamples(NamedTuple):
+    step: Step
+    advantage: Float[Array, " samples"]  # for the player who moved, normalised
+    target: Float[Array, " samples"]  # of that player's value
+
+
+def move_loss(
+    network: Network, params: Params, samples: MoveSamples, hyper: Hyperparameters, informed
+) -> tuple[Array, Metrics]:
+    step = samples.step
+    judged = jax.vmap(network.judge, (None, 0, 0))(params, step.observation, step.enemy_hand if informed else None)
+    log_probs = jax.nn.log_softmax(judged.logits)
+    log_ratio = chosen(log_probs, step.action) - step.log_prob
+    errors = jnp.stack([judged.value, judged.informed_value]) - samples.target
+    per_sample = {
+        "policy_loss": _clipped_loss(log_ratio, samples.advantage, hyper.clip),
+        "value_loss": jnp.square(errors).mean(axis=0),
+        "entropy": entropy(log_probs),
+        "kl": jnp.expm1(log_ratio) - log_ratio,
+    }
+    metrics = {name: _mean(values, step.played) for name, values in per_sample.items()}
+    return (
+        metrics["policy_loss"]
+        + hyper.value_weight * metrics["value_loss"]
+        - hyper.entropy_weight * metrics["entropy"]
+    ), metrics
+
+
+def deck_loss(
+    network: Network, params: Params, samples: DeckSamples, hyper: Hyperparameters
+) -> tuple[Array, Metrics]:
+    build = samples.build
+    log_probs = jax.vmap(network.pick_log_probs, (None, 0, 0))(params, build.pool, build.picks)
+    log_ratio = chosen(log_probs, build.picks) - build.log_probs
+
+    is_drawn_at = build.draw_order[..., None] == jnp.arange(DECK_SIZE)  # [game, seat, draw, pick]
+    credit = (build.credit[..., None] * is_drawn_at).sum(axis=-2) * jnp.array([[1], [-1]])
+    is_real = jnp.broadcast_to(samples.is_real[:, None, None], credit.shape)
+    metrics = {
+        "deck_loss": _mean(_clipped_loss(log_ratio, credit, hyper.clip), is_real),
+        "deck_entropy": _mean(entropy(log_probs), is_real),
+    }
+    return metrics["deck_loss"] - hyper.deck_entropy_weight * metrics["deck_entropy"], metrics
+
+
+def _clipped_loss(log_ratio: Array, advantage: Array, clip: ArrayLike) -> Array:
+    ratio = jnp.exp(log_ratio)
+    return -jnp.minimum(ratio * advantage, jnp.clip(ratio, 1 - clip, 1 + clip) * advantage)
+
+
+def _mean(values: Array, counted: Array) -> Array:
+    return jnp.where(counted, values, 0).sum() / jnp.maximum(counted.sum(), 1)

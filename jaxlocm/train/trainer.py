@@ -1,0 +1,118 @@
+"""The compiled training program, spread over every device."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxlocm.game.arrays import Tree
+from jaxlocm.game.chance import split
+from jaxlocm.players.player import Player
+from jaxlocm.train.config import Config
+from jaxlocm.train.losses import Metrics
+from jaxlocm.train.ppo import TrainState, optimizer, update
+from jaxlocm.train.rollout import new_games
+from jaxlocm.train.setup import DEVICE_AXIS, Hyperparameters, Setup, player_of
+
+SHARED, DIVIDED = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
+LAYOUT = TrainState(SHARED, SHARED, SHARED, SHARED, SHARED, states=DIVIDED, builds=DIVIDED)  # type: ignore[arg-type]
+
+
+class Trainer:
+    """Self-play PPO as two pure functions, `init` and `train_chunk`."""
+
+    def __init__(self, config: Config, devices: Sequence[jax.Device] | None = None) -> None:
+        self.config = config
+        self.mesh = Mesh(np.array(devices or jax.devices()), DEVICE_AXIS)
+        self.setup = Setup.of(config, self.mesh.size)
+        self.hyper = Hyperparameters.of(config)
+
+    def init(self) -> TrainState:
+        """Fresh weights, from the config's seed."""
+        params, key = jax.device_get(_first_weights(self.setup, np.uint32(self.config.seed)))
+        return self.place(self.blank_state()._replace(params=params, key=key))
+
+    def blank_state(self) -> TrainState:
+        """All zeros, on the host. Its games count as over, so the first rollout deals new ones."""
+        params, key = jax.eval_shape(_first_weights, self.setup, np.uint32(0))
+        adam = jax.eval_shape(lambda params: optimizer(self.hyper).init(ravel_pytree(params)[0]), params)
+        games = jax.eval_shape(functools.partial(new_games, self.setup), params, key)
+        states, builds = jax.tree.map(
+            lambda leaf: np.zeros((self.config.num_envs, *leaf.shape[1:]), leaf.dtype), games
+        )
+        states = states._replace(terminated=~states.terminated, legal_action_mask=~states.legal_action_mask)
+        zero = np.zeros((), np.int32)
+        return TrainState(*_zeros((params, adam, key)), zero, zero, states, builds)
+
+    def place(self, state: TrainState) -> TrainState:
+        """Puts a state from the host on the devices, however many made it."""
+        return TrainState(*map(self._place, state, LAYOUT))
+
+    def train_chunk(
+        self, state: TrainState, updates: int | None = None, time_used: float = 0.0
+    ) -> tuple[TrainState, Metrics]:
+        """Runs `updates` updates, or fewer if the games run out, and gives their mean metrics.
+
+        `time_used` is the share of a time budget that has gone, for the learning rate's schedule.
+        """
+        return _chunk(self.setup, self.mesh, state, *self.chunk_arguments(updates, time_used))
+
+    def chunk_arguments(self, updates: int | None = None, time_used: float = 0.0) -> tuple:
+        updates = self.config.updates_per_chunk if updates is None else updates
+        return self._place((self.hyper, np.int32(updates), np.float32(time_used)), SHARED)
+
+    def is_finished(self, state: TrainState) -> bool:
+        return int(state.games) >= self.config.games
+
+    def player(self, state: TrainState) -> Player:
+        return player_of(self.config, jax.device_get(state.params))
+
+    def _place(self, tree: Tree, layout: PartitionSpec) -> Tree:
+        sharding = NamedSharding(self.mesh, layout)
+        return jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__),
+            tree,
+        )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_weights(setup: Setup, seed: Array) -> tuple:
+    weights_key, key = split(jax.random.key(seed))
+    return setup.network.initial_params(weights_key), jax.random.key_data(key)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _chunk(
+    setup: Setup, mesh: Mesh, state: TrainState, hyper: Hyperparameters, updates: Array, time_used: Array
+) -> tuple[TrainState, Metrics]:
+    @jax.shard_map(
+        mesh=mesh, in_specs=(LAYOUT, SHARED, SHARED, SHARED), out_specs=(LAYOUT, SHARED), check_vma=False
+    )
+    def on_each_device(
+        start: TrainState, hyper: Hyperparameters, updates: Array, time_used: Array
+    ) -> tuple[TrainState, Metrics]:
+        one_update = jax.jit(functools.partial(update, setup))  # so that it is traced only once
+
+        def goes_on(loop: tuple[TrainState, Metrics]) -> Array:
+            return (loop[0].updates < start.updates + updates) & (loop[0].games < hyper.games)
+
+        def add_update(loop: tuple[TrainState, Metrics]) -> tuple[TrainState, Metrics]:
+            state, metrics = one_update(hyper, loop[0], time_used)
+            return state, jax.tree.map(jnp.add, loop[1], metrics)
+
+        nothing = _zeros(one_update.eval_shape(hyper, start, time_used)[1])
+        state, totals = jax.lax.while_loop(goes_on, add_update, (start, nothing))
+        steps, made = totals.pop("steps"), jnp.maximum(state.updates - start.updates, 1)
+        means = jax.lax.pmean({name: total / made for name, total in totals.items()}, DEVICE_AXIS)
+        return state, {**means, "steps": steps}
+
+    return on_each_device(state, hyper, updates, time_used)
+
+
+def _zeros(shapes: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
