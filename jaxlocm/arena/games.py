@@ -11,11 +11,13 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Bool, Int, PRNGKeyArray
 
+from jaxlocm.arrays.chance import child, split
+from jaxlocm.arrays.column_major import column_major
+from jaxlocm.arrays.ops import select, stack
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
+from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
-from jaxlocm.game.arrays import select, stack
-from jaxlocm.game.chance import child, split
 from jaxlocm.game.decks import Deal, battle_with, deal
 from jaxlocm.game.rules import DECK_SIZE, LATE_ROUND, Rules
 from jaxlocm.players.player import Memory, Player
@@ -105,10 +107,19 @@ def _play_batch(
         actions = jnp.zeros(MAX_RECORDED_STEPS if keep_actions else 0, jnp.uint8)
         return _Table(state, (a.memory, b.memory), jnp.array(False), actions), dealt, picks
 
-    def move(step: Array, table: _Table, keys: GameKeys, seat_of_a: Array) -> _Table:
-        observation, key = env.observe(table.state), child(keys.moves, step)
-        action_a, memory_a = a.act(key, observation, table.memories[0])
-        action_b, memory_b = b.act(key, observation, table.memories[1])
+    def ask(
+        player: Player, keys: PRNGKeyArray, observations: Observation, memories: Memory
+    ) -> tuple:
+        return column_major(jax.vmap(player.act))(keys, observations, memories)
+
+    def advance(loop: tuple[Array, _Table]) -> tuple[Array, _Table]:
+        step, tables = loop
+        seen = jax.vmap(child, (0, None))(keys.moves, step), jax.vmap(env.observe)(tables.state)
+        answers = ask(a, *seen, tables.memories[0]), ask(b, *seen, tables.memories[1])
+        return step + 1, jax.vmap(move, (None, 0, 0, 0))(step, tables, answers, seats_of_a)
+
+    def move(step: Array, table: _Table, answers: tuple, seat_of_a: Array) -> _Table:
+        (action_a, memory_a), (action_b, memory_b) = answers
         a_moves = table.state.current_player == seat_of_a
         action = jnp.where(a_moves, action_a, action_b)
         state = env.step(table.state, action)
@@ -122,7 +133,7 @@ def _play_batch(
     tables, deals, picks = jax.vmap(sit_down)(keys, seats_of_a)
     _, tables = jax.lax.while_loop(
         lambda loop: ~loop[1].state.terminated.all(),
-        lambda loop: (loop[0] + 1, jax.vmap(move, (None, 0, 0, 0))(*loop, keys, seats_of_a)),
+        advance,
         (jnp.int32(0), tables),
     )
     return Games(tables.a_won, tables.state.illegal_action, deals, picks, tables.actions)

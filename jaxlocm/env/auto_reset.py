@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Int, PRNGKeyArray
 
+from jaxlocm.arrays.chance import split
+from jaxlocm.arrays.ops import Tree, select
 from jaxlocm.env.environment import Env, compiled_method
 from jaxlocm.env.state import State
-from jaxlocm.game.arrays import Tree, select
-from jaxlocm.game.chance import split
 from jaxlocm.system.errors import JaxlocmError
 
 

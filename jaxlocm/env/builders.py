@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.game.arrays import first_best, once, ranks
+from jaxlocm.arrays.chance import uniform
+from jaxlocm.arrays.ops import first_best, once, ranks
 from jaxlocm.game.cards import Card
-from jaxlocm.game.chance import uniform
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool
 from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, Keyword, Kind, Rules
 from jaxlocm.system.errors import unknown_name

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxlocm.arrays.chance import split
+from jaxlocm.arrays.ops import select
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.observation import Observation, flat_observation, observe_battle
 from jaxlocm.env.state import State, advance, at_battle_start, at_building_start
 from jaxlocm.game.actions import NUM_ACTIONS
-from jaxlocm.game.arrays import select
-from jaxlocm.game.chance import split
 from jaxlocm.game.decks import NOT_PICKED, DeckBuilder, battle_with, deal, on_offer
 from jaxlocm.game.rules import VERSIONS, Rules
 from jaxlocm.system.errors import JaxlocmError, unknown_name

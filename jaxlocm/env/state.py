@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxlocm.arrays.ops import first, once, select
 from jaxlocm.game import decks
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask, must_pass
-from jaxlocm.game.arrays import first, once, select
 from jaxlocm.game.decks import NOT_PICKED, Deal, Pool
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import DECK_SIZE, Rules

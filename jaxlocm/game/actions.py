@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
-from jaxlocm.game.arrays import once
-from jaxlocm.game.packed import Bits, Flag, Packed
+from jaxlocm.arrays.ops import once
+from jaxlocm.arrays.packed import Bits, Flag, Packed
 from jaxlocm.game.rules import ENEMY, HAND_SIZE, LANE_SIZE, LANES, OWN, Keyword, Kind
 from jaxlocm.game.state import Position
 

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxlocm.game.packed import Bits, Flag, Packed
+from jaxlocm.arrays.packed import Bits, Flag, Packed
 from jaxlocm.game.rules import Keyword, Kind
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Int, PRNGKeyArray, Shaped
 
+from jaxlocm.arrays.chance import permutation, split
 from jaxlocm.game.cards import Card
-from jaxlocm.game.chance import permutation, split
 from jaxlocm.game.draft import generate_offers
 from jaxlocm.game.generator import generate_pool
 from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, Rules

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, Shaped
 
-from jaxlocm.game.arrays import once
+from jaxlocm.arrays.chance import permutation, split, uniform
+from jaxlocm.arrays.ops import once
 from jaxlocm.game.cards import Card
-from jaxlocm.game.chance import permutation, split, uniform
 from jaxlocm.game.rules import DECK_SIZE, DRAFT_CARDS, OFFER_SIZE, Kind, keyword_bits
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.game import chance
-from jaxlocm.game.arrays import once
+from jaxlocm.arrays import chance
+from jaxlocm.arrays.chance import by_weight
+from jaxlocm.arrays.ops import once
 from jaxlocm.game.cards import Card
-from jaxlocm.game.chance import by_weight
 from jaxlocm.game.rules import KEYWORD_LETTERS, MAX_MANA, POOL_SIZE, Kind
 
 MANA = 100  # budgets are whole hundredths, so rounding never decides what a card can afford
@@ -103,7 +103,11 @@ def _buy(wanted: Extras, budget: Array, turns: Extras) -> tuple[Extras, Array]:
     draw, healing, damage = (paid_in(its_turn) == its_price for its_turn, its_price in price)
     keyword_count = paid_in(turns.keyword_count) // MANA
     return Extras(
-        wanted.area, keyword_count, wanted.draw * draw, wanted.healing * healing, wanted.damage * damage
+        wanted.area,
+        keyword_count,
+        wanted.draw * draw,
+        wanted.healing * healing,
+        wanted.damage * damage,
     ), budget
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, Shaped
 
+from jaxlocm.arrays.ops import first, once, select, without
 from jaxlocm.game import combat
 from jaxlocm.game.actions import SLOTS, Move, decode
-from jaxlocm.game.arrays import first, once, select, without
 from jaxlocm.game.cards import Card, Creature, creature_from
 from jaxlocm.game.combat import Effects
 from jaxlocm.game.rules import HEALTH_PER_DRAW, LANE_SIZE, LANES, OWN, Rules
@@ -65,7 +65,9 @@ def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
         hit = board.present & (combat.sum_over_area(item.area, hit.astype(jnp.int32)) > 0)
     return Outcome(
         select(hit, combat.item_on_creature(item, board), board),
-        select(move.target < 0, combat.item_on_opponent(item), combat.card_effects(item, hit.sum())),
+        select(
+            move.target < 0, combat.item_on_opponent(item), combat.card_effects(item, hit.sum())
+        ),
     )
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
+from jaxlocm.arrays.packed import Bits, Flag, Packed
 from jaxlocm.game.cards import Card, Creature
-from jaxlocm.game.packed import Bits, Flag, Packed
 
 
 class Hero(Packed):

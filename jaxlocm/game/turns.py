@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
-from jaxlocm.game.arrays import once, select
+from jaxlocm.arrays.ops import once, select
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import (
     DECK_SIZE,
@@ -38,7 +38,9 @@ def start_battle(
         deck_size=DECK_SIZE - held,
         rune=STARTING_HEALTH - HEALTH_PER_DRAW if rules.runes else 0,
     )
-    hands = decks[np.arange(2)[:, None], draw_order[:, :HAND_SIZE]].only(np.arange(HAND_SIZE) < held)
+    hands = decks[np.arange(2)[:, None], draw_order[:, :HAND_SIZE]].only(
+        np.arange(HAND_SIZE) < held
+    )
     board = Creature.empty(2, LANES, LANE_SIZE)
     position = Position(hero, hero.replace(has_bonus=True), hands[0], board, jnp.int32(0))
     return Battle(position, hands[1], decks, draw_order)
@@ -60,7 +62,9 @@ def end_turn(rules: Rules, battle: Battle) -> Battle:
     board = before.board[::-1]
     is_own = np.arange(2)[:, None, None] == OWN
     board = board.replace(ready=board.present & is_own, has_attacked=False)
-    return battle._replace(position=Position(me, before.me, hand, board, turn), enemy_hand=before.hand)
+    return battle._replace(
+        position=Position(me, before.me, hand, board, turn), enemy_hand=before.hand
+    )
 
 
 def _refill_mana(hero: Hero) -> Hero:

@@ -7,8 +7,8 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxlocm.game.arrays import first_best
-from jaxlocm.game.chance import sample, split
+from jaxlocm.arrays.chance import sample, split
+from jaxlocm.arrays.ops import first_best
 from jaxlocm.game.decks import Picks, Pool
 from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, Rules
 from jaxlocm.nets.encoder import dense
@@ -50,7 +50,9 @@ class DeckHead(nn.Module):
             return jnp.arange(copies.shape[-1]) // OFFER_SIZE == picks_made[..., None]
         return copies < MAX_COPIES
 
-    def __call__(self, pool: Pool, picks: Int[Array, "*decks 30"]) -> Float[Array, "*decks 30 pool"]:
+    def __call__(
+        self, pool: Pool, picks: Int[Array, "*decks 30"]
+    ) -> Float[Array, "*decks 30 pool"]:
         """The log-probabilities that stood before each of the given picks, all at once."""
         picked = jax.nn.one_hot(picks, pool.shape[0])
         copies = jnp.tri(DECK_SIZE, k=-1) @ picked

@@ -31,14 +31,18 @@ class DeepSets(nn.Module):
         sides = board.sum(axis=2)
         lanes = jnp.concatenate([sides[OWN], sides[ENEMY]], axis=-1)
         lanes = nn.relu(layer(2 * width, name="lane", gain=0.6)(lanes))
-        summary = jnp.concatenate([hand.sum(axis=0) / 4, lanes.sum(axis=0) / 2, player_features(position)])
+        summary = jnp.concatenate(
+            [hand.sum(axis=0) / 4, lanes.sum(axis=0) / 2, player_features(position)]
+        )
         summary = nn.relu(layer(4 * width, name="summary")(summary))
         summary = nn.relu(layer(2 * width, name="summary_out")(summary))
 
-        to_hand, to_lanes = jnp.split(layer(3 * width, name="context", gain=0.7)(summary), [width])
-        lanes = nn.relu(lanes + to_lanes)
-        to_board = layer(3 * width, name="lane_context", gain=0.7)(lanes).reshape(LANES, 3, width)
-        hand = nn.relu(layer(width, name="card_in_context", bias=False, gain=0.7)(hand) + to_hand)
+        lanes = nn.relu(lanes + layer(2 * width, name="summary_to_lane", gain=0.7)(summary))
+        to_sides = layer(2 * width, name="lane_to_creature", gain=0.7)(lanes).reshape(
+            LANES, width, 2
+        )
         board = layer(width, name="creature_in_context", bias=False, gain=0.7)(board)
-        board = nn.relu(board + to_board[:, :2].swapaxes(0, 1)[:, :, None])
-        return Encoding(summary, hand, board, to_board[:, 2])
+        board = nn.relu(board + to_sides.transpose(2, 0, 1)[:, :, None])
+        hand = layer(width, name="card_in_context", bias=False, gain=0.7)(hand)
+        hand = nn.relu(hand + layer(width, name="summary_to_card", gain=0.7)(summary))
+        return Encoding(summary, hand, board, lanes)

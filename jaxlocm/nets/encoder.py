@@ -12,7 +12,7 @@ class Encoding(NamedTuple):
     summary: Float[Array, " summary"]
     hand: Float[Array, "8 width"]
     board: Float[Array, "side=2 lane=2 place=3 width"]
-    lanes: Float[Array, "lane=2 width"]
+    lanes: Float[Array, "lane=2 lane_width"]
 
 
 def dense(size: int, dtype: DTypeLike, name: str, gain: float = 1.0, bias: bool = True) -> nn.Dense:

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxlocm.game.arrays import once
+from jaxlocm.arrays.ops import once
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.preview import Change
 from jaxlocm.game.rules import KEYWORD_LETTERS, LATE_ROUND, Area

@@ -6,8 +6,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
+from jaxlocm.arrays.ops import first_best
 from jaxlocm.env.observation import Observation
-from jaxlocm.game.arrays import first_best
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.player import Player

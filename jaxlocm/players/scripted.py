@@ -5,14 +5,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
+from jaxlocm.arrays.chance import sample
+from jaxlocm.arrays.ops import first_best
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import NUM_ACTIONS, ActionTable, by_number
-from jaxlocm.game.arrays import first_best
-from jaxlocm.game.chance import sample
 from jaxlocm.game.preview import Change, preview
 from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES, OWN, Kind
 from jaxlocm.players.player import Policy
-
 
 # Each baseline gives every action a priority, and plays the first legal one with the highest.
 NEVER = -(2**30)

@@ -48,7 +48,9 @@ def credit_draws(builds: Build, steps: Step, advantage: Float[Array, "time env"]
     goes_on = ~steps.ended[:-1, :, None, None]
     just_drawn = is_drawn[1:] & ~is_drawn[:-1] & goes_on
 
-    is_new_game = steps.game[:-1] != jnp.concatenate([jnp.arange(steps.game.shape[1])[None], steps.game[:-2]])
+    is_new_game = steps.game[:-1] != jnp.concatenate(
+        [jnp.arange(steps.game.shape[1])[None], steps.game[:-2]]
+    )
     opening = is_drawn[:-1] & is_new_game[..., None, None]
     returns = advantage + steps.value[:-1]
     credit = just_drawn * advantage[..., None, None] + opening * returns[..., None, None]
@@ -56,8 +58,12 @@ def credit_draws(builds: Build, steps: Step, advantage: Float[Array, "time env"]
 
 
 def finished_builds(builds: Build, steps: Step, count: int) -> DeckSamples:
-    finished = jnp.zeros(builds.picks.shape[0], bool).at[steps.game[:-1]].max(
-        (steps.ended & steps.played)[:-1]
+    finished = (
+        jnp.zeros(builds.picks.shape[0], bool)
+        .at[steps.game[:-1]]
+        .max((steps.ended & steps.played)[:-1])
     )
     (rows,) = jnp.nonzero(finished, size=count, fill_value=0)
-    return DeckSamples(jax.tree.map(lambda leaf: leaf[rows], builds), jnp.arange(count) < finished.sum())
+    return DeckSamples(
+        jax.tree.map(lambda leaf: leaf[rows], builds), jnp.arange(count) < finished.sum()
+    )

@@ -28,7 +28,9 @@ def move_loss(
     network: Network, params: Params, samples: MoveSamples, hyper: Hyperparameters, informed
 ) -> tuple[Array, Metrics]:
     step = samples.step
-    judged = jax.vmap(network.judge, (None, 0, 0))(params, step.observation, step.enemy_hand if informed else None)
+    judged = jax.vmap(network.judge, (None, 0, 0))(
+        params, step.observation, step.enemy_hand if informed else None
+    )
     log_probs = jax.nn.log_softmax(judged.logits)
     log_ratio = chosen(log_probs, step.action) - step.log_prob
     errors = jnp.stack([judged.value, judged.informed_value]) - samples.target

@@ -9,9 +9,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int, UInt32
 
+from jaxlocm.arrays.chance import child, split
+from jaxlocm.arrays.column_major import column_major
+from jaxlocm.arrays.ops import Tree
 from jaxlocm.env.state import State
-from jaxlocm.game.arrays import Tree
-from jaxlocm.game.chance import child, split
 from jaxlocm.nets.network import Params
 from jaxlocm.train.advantages import DeckSamples, advantages, credit_draws, finished_builds
 from jaxlocm.train.losses import Metrics, MoveSamples, deck_loss, move_loss
@@ -40,7 +41,9 @@ def optimizer(hyper: Hyperparameters) -> optax.GradientTransformation:
 def update(
     setup: Setup, hyper: Hyperparameters, train: TrainState, time_used: Float[Array, ""]
 ) -> tuple[TrainState, Metrics]:
-    deal_key, move_key = split(child(child(train.key, train.updates), jax.lax.axis_index(DEVICE_AXIS)))
+    deal_key, move_key = split(
+        child(child(train.key, train.updates), jax.lax.axis_index(DEVICE_AXIS))
+    )
     reserve, new_builds = new_games(setup, train.params, deal_key)
     steps, states = collect(setup, train.params, train.states, reserve, move_key)
 
@@ -68,7 +71,9 @@ def _move_samples(steps: Step, hyper: Hyperparameters) -> MoveSamples:
     steps = jax.tree.map(lambda leaf: leaf[:-1], steps)
     sign = seat_sign(steps.observation)
     spread = jnp.sqrt(jax.lax.pmean(jnp.square(advantage).mean(), DEVICE_AXIS))
-    samples = MoveSamples(steps, sign * advantage / (spread + 1e-8), sign * (advantage + steps.value))
+    samples = MoveSamples(
+        steps, sign * advantage / (spread + 1e-8), sign * (advantage + steps.value)
+    )
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), samples)
 
 
@@ -83,26 +88,39 @@ def _learn(
     # As one vector, the weights need one exchange between devices and one pass of the optimiser.
     weights, unravel = ravel_pytree(train.params)
 
-    def loss(weights: Array, moves: MoveSamples, decks: DeckSamples | None) -> tuple[Array, Metrics]:
+    def gradient_of(
+        weights: Array, moves: MoveSamples, decks: DeckSamples | None
+    ) -> tuple[Array, Metrics]:
         params = unravel(weights)
-        total, metrics = move_loss(setup.network, params, moves, hyper, setup.informed)
+        of_moves = jax.grad(
+            lambda params, moves: move_loss(setup.network, params, moves, hyper, setup.informed),
+            has_aux=True,
+        )
+        gradient, metrics = column_major(of_moves)(params, moves)
         if decks is not None:
-            of_decks, deck_metrics = deck_loss(setup.network, params, decks, hyper)
-            total, metrics = total + of_decks, metrics | deck_metrics
-        return total, {"loss": total, **metrics}
+            of_decks, deck_metrics = jax.grad(deck_loss, 1, has_aux=True)(
+                setup.network, params, decks, hyper
+            )
+            gradient, metrics = (
+                gradient | {"deck_head": of_decks["deck_head"]},
+                metrics | deck_metrics,
+            )
+        return ravel_pytree(gradient)[0], metrics
 
     minibatches = _in_minibatches((moves, decks), setup.minibatches)
 
     def descend(carry: tuple, index: Array) -> tuple[tuple, Metrics]:
         weights, optimizer_state = carry
         minibatch = jax.tree.map(lambda leaf: leaf[index], minibatches)
-        gradient, metrics = jax.grad(loss, has_aux=True)(weights, *minibatch)
+        gradient, metrics = gradient_of(weights, *minibatch)
         gradient = jax.lax.pmean(gradient, DEVICE_AXIS)
         direction, optimizer_state = optimizer(hyper).update(gradient, optimizer_state)
         return (weights - hyper.learning_rate * budget_left * direction, optimizer_state), metrics
 
     order = jnp.tile(jnp.arange(setup.minibatches), setup.epochs)
-    (weights, optimizer_state), metrics = jax.lax.scan(descend, (weights, train.optimizer_state), order)
+    (weights, optimizer_state), metrics = jax.lax.scan(
+        descend, (weights, train.optimizer_state), order
+    )
     return unravel(weights), optimizer_state, jax.tree.map(jnp.mean, metrics)
 
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
+from jaxlocm.arrays.chance import sample, split
+from jaxlocm.arrays.column_major import column_major
 from jaxlocm.env.auto_reset import replace_ended
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.cards import Card
-from jaxlocm.game.chance import sample, split
 from jaxlocm.game.decks import Pool, battle_with, deal
 from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.nets.network import Params
@@ -54,7 +55,9 @@ def new_games(setup: Setup, params: Params, key: PRNGKeyArray) -> tuple[State, B
     def with_learned_decks(key: PRNGKeyArray) -> tuple[State, Build]:
         keys = split(key, 3)
         dealt = deal(env.rules, keys[0])
-        picks, log_probs = jax.vmap(network.build_deck, (None, 0, None))(params, keys[1:], dealt.pool)
+        picks, log_probs = jax.vmap(network.build_deck, (None, 0, None))(
+            params, keys[1:], dealt.pool
+        )
         build = Build(dealt.pool, picks, log_probs, dealt.draw_order, jnp.zeros((2, DECK_SIZE)))
         return at_battle_start(battle_with(env.rules, dealt, picks)), build
 
@@ -69,18 +72,24 @@ def collect(
 ) -> Rollout:
     env, network = setup.env, setup.network
 
-    def decide(key: PRNGKeyArray, state: State, game: Array) -> tuple[State, Step]:
+    def judge(state: State) -> tuple[Array, Array]:
+        judgement = network.judge(
+            params, env.observe(state), state.battle.enemy_hand if setup.informed else None
+        )
+        return jax.nn.softmax(judgement.logits), judgement.informed_value
+
+    def decide(
+        key: PRNGKeyArray, state: State, game: Array, probabilities: Array, value: Array
+    ) -> tuple[State, Step]:
         observation, enemy_hand = env.observe(state), state.battle.enemy_hand
-        judgement = network.judge(params, observation, enemy_hand if setup.informed else None)
-        log_probs = jax.nn.log_softmax(judgement.logits)
-        action = sample(key, jnp.exp(log_probs))
+        action = sample(key, probabilities)
         after = env.step(state, action)
         return after, Step(
             observation,
             enemy_hand,
             action,
-            log_probs[action],
-            value=judgement.informed_value * seat_sign(observation),
+            jnp.log(probabilities[action]),
+            value=value * seat_sign(observation),
             reward=after.rewards[0],
             played=~state.terminated,
             ended=after.terminated,
@@ -93,7 +102,9 @@ def collect(
         replaced = states.terminated & (rows < setup.reserve_size) & ~is_last
         states = replace_ended(states, replaced, reserve, rows)
         games = jnp.where(replaced, setup.num_envs + rows, games)
-        after, steps = jax.vmap(decide)(split(key, setup.num_envs), states, games)
+        after, steps = jax.vmap(decide)(
+            split(key, setup.num_envs), states, games, *column_major(jax.vmap(judge))(states)
+        )
         states = jax.tree.map(lambda old, new: jnp.where(is_last, old, new), states, after)
         return (states, games, taken + replaced.sum()), steps
 

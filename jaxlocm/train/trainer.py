@@ -10,8 +10,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxlocm.game.arrays import Tree
-from jaxlocm.game.chance import split
+from jaxlocm.arrays.chance import split
+from jaxlocm.arrays.ops import Tree
 from jaxlocm.players.player import Player
 from jaxlocm.train.config import Config
 from jaxlocm.train.losses import Metrics
@@ -40,12 +40,16 @@ class Trainer:
     def blank_state(self) -> TrainState:
         """All zeros, on the host. Its games count as over, so the first rollout deals new ones."""
         params, key = jax.eval_shape(_first_weights, self.setup, np.uint32(0))
-        adam = jax.eval_shape(lambda params: optimizer(self.hyper).init(ravel_pytree(params)[0]), params)
+        adam = jax.eval_shape(
+            lambda params: optimizer(self.hyper).init(ravel_pytree(params)[0]), params
+        )
         games = jax.eval_shape(functools.partial(new_games, self.setup), params, key)
         states, builds = jax.tree.map(
             lambda leaf: np.zeros((self.config.num_envs, *leaf.shape[1:]), leaf.dtype), games
         )
-        states = states._replace(terminated=~states.terminated, legal_action_mask=~states.legal_action_mask)
+        states = states._replace(
+            terminated=~states.terminated, legal_action_mask=~states.legal_action_mask
+        )
         zero = np.zeros((), np.int32)
         return TrainState(*_zeros((params, adam, key)), zero, zero, states, builds)
 
@@ -75,7 +79,9 @@ class Trainer:
     def _place(self, tree: Tree, layout: PartitionSpec) -> Tree:
         sharding = NamedSharding(self.mesh, layout)
         return jax.tree.map(
-            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__),
+            lambda leaf: jax.make_array_from_callback(
+                leaf.shape, sharding, np.asarray(leaf).__getitem__
+            ),
             tree,
         )
 
@@ -88,10 +94,18 @@ def _first_weights(setup: Setup, seed: Array) -> tuple:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _chunk(
-    setup: Setup, mesh: Mesh, state: TrainState, hyper: Hyperparameters, updates: Array, time_used: Array
+    setup: Setup,
+    mesh: Mesh,
+    state: TrainState,
+    hyper: Hyperparameters,
+    updates: Array,
+    time_used: Array,
 ) -> tuple[TrainState, Metrics]:
     @jax.shard_map(
-        mesh=mesh, in_specs=(LAYOUT, SHARED, SHARED, SHARED), out_specs=(LAYOUT, SHARED), check_vma=False
+        mesh=mesh,
+        in_specs=(LAYOUT, SHARED, SHARED, SHARED),
+        out_specs=(LAYOUT, SHARED),
+        check_vma=False,
     )
     def on_each_device(
         start: TrainState, hyper: Hyperparameters, updates: Array, time_used: Array

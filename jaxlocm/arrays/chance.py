@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Num, PRNGKeyArray, UInt32
 
-from jaxlocm.game.arrays import once, ranks
+from jaxlocm.arrays.ops import once, ranks
 
 ROW = 16
 
@@ -64,7 +64,10 @@ def sample(key: PRNGKeyArray, weights: Num[Array, " n"]) -> Int[Array, ""]:
 
     It finds a row and then a place in it, since one long running sum is slow on a CPU.
     """
-    rows = once(jnp.pad(weights, (0, -weights.size % ROW))).astype(jnp.float32).reshape(-1, ROW)
+    rows = jnp.concatenate(
+        [once(weights.astype(jnp.float32)), np.zeros(-weights.size % ROW, np.float32)]
+    )
+    rows = once(rows).reshape(-1, ROW)
     row_weights = jnp.dot(rows, np.ones(ROW, np.float32), precision="highest")
     row, rest = _locate(uniform(key) * row_weights.sum(), row_weights)
     place, _ = _locate(rest, rows[row])

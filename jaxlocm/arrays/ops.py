@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int, Num
 
 Tree = TypeVar("Tree")
 
+ONCE = "_computed_once"  # the name by which `once` shows in a traced program
 CHUNK = 32  # XLA on a CPU writes out the terms of any longer sum before it adds them
 
 
@@ -29,11 +30,11 @@ def once(tree: Tree) -> Tree:
 
 def _through_a_call(tree: Tree) -> Tree:
     with set_xla_metadata(inlineable="false"):
-        return _identity(tree)
+        return _computed_once(tree)
 
 
 @jax.jit
-def _identity(tree: Tree) -> Tree:
+def _computed_once(tree: Tree) -> Tree:
     return tree
 
 

@@ -1,0 +1,166 @@
+"""Runs a batched function with every array's axes reversed, so that the batch comes last.
+
+A game's axes are short (2 lanes, 3 places, 8 cards) and `vmap` puts the batch first, so a CPU's
+vector units find almost nothing to work on, and XLA does not choose layouts there. This does it
+for XLA: it walks the traced program and mirrors each operation's axes. An operation without a
+rule runs between transposes, so an unknown one costs time but is never wrong.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from jaxlocm.arrays.ops import ONCE, once
+
+Result = TypeVar("Result")
+
+ELEMENTWISE = frozenset(
+    "abs add add_any and clamp convert_element_type copy div eq exp expm1 ge gt integer_pow "
+    "is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or rem rsqrt select_n "
+    "shift_left shift_right_arithmetic shift_right_logical sign sqrt square stop_gradient sub tanh "
+    "xor".split()
+)
+# For each of these: the parameters that hold axis numbers, and those with an entry for each axis.
+MIRRORED: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "broadcast_in_dim": (("broadcast_dimensions",), ("shape",)),
+    "concatenate": (("dimension",), ()),
+    "iota": (("dimension",), ("shape",)),
+    "pad": ((), ("padding_config",)),
+    "rev": (("dimensions",), ()),
+    "slice": ((), ("start_indices", "limit_indices", "strides")),
+    "split": (("axis",), ()),
+    "squeeze": (("dimensions",), ()),
+    "stack": (("axis",), ()),
+    "transpose": (("permutation",), ()),
+    "unstack": (("axis",), ()),
+    **{f"reduce_{kind}": (("axes",), ()) for kind in ("and", "max", "min", "or", "sum")},
+}
+
+
+def column_major(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The same function of arrays, laid out for a CPU. Elsewhere it is left as it is."""
+    if jax.default_backend() != "cpu":
+        return function
+
+    def mirrored(*arguments: Any) -> Result:
+        program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        outputs = _run(program, once(_transposed(jax.tree.leaves(arguments))))
+        return jax.tree.unflatten(jax.tree.structure(result), _transposed(outputs))
+
+    return mirrored
+
+
+def _transposed(arrays: Sequence[Array]) -> list[Array]:
+    return [jnp.transpose(array) if jnp.ndim(array) > 1 else array for array in arrays]
+
+
+def _run(program: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
+    jaxpr = program.jaxpr
+    values = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*_transposed(program.consts), *inputs], strict=True)
+    )
+
+    def read(variables: Sequence[Any]) -> list[Array]:
+        return [_transposed([v.val])[0] if isinstance(v, Literal) else values[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, _apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
+    name, params = equation.primitive.name, equation.params
+    if name == "cond" and params.get("branches_platforms"):
+        platforms = params["branches_platforms"]
+        cpu = next(at for at, names in enumerate(platforms) if names is None or "cpu" in names)
+        return _run(params["branches"][cpu], inputs[1:])
+    if name == "jit":
+        return once(inputs) if params["name"] == ONCE else _run(params["jaxpr"], inputs)
+    if name == "custom_jvp_call":  # any gradient has been taken by now
+        return _run(params["call_jaxpr"], inputs)
+    if name == "dot_general":
+        return [_product(equation, *inputs)]
+    if name == "reshape" and params["dimensions"] is None:
+        return [_reshape(*inputs, params["new_sizes"])]
+    if name in ELEMENTWISE:
+        return _bind(equation, inputs, params)
+    if name in MIRRORED:
+        return _bind(equation, inputs, _mirrored(equation))
+    return _transposed(_bind(equation, _transposed(inputs), params))
+
+
+def _bind(equation: JaxprEqn, inputs: Sequence[Array], params: dict[str, Any]) -> Sequence[Array]:
+    primitive = equation.primitive
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def _mirrored(equation: JaxprEqn) -> dict[str, Any]:
+    params = dict(equation.params)
+    last = max(len(variable.aval.shape) for variable in [*equation.invars, *equation.outvars]) - 1
+    axis_numbers, per_axis = MIRRORED[equation.primitive.name]
+    for name in axis_numbers:
+        if (axes := params[name]) is not None:
+            params[name] = (
+                tuple(last - axis for axis in axes[::-1])
+                if isinstance(axes, tuple)
+                else last - axes
+            )
+    for name in per_axis:
+        params[name] = params[name] and params[name][::-1]
+    for name in ("sharding", "out_sharding"):
+        if name in params:
+            params[name] = None
+    return params
+
+
+def _reshape(array: Array, shape: tuple[int, ...]) -> Array:
+    before = array.shape[::-1]
+    if [size for size in before if size != 1] == [size for size in shape if size != 1]:
+        return array.reshape(shape[::-1])
+    if before[0] != shape[0]:
+        return array.T.reshape(shape).T
+
+    # Entries are regrouped in the original order, but the batch can stay where it is.
+    def mirror_all_but_last(array: Array) -> Array:
+        return array.transpose(*reversed(range(array.ndim - 1)), array.ndim - 1)
+
+    return mirror_all_but_last(mirror_all_but_last(array).reshape(*shape[1:], shape[0]))
+
+
+def _product(equation: JaxprEqn, left: Array, right: Array) -> Array:
+    """A `dot_general` of mirrored operands, as one plain matrix product where it is one."""
+    (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    (result,) = equation.outvars
+
+    def grouped(array: Array, summed: Sequence[int], batch: Sequence[int]) -> tuple[Array, int]:
+        """With its summed, free and batch axes each merged into one, and which is the summed."""
+        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+        groups = [
+            [array.ndim - 1 - axis for axis in group[::-1]] for group in (summed, free, batch)
+        ]
+        summed_at = int(groups[0] > groups[1])
+        if summed_at:
+            groups[:2] = groups[1::-1]
+        sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+        return array.transpose(groups[0] + groups[1] + groups[2]).reshape(sizes), summed_at
+
+    (left, left_at), (right, right_at) = (
+        grouped(left, left_sum, left_batch),
+        grouped(right, right_sum, right_batch),
+    )
+    if left_batch:
+        left, right = once((left, right))
+        pairs = zip(jnp.unstack(left, axis=left_at), jnp.unstack(right, axis=right_at), strict=True)
+        product = once(functools.reduce(jnp.add, (b[:, None] * a for a, b in pairs)))
+    else:
+        product = jnp.tensordot(
+            right[..., 0], left[..., 0], (right_at, left_at), precision=equation.params["precision"]
+        )
+    return product.astype(result.aval.dtype).reshape(result.aval.shape[::-1])
