@@ -19,12 +19,11 @@ from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.decks import Deal, battle_with, deal
-from jaxlocm.game.rules import DECK_SIZE, LATE_ROUND, Rules
+from jaxlocm.game.rules import Rules
 from jaxlocm.players.player import Memory, Player
 
-# Each turn has at most six attacks by those already there, and a pass. Each card is played once,
-# and may let six more creatures attack. No game outlasts a few late rounds... see `MAX_STEPS` test.
-MAX_RECORDED_STEPS = 2 * (7 * 2 * LATE_ROUND + 3 * DECK_SIZE)
+# Enough for 125 rounds of full boards. From round 50 every turn costs its player health.
+MAX_RECORDED_STEPS = 2048
 
 
 class Games(NamedTuple):
@@ -50,13 +49,17 @@ def game_keys(key: PRNGKeyArray, number: Int[Array, ""]) -> GameKeys:
     return GameKeys(keys[0], keys[1:3], keys[3 + number % 2])
 
 
+def batch_size() -> int:
+    """A batch lasts as long as its longest game, so on a CPU small ones waste less."""
+    return jax.local_device_count() * (128 if jax.default_backend() == "cpu" else 4096)
+
+
 def play_games(
     rules: Rules, a: Player, b: Player, key: PRNGKeyArray, count: int, keep_actions: bool = False
 ) -> Iterator[Games]:
     """Plays `count` games on all local devices, and yields them a batch at a time."""
     mesh = Mesh(jax.local_devices(), "games")
-    # A batch lasts as long as its longest game, so on a CPU small ones waste less.
-    size = mesh.size * (128 if jax.default_backend() == "cpu" else 4096)
+    size = batch_size()
     a, b, key_data = jax.device_get((a, b, jax.random.key_data(key)))
 
     def start(first: int) -> Games:

@@ -101,6 +101,10 @@ def builder_named(name: str, rules: Rules) -> DeckBuilder:
     return builders[name]
 
 
-def default_builder(rules: Rules) -> DeckBuilder:
+def default_builder_name(rules: Rules) -> str:
     """The builder that published results give to both players."""
-    return random_draft if rules.draft else inspirai_deck
+    return "random" if rules.draft else "inspirai"
+
+
+def default_builder(rules: Rules) -> DeckBuilder:
+    return builder_named(default_builder_name(rules), rules)

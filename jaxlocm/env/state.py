@@ -13,7 +13,7 @@ from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask, must_pass
 from jaxlocm.game.decks import NOT_PICKED, Deal, Pool
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import DECK_SIZE, Rules
-from jaxlocm.game.state import Battle
+from jaxlocm.game.state import Battle, Position
 from jaxlocm.game.turns import end_turn
 
 
@@ -55,6 +55,18 @@ def at_building_start(rules: Rules, deal: Deal) -> State:
     building = Building(deal.pool, jnp.full((2, DECK_SIZE), NOT_PICKED, jnp.int32))
     state = at_battle_start(decks.battle_with(rules, deal, building.picks))
     return state._replace(legal_action_mask=_pick_mask(rules, building.picks[0]), building=building)
+
+
+def seen_from(state: State, seat: Int[Array, ""]) -> State:
+    """The state turned to face `seat`, even if it is not to move. Only for observing."""
+    battle, position = state.battle, state.battle.position
+    turned = Position(
+        position.enemy, position.me, battle.enemy_hand, position.board[::-1], position.turn + 1
+    )
+    facing = select(
+        seat == position.seat, battle, battle._replace(position=turned, enemy_hand=position.hand)
+    )
+    return state._replace(current_player=seat, battle=facing)
 
 
 def advance(rules: Rules, state: State, action: Int[Array, ""], auto_pass: bool) -> State:

@@ -66,6 +66,10 @@ class Rules:
     runes: bool  # runes, not a count of health lost, give extra draws and punish an empty deck
     areas: bool  # cards may have an area
 
+    @property
+    def pool_size(self) -> int:
+        return DECK_SIZE * OFFER_SIZE if self.draft else POOL_SIZE
+
 
 LOCM_15: Final = Rules("1.5", draft=False, runes=False, areas=True)
 LOCM_12: Final = Rules("1.2", draft=True, runes=True, areas=False)

@@ -1,5 +1,6 @@
 """Starting a battle, and passing the turn."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -43,7 +44,7 @@ def start_battle(
     )
     board = Creature.empty(2, LANES, LANE_SIZE)
     position = Position(hero, hero.replace(has_bonus=True), hands[0], board, jnp.int32(0))
-    return Battle(position, hands[1], decks, draw_order)
+    return jax.tree.map(jnp.asarray, Battle(position, hands[1], decks, draw_order))
 
 
 def end_turn(rules: Rules, battle: Battle) -> Battle:

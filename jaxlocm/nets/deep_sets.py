@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from jaxlocm.arrays.ops import once
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.rules import ENEMY, LANES, OWN
 from jaxlocm.nets.encoder import Encoding, dense
@@ -24,9 +25,9 @@ class DeepSets(nn.Module):
         layer = functools.partial(dense, dtype=self.dtype)
 
         hand = layer(width, name="card")(hand_features(position.hand, position.me.mana))
-        hand = nn.relu(hand) * position.hand.present[:, None]
+        hand = once(nn.relu(hand) * position.hand.present[:, None])
         board = layer(width, name="creature")(board_features(position.board))
-        board = nn.relu(board) * position.board.present[..., None]
+        board = once(nn.relu(board) * position.board.present[..., None])
 
         sides = board.sum(axis=2)
         lanes = jnp.concatenate([sides[OWN], sides[ENEMY]], axis=-1)

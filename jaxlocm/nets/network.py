@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
+from jaxlocm.arrays.ops import once
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.cards import Card
@@ -21,7 +22,8 @@ from jaxlocm.nets.features import hand_features
 from jaxlocm.nets.masking import masked
 
 Params = Any
-CRITIC_WIDTH = 32
+CRITIC_WIDTH = 16
+DECK_WIDTH = 32
 
 
 class Judgement(NamedTuple):
@@ -42,23 +44,22 @@ class Network(nn.Module):
         self.hidden_card = dense(CRITIC_WIDTH, self.dtype, "hidden_card")
         self.informed = dense(CRITIC_WIDTH, self.dtype, "informed")
         self.informed_head = dense(1, self.dtype, "informed_head", gain=0.1)
-        self.deck_head = DeckHead(self.rules, 32, self.dtype)
+        self.deck_head = DeckHead(self.rules, DECK_WIDTH, self.dtype)
 
     def __call__(
         self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
     ) -> Judgement:
         encoding = self.encoder(observation)
         logits = self.action_head(encoding, observation.position)
-        value = informed = self.value_head(encoding.summary)[0].astype(jnp.float32)
+        lead = informed_lead = self.value_head(encoding.summary)[0]
         if enemy_hand is not None:
             next_mana = observation.position.enemy.max_mana + 1
             hidden = nn.relu(self.hidden_card(hand_features(enemy_hand, next_mana)))
-            hidden = (hidden * enemy_hand.present[:, None]).sum(axis=0) / 4
+            hidden = once(hidden * enemy_hand.present[:, None]).sum(axis=0) / 4
             both = nn.relu(self.informed(jnp.concatenate([encoding.summary, hidden])))
-            informed = jnp.tanh(value + self.informed_head(both)[0])
-        else:
-            informed = jnp.tanh(value)
-        return Judgement(masked(logits, observation.legal_action_mask), jnp.tanh(value), informed)
+            informed_lead += self.informed_head(both)[0]
+        values = (jnp.tanh(each.astype(jnp.float32)) for each in (lead, informed_lead))
+        return Judgement(masked(logits, observation.legal_action_mask), *values)
 
     @nn.nowrap
     def judge(

@@ -1,7 +1,13 @@
 """The one kind of error that is the user's to mend."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import reprlib
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pydantic import ValidationError
 
 
 class JaxlocmError(ValueError):
@@ -14,3 +20,33 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> JaxlocmError:
     nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.75)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
     return JaxlocmError(f"unknown {what} {name!r}; {hint}")
+
+
+def first_problem(error: "ValidationError") -> str:
+    """The first of pydantic's complaints, on one line."""
+    problem = error.errors()[0]
+    where = ".".join(map(str, problem["loc"]))
+    message = problem["msg"].removeprefix("Value error, ")
+    if not where:
+        return message
+    given = "" if problem["type"] == "missing" else f" (got {reprlib.repr(problem['input'])})"
+    return f"{where}: {message[0].lower()}{message[1:]}{given}"
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Puts the place where it happened before the message of an error in the block."""
+    try:
+        yield
+    except JaxlocmError as error:
+        raise JaxlocmError(f"{place}: {error}") from None
+
+
+@contextlib.contextmanager
+def needs_extra(name: str) -> Iterator[None]:
+    """For the imports of an optional dependency."""
+    try:
+        yield
+    except ImportError as error:
+        command = f"pip install 'jaxlocm[{name}]'"
+        raise ImportError(f"{error.name} is not installed; run: {command}") from None

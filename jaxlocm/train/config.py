@@ -4,6 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from jaxlocm.players.names import DECK_BUILDERS, ScriptedName
+from jaxlocm.system.errors import unknown_name
+
 CONFIG_FORMAT = 1
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
 
@@ -35,7 +38,6 @@ class Config(BaseModel):
     """the size of a card's embedding"""
     precision: Literal["float32", "bfloat16"] = "float32"
     """of the network's arithmetic; weights and losses stay float32"""
-    informed: bool = True
 
     num_envs: Count = 512
     """games played at once, over all devices"""
@@ -69,7 +71,7 @@ class Config(BaseModel):
     """updates in one compiled call, and so between lines of metrics"""
     chunks_per_checkpoint: Count = 10
     """chunks between one evaluation and checkpoint and the next"""
-    opponent: Literal["random", "rule-based", "max-attack", "greedy"] = "greedy"
+    opponent: ScriptedName = "greedy"
     """whom to measure against; it is never trained against"""
     validation_games: int = Field(1024, ge=2, le=10**8, multiple_of=2)
     """games in each evaluation that picks the best checkpoint"""
@@ -77,12 +79,14 @@ class Config(BaseModel):
     """games in the final evaluation, on other deals"""
 
     @model_validator(mode="after")
-    def _minibatches_fit(self) -> Self:
+    def _fields_agree(self) -> Self:
         if self.num_envs * self.rollout_steps % self.minibatches:
             raise ValueError(
                 f"minibatches ({self.minibatches}) must divide num_envs x rollout_steps "
                 f"({self.num_envs} x {self.rollout_steps})"
             )
+        if self.decks not in (known := ("learned", *DECK_BUILDERS[self.rules])):
+            raise unknown_name(f"LOCM {self.rules} decks", self.decks, known)
         return self
 
     @property

@@ -25,12 +25,10 @@ class MoveSamples(NamedTuple):
 
 
 def move_loss(
-    network: Network, params: Params, samples: MoveSamples, hyper: Hyperparameters, informed
+    network: Network, params: Params, samples: MoveSamples, hyper: Hyperparameters
 ) -> tuple[Array, Metrics]:
     step = samples.step
-    judged = jax.vmap(network.judge, (None, 0, 0))(
-        params, step.observation, step.enemy_hand if informed else None
-    )
+    judged = jax.vmap(network.judge, (None, 0, 0))(params, step.observation, step.enemy_hand)
     log_probs = jax.nn.log_softmax(judged.logits)
     log_ratio = chosen(log_probs, step.action) - step.log_prob
     errors = jnp.stack([judged.value, judged.informed_value]) - samples.target

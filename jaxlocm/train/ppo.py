@@ -1,5 +1,6 @@
 """One PPO update, as each device runs it: deal, collect, estimate advantages, learn."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxlocm.arrays.chance import child, split
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.ops import Tree
 from jaxlocm.env.state import State
-from jaxlocm.nets.network import Params
+from jaxlocm.nets.network import Network, Params
 from jaxlocm.train.advantages import DeckSamples, advantages, credit_draws, finished_builds
 from jaxlocm.train.losses import Metrics, MoveSamples, deck_loss, move_loss
 from jaxlocm.train.rollout import Build, Step, collect, new_games, seat_sign
@@ -88,32 +89,13 @@ def _learn(
     # As one vector, the weights need one exchange between devices and one pass of the optimiser.
     weights, unravel = ravel_pytree(train.params)
 
-    def gradient_of(
-        weights: Array, moves: MoveSamples, decks: DeckSamples | None
-    ) -> tuple[Array, Metrics]:
-        params = unravel(weights)
-        of_moves = jax.grad(
-            lambda params, moves: move_loss(setup.network, params, moves, hyper, setup.informed),
-            has_aux=True,
-        )
-        gradient, metrics = column_major(of_moves)(params, moves)
-        if decks is not None:
-            of_decks, deck_metrics = jax.grad(deck_loss, 1, has_aux=True)(
-                setup.network, params, decks, hyper
-            )
-            gradient, metrics = (
-                gradient | {"deck_head": of_decks["deck_head"]},
-                metrics | deck_metrics,
-            )
-        return ravel_pytree(gradient)[0], metrics
-
     minibatches = _in_minibatches((moves, decks), setup.minibatches)
 
     def descend(carry: tuple, index: Array) -> tuple[tuple, Metrics]:
         weights, optimizer_state = carry
         minibatch = jax.tree.map(lambda leaf: leaf[index], minibatches)
-        gradient, metrics = gradient_of(weights, *minibatch)
-        gradient = jax.lax.pmean(gradient, DEVICE_AXIS)
+        gradient, metrics = _gradient(setup.network, unravel(weights), hyper, *minibatch)
+        gradient = jax.lax.pmean(ravel_pytree(gradient)[0], DEVICE_AXIS)
         direction, optimizer_state = optimizer(hyper).update(gradient, optimizer_state)
         return (weights - hyper.learning_rate * budget_left * direction, optimizer_state), metrics
 
@@ -122,6 +104,24 @@ def _learn(
         descend, (weights, train.optimizer_state), order
     )
     return unravel(weights), optimizer_state, jax.tree.map(jnp.mean, metrics)
+
+
+def _gradient(
+    network: Network,
+    params: Params,
+    hyper: Hyperparameters,
+    moves: MoveSamples,
+    decks: DeckSamples | None,
+) -> tuple[Params, Metrics]:
+    of_moves = column_major(jax.grad(functools.partial(move_loss, network), has_aux=True))
+    gradient, metrics = of_moves(params, moves, hyper)
+    if decks is None:
+        return gradient, metrics
+    # The deck head shares no weights with the rest, and its long pool axis needs no other layout.
+    of_decks, deck_metrics = jax.grad(functools.partial(deck_loss, network), has_aux=True)(
+        params, decks, hyper
+    )
+    return gradient | {"deck_head": of_decks["deck_head"]}, metrics | deck_metrics
 
 
 def _in_minibatches(samples: Tree, count: int) -> Tree:

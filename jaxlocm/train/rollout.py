@@ -73,9 +73,7 @@ def collect(
     env, network = setup.env, setup.network
 
     def judge(state: State) -> tuple[Array, Array]:
-        judgement = network.judge(
-            params, env.observe(state), state.battle.enemy_hand if setup.informed else None
-        )
+        judgement = network.judge(params, env.observe(state), state.battle.enemy_hand)
         return jax.nn.softmax(judgement.logits), judgement.informed_value
 
     def decide(

@@ -52,7 +52,6 @@ class Setup:
     rollout_steps: int
     minibatches: int
     epochs: int
-    informed: bool
 
     @staticmethod
     def of(config: Config, devices: int) -> "Setup":
@@ -63,7 +62,7 @@ class Setup:
                 f"and {config.minibatches} minibatches"
             )
         shapes = num_envs, config.rollout_steps, config.minibatches, config.epochs
-        return Setup(env_of(config), network_of(config), *shapes, config.informed)
+        return Setup(env_of(config), network_of(config), *shapes)
 
     @property
     def reserve_size(self) -> int:

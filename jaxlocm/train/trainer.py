@@ -2,17 +2,20 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
 
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.ops import Tree
 from jaxlocm.players.player import Player
+from jaxlocm.system.devices import memory_per_device
+from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.train.config import Config
 from jaxlocm.train.losses import Metrics
 from jaxlocm.train.ppo import TrainState, optimizer, update
@@ -31,30 +34,32 @@ class Trainer:
         self.mesh = Mesh(np.array(devices or jax.devices()), DEVICE_AXIS)
         self.setup = Setup.of(config, self.mesh.size)
         self.hyper = Hyperparameters.of(config)
+        self._compiled: Compiled | None = None
+
+    @functools.cached_property
+    def state_shapes(self) -> TrainState:
+        params, key = _first_weights.eval_shape(self.setup, np.uint32(0))
+        weights = jax.ShapeDtypeStruct(
+            (sum(leaf.size for leaf in jax.tree.leaves(params)),), np.float32
+        )
+        adam = jax.eval_shape(optimizer(self.hyper).init, weights)
+        games = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((self.config.num_envs, *leaf.shape[1:]), leaf.dtype),
+            jax.eval_shape(functools.partial(new_games, self.setup), params, key),
+        )
+        count = jax.ShapeDtypeStruct((), np.int32)
+        return TrainState(params, adam, key, count, count, *games)
 
     def init(self) -> TrainState:
-        """Fresh weights, from the config's seed."""
+        """Fresh weights from the config's seed. All games count as over, so new ones are dealt."""
         params, key = jax.device_get(_first_weights(self.setup, np.uint32(self.config.seed)))
-        return self.place(self.blank_state()._replace(params=params, key=key))
-
-    def blank_state(self) -> TrainState:
-        """All zeros, on the host. Its games count as over, so the first rollout deals new ones."""
-        params, key = jax.eval_shape(_first_weights, self.setup, np.uint32(0))
-        adam = jax.eval_shape(
-            lambda params: optimizer(self.hyper).init(ravel_pytree(params)[0]), params
-        )
-        games = jax.eval_shape(functools.partial(new_games, self.setup), params, key)
-        states, builds = jax.tree.map(
-            lambda leaf: np.zeros((self.config.num_envs, *leaf.shape[1:]), leaf.dtype), games
-        )
-        states = states._replace(
-            terminated=~states.terminated, legal_action_mask=~states.legal_action_mask
-        )
-        zero = np.zeros((), np.int32)
-        return TrainState(*_zeros((params, adam, key)), zero, zero, states, builds)
+        self.compile()  # refuses a config that is too large before its arrays are made
+        state = _zeros(self.state_shapes)
+        state.states.terminated[:] = state.states.legal_action_mask[:] = True
+        return self.place(state._replace(params=params, key=key))
 
     def place(self, state: TrainState) -> TrainState:
-        """Puts a state from the host on the devices, however many made it."""
+        """Puts a state from the host on the devices, however many it was saved from."""
         return TrainState(*map(self._place, state, LAYOUT))
 
     def train_chunk(
@@ -64,11 +69,36 @@ class Trainer:
 
         `time_used` is the share of a time budget that has gone, for the learning rate's schedule.
         """
-        return _chunk(self.setup, self.mesh, state, *self.chunk_arguments(updates, time_used))
+        return self.compile()(state, *self._chunk_arguments(updates, time_used))
 
-    def chunk_arguments(self, updates: int | None = None, time_used: float = 0.0) -> tuple:
+    def _chunk_arguments(self, updates: int | None = None, time_used: float = 0.0) -> tuple:
         updates = self.config.updates_per_chunk if updates is None else updates
         return self._place((self.hyper, np.int32(updates), np.float32(time_used)), SHARED)
+
+    def program(self) -> tuple[Any, tuple]:
+        """The jitted chunk and the shapes of its arguments, to lower, export or inspect."""
+
+        def placed(shapes: Any, layout: PartitionSpec) -> Any:
+            sharding = NamedSharding(self.mesh, layout)
+            return jax.tree.map(
+                lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
+            )
+
+        state = TrainState(*map(placed, self.state_shapes, LAYOUT))
+        return _chunk(self.setup, self.mesh), (state, *self._chunk_arguments())
+
+    def compile(self) -> Compiled:
+        if self._compiled is None:
+            chunk, arguments = self.program()
+            compiled = chunk.lower(*arguments).compile()
+            needed, available = memory_needed(compiled), memory_per_device()
+            if needed > available:
+                raise JaxlocmError(
+                    f"this config needs {needed / 2**30:.1f} GiB on each device, which has "
+                    f"{available / 2**30:.1f} GiB: lower num_envs, rollout_steps or width, or raise minibatches"
+                )
+            self._compiled = compiled
+        return self._compiled
 
     def is_finished(self, state: TrainState) -> bool:
         return int(state.games) >= self.config.games
@@ -86,21 +116,20 @@ class Trainer:
         )
 
 
+def memory_needed(compiled: Compiled) -> int:
+    """Bytes on each device, by the compiler's own analysis."""
+    memory: Any = compiled.memory_analysis()
+    return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _first_weights(setup: Setup, seed: Array) -> tuple:
     weights_key, key = split(jax.random.key(seed))
     return setup.network.initial_params(weights_key), jax.random.key_data(key)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _chunk(
-    setup: Setup,
-    mesh: Mesh,
-    state: TrainState,
-    hyper: Hyperparameters,
-    updates: Array,
-    time_used: Array,
-) -> tuple[TrainState, Metrics]:
+@functools.cache
+def _chunk(setup: Setup, mesh: Mesh) -> Any:
     @jax.shard_map(
         mesh=mesh,
         in_specs=(LAYOUT, SHARED, SHARED, SHARED),
@@ -125,7 +154,7 @@ def _chunk(
         means = jax.lax.pmean({name: total / made for name, total in totals.items()}, DEVICE_AXIS)
         return state, {**means, "steps": steps}
 
-    return on_each_device(state, hyper, updates, time_used)
+    return jax.jit(on_each_device)
 
 
 def _zeros(shapes: Tree) -> Tree:

@@ -1,0 +1,3 @@
+from jaxlocm.cli.main import main
+
+main()

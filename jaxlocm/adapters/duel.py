@@ -1,0 +1,96 @@
+"""The battle as a game for one agent: the opponent's turns happen inside the step."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxlocm.arrays.chance import split, uniform
+from jaxlocm.arrays.ops import select, stack
+from jaxlocm.env.auto_reset import replace_ended
+from jaxlocm.env.builders import default_builder
+from jaxlocm.env.environment import Env
+from jaxlocm.env.observation import flat_observation
+from jaxlocm.env.state import State, at_battle_start, seen_from
+from jaxlocm.game.decks import battle_with, deal
+from jaxlocm.players.player import Memory, Player
+
+
+class Duel(NamedTuple):
+    state: State
+    seat: Int[Array, ""]  # the agent's
+    memory: Memory  # the opponent's
+    key: PRNGKeyArray
+
+
+class Glimpse(NamedTuple):
+    """What the agent is told."""
+
+    observation: Float[Array, " features"]
+    action_mask: Bool[Array, "145"]
+    reward: Float[Array, ""]
+    terminated: Bool[Array, ""]
+    illegal_action: Bool[Array, ""]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def new_duels(
+    env: Env, count: int, opponent: Player, key: PRNGKeyArray, chance_second: float
+) -> Duel:
+    """A batch of games, each at the agent's first decision. `env.builder` builds its deck."""
+
+    def new_duel(key: PRNGKeyArray) -> Duel:
+        deal_key, seat_key, own_key, their_key, play_key = split(key, 5)
+        dealt, seat = (
+            deal(env.rules, deal_key),
+            (uniform(seat_key) < chance_second).astype(jnp.int32),
+        )
+        own = (env.builder or default_builder(env.rules))(own_key, dealt.pool)
+        theirs = (opponent.build_deck or default_builder(env.rules))(their_key, dealt.pool)
+        picks = select(seat == 0, stack(own, theirs), stack(theirs, own))
+        state = at_battle_start(battle_with(env.rules, dealt, picks))
+        return _let_opponent_play(env, opponent, Duel(state, seat, opponent.memory, play_key))
+
+    return jax.vmap(new_duel)(split(key, count))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def step_duels(env: Env, opponent: Player, duels: Duel, actions: Int[Array, " duels"]) -> Duel:
+    def step(duel: Duel, action: Array) -> Duel:
+        return _let_opponent_play(env, opponent, duel._replace(state=env.step(duel.state, action)))
+
+    return jax.vmap(step)(duels, actions)
+
+
+restart_duels = jax.jit(replace_ended)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def glimpse(env: Env, mean_deck_card: bool, duels: Duel) -> Glimpse:
+    def of_one(duel: Duel) -> Glimpse:
+        # A game can end in the opponent's turn, when `observe` would show the opponent's hand.
+        state = seen_from(duel.state, duel.seat)
+        vector = flat_observation(env.rules, env.observe(state), mean_deck_card)
+        return Glimpse(
+            vector,
+            state.legal_action_mask,
+            state.rewards[duel.seat],
+            state.terminated,
+            state.illegal_action,
+        )
+
+    return jax.vmap(of_one)(duels)
+
+
+def _let_opponent_play(env: Env, opponent: Player, duel: Duel) -> Duel:
+    def move(duel: Duel) -> Duel:
+        key, move_key = split(duel.key)
+        action, memory = opponent.act(move_key, env.observe(duel.state), duel.memory)
+        return Duel(env.step(duel.state, action), duel.seat, memory, key)
+
+    return jax.lax.while_loop(
+        lambda duel: ~duel.state.terminated & (duel.state.current_player != duel.seat), move, duel
+    )

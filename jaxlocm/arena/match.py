@@ -1,0 +1,110 @@
+"""A match between any two players, and its result."""
+
+import contextlib
+import functools
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, PRNGKeyArray
+
+from jaxlocm.arena.games import Games, play_games
+from jaxlocm.arena.referee import Contestant, referee_games
+from jaxlocm.arena.statistics import WinRate, win_rate
+from jaxlocm.game.actions import PASS
+from jaxlocm.game.rules import Rules
+from jaxlocm.players.player import Player
+from jaxlocm.protocol.answers import PASS_COMMAND
+from jaxlocm.protocol.records import Record, definition_of, new_record, table_for
+from jaxlocm.protocol.replay import replayed
+from jaxlocm.protocol.translate import lines_of
+from jaxlocm.system.errors import JaxlocmError
+
+MOST_GAMES = 10**8
+
+
+class Match(NamedTuple):
+    a_won: Bool[np.ndarray, " games"]  # A is first in the even-numbered games
+    faults: tuple[Counter[str], Counter[str]]  # games that A and B lost outside the rules, by kind
+
+    @property
+    def result(self) -> WinRate:
+        return win_rate(self.a_won)
+
+
+def match_key(seed: int, stream: int = 0) -> PRNGKeyArray:
+    """Matches of different streams never share deals, whatever their seeds. Users get stream 0."""
+    if not 0 <= seed < 2**32:
+        raise JaxlocmError(f"the seed must be from 0 to {2**32 - 1}, not {seed}")
+    return jax.random.wrap_key_data(
+        np.array([0x5EED0000 + (stream << 8), seed], np.uint32), impl="threefry2x32"
+    )
+
+
+def play_match(
+    rules: Rules,
+    a: Contestant,
+    b: Contestant,
+    games: int,
+    key: PRNGKeyArray,
+    *,
+    jobs: int = 1,
+    on_record: Callable[[Record], object] | None = None,
+    on_progress: Callable[[int], object] | None = None,
+) -> Match:
+    """Plays each of `games / 2` deals from both seats. `jobs` only matters with an outside bot."""
+    if games % 2 or not 2 <= games <= MOST_GAMES:
+        raise JaxlocmError(
+            f"games must be even, as each deal is played from both seats, and from 2 to "
+            f"{MOST_GAMES:,}; got {games}"
+        )
+    match, played = Match(np.zeros(games, bool), (Counter(), Counter())), 0
+
+    def note(a_won: bool, fault: str | None, record: Callable[[], Record]) -> None:
+        if fault is not None:
+            match.faults[int(a_won)][fault] += 1
+        if on_record is not None:
+            on_record(replayed(record()))
+
+    if isinstance(a, Player) and isinstance(b, Player):
+        for batch in play_games(rules, a, b, key, games, keep_actions=on_record is not None):
+            match.a_won[played : played + len(batch.a_won)] = batch.a_won
+            played += len(batch.a_won)
+            for at in np.flatnonzero(batch.forfeited | (on_record is not None)):
+                fault = "illegal" if batch.forfeited[at] else None
+                note(batch.a_won[at], fault, functools.partial(_record, rules, batch, at))
+            if on_progress is not None:
+                on_progress(played)
+        return match
+
+    with contextlib.closing(referee_games(rules, a, b, key, games, jobs)) as refereed:
+        for played, game in enumerate(refereed, start=1):
+            match.a_won[played - 1] = game.a_won
+            note(game.a_won, game.fault and game.fault.kind, game.record.copy)
+            if on_progress is not None:
+                on_progress(played)
+    return match
+
+
+def _record(rules: Rules, batch: Games, at: int) -> Record:
+    """Puts one game of a batch into words, with the forced passes that the batch skipped."""
+    game = jax.tree.map(lambda leaf: leaf[at], batch)
+    record = new_record(
+        rules, lines_of(game.deal.pool), game.picks.tolist(), game.deal.draw_order.tolist()
+    )
+    table, actions = table_for(definition_of(record)), iter(game.actions.tolist())
+    command = PASS_COMMAND
+    while not table.is_over:
+        starts_turn = command == PASS_COMMAND
+        action = PASS if len(table.legal) == 1 and not starts_turn else next(actions)
+        if (legal := table.command_for(action)) is None:
+            return record | {
+                "forfeit": {"seat": table.seat, "reason": "illegal: the action is not legal"}
+            }
+        if starts_turn:
+            record["turns"].append({"actions": []})
+        table.perform(command := legal)
+        record["turns"][-1]["actions"].append(str(command))
+    return record

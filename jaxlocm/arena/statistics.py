@@ -1,0 +1,81 @@
+"""Win rates and ratings, with intervals that respect the pairing of games.
+
+The two games of a deal are not independent, so the deal is the unit of every estimate here.
+"""
+
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+Z95 = NormalDist().inv_cdf(0.975)
+ELO_PER_LOG_ODDS = 400 / np.log(10)
+RESAMPLES = 1000
+
+
+class WinRate(NamedTuple):
+    games: int
+    wins: int
+    win_rate: float
+    ci95: tuple[float, float]
+    wins_as_first: int
+    wins_as_second: int
+
+    def __str__(self) -> str:
+        low, high = self.ci95
+        return f"{self.win_rate:.1%} of {self.games:,} games (95% interval {low:.1%} to {high:.1%})"
+
+
+def win_rate(won: Bool[np.ndarray, " games"]) -> WinRate:
+    """From results in which each deal's first-seat game is followed by its second-seat game.
+
+    The interval is Agresti and Coull's, over deals: it adds about two deals won twice and two lost
+    twice, which keeps it honest for few games and for rates near 0 or 1.
+    """
+    deals = won.reshape(-1, 2)
+    scores, added = deals.mean(axis=1), Z95**2 / 2
+    count = len(scores) + 2 * added
+    centre = (scores.sum() + added) / count
+    variance = (np.square(scores).sum() + added) / count - centre**2
+    margin = Z95 * np.sqrt(variance / count)
+    interval = float(max(centre - margin, 0)), float(min(centre + margin, 1))
+    first, second = deals.sum(axis=0).tolist()
+    return WinRate(won.size, first + second, float(won.mean()), interval, first, second)
+
+
+class Ratings(NamedTuple):
+    """On the Elo scale, with a mean of 0."""
+
+    ratings: Float[np.ndarray, " players"]
+    ci95: Float[np.ndarray, "players 2"]
+
+
+def bradley_terry(wins: Float[np.ndarray, "players players deals"], seed: int = 0) -> Ratings:
+    """From each row player's wins against each column player, deal by deal.
+
+    Every pairing plays the same deals, so the interval comes from resampling whole deals.
+    """
+    deals = wins.shape[-1]
+    generator = np.random.default_rng(seed)
+    resampled = [
+        _fit(wins @ generator.multinomial(deals, np.full(deals, 1 / deals)))
+        for _ in range(RESAMPLES)
+    ]
+    return Ratings(_fit(wins.sum(axis=-1)), np.quantile(resampled, [0.025, 0.975], axis=0).T)
+
+
+def _fit(wins: Float[np.ndarray, "players players"]) -> Float[np.ndarray, " players"]:
+    from scipy import optimize, special  # slow to import, and most commands need no ratings
+
+    # Half a win each way in every pairing keeps an unbeaten player's rating finite.
+    wins = wins + 0.5 * (1 - np.eye(len(wins)))
+    wins = wins / wins.mean()
+
+    def misfit(strengths: np.ndarray) -> tuple[Any, np.ndarray]:
+        leads = strengths[:, None] - strengths
+        surprises = wins * special.expit(-leads)
+        return -(wins * special.log_expit(leads)).sum(), surprises.sum(0) - surprises.sum(1)
+
+    strengths = optimize.minimize(misfit, np.zeros(len(wins)), jac=True, tol=1e-8).x
+    return ELO_PER_LOG_ODDS * (strengths - strengths.mean())

@@ -1,0 +1,52 @@
+"""A battle turn as the fixed-size arrays that the compiled program takes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int, UInt32
+
+from jaxlocm.bot.tracker import Tracker
+from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, LANE_SIZE, LANES
+from jaxlocm.protocol.messages import IN_HAND, ON_ENEMY_BOARD, ON_OWN_BOARD, CardLine, Turn
+
+NO_CARD = CardLine(-1, *[0] * (len(CardLine._fields) - 1))
+
+
+class Request(NamedTuple):
+    key: UInt32[np.ndarray, "2"]
+    players: Int[np.ndarray, "2 fields"]
+    enemy_hand_size: Int[np.ndarray, ""]
+    turn_number: Int[np.ndarray, ""]
+    slots: Int[np.ndarray, "20 fields"]  # the hand, then the board
+    deck: Int[np.ndarray, "30 fields"]
+    undrawn: Bool[np.ndarray, "30"]
+
+
+def card_table(cards: list[CardLine], size: int) -> Int[np.ndarray, "size fields"]:
+    return np.array(_padded(cards, size), np.int32)
+
+
+def battle_request(key: np.ndarray, turn: Turn, tracker: Tracker) -> tuple[Request, dict[int, int]]:
+    """Also gives the referee's instance id for each label that the engine will use.
+
+    A card's label is twice its slot, which fits whatever the referee's numbers are and leaves the
+    next label free for its copy.
+    """
+    slots = _padded(turn.at(IN_HAND), HAND_SIZE)
+    for location in (ON_OWN_BOARD, ON_ENEMY_BOARD):
+        for lane in range(LANES):
+            slots += _padded([card for card in turn.at(location) if card.lane == lane], LANE_SIZE)
+    request = Request(
+        key,
+        np.array([turn.me, turn.enemy], np.int32),
+        np.array(turn.enemy_hand_size, np.int32),
+        np.array(tracker.turn_number, np.int32),
+        np.array([card._replace(instance=2 * at) for at, card in enumerate(slots)], np.int32),
+        card_table(tracker.deck, DECK_SIZE),
+        np.array(tracker.undrawn + [False] * (DECK_SIZE - len(tracker.undrawn))),
+    )
+    return request, {2 * at: card.instance for at, card in enumerate(slots)}
+
+
+def _padded(cards: list[CardLine], size: int) -> list[CardLine]:
+    return cards + [NO_CARD] * (size - len(cards))

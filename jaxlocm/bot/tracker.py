@@ -1,0 +1,91 @@
+"""What a bot must remember between turns, because the referee does not repeat it."""
+
+from jaxlocm.game.rules import DECK_SIZE, MAX_MANA
+from jaxlocm.protocol.messages import IN_HAND, ON_ENEMY_BOARD, CardLine, Turn
+
+LAST_CARD_2022 = 2 * DECK_SIZE
+
+
+class Tracker:
+    """Follows one game: the turn number, the bot's deck, and how the referee numbers copies."""
+
+    def __init__(self) -> None:
+        self.deck: list[CardLine] = []  # in pick order
+        self.undrawn: list[bool] = []
+        self.turn_number = 0
+        self._previous: Turn | None = None
+        self._drawn: dict[int, int] = {}  # card ids by instance id
+        self._numbers_as_in_2022 = False
+        self._highest_instance = LAST_CARD_2022
+
+    @property
+    def has_battled(self) -> bool:
+        return self._previous is not None
+
+    def pick(self, cards: list[CardLine]) -> None:
+        self.deck += cards
+        self.undrawn += [True] * len(cards)
+
+    def leads_to(self, turn: Turn) -> bool:
+        """Whether the battle turn can be this game's next."""
+        previous = self._previous
+        if previous is None:
+            return len(self.deck) == DECK_SIZE and _guess_turn_number(turn) < 2
+        hand = turn.at(IN_HAND)
+        kept = [card for card in hand if card.instance in self._drawn]
+        round_number = min(self.turn_number // 2 + 2, MAX_MANA)
+        return (
+            turn.rules == previous.rules
+            and turn != previous
+            and all(card in previous.cards for card in kept)
+            and len(hand) - len(kept) == previous.me.deck_size - turn.me.deck_size
+            and turn.enemy.deck_size <= previous.enemy.deck_size
+            and turn.me.max_mana - round_number in (0, self.turn_number % 2)
+        )
+
+    def follow(self, turn: Turn) -> None:
+        self.turn_number = self.turn_number + 2 if self.has_battled else _guess_turn_number(turn)
+        self._previous = turn
+        for card in turn.at(IN_HAND):
+            if card.instance not in self._drawn:
+                self._drawn[card.instance] = card.id
+                self._mark_drawn(card.id)
+
+        actions = [action.split() for action in turn.enemy_actions]
+        played = [int(source) for _, verb, source, _ in actions if verb != "ATTACK"]
+        self._numbers_as_in_2022 |= any(instance % 2 for instance in (*self._drawn, *played))
+        # An enemy copy is either still on the board, or died attacking and so was named.
+        named = [int(source) for _, _, source, _ in actions]
+        self._highest_instance = max(
+            self._highest_instance, *named, *(c.instance for c in turn.cards), 0
+        )
+
+    def _mark_drawn(self, card_id: int) -> None:
+        for at, card in enumerate(self.deck):
+            if card.id == card_id and self.undrawn[at]:
+                self.undrawn[at] = False
+                return
+
+    def name_copy(self, original: int) -> int:
+        """The instance id that the referee gives the copy that is being placed."""
+        self._highest_instance += 1
+        return self._highest_instance if self._numbers_as_in_2022 else original + 1
+
+
+def _guess_turn_number(turn: Turn) -> int:
+    """The first player never has a bonus, so until it stops growing its mana counts the rounds."""
+    is_second = _is_second(turn)
+    rounds = max((turn.enemy if is_second else turn.me).max_mana, 1)
+    return 2 * (rounds - 1) + is_second
+
+
+def _is_second(turn: Turn) -> bool:
+    if turn.me.max_mana == 1 or turn.enemy.max_mana > MAX_MANA:
+        return False
+    # The second player's bonus outlasts its first turn, so only then does it face a single mana.
+    if turn.enemy.max_mana == 1 or turn.me.max_mana > MAX_MANA:
+        return True
+    own = [card.instance for card in turn.cards if card.location != ON_ENEMY_BOARD]
+    if turn.rules.draft:
+        return any(instance % 2 == 0 for instance in own)
+    return bool(own) and min(own) >= 2 * DECK_SIZE

@@ -1,0 +1,72 @@
+"""`jaxlocm bot`"""
+
+import argparse
+import gc
+import os
+import sys
+from typing import TYPE_CHECKING
+
+from jaxlocm.cli.options import PLAYER_HELP, add_player_options
+from jaxlocm.game.rules import VERSIONS
+from jaxlocm.players.names import DECK_BUILDERS, SCRIPTED_PLAYERS
+from jaxlocm.system.errors import JaxlocmError, unknown_name
+
+if TYPE_CHECKING:
+    from jaxlocm.bot.cache import Programs
+
+LONGEST_LINE = 2**16
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("player", metavar="PLAYER", help=PLAYER_HELP)
+    add_player_options(parser)
+    parser.add_argument(
+        "--prepare",
+        action="store_true",
+        help="compile and exit; do this once before any timed game",
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    builders = dict.fromkeys(name for names in DECK_BUILDERS.values() for name in names)
+    if options.decks is not None and options.decks not in builders:
+        raise unknown_name("deck builder", options.decks, builders)
+    # One game is far too little work for an accelerator, which also takes seconds to start.
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    gc.disable()  # collecting garbage is a fifth of the time that importing JAX takes
+    from jaxlocm.bot.cache import Programs
+    from jaxlocm.bot.responder import Responder
+    from jaxlocm.protocol.messages import read_turns
+
+    gc.freeze()
+    gc.enable()
+    programs = Programs(options.player, options.decks, lambda words: print(words, file=sys.stderr))
+    if options.prepare:
+        _prepare(programs, options)
+        return
+    responder = Responder(programs, options.seed)
+    lines = (
+        line.decode(errors="replace")
+        for line in iter(lambda: sys.stdin.buffer.readline(LONGEST_LINE), b"")
+    )
+    for turn in read_turns(lines):
+        print(responder.answer(turn), flush=True)
+
+
+def _prepare(programs: "Programs", options: argparse.Namespace) -> None:
+    from jaxlocm.roster import rules_for
+
+    versions = [rules_for([options.player])]
+    if options.player in SCRIPTED_PLAYERS:
+        versions = [
+            rules
+            for rules in VERSIONS.values()
+            if options.decks in (None, *DECK_BUILDERS[rules.version])
+        ]
+    for rules in versions:
+        programs.prepare(rules)
+        if not programs.is_stored(rules):
+            raise JaxlocmError(
+                "cannot store the compiled programs; set JAXLOCM_CACHE to a writable folder"
+            )
+        print(f"{options.player} is ready for LOCM {rules.version}", file=sys.stderr)

@@ -1,0 +1,63 @@
+"""`jaxlocm evaluate`"""
+
+import argparse
+import contextlib
+import json
+from pathlib import Path
+
+from jaxlocm.cli.options import PLAYER_HELP, add_match_options
+from jaxlocm.cli.progress import progress
+from jaxlocm.system.files import replacing
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("a", metavar="A", help=f'{PLAYER_HELP}, or "cmd:PROGRAM ARGUMENTS"')
+    parser.add_argument("b", metavar="B", help="its opponent, named in the same way")
+    add_match_options(parser, games=4000)
+    parser.add_argument(
+        "--record", type=Path, metavar="FILE", help="write the games here (.gz compresses)"
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    from jaxlocm.arena.match import match_key, play_match
+    from jaxlocm.protocol.records import record_line
+    from jaxlocm.roster import enter, rules_for
+    from jaxlocm.system.devices import configure_jax, usable_cores
+
+    configure_jax()
+    names = options.a, options.b
+    rules = rules_for(names, options.rules)
+    a, b = (enter(name, rules, options.decks, options.time_scale) for name in names)
+    recording = replacing(options.record) if options.record else contextlib.nullcontext()
+    with recording as file, progress("playing") as report:
+        match = play_match(
+            rules,
+            a.contestant,
+            b.contestant,
+            options.games,
+            match_key(options.seed),
+            jobs=options.jobs or usable_cores(),
+            on_record=None if file is None else lambda record: file.write(record_line(record)),
+            on_progress=lambda played: report(played / options.games, f"{played:,} games"),
+        )
+
+    result = match.result
+    if options.json:
+        setting = {
+            "players": names,
+            "decks": [a.decks, b.decks],
+            "rules": rules.version,
+            "seed": options.seed,
+        }
+        print(json.dumps({**result._asdict(), **setting, "faults": match.faults}))
+        return
+    print(f"{options.a} against {options.b}, LOCM {rules.version}: wins {result}")
+    print(
+        f"  by seat: {result.wins_as_first:,} wins as first and {result.wins_as_second:,} as second, of {result.games // 2:,} each"
+    )
+    print(f"  decks: {a.decks} against {b.decks}; seed {options.seed}")
+    for name, faults in zip(names, match.faults, strict=True):
+        if faults:
+            kinds = ", ".join(f"{count} {kind}" for kind, count in faults.most_common())
+            print(f"  games that {name} lost by a fault: {kinds}")

@@ -1,0 +1,66 @@
+"""`jaxlocm`: finds the command, loads only that one, and turns errors into one line."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from jaxlocm import __version__
+from jaxlocm.system.errors import JaxlocmError
+
+COMMANDS = {
+    "train": "train an agent by self-play",
+    "evaluate": "play two players against each other",
+    "tournament": "play a round robin and rate the players",
+    "replay": "recompute game records or official logs with this engine",
+    "bot": "play as a competition bot on standard input and output",
+    "bench": "measure this machine",
+}
+SIGNALLED = 128  # plus the signal's number, as shells report it
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise JaxlocmError(f"{message} (see `{self.prog} --help`)")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    # XLA's own warnings are for its developers; users can still ask for them.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(SIGNALLED + number))
+    try:
+        _run(sys.argv[1:] if arguments is None else arguments)
+        sys.stdout.flush()
+    except JaxlocmError as error:
+        _fail(error)
+    except KeyboardInterrupt:
+        sys.exit(SIGNALLED + signal.SIGINT)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting fails again
+        sys.exit(SIGNALLED + signal.SIGPIPE)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else error)
+
+
+def _run(arguments: Sequence[str]) -> None:
+    parser = Parser(
+        prog="jaxlocm", description="Legends of Code and Magic in JAX.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"jaxlocm {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name in arguments[:1]:
+            module = importlib.import_module(f"jaxlocm.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    options = parser.parse_args(arguments)
+    options.run(options)
+
+
+def _fail(error: object) -> NoReturn:
+    print("jaxlocm: error:", *str(error).splitlines(), file=sys.stderr)
+    sys.exit(2)

@@ -1,0 +1,127 @@
+"""`jaxlocm train`"""
+
+import argparse
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from jaxlocm.cli.main import SIGNALLED
+from jaxlocm.cli.progress import Report, progress
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.train.config import Config
+from jaxlocm.train.presets import load_config, preset_names, settings_in, with_overrides
+from jaxlocm.train.run_folder import Row, RunFolder
+
+RUNS = Path("runs")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        nargs="?",
+        metavar="PRESET_OR_FILE",
+        help=f"a TOML file, or one of {', '.join(preset_names())}",
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="default: the next free runs/PRESET-N"
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="continue the run in --out, or the last runs/PRESET-N"
+    )
+    fields = parser.add_argument_group("config fields, with the default preset's values")
+    for name, field in Config.model_fields.items():
+        flag = f"--{name.replace('_', '-')}"
+        words = f"{field.description} ({field.default})".replace("%", "%%")
+        fields.add_argument(flag, default=argparse.SUPPRESS, metavar="X", help=words)
+        if "_" in name:
+            fields.add_argument(f"--{name}", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    cluster = parser.add_argument_group("several processes (under SLURM, none of these is needed)")
+    cluster.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    cluster.add_argument("--num-processes", type=int, metavar="N")
+    cluster.add_argument("--process-id", type=int, metavar="I")
+
+
+def run(options: argparse.Namespace) -> None:
+    out = options.out or _default_folder(Path(options.source or "default").stem, options.resume)
+    config = _config(options, out)
+
+    import jax
+
+    from jaxlocm.env.builders import default_builder_name
+    from jaxlocm.game.rules import rules_named
+    from jaxlocm.system.devices import Cluster, configure_jax, join_cluster
+    from jaxlocm.train.run import Stopped, run_training
+
+    configure_jax(config.num_envs // max(options.num_processes or 1, 1))
+    join_cluster(Cluster(options.coordinator, options.num_processes, options.process_id))
+    resume_command = f"jaxlocm train --resume --out {shlex.quote(str(out))}"
+    try:
+        with progress("compiling", from_the_start=True) as report:
+            result = run_training(
+                config, out, resume=options.resume, on_metrics=_Reporter(config, report)
+            )
+    except Stopped as stop:
+        if jax.process_index() == 0:
+            print(f"Stopped by {stop}, and saved. To go on: {resume_command}", file=sys.stderr)
+        sys.exit(SIGNALLED + stop.signal_number)
+    except (jax.errors.JaxRuntimeError, JaxlocmError, ValueError) as error:
+        if jax.process_count() == 1:
+            raise
+        if not isinstance(error, JaxlocmError):
+            error = JaxlocmError(
+                f"lost another process ({str(error).splitlines()[0][:200]}); restart all with: {resume_command}"
+            )
+        print(f"jaxlocm: error: {error}", file=sys.stderr, flush=True)
+        os._exit(2)  # an ordinary exit would wait for the others, which are not coming
+    if result is not None:
+        theirs = default_builder_name(rules_named(config.rules))
+        decks = (
+            f"its own decks against {theirs} decks"
+            if config.learns_decks
+            else f"{config.decks} decks for both"
+        )
+        print(f"Win rate against {config.opponent}: {result}, from both seats, with {decks}.")
+        print(f"Saved in {out}")
+
+
+def _config(options: argparse.Namespace, out: Path) -> Config:
+    overrides: dict[str, Any] = {
+        name: value for name, value in vars(options).items() if name in Config.model_fields
+    }
+    if not options.resume:
+        return load_config(options.source or "default", **overrides)
+    saved = RunFolder(out).config()
+    # The same command with --resume added is the same run; its own budget stands unless changed.
+    asked = settings_in(options.source) if options.source else {}
+    asked = {name: value for name, value in asked.items() if name not in ("games", "minutes")}
+    return with_overrides(saved, asked | overrides)
+
+
+def _default_folder(name: str, resume: bool) -> Path:
+    suffixes = (
+        path.name.removeprefix(f"{name}-")
+        for path in RUNS.glob("*")
+        if path.name.startswith(f"{name}-")
+    )
+    last = max((int(suffix) for suffix in suffixes if suffix.isdecimal()), default=0)
+    if resume and not last:
+        raise JaxlocmError(f"there is no {RUNS / name}-N to resume; name the run with --out")
+    return RUNS / f"{name}-{last if resume else last + 1}"
+
+
+class _Reporter:
+    def __init__(self, config: Config, report: Report) -> None:
+        self._config, self._report, self._win_rate = config, report, ""
+
+    def __call__(self, row: Row) -> None:
+        if "win_rate" in row:
+            self._win_rate = f", {row['win_rate']:.1%} wins"
+        minutes = self._config.minutes
+        share = max(
+            row["games"] / self._config.games, row["seconds"] / 60 / minutes if minutes else 0
+        )
+        self._report(
+            share, f"{row['games']:,} games, {row['steps_per_second']:,.0f} steps/s{self._win_rate}"
+        )

@@ -1,0 +1,1 @@
+"""The referee's text protocol and game records, read and written."""

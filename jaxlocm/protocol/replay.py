@@ -1,0 +1,93 @@
+"""Replaying records on the engine."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxlocm.env.observation import Observation
+from jaxlocm.protocol.answers import PASS_COMMAND, Command, parse_command
+from jaxlocm.protocol.logs import is_log, record_from_log
+from jaxlocm.protocol.records import Definition, Record, definition_of, table_for
+from jaxlocm.protocol.table import Table
+from jaxlocm.system.errors import JaxlocmError, located
+from jaxlocm.system.files import read_lines
+
+
+class Decisions(NamedTuple):
+    """Every battle position of a game, stacked, and the action number played in each."""
+
+    observations: Observation
+    actions: Int[np.ndarray, " steps"]
+
+
+def read_games(path: str | Path) -> Iterator[Record]:
+    """The games in a file of records or official match logs, with their derived fields computed."""
+    count = 0
+    for number, line in enumerate(read_lines(Path(path)), start=1):
+        if line.strip():
+            with located(f"{path}, line {number}"):
+                record = replayed(_parse(line.strip()))
+            count += 1
+            yield record
+    if count == 0:
+        raise JaxlocmError(f"{path} holds no games")
+
+
+def _parse(line: str) -> Record:
+    try:
+        record, end = json.JSONDecoder().raw_decode(line)
+    except (ValueError, RecursionError) as error:
+        raise JaxlocmError(f"not valid JSON ({getattr(error, 'msg', error)})") from None
+    if is_log(record):
+        return record_from_log(record)
+    if end < len(line):
+        raise JaxlocmError("there is more on the line after the record")
+    return record
+
+
+def replayed(record: Record) -> Record:
+    """The record with its inputs, legal sets, winner and health as the engine finds them."""
+    game = definition_of(record)
+    table = table_for(game)
+    turns = [turn | {"input": None, "legal": []} for turn in record["turns"]]
+    for number, _ in _steps(game, table):
+        turn = turns[number]
+        turn["input"] = turn["input"] or table.turn().lines()
+        turn["legal"].append(";".join(sorted(map(str, table.legal))))
+    winner = table.winner if game.forfeit is None else 1 - game.forfeit.seat
+    return record | {"turns": turns, "winner": winner, "health": table.health}
+
+
+def decisions(record: Record) -> Decisions:
+    game = definition_of(record)
+    table = table_for(game)
+    steps = [(table.observe(), table.legal[command]) for _, command in _steps(game, table)]
+    if not steps:
+        raise JaxlocmError("the game was forfeited before its first action")
+    return Decisions(*jax.tree.map(lambda *leaves: np.stack(leaves), *steps))
+
+
+def _steps(game: Definition, table: Table) -> Iterator[tuple[int, Command]]:
+    """Yields each turn number and command, and performs the command when the caller returns."""
+    for number, turn in enumerate(game.turns):
+        with located(f"turn {number}"):
+            command = None
+            for text in turn.actions:
+                if command == PASS_COMMAND:
+                    raise JaxlocmError(f"{text!r} comes after PASS")
+                if table.is_over:
+                    raise JaxlocmError(f"{text!r} comes after the end of the game")
+                if (command := parse_command(text)) not in table.legal:
+                    raise JaxlocmError(f"{text!r} is not legal")
+                yield number, command
+                table.perform(command)
+            is_cut_short = game.forfeit is not None and number == len(game.turns) - 1
+            if command is None or not (command == PASS_COMMAND or table.is_over or is_cut_short):
+                raise JaxlocmError("the turn does not end in PASS")
+    if not table.is_over and game.forfeit is None:
+        raise JaxlocmError(f"turn {len(game.turns)}: the record stops before the game is over")

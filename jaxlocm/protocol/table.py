@@ -1,0 +1,140 @@
+"""One game, played by the engine and described in the protocol's words."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlocm.env.environment import Env
+from jaxlocm.env.observation import Observation
+from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.game.actions import NUM_ACTIONS
+from jaxlocm.game.cards import Card
+from jaxlocm.game.rules import DECK_SIZE, ENEMY, LANE_SIZE, OWN, Rules
+from jaxlocm.game.state import Hero
+from jaxlocm.game.turns import start_battle
+from jaxlocm.protocol.answers import PASS_COMMAND, VERBS, Command
+from jaxlocm.protocol.messages import ON_ENEMY_BOARD, ON_OWN_BOARD, CardLine, PlayerLine, Turn
+from jaxlocm.protocol.translate import cards_of, columns, command_of
+
+
+class Table:
+    """Keeps what the referee shows and the rules do not need, such as the order of summons."""
+
+    def __init__(
+        self, rules: Rules, decks: list[list[CardLine]], draw_order: list[list[int]]
+    ) -> None:
+        """`decks` are in pick order, with their instance ids."""
+        self.rules, self.env = rules, Env(rules)
+        self._cards = {card.instance: card for deck in decks for card in deck}
+        self._summoned: list[int] = []
+        self._touched: set[int] = set()
+        self._last_turn: list[str] = []
+        self._this_turn: list[str] = []
+        self._draws_due = 1
+        cards = cards_of(columns([*decks[0], *decks[1]])).reshape(2, DECK_SIZE)
+        self._show(*_start(self.env, cards, np.array(draw_order, np.int32)))
+
+    def _show(self, state: State, commands: Array) -> None:
+        self.state = state
+        self.position = jax.tree.map(np.asarray, state.battle.position)
+        (actions,) = np.nonzero(np.asarray(state.legal_action_mask))
+        rows = np.asarray(commands)[actions].tolist()
+        self.legal: dict[Command, int] = {
+            Command(VERBS[verb], source, target): action
+            for action, (verb, source, target) in zip(actions.tolist(), rows, strict=True)
+        }
+        self.seat, self.is_over = int(self.position.seat), bool(self.position.is_over)
+
+    @property
+    def winner(self) -> int:
+        return int(self.position.winner)
+
+    @property
+    def health(self) -> list[int]:
+        mover_first = [int(self.position.me.health), int(self.position.enemy.health)]
+        return mover_first[::-1] if self.seat else mover_first
+
+    def observe(self) -> Observation:
+        return self.env.observe(self.state)
+
+    def command_for(self, action: int) -> Command | None:
+        return next((command for command, legal in self.legal.items() if legal == action), None)
+
+    def perform(self, command: Command) -> None:
+        """Plays a command from `legal`."""
+        if command == PASS_COMMAND:
+            self._draws_due = int(self.position.enemy.draws)
+            self._last_turn, self._this_turn = self._this_turn, []
+        else:
+            card = self._cards[command.source]
+            self._this_turn.append(f"{card.id} {command}")
+            if command.verb != "SUMMON":
+                self._touched |= {command.source, command.target}
+            elif self.rules.areas:
+                self._cards[card.instance + 1] = card._replace(instance=card.instance + 1)
+                self._summoned += [card.instance, card.instance + 1]
+            else:
+                self._summoned.append(card.instance)
+        self._show(*_step(self.env, self.state, np.int32(self.legal[command])))
+
+    def turn(self) -> Turn:
+        """The input for the player to move. Call it before the turn's first action."""
+        position = self.position
+        hand = position.hand.instance[position.hand.present].tolist()
+        return Turn(
+            self.rules,
+            _player_line(position.me)._replace(draws=self._draws_due),
+            _player_line(position.enemy),
+            int(position.enemy.hand_size),
+            self._last_turn,
+            [
+                *(self._cards[instance] for instance in hand),
+                *self._creature_lines(OWN, ON_OWN_BOARD),
+                *self._creature_lines(ENEMY, ON_ENEMY_BOARD),
+            ],
+        )
+
+    def _creature_lines(self, side: int, location: int) -> list[CardLine]:
+        side_of_board = self.position.board[side]
+        fields = ("present", "instance", "attack", "defense", "keywords")
+        slots = zip(
+            *(getattr(side_of_board, name).ravel().tolist() for name in fields), strict=True
+        )
+        lines = []
+        for slot, (present, instance, attack, defense, keywords) in enumerate(slots):
+            if not present:
+                continue
+            line = self._cards[instance]._replace(
+                location=location,
+                lane=slot // LANE_SIZE,
+                attack=attack,
+                defense=defense,
+                keywords=keywords,
+            )
+            if self.rules.version == "1.2" and instance in self._touched:
+                line = line._replace(
+                    own_health=0, enemy_health=0, draw=0
+                )  # a quirk of that referee
+            lines.append(line)
+        return sorted(lines, key=lambda line: self._summoned.index(line.instance))
+
+
+def _player_line(hero: Hero) -> PlayerLine:
+    return PlayerLine(*(int(getattr(hero, name)) for name in PlayerLine._fields))
+
+
+def _with_commands(state: State) -> tuple[State, Array]:
+    return state, jax.vmap(command_of, (None, 0))(state.battle.position, jnp.arange(NUM_ACTIONS))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _start(env: Env, decks: Card, draw_order: Array) -> tuple[State, Array]:
+    return _with_commands(at_battle_start(start_battle(env.rules, decks, draw_order)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(env: Env, state: State, action: Array) -> tuple[State, Array]:
+    return _with_commands(env.step(state, action))

@@ -1,0 +1,89 @@
+"""Players by name: a scripted one, a run folder or checkpoint, or `cmd:` and a program."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from jaxlocm.arena.match import match_key, play_match
+from jaxlocm.arena.referee import Contestant
+from jaxlocm.arena.seats import OutsideBot
+from jaxlocm.arena.statistics import WinRate
+from jaxlocm.env.builders import builder_named, default_builder_name
+from jaxlocm.game.rules import LOCM_15, Rules, rules_named
+from jaxlocm.players.player import Player
+from jaxlocm.players.scripted import SCRIPTED
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.train.locations import checkpoint_named
+from jaxlocm.train.manifest import read_manifest
+
+OUTSIDE = "cmd:"
+
+
+class Entrant(NamedTuple):
+    contestant: Contestant
+    decks: str  # in words, for reports
+
+
+def rules_for(names: Sequence[str], version: str | None = None) -> Rules:
+    """The version asked for, or else the first trained agent's, or else 1.5."""
+    if version is not None:
+        return rules_named(version)
+    checkpoints = (checkpoint_named(name) for name in names if not name.startswith(OUTSIDE))
+    trained = next(filter(None, checkpoints), None)
+    return rules_named(read_manifest(trained).config.rules) if trained else LOCM_15
+
+
+def enter(name: str, rules: Rules, decks: str | None = None, time_scale: float = 1.0) -> Entrant:
+    builder = None if decks is None else builder_named(decks, rules)
+    if name.startswith(OUTSIDE):
+        return Entrant(OutsideBot.parse(name.removeprefix(OUTSIDE), time_scale), "its own")
+    if (checkpoint := checkpoint_named(name)) is None:
+        return Entrant(
+            Player.from_policy(SCRIPTED[name], builder), decks or default_builder_name(rules)
+        )
+    config = read_manifest(checkpoint).config
+    if config.rules != rules.version:
+        raise JaxlocmError(f"{name} was trained for LOCM {config.rules}, not {rules.version}")
+    own_decks = "its own" if config.learns_decks else config.decks
+    return Entrant(_trained_player(checkpoint).with_decks(builder), decks or own_decks)
+
+
+def _trained_player(checkpoint: Path) -> Player:
+    # Scripted players need none of the training libraries that these load.
+    from jaxlocm.train.checkpoints import restore_params
+    from jaxlocm.train.setup import network_of, player_of
+
+    config = read_manifest(checkpoint).config
+    shapes = jax.eval_shape(network_of(config).initial_params, match_key(0))
+    return player_of(config, restore_params(checkpoint, shapes))
+
+
+def load_player(name: str | Path, rules: str | None = None, decks: str | None = None) -> Player:
+    """A scripted player by name, or the agent in a run folder or checkpoint."""
+    contestant = enter(str(name), rules_for([str(name)], rules), decks).contestant
+    if not isinstance(contestant, Player):
+        raise JaxlocmError(f"{name} is an outside program, which can only play refereed matches")
+    return contestant
+
+
+def evaluate(
+    a: Player | str,
+    b: Player | str,
+    games: int = 4000,
+    *,
+    rules: str | None = None,
+    decks: str | None = None,
+    seed: int = 0,
+) -> WinRate:
+    """A's win rate against B, each deal played from both seats. `decks` builds for both."""
+    version = rules_for([name for name in (a, b) if isinstance(name, str)], rules)
+    builder = None if decks is None else builder_named(decks, version)
+    first, second = (
+        enter(player, version, decks).contestant
+        if isinstance(player, str)
+        else player.with_decks(builder)
+        for player in (a, b)
+    )
+    return play_match(version, first, second, games, match_key(seed)).result

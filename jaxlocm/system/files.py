@@ -1,0 +1,91 @@
+"""Reading text however it was saved, and writing files that are whole or not there."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import secrets
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from jaxlocm.system.errors import JaxlocmError
+
+LONGEST_LINE = 2**24
+GZIP_MAGIC = b"\x1f\x8b"
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """The lines of a text file, plain or gzipped, in UTF-8 or whatever its byte-order mark says."""
+    count = 0
+    try:
+        with path.open("rb") as file:
+            raw: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP_MAGIC) else file
+            start = raw.peek(4)
+            marked = (name for mark, name in BYTE_ORDER_MARKS if start.startswith(mark))
+            text = io.TextIOWrapper(raw, next(marked, "utf-8-sig"), errors="surrogateescape")
+            while line := text.readline(LONGEST_LINE):
+                if len(line) == LONGEST_LINE:
+                    raise JaxlocmError(f"{path}, line {count + 1}: the line is too long")
+                line.encode()  # fails on the bytes that were escaped, and so names the right line
+                count += 1
+                yield line
+    except UnicodeError:
+        raise JaxlocmError(f"{path}, line {count + 1}: not text in UTF-8; save it so") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise JaxlocmError(f"{path}, line {count + 1}: damaged gzip data ({error})") from None
+    except OSError as error:
+        raise JaxlocmError(f"cannot read {path}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only if the block ends well. `.gz` is compressed."""
+    if path.is_dir():
+        raise JaxlocmError(f"cannot write {path}: it is a folder")
+    # A device or a pipe, such as /dev/stdout, cannot be replaced.
+    in_place = path.exists() and not path.is_file()
+    target = path if in_place else path.resolve()
+    draft = path if in_place else target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("wb") as file:
+            if path.suffix == ".gz":
+                with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as compressed:
+                    yield compressed  # type: ignore[misc]
+            else:
+                yield file
+            file.flush()
+            if not in_place:
+                os.fsync(file.fileno())
+                draft.replace(target)
+    except OSError as error:
+        raise JaxlocmError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        if not in_place:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def cache_folder(name: str) -> Path | None:
+    """A folder for compiled programs, or None if there can be none."""
+    import platformdirs
+
+    folder = Path(os.environ.get("JAXLOCM_CACHE") or platformdirs.user_cache_dir("jaxlocm")) / name
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None

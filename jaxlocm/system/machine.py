@@ -1,0 +1,29 @@
+"""The hardware and software that a figure was measured on. Loads without JAX."""
+
+import importlib.metadata
+import platform
+from pathlib import Path
+
+import jaxlocm
+
+LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in LIBRARIES}
+    return {"jaxlocm": jaxlocm.__version__, "python": platform.python_version(), **libraries}
+
+
+def cpu_detail(name: str) -> str | None:
+    """A line of Linux's description of the first core."""
+    try:
+        with Path("/proc/cpuinfo").open() as lines:
+            return next(
+                (line.split(":", 1)[1].strip() for line in lines if line.startswith(name)), None
+            )
+    except OSError:
+        return None
+
+
+def cpu_name() -> str:
+    return cpu_detail("model name") or platform.processor() or platform.machine()

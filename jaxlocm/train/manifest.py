@@ -1,0 +1,43 @@
+"""What a checkpoint says of itself. Loads without JAX."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from jaxlocm.system.errors import JaxlocmError, first_problem
+from jaxlocm.train.config import Config
+from jaxlocm.train.locations import MANIFEST, damaged, manifest_text
+
+CHECKPOINT_FORMAT = 1
+
+
+class Progress(BaseModel):
+    """How far a run has come, beyond what its arrays say."""
+
+    chunks: int = 0
+    updates: int = 0
+    games: int = 0
+    steps: int = 0
+    seconds: float = 0.0
+    win_rate: float | None = None  # in the latest validation
+
+
+class Manifest(BaseModel):
+    format: int = CHECKPOINT_FORMAT
+    config: Config
+    progress: Progress
+    sha256: str  # of the arrays
+
+
+def read_manifest(checkpoint: Path) -> Manifest:
+    class Versioned(BaseModel):
+        format: Any
+
+    text = manifest_text(checkpoint)
+    try:
+        if (version := Versioned.model_validate_json(text).format) != CHECKPOINT_FORMAT:
+            raise JaxlocmError(f"{checkpoint}: checkpoint format {version!r} needs a newer jaxlocm")
+        return Manifest.model_validate_json(text)
+    except ValidationError as error:
+        raise damaged(checkpoint, f"{MANIFEST}: {first_problem(error)}") from None

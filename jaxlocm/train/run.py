@@ -1,0 +1,209 @@
+"""A training run: the Python that logs, evaluates and saves between compiled chunks."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxlocm.arena.match import match_key, play_match
+from jaxlocm.arena.statistics import WinRate
+from jaxlocm.players.player import Player
+from jaxlocm.players.scripted import SCRIPTED
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.train import checkpoints
+from jaxlocm.train.config import Config
+from jaxlocm.train.locations import find_checkpoint, newest_on
+from jaxlocm.train.manifest import Progress, read_manifest
+from jaxlocm.train.ppo import TrainState
+from jaxlocm.train.run_folder import Row, RunFolder
+from jaxlocm.train.setup import player_of
+from jaxlocm.train.trainer import Trainer
+
+VALIDATION, TEST = 1, 2  # streams of deals, apart from each other and from `jaxlocm evaluate`'s
+
+
+class Stopped(Exception):
+    """A signal ended the run, after it had saved."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(signal.Signals(signal_number).name)
+        self.signal_number = signal_number
+
+
+def run_training(
+    config: Config,
+    out: str | Path,
+    *,
+    resume: bool = False,
+    on_metrics: Callable[[Row], object] | None = None,
+) -> WinRate | None:
+    """Trains in the folder `out`, and returns the best checkpoint's result on unseen deals.
+
+    In a cluster only the first process writes and calls `on_metrics`; the others return None.
+    """
+    folder, leads = RunFolder(Path(out)), jax.process_index() == 0
+    with folder.opened(config, resume) if leads else contextlib.nullcontext(), _signals() as caught:
+        run = _Run(config, folder, resume, leads, on_metrics or (lambda row: None))
+        stop = 0
+        while not stop and not run.is_finished:
+            stop = run.advance(caught)
+        if leads:
+            run.draw_curve()
+        if not run.is_finished:
+            raise Stopped(stop)
+        return run.conclude() if leads else None
+
+
+class _Run:
+    def __init__(
+        self,
+        config: Config,
+        folder: RunFolder,
+        resume: bool,
+        leads: bool,
+        on_metrics: Callable[[Row], object],
+    ) -> None:
+        self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
+        self.trainer, self.progress = Trainer(config), Progress()
+        if resume and (checkpoint := folder.checkpoint_to_resume()):
+            manifest = read_manifest(checkpoint)
+            _require_same_run(manifest.config, config)
+            self.progress = manifest.progress
+            saved = checkpoints.restore(checkpoint, self.trainer.state_shapes)
+            self.state = self.trainer.place(saved)
+        else:
+            self.state = self.trainer.init()
+        best = newest_on(folder.best)
+        self.best_win_rate = read_manifest(best).progress.win_rate if best else None
+        if not self.is_finished:
+            self.trainer.compile()
+        if leads and resume:
+            folder.write_config(config)
+            folder.forget_after(self.progress.updates)
+        if leads:
+            folder.note(devices=[device.device_kind for device in jax.devices()], result=None)
+        self.clock = time.monotonic()
+
+    @property
+    def time_used(self) -> float:
+        return self.progress.seconds / (60 * (self.config.minutes or math.inf))
+
+    @property
+    def is_finished(self) -> bool:
+        return self.progress.games >= self.config.games or self.time_used >= 1
+
+    def advance(self, caught: list[int]) -> int:
+        """One chunk and its bookkeeping. Returns the signal that asks for a stop, if any."""
+        row = self._train_chunk()
+        if not all(math.isfinite(value) for value in row.values()):
+            saved = newest_on(self.folder.latest)
+            kept = f"{saved} is the last good checkpoint" if saved else "nothing had been saved"
+            raise JaxlocmError(
+                f"the loss became NaN by update {row['updates']}; {kept}; try a lower learning_rate"
+            )
+        stop, self.progress.seconds = _agreed(max(caught, default=0), self.progress.seconds)
+        is_due = self.is_finished or self.progress.chunks % self.config.chunks_per_checkpoint == 0
+        state = _gathered(self.state) if is_due or stop else None
+        if self.leads:
+            if is_due:
+                validation = self._evaluate(self.trainer.player(self.state), VALIDATION)
+                self.progress.win_rate = validation.win_rate
+                row |= {"win_rate": validation.win_rate, "ci95": validation.ci95}
+            self.folder.append(row)
+            if state is not None:
+                self._save(state, was_validated=is_due)
+            self.on_metrics(row)
+        return stop
+
+    def _train_chunk(self) -> Row:
+        progress, started = self.progress, time.monotonic()
+        # The first chunk is one update, so that a run shows at once that it works.
+        updates = self.config.updates_per_chunk if progress.chunks else 1
+        self.state, metrics = self.trainer.train_chunk(self.state, updates, self.time_used)
+        metrics, progress.updates, progress.games = jax.tree.map(
+            lambda value: np.asarray(value).item(), (metrics, self.state.updates, self.state.games)
+        )
+        now, steps = time.monotonic(), int(metrics.pop("steps"))
+        progress.chunks += 1
+        progress.steps += steps
+        progress.seconds += now - self.clock
+        self.clock = now
+        counts = progress.model_dump(exclude={"chunks", "win_rate"})
+        return {**counts, "steps_per_second": steps / (now - started), **metrics}
+
+    def _evaluate(self, player: Player, stream: int) -> WinRate:
+        config, env = self.config, self.trainer.setup.env
+        opponent = Player.from_policy(SCRIPTED[config.opponent], env.builder)
+        games = config.test_games if stream == TEST else config.validation_games
+        return play_match(env.rules, player, opponent, games, match_key(config.seed, stream)).result
+
+    def _save(self, state: TrainState, was_validated: bool) -> None:
+        # The best goes first: if a kill comes between the two, the resumed run finds it again.
+        if was_validated and (self.progress.win_rate or 0) >= (self.best_win_rate or 0):
+            checkpoints.save(self.folder.best, self.config, self.progress, state)
+            self.best_win_rate = self.progress.win_rate
+        checkpoints.save(self.folder.latest, self.config, self.progress, state)
+        self.folder.note(has_saved=True)
+
+    def draw_curve(self) -> None:
+        from jaxlocm.view.plots import save_learning_curve  # matplotlib is slow to import
+
+        title = f"Against {self.config.opponent}, on the validation deals"
+        save_learning_curve(self.folder.curve_file, list(self.folder.rows()), title)
+
+    def conclude(self) -> WinRate:
+        checkpoint = find_checkpoint(self.folder.path)
+        params = checkpoints.restore_params(checkpoint, self.trainer.state_shapes.params)
+        result = self._evaluate(player_of(self.config, params), TEST)
+        self.folder.note(result={"opponent": self.config.opponent, **result._asdict()})
+        return result
+
+
+def _require_same_run(saved: Config, config: Config) -> None:
+    for name, value in saved:
+        if name not in ("games", "minutes") and getattr(config, name) != value:
+            raise JaxlocmError(
+                f"cannot resume with {name} = {getattr(config, name)!r}: the run has {value!r}, "
+                "and only games and minutes may change"
+            )
+
+
+def _agreed(stop: int, seconds: float) -> tuple[int, float]:
+    """Processes must stop together, though each has its own signals and its own clock."""
+    if jax.process_count() == 1:
+        return stop, seconds
+    everyone = multihost_utils.process_allgather(np.array([stop, seconds], np.float32))
+    return int(everyone[:, 0].max()), float(everyone[0, 1])
+
+
+def _gathered(state: TrainState) -> TrainState:
+    if jax.process_count() == 1:
+        return jax.device_get(state)
+    return multihost_utils.process_allgather(state, tiled=True)
+
+
+@contextlib.contextmanager
+def _signals() -> Iterator[list[int]]:
+    """Collects Ctrl-C and SIGTERM, so that the run can save before it stops."""
+    caught: list[int] = []
+    # Python lets only its main thread handle signals.
+    handled = (
+        (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
+    before = {
+        number: signal.signal(number, lambda number, _: caught.append(number)) for number in handled
+    }
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

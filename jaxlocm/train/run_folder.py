@@ -1,0 +1,115 @@
+"""The folder that a run writes, and the rules that keep it from being overwritten."""
+
+import contextlib
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.files import read_lines, write_text
+from jaxlocm.system.machine import versions
+from jaxlocm.train.config import Config
+from jaxlocm.train.locations import newest_on, shelf
+from jaxlocm.train.presets import as_toml, load_config
+
+RUN_FORMAT = 1
+Row = dict[str, Any]
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config_file, self.summary_file = path / "config.toml", path / "run.json"
+        self.metrics_file, self.curve_file = path / "metrics.jsonl", path / "curve.png"
+        self.latest, self.best = shelf(path, "latest"), shelf(path, "best")
+
+    def config(self) -> Config:
+        if not self.config_file.is_file():
+            raise JaxlocmError(f"there is no run to resume in {self.path}: it has no config.toml")
+        return load_config(self.config_file)
+
+    @contextlib.contextmanager
+    def opened(self, config: Config, resume: bool) -> Iterator[None]:
+        """Holds the folder for one process. A new run that fails before any update leaves none."""
+        with self._locked():
+            if not resume and any(self.path.iterdir()):
+                raise JaxlocmError(
+                    f"{self.path} is not empty; continue its run with --resume, or choose another --out"
+                )
+            try:
+                if not resume:
+                    self.write_config(config)
+                yield
+            except JaxlocmError:
+                if not resume and not self.metrics_file.exists():
+                    self.config_file.unlink(missing_ok=True)
+                    self.summary_file.unlink(missing_ok=True)
+                    with contextlib.suppress(OSError):
+                        self.path.rmdir()
+                raise
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(self.path, os.O_RDONLY)
+        except OSError as error:
+            raise JaxlocmError(
+                f"cannot use {self.path} as a run folder: {error.strerror}"
+            ) from None
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise JaxlocmError(f"another process is training in {self.path}") from None
+            except OSError:
+                pass  # some network file systems have no locks
+            yield
+        finally:
+            os.close(descriptor)
+
+    def write_config(self, config: Config) -> None:
+        write_text(self.config_file, as_toml(config))
+        self.note(seed=config.seed, versions=versions())
+
+    def summary(self) -> Row:
+        if not self.summary_file.exists():
+            return {"format": RUN_FORMAT}
+        text = "".join(read_lines(self.summary_file))
+        try:
+            summary = json.loads(text)
+            version = summary["format"]
+        except (ValueError, TypeError, KeyError):
+            raise JaxlocmError(f"{self.summary_file} is damaged; delete it to go on") from None
+        if version != RUN_FORMAT:
+            raise JaxlocmError(f"{self.summary_file}: run format {version!r} needs a newer jaxlocm")
+        return summary
+
+    def note(self, **entries: Any) -> None:
+        write_text(self.summary_file, json.dumps(self.summary() | entries, indent=2) + "\n")
+
+    def checkpoint_to_resume(self) -> Path | None:
+        """None if the run was killed before it first saved, and so has nothing to lose."""
+        if (checkpoint := newest_on(self.latest)) is None and self.summary().get("has_saved"):
+            raise JaxlocmError(f"the checkpoint in {self.latest} is missing")
+        return checkpoint
+
+    def append(self, row: Row) -> None:
+        try:
+            with self.metrics_file.open("a") as file:
+                file.write(json.dumps(row) + "\n")
+        except OSError as error:
+            raise JaxlocmError(f"cannot write {self.metrics_file}: {error.strerror}") from None
+
+    def rows(self) -> Iterator[Row]:
+        for line in read_lines(self.metrics_file) if self.metrics_file.exists() else ():
+            with contextlib.suppress(ValueError):  # a kill can cut the last line short
+                yield json.loads(line)
+
+    def forget_after(self, updates: int) -> None:
+        """Drops the metrics of work that no checkpoint kept, as it is about to be done again."""
+        kept = [json.dumps(row) + "\n" for row in self.rows() if row["updates"] <= updates]
+        write_text(self.metrics_file, "".join(kept))

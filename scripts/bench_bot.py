@@ -1,0 +1,68 @@
+"""How much of the referee's time limits a prepared bot uses.
+
+    python scripts/bench_bot.py PLAYER VERSION
+
+It records ten games of the player against greedy, and then sends each game's inputs to a new bot
+process. The first answer's time runs from before the process starts.
+"""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import jaxlocm
+from jaxlocm.arena.process import BotProcess
+from jaxlocm.protocol.records import Record, deck_turns, definition_of
+
+JAXLOCM = [sys.executable, "-m", "jaxlocm"]
+
+
+def questions(record: Record, seat: int) -> Iterator[tuple[str, str]]:
+    for number, turn in enumerate(deck_turns(definition_of(record), seat)):
+        yield "other draft turns" if number else "start to first answer", turn.message()
+    for number, turn in enumerate(record["turns"][seat::2]):
+        yield (
+            "other battle turns" if number else "first battle turn",
+            "\n".join(turn["input"]) + "\n",
+        )
+
+
+if len(sys.argv) != 3:
+    sys.exit(__doc__)
+player, version = sys.argv[1:]
+times = defaultdict(list)
+with tempfile.TemporaryDirectory() as folder:
+    games = Path(folder) / "games.jsonl"
+    recording = [
+        "evaluate",
+        player,
+        "greedy",
+        "--games",
+        "10",
+        "--rules",
+        version,
+        "--record",
+        str(games),
+    ]
+    for command in (recording, ["bot", player, "--prepare"]):
+        if subprocess.run([*JAXLOCM, *command], stdout=subprocess.DEVNULL).returncode:
+            sys.exit(1)
+    records = list(jaxlocm.read_games(games))
+
+for number, record in enumerate(records):
+    asked = list(questions(record, seat=number % 2))
+    started, bot = time.perf_counter(), BotProcess([*JAXLOCM, "bot", player])
+    for kind, message in asked:
+        bot.ask(message, seconds=60)
+        times[kind].append(1000 * (time.perf_counter() - started))
+        started = time.perf_counter()
+    bot.close()
+for kind, samples in times.items():
+    print(
+        f"{kind}: median {statistics.median(samples):.0f} ms, slowest {max(samples):.0f} ms of {len(samples)}"
+    )

@@ -1,0 +1,46 @@
+"""Time and memory for each environment, as their number grows.
+
+    python scripts/bench_scaling.py
+
+Memory is the compiler's own count, over all devices. The last line is for the GPU preset on one
+device, compiled for this machine's backend and not run.
+"""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxlocm
+from jaxlocm.bench import workloads
+from jaxlocm.bench.timing import measure
+from jaxlocm.train.trainer import memory_needed
+
+jaxlocm.configure_jax()
+devices = jax.local_device_count()
+default = jaxlocm.load_config(games=10**9)
+
+for num_envs in (1024, 4096, 16384):
+    start, play = workloads.random_play_programs("1.5", num_envs)
+    # More games make more minibatches of the same size.
+    minibatches = default.minibatches * num_envs // default.num_envs
+    config = jaxlocm.load_config(games=default.games, num_envs=num_envs, minibatches=minibatches)
+    for name, workload, compiled in (
+        (
+            "random play",
+            partial(workloads.random_play, "1.5", num_envs),
+            play.lower(start(np.arange(devices))).compile(),
+        ),
+        ("training", partial(workloads.training, config), jaxlocm.Trainer(config).compile()),
+    ):
+        speed, each = (
+            measure(workload, samples=3, seconds=1.0),
+            memory_needed(compiled) * devices / num_envs,
+        )
+        print(
+            f"{name}, {num_envs:,} environments: {speed} steps/s, {each / 1024:.1f} KiB each",
+            flush=True,
+        )
+
+gpu_preset = jaxlocm.Trainer(jaxlocm.load_config("gpu"), jax.local_devices()[:1])
+print(f"the gpu preset on one device: {memory_needed(gpu_preset.compile()) / 2**20:,.0f} MiB")
