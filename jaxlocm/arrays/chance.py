@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Num, PRNGKeyArray, UInt32
 
-from jaxlocm.arrays.ops import once, ranks
+from jaxlocm.arrays.once import once
+from jaxlocm.arrays.ops import ranks
 
 ROW = 16
 

@@ -16,13 +16,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxlocm.arrays.ops import ONCE, once
+from jaxlocm.arrays.once import once
 
 Result = TypeVar("Result")
 
+LONGEST_UNROLLED_SUM = 16
 ELEMENTWISE = frozenset(
     "abs add add_any and clamp convert_element_type copy div eq exp expm1 ge gt integer_pow "
-    "is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or rem rsqrt select_n "
+    "is_finite le log log1p logistic lt max min mul ne neg not once one_minus_square or rem rsqrt select_n "
     "shift_left shift_right_arithmetic shift_right_logical sign sqrt square stop_gradient sub tanh "
     "xor".split()
 )
@@ -50,7 +51,13 @@ def column_major(function: Callable[..., Result]) -> Callable[..., Result]:
 
     def mirrored(*arguments: Any) -> Result:
         program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = _run(program, once(_transposed(jax.tree.leaves(arguments))))
+        # Weights are left for XLA, which folds their transposes into the products.
+        inputs = _transposed(jax.tree.leaves(arguments))
+        inputs = [
+            leaf if jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.ndim < 2 else once(leaf)
+            for leaf in inputs
+        ]
+        outputs = _run(program, inputs)
         return jax.tree.unflatten(jax.tree.structure(result), _transposed(outputs))
 
     return mirrored
@@ -76,12 +83,8 @@ def _run(program: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
 
 def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
     name, params = equation.primitive.name, equation.params
-    if name == "cond" and params.get("branches_platforms"):
-        platforms = params["branches_platforms"]
-        cpu = next(at for at, names in enumerate(platforms) if names is None or "cpu" in names)
-        return _run(params["branches"][cpu], inputs[1:])
     if name == "jit":
-        return once(inputs) if params["name"] == ONCE else _run(params["jaxpr"], inputs)
+        return _run(params["jaxpr"], inputs)
     if name == "custom_jvp_call":  # any gradient has been taken by now
         return _run(params["call_jaxpr"], inputs)
     if name == "dot_general":
@@ -135,32 +138,33 @@ def _reshape(array: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _product(equation: JaxprEqn, left: Array, right: Array) -> Array:
-    """A `dot_general` of mirrored operands, as one plain matrix product where it is one."""
-    (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
-    (result,) = equation.outvars
-
-    def grouped(array: Array, summed: Sequence[int], batch: Sequence[int]) -> tuple[Array, int]:
-        """With its summed, free and batch axes each merged into one, and which is the summed."""
-        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
-        groups = [
-            [array.ndim - 1 - axis for axis in group[::-1]] for group in (summed, free, batch)
-        ]
-        summed_at = int(groups[0] > groups[1])
-        if summed_at:
-            groups[:2] = groups[1::-1]
-        sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
-        return array.transpose(groups[0] + groups[1] + groups[2]).reshape(sizes), summed_at
-
-    (left, left_at), (right, right_at) = (
-        grouped(left, left_sum, left_batch),
-        grouped(right, right_sum, right_batch),
-    )
-    if left_batch:
+    """A `dot_general` of mirrored operands."""
+    (left_summed, right_summed), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    left, left_axis = _grouped(left, left_summed, left_batch)
+    right, right_axis = _grouped(right, right_summed, right_batch)
+    if not left_batch:
+        axes, precision = (right_axis, left_axis), equation.params["precision"]
+        product = jnp.tensordot(right[..., 0], left[..., 0], axes, precision=precision)
+    elif left.shape[left_axis] <= LONGEST_UNROLLED_SUM:
+        # Many tiny matrix products are faster as elementwise work along the batch.
         left, right = once((left, right))
-        pairs = zip(jnp.unstack(left, axis=left_at), jnp.unstack(right, axis=right_at), strict=True)
+        pairs = zip(
+            jnp.unstack(left, axis=left_axis), jnp.unstack(right, axis=right_axis), strict=True
+        )
         product = once(functools.reduce(jnp.add, (b[:, None] * a for a, b in pairs)))
     else:
-        product = jnp.tensordot(
-            right[..., 0], left[..., 0], (right_at, left_at), precision=equation.params["precision"]
-        )
-    return product.astype(result.aval.dtype).reshape(result.aval.shape[::-1])
+        left, right = jnp.moveaxis(left, left_axis, 0), jnp.moveaxis(right, right_axis, 0)
+        product = once(right[:, :, None] * left[:, None]).sum(axis=0)
+    result: Any = equation.outvars[0].aval
+    return product.astype(result.dtype).reshape(result.shape[::-1])
+
+
+def _grouped(array: Array, summed: Sequence[int], batch: Sequence[int]) -> tuple[Array, int]:
+    """Merges the summed, the free and the batch axes into one each, and says where the sum is."""
+    free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+    groups = [[array.ndim - 1 - axis for axis in group[::-1]] for group in (summed, free, batch)]
+    summed_axis = int(groups[0] > groups[1])  # whichever order moves less
+    if summed_axis:
+        groups[:2] = groups[1::-1]
+    sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+    return array.transpose(groups[0] + groups[1] + groups[2]).reshape(sizes), summed_axis

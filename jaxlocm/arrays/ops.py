@@ -1,16 +1,17 @@
 """Branch-free building blocks, in the forms that XLA runs fastest on small arrays."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Bool, Int, Num
+from jaxtyping import Bool, Float, Int, Num
+
+from jaxlocm.arrays.once import once
 
 Tree = TypeVar("Tree")
 
-ONCE = "_computed_once"  # the name by which `once` shows in a traced program
 CHUNK = 32  # XLA on a CPU writes out the terms of any longer sum before it adds them
 
 
@@ -19,27 +20,17 @@ def select(condition: Any, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
-def once(tree: Tree) -> Tree:
-    """The identity, with a hint for speed: compute these values once, before what follows.
-
-    XLA's CPU compiler otherwise fuses the whole history of a value into each loop that reads it,
-    and works it out again for every element. A call that may not be inlined stops that.
-    """
-    return jax.lax.platform_dependent(tree, cpu=_through_a_call, default=lambda tree: tree)
-
-
-def _through_a_call(tree: Tree) -> Tree:
-    with set_xla_metadata(inlineable="false"):
-        return _computed_once(tree)
-
-
-@jax.jit
-def _computed_once(tree: Tree) -> Tree:
-    return tree
-
-
 def stack(*trees: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def stack_columns(columns: Sequence[Array]) -> Float[Array, "*rows columns"]:
+    """`jnp.stack` on a new last axis. XLA fuses eight at most: more would each be a kernel."""
+    groups = [
+        jnp.stack(columns[start : start + 8], axis=-1, dtype=jnp.float32)
+        for start in range(0, len(columns), 8)
+    ]
+    return once(groups[0] if len(groups) == 1 else jnp.concatenate(once(groups), axis=-1))
 
 
 def first(mask: Bool[Array, "*rows n"]) -> Int[Array, "*rows"]:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxlocm.arena.games import batch_size, play_games
 from jaxlocm.arena.match import match_key
 from jaxlocm.arrays.chance import child, split
-from jaxlocm.arrays.ops import once
+from jaxlocm.arrays.once import once
 from jaxlocm.bench.timing import Round
 from jaxlocm.env.auto_reset import AutoReset, Batch
 from jaxlocm.env.environment import make

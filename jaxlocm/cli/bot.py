@@ -1,7 +1,6 @@
 """`jaxlocm bot`"""
 
 import argparse
-import gc
 import os
 import sys
 from typing import TYPE_CHECKING
@@ -33,13 +32,10 @@ def run(options: argparse.Namespace) -> None:
         raise unknown_name("deck builder", options.decks, builders)
     # One game is far too little work for an accelerator, which also takes seconds to start.
     os.environ["JAX_PLATFORMS"] = "cpu"
-    gc.disable()  # collecting garbage is a fifth of the time that importing JAX takes
     from jaxlocm.bot.cache import Programs
     from jaxlocm.bot.responder import Responder
     from jaxlocm.protocol.messages import read_turns
 
-    gc.freeze()
-    gc.enable()
     programs = Programs(options.player, options.decks, lambda words: print(words, file=sys.stderr))
     if options.prepare:
         _prepare(programs, options)
@@ -64,8 +60,7 @@ def _prepare(programs: "Programs", options: argparse.Namespace) -> None:
             if options.decks in (None, *DECK_BUILDERS[rules.version])
         ]
     for rules in versions:
-        programs.prepare(rules)
-        if not programs.is_stored(rules):
+        if not programs.prepare(rules):
             raise JaxlocmError(
                 "cannot store the compiled programs; set JAXLOCM_CACHE to a writable folder"
             )

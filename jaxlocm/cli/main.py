@@ -1,6 +1,7 @@
 """`jaxlocm`: finds the command, loads only that one, and turns errors into one line."""
 
 import argparse
+import gc
 import importlib
 import os
 import signal
@@ -30,6 +31,9 @@ class Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> None:
     # XLA's own warnings are for its developers; users can still ask for them.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Importing and tracing make millions of objects, and at the usual rate the collector takes a
+    # fifth of the time.
+    gc.set_threshold(200_000)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(SIGNALLED + number))
     try:
         _run(sys.argv[1:] if arguments is None else arguments)

@@ -60,7 +60,11 @@ def run(options: argparse.Namespace) -> None:
     try:
         with progress("compiling", from_the_start=True) as report:
             result = run_training(
-                config, out, resume=options.resume, on_metrics=_Reporter(config, report)
+                config,
+                out,
+                resume=options.resume,
+                on_metrics=_Reporter(config, report),
+                stores_program=jax.config.jax_enable_compilation_cache,
             )
     except Stopped as stop:
         if jax.process_index() == 0:

@@ -9,7 +9,8 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import uniform
-from jaxlocm.arrays.ops import first_best, once, ranks
+from jaxlocm.arrays.once import once
+from jaxlocm.arrays.ops import first_best, ranks
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool
 from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, Keyword, Kind, Rules

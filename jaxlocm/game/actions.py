@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
-from jaxlocm.arrays.ops import once
+from jaxlocm.arrays.once import once
 from jaxlocm.arrays.packed import Bits, Flag, Packed
 from jaxlocm.game.rules import ENEMY, HAND_SIZE, LANE_SIZE, LANES, OWN, Keyword, Kind
 from jaxlocm.game.state import Position

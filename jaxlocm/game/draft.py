@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import permutation, split, uniform
-from jaxlocm.arrays.ops import once
+from jaxlocm.arrays.once import once
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import DECK_SIZE, DRAFT_CARDS, OFFER_SIZE, Kind, keyword_bits
 

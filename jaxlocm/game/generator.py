@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays import chance
 from jaxlocm.arrays.chance import by_weight
-from jaxlocm.arrays.ops import once
+from jaxlocm.arrays.once import once
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import KEYWORD_LETTERS, MAX_MANA, POOL_SIZE, Kind
 
@@ -45,9 +45,9 @@ class Extras(NamedTuple):
 
 def generate_pool(key: PRNGKeyArray) -> Shaped[Card, "120"]:
     """A new pool, sorted by cost and numbered."""
-    uniforms = iter(chance.uniform(key, (11, POOL_SIZE)))
+    uniforms = iter(once(chance.uniform(key, (11, POOL_SIZE))))
     kind = by_weight(next(uniforms), KIND_WEIGHTS)
-    cost = _sorted(by_weight(next(uniforms), [1] * (MAX_MANA + 1)))
+    cost = _sorted(once((next(uniforms) * (MAX_MANA + 1)).astype(jnp.int32)))
     wanted = Extras(
         area=by_weight(next(uniforms), AREA_WEIGHTS),
         keyword_count=by_weight(next(uniforms), KEYWORD_COUNT_WEIGHTS) * (kind != Kind.BLUE),

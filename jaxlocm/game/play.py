@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, Shaped
 
-from jaxlocm.arrays.ops import first, once, select, without
+from jaxlocm.arrays.once import once
+from jaxlocm.arrays.ops import first, select, without
 from jaxlocm.game import combat
 from jaxlocm.game.actions import SLOTS, Move, decode
 from jaxlocm.game.cards import Card, Creature, creature_from
@@ -64,7 +65,7 @@ def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
     if rules.areas:
         hit = board.present & (combat.sum_over_area(item.area, hit.astype(jnp.int32)) > 0)
     return Outcome(
-        select(hit, combat.item_on_creature(item, board), board),
+        select(hit, once(combat.item_on_creature(item, board)), board),
         select(
             move.target < 0, combat.item_on_opponent(item), combat.card_effects(item, hit.sum())
         ),

@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
-from jaxlocm.arrays.ops import once, select
+from jaxlocm.arrays.once import once
+from jaxlocm.arrays.ops import select
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import (
     DECK_SIZE,

@@ -8,13 +8,13 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxlocm.arrays.ops import once
+from jaxlocm.arrays.once import once
 from jaxlocm.game.actions import ActionTable, by_number
 from jaxlocm.game.preview import preview
 from jaxlocm.game.rules import ENEMY, OWN
 from jaxlocm.game.state import Position
 from jaxlocm.nets.encoder import Encoding, dense
-from jaxlocm.nets.features import change_features
+from jaxlocm.nets.features import outcome_features
 
 MATCH_SIZE = 8
 
@@ -31,7 +31,7 @@ class ActionHead(nn.Module):
         source = functools.partial(layer, MATCH_SIZE, gain=0.05)
         target = functools.partial(layer, MATCH_SIZE, gain=0.7)
 
-        cards, attackers = source(name="card")(hand), source(name="attacker")(board[OWN])
+        cards, attackers = source(name="card")(hand), source(name="attacker")(board)[OWN]
         opponent, creatures = target(name="opponent")(summary), target(name="creature")(board)
         matches = ActionTable(
             end_turn=0,
@@ -41,13 +41,10 @@ class ActionHead(nn.Module):
             attack_opponent=attackers @ opponent,
             attack_creature=jnp.einsum("lam,ldm->lad", attackers, creatures[ENEMY]),
         )
-        changes = preview(position).map(lambda change: change_features(change, position))
-        worth = layer(1 + len(changes.summon), name="worth", gain=0.02)(summary)
-        matches = matches._replace(end_turn=worth[0])
-
-        def score(match: Array, change: list[Array]) -> Array:
-            return match + sum(
-                weight * part for weight, part in zip(worth[1:], change, strict=True)
-            )
-
-        return by_number(once(ActionTable(*map(score, matches, changes)))).astype(jnp.float32)
+        outcomes = preview(position).map(lambda change: outcome_features(change, position))
+        worth = layer(len(outcomes.end_turn), name="worth", gain=0.02, bias=True)(summary)
+        logits = ActionTable(
+            *(match + outcome @ worth for match, outcome in zip(matches, outcomes, strict=True))
+        )
+        passing = layer(1, name="pass", gain=0.02, bias=True)(summary)[0]
+        return once(by_number(logits._replace(end_turn=passing))).astype(jnp.float32)

@@ -15,7 +15,9 @@ class Encoding(NamedTuple):
     lanes: Float[Array, "lane=2 lane_width"]
 
 
-def dense(size: int, dtype: DTypeLike, name: str, gain: float = 1.0, bias: bool = True) -> nn.Dense:
+def dense(
+    size: int, dtype: DTypeLike, name: str, gain: float = 1.0, bias: bool = False
+) -> nn.Dense:
     """A linear layer. The default gain suits a ReLU after it; an output layer wants a small one."""
     weights = nn.initializers.variance_scaling(2 * gain**2, "fan_in", "uniform")
     return nn.Dense(size, use_bias=bias, dtype=dtype, kernel_init=weights, name=name)

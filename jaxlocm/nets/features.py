@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxlocm.arrays.ops import once
+from jaxlocm.arrays.ops import stack_columns
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.preview import Change
 from jaxlocm.game.rules import KEYWORD_LETTERS, LATE_ROUND, Area
@@ -28,6 +28,7 @@ def card_features(card: Card, *extra: ArrayLike) -> Float[Array, "*cards feature
         card.area == Area.BOTH_LANES,
         *_keywords(card),
         *extra,
+        present=card.present,
     )
 
 
@@ -48,6 +49,7 @@ def board_features(board: Creature) -> Float[Array, "side=2 lane=2 place=3 featu
         board.ready,
         board.has_attacked,
         *_keywords(board),
+        present=board.present,
     )
 
 
@@ -62,18 +64,18 @@ def player_features(position: Position) -> Float[Array, " features"]:
     )
 
 
-def change_features(change: Change, position: Position) -> list[Array]:
-    """What an action does at once. A list, since the caller only weighs and adds them."""
+def outcome_features(change: Change, position: Position) -> Float[Array, "*actions features"]:
+    """What actions do at once."""
     material, effects = change
-    return [
-        material.creatures.astype(jnp.float32),
+    return _columns(
+        material.creatures,
         jnp.clip(material.attack, -STAT_LIMIT, STAT_LIMIT) / 3,
         jnp.clip(material.defense, -STAT_LIMIT, STAT_LIMIT) / 3,
         jnp.minimum(effects.own_health, STAT_LIMIT) / 4,
         jnp.maximum(effects.enemy_health, -STAT_LIMIT) / 4,
         effects.draw / 2,
-        4.0 * (position.enemy.health + effects.enemy_health <= 0),
-    ]
+        4 * (position.enemy.health + effects.enemy_health <= 0),
+    )
 
 
 def _hero(hero: Hero) -> list[Array]:
@@ -100,5 +102,8 @@ def _keywords(card: Card | Creature) -> list[Array]:
     return [card.has(1 << bit) for bit in range(len(KEYWORD_LETTERS))]
 
 
-def _columns(*columns: ArrayLike) -> Array:
-    return once(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1, dtype=jnp.float32))
+def _columns(*columns: ArrayLike, present: ArrayLike = True) -> Array:
+    """An empty slot is all zeros, so a layer without a bias needs no mask."""
+    return stack_columns(
+        [jnp.where(present, column, 0) for column in jnp.broadcast_arrays(*columns)]
+    )

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.ops import once
+from jaxlocm.arrays.once import once
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.cards import Card
@@ -51,11 +51,11 @@ class Network(nn.Module):
     ) -> Judgement:
         encoding = self.encoder(observation)
         logits = self.action_head(encoding, observation.position)
-        lead = informed_lead = self.value_head(encoding.summary)[0]
+        lead = informed_lead = once(self.value_head(encoding.summary)[0])
         if enemy_hand is not None:
             next_mana = observation.position.enemy.max_mana + 1
             hidden = nn.relu(self.hidden_card(hand_features(enemy_hand, next_mana)))
-            hidden = once(hidden * enemy_hand.present[:, None]).sum(axis=0) / 4
+            hidden = once(hidden).sum(axis=0) / 4
             both = nn.relu(self.informed(jnp.concatenate([encoding.summary, hidden])))
             informed_lead += self.informed_head(both)[0]
         values = (jnp.tanh(each.astype(jnp.float32)) for each in (lead, informed_lead))

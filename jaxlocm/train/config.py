@@ -29,12 +29,12 @@ class Config(BaseModel):
     """"learned" trains the deck head; a scripted builder's name builds both decks"""
     seed: int = Field(0, ge=0, lt=2**32)
     """decides the first weights and every deal"""
-    games: int = Field(400_000, ge=1, le=MOST_GAMES)
+    games: int = Field(250_000, ge=1, le=MOST_GAMES)
     """stop after this many games"""
     minutes: Positive | None = None
     """stop after this much training; such a run cannot be repeated bit for bit"""
 
-    width: int = Field(32, ge=1, le=4096)
+    width: int = Field(24, ge=1, le=4096)
     """the size of a card's embedding"""
     precision: Literal["float32", "bfloat16"] = "float32"
     """of the network's arithmetic; weights and losses stay float32"""

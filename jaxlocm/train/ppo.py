@@ -12,6 +12,7 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxlocm.arrays.chance import child, split
 from jaxlocm.arrays.column_major import column_major
+from jaxlocm.arrays.once import once
 from jaxlocm.arrays.ops import Tree
 from jaxlocm.env.state import State
 from jaxlocm.nets.network import Network, Params
@@ -93,7 +94,7 @@ def _learn(
 
     def descend(carry: tuple, index: Array) -> tuple[tuple, Metrics]:
         weights, optimizer_state = carry
-        minibatch = jax.tree.map(lambda leaf: leaf[index], minibatches)
+        minibatch = once(jax.tree.map(lambda leaf: leaf[index], minibatches))
         gradient, metrics = _gradient(setup.network, unravel(weights), hyper, *minibatch)
         gradient = jax.lax.pmean(ravel_pytree(gradient)[0], DEVICE_AXIS)
         direction, optimizer_state = optimizer(hyper).update(gradient, optimizer_state)

@@ -43,6 +43,7 @@ def run_training(
     *,
     resume: bool = False,
     on_metrics: Callable[[Row], object] | None = None,
+    stores_program: bool = False,
 ) -> WinRate | None:
     """Trains in the folder `out`, and returns the best checkpoint's result on unseen deals.
 
@@ -50,7 +51,7 @@ def run_training(
     """
     folder, leads = RunFolder(Path(out)), jax.process_index() == 0
     with folder.opened(config, resume) if leads else contextlib.nullcontext(), _signals() as caught:
-        run = _Run(config, folder, resume, leads, on_metrics or (lambda row: None))
+        run = _Run(config, folder, resume, leads, on_metrics or (lambda row: None), stores_program)
         stop = 0
         while not stop and not run.is_finished:
             stop = run.advance(caught)
@@ -69,9 +70,10 @@ class _Run:
         resume: bool,
         leads: bool,
         on_metrics: Callable[[Row], object],
+        stores_program: bool,
     ) -> None:
         self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
-        self.trainer, self.progress = Trainer(config), Progress()
+        self.trainer, self.progress = Trainer(config, stores_program=stores_program), Progress()
         if resume and (checkpoint := folder.checkpoint_to_resume()):
             manifest = read_manifest(checkpoint)
             _require_same_run(manifest.config, config)

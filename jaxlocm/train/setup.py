@@ -19,7 +19,7 @@ from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.train.config import Config
 
 DEVICE_AXIS = "envs"
-SHORT_GAME = 36  # steps; the reserve of new games is sized for games of this mean length
+SHORT_GAME = 40  # steps; the reserve of new games is sized for games of this mean length
 
 
 class Hyperparameters(NamedTuple):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,8 +15,10 @@ from jax.stages import Compiled
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.ops import Tree
 from jaxlocm.players.player import Player
+from jaxlocm.system import programs
 from jaxlocm.system.devices import memory_per_device
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.machine import versions
 from jaxlocm.train.config import Config
 from jaxlocm.train.losses import Metrics
 from jaxlocm.train.ppo import TrainState, optimizer, update
@@ -26,10 +29,21 @@ SHARED, DIVIDED = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
 LAYOUT = TrainState(SHARED, SHARED, SHARED, SHARED, SHARED, states=DIVIDED, builds=DIVIDED)  # type: ignore[arg-type]
 
 
+_NOT_COMPILED_IN = {"seed", "minutes", *Hyperparameters._fields}
+
+
 class Trainer:
     """Self-play PPO as two pure functions, `init` and `train_chunk`."""
 
-    def __init__(self, config: Config, devices: Sequence[jax.Device] | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        devices: Sequence[jax.Device] | None = None,
+        *,
+        stores_program: bool = False,
+    ) -> None:
+        """`stores_program` skips tracing next time, and so misses changes made at run time."""
+        self._stores_program = stores_program and jax.process_count() == 1
         self.config = config
         self.mesh = Mesh(np.array(devices or jax.devices()), DEVICE_AXIS)
         self.setup = Setup.of(config, self.mesh.size)
@@ -52,8 +66,11 @@ class Trainer:
 
     def init(self) -> TrainState:
         """Fresh weights from the config's seed. All games count as over, so new ones are dealt."""
-        params, key = jax.device_get(_first_weights(self.setup, np.uint32(self.config.seed)))
-        self.compile()  # refuses a config that is too large before its arrays are made
+        seed = np.uint32(self.config.seed)
+        with ThreadPoolExecutor(1) as helper:  # compiles on another core while this one traces
+            first_weights = helper.submit(_first_weights.lower(self.setup, seed).compile)
+            self.compile()  # refuses a config that is too large before its arrays are made
+        params, key = jax.device_get(first_weights.result()(seed))
         state = _zeros(self.state_shapes)
         state.states.terminated[:] = state.states.legal_action_mask[:] = True
         return self.place(state._replace(params=params, key=key))
@@ -89,8 +106,7 @@ class Trainer:
 
     def compile(self) -> Compiled:
         if self._compiled is None:
-            chunk, arguments = self.program()
-            compiled = chunk.lower(*arguments).compile()
+            compiled = self._stored_or_compiled()
             needed, available = memory_needed(compiled), memory_per_device()
             if needed > available:
                 raise JaxlocmError(
@@ -99,6 +115,19 @@ class Trainer:
                 )
             self._compiled = compiled
         return self._compiled
+
+    def _stored_or_compiled(self) -> Compiled:
+        recipe, devices = (
+            (self.config.model_dump(exclude=_NOT_COMPILED_IN), versions()),
+            list(self.mesh.devices),
+        )
+        if self._stores_program and (stored := programs.load(recipe, devices)):
+            return stored
+        chunk, arguments = self.program()
+        compiled = chunk.lower(*arguments).compile()
+        if self._stores_program:
+            programs.store(recipe, devices, compiled)
+        return compiled
 
     def is_finished(self, state: TrainState) -> bool:
         return int(state.games) >= self.config.games

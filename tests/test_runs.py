@@ -1,0 +1,254 @@
+"""Run folders: saving, stopping, resuming, and failing without loss."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+from helpers import JAXLOCM, ROOT, SAVED_RUN, TINY, json_lines
+
+import jaxlocm
+from jaxlocm.train import checkpoints
+from jaxlocm.train.locations import newest_on
+from jaxlocm.train.manifest import read_manifest
+from jaxlocm.train.run import Stopped
+from jaxlocm.train.run_folder import RunFolder
+
+
+def manifest(run, which="latest"):
+    return read_manifest(newest_on(run / "checkpoints" / which))
+
+
+def fingerprint(run):
+    timeless = [
+        row | {"seconds": 0, "steps_per_second": 0} for row in json_lines(run / "metrics.jsonl")
+    ]
+    return manifest(run).sha256, manifest(run, "best").sha256, timeless
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    run = tmp_path_factory.mktemp("runs") / "a finished run"
+    jaxlocm.run_training(jaxlocm.load_config(TINY), run)
+    return run
+
+
+@pytest.fixture
+def run(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "copy")
+
+
+def stopped_run(out, number, after_chunks):
+    rows = []
+
+    def on_metrics(row):
+        rows.append(row)
+        if len(rows) == after_chunks:
+            os.kill(os.getpid(), number)
+
+    with pytest.raises(Stopped):
+        jaxlocm.run_training(jaxlocm.load_config(TINY), out, on_metrics=on_metrics)
+    return rows
+
+
+def test_a_run_folder_holds_everything(finished):
+    summary, rows = (
+        json.loads((finished / "run.json").read_text()),
+        json_lines(finished / "metrics.jsonl"),
+    )
+    assert jaxlocm.load_config(finished / "config.toml") == jaxlocm.load_config(TINY)
+    assert (summary["seed"], summary["versions"]["jaxlocm"], summary["result"]["games"]) == (
+        0,
+        jaxlocm.__version__,
+        128,
+    )
+    assert rows[-1]["games"] == manifest(finished).progress.games >= 600 > rows[-2]["games"]
+    assert manifest(finished, "best").progress.win_rate == max(
+        row.get("win_rate", 0) for row in rows
+    )
+    assert (finished / "curve.png").read_bytes().startswith(b"\x89PNG")
+    assert [
+        len(list((finished / "checkpoints" / which).iterdir())) for which in ("latest", "best")
+    ] == [1, 1]
+
+
+@pytest.mark.parametrize(("number", "after_chunks"), [(signal.SIGINT, 1), (signal.SIGTERM, 5)])
+def test_a_stopped_run_resumes_bit_for_bit(finished, cli, tmp_path, number, after_chunks):
+    rows = stopped_run(tmp_path, number, after_chunks)
+    assert manifest(tmp_path).progress.updates == rows[-1]["updates"]
+    code, output, errors = cli("train", "--resume", "--out", tmp_path)
+    assert (code, fingerprint(tmp_path)) == (0, fingerprint(finished))
+    assert "Win rate against random" in output
+    assert "steps/s" in errors
+
+
+def wait_for(path, process):
+    deadline = time.monotonic() + 300
+    while not path.exists():
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.001)
+
+
+@pytest.mark.parametrize("moment", ["config.toml", "checkpoints/latest/unfinished"])
+def test_a_killed_run_resumes_bit_for_bit(finished, cli, tmp_path, moment):
+    with subprocess.Popen([*JAXLOCM, "train", TINY, "--out", tmp_path]) as process:
+        if moment != "config.toml":
+            wait_for(tmp_path / "checkpoints/latest/13", process)
+        wait_for(tmp_path / moment, process)
+        process.kill()
+    assert cli("train", TINY, "--resume", "--out", tmp_path)[0] == 0
+    assert fingerprint(tmp_path) == fingerprint(finished)
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(run, refused, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    before = contents(run / "checkpoints")
+    monkeypatch.setattr(checkpoints, "_flush", full)
+    assert "No space left on device" in refused("train", "--resume", "--out", run, "--games", 900)
+    assert contents(run / "checkpoints") == before
+
+
+def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(run, refused, monkeypatch):
+    real = jaxlocm.Trainer.train_chunk
+
+    def with_a_wild_step(trainer, *arguments):
+        trainer.hyper = trainer.hyper._replace(learning_rate=trainer.hyper.learning_rate * 1e30)
+        return real(trainer, *arguments)
+
+    before = contents(run / "checkpoints")
+    monkeypatch.setattr(jaxlocm.Trainer, "train_chunk", with_a_wild_step)
+    message = refused("train", "--resume", "--out", run, "--games", 900)
+    assert "NaN" in message
+    assert str(newest_on(run / "checkpoints/latest")) in message
+    assert contents(run / "checkpoints") == before
+
+
+def test_an_existing_run_is_never_changed_by_mistake(run, refused):
+    before = contents(run)
+    assert "is not empty" in refused("train", TINY, "--out", run)
+    assert "cannot resume with seed = 5" in refused("train", "--resume", "--out", run, "--seed", 5)
+    with RunFolder(run).opened(jaxlocm.Config(), resume=True):
+        assert "another process" in refused("train", "--resume", "--out", run)
+    assert "as a run folder" in refused("train", TINY, "--out", run / "run.json")
+    assert contents(run) == before
+
+
+def test_runs_are_numbered_and_minutes_end_them(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "runs" / "tiny-1").mkdir(parents=True)
+    assert cli("train", TINY, "--minutes", 0.005, "--seed", 1)[0] == 0
+    assert manifest(tmp_path / "runs" / "tiny-2").progress.seconds >= 0.3
+
+
+def flip_a_byte(checkpoint):
+    for path in (checkpoint / "arrays").rglob("d/*"):
+        data = bytearray(path.read_bytes())
+        data[len(data) // 2] ^= 1
+        path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (flip_a_byte, "is damaged"),
+        (lambda checkpoint: shutil.rmtree(checkpoint / "arrays"), "is damaged"),
+        (lambda checkpoint: (checkpoint / "checkpoint.json").write_text("{"), "is damaged"),
+        (lambda checkpoint: (checkpoint / "checkpoint.json").unlink(), "is damaged"),
+        (
+            lambda checkpoint: (checkpoint / "checkpoint.json").write_text('{"format": 2}'),
+            "newer jaxlocm",
+        ),
+        (shutil.rmtree, "checkpoint"),
+    ],
+)
+def test_a_damaged_checkpoint_is_named(run, refused, damage, words):
+    damage(checkpoint := newest_on(run / "checkpoints/latest"))
+    for command in (("train", "--resume", "--out", run), ("evaluate", checkpoint, "random")):
+        message = refused(*command)
+        assert words in message
+        assert str(checkpoint.parent) in message
+
+
+def test_a_run_of_format_1_still_plays_and_resumes(cli, tmp_path):
+    run = shutil.copytree(SAVED_RUN, tmp_path / "run")
+    assert jaxlocm.evaluate(str(run), "greedy", 400).win_rate > 0.5
+    games = manifest(run).progress.games + 100
+    assert cli("train", "--resume", "--out", run, "--games", games)[0] == 0
+    assert manifest(run).progress.games >= games
+    assert manifest(run).progress.win_rate > 0.9
+
+
+def test_the_example_script_trains():
+    done = subprocess.run(
+        [sys.executable, ROOT / "scripts/train.py", TINY],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "Win rate against random" in done.stdout
+
+
+def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(finished, tmp_path):
+    one_device = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
+
+    def start_cluster(*arguments):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            coordinator = f"127.0.0.1:{probe.getsockname()[1]}"
+        command = [
+            *JAXLOCM,
+            "train",
+            TINY,
+            "--out",
+            tmp_path,
+            "--coordinator",
+            coordinator,
+            "--num-processes",
+            "2",
+            *arguments,
+        ]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        return [
+            subprocess.Popen([*command, "--process-id", rank], env=one_device, **pipes)
+            for rank in "01"
+        ]
+
+    leader, other = processes = start_cluster()
+    try:
+        wait_for(tmp_path / "checkpoints/latest/13", leader)
+        other.kill()
+        errors = leader.communicate(timeout=200)[1]
+        assert leader.returncode == 2
+        assert "lost another process" in errors
+        assert "Traceback" not in errors
+
+        processes += start_cluster("--resume")
+        outputs = [process.communicate(timeout=300)[0] for process in processes[2:]]
+        assert [process.returncode for process in processes[2:]] == [0, 0]
+        assert ["Win rate" in output for output in outputs] == [True, False]
+    finally:
+        for process in processes:
+            process.kill()
+            process.communicate()
+    # Two processes with a device each do the very same work as one process with two.
+    assert manifest(tmp_path).sha256 == manifest(finished).sha256
+
+    subprocess.run(
+        [*JAXLOCM, "train", "--resume", "--out", tmp_path, "--games", "800"],
+        env=one_device,
+        check=True,
+    )
+    assert manifest(tmp_path).progress.games >= 800
+    assert json.loads((tmp_path / "run.json").read_text())["devices"] == ["cpu"]
