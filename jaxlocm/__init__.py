@@ -6,7 +6,7 @@ Names load on first use, so that the environment costs no training library and `
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from jaxlocm.system.package import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxlocm.env.auto_reset import AutoReset as AutoReset

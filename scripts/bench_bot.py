@@ -64,5 +64,6 @@ for number, record in enumerate(records):
     bot.close()
 for kind, samples in times.items():
     print(
-        f"{kind}: median {statistics.median(samples):.0f} ms, slowest {max(samples):.0f} ms of {len(samples)}"
+        f"{kind}: median {statistics.median(samples):.0f} ms, "
+        f"slowest {max(samples):.0f} ms of {len(samples)}"
     )

@@ -24,7 +24,12 @@ for num_envs in (1024, 4096, 16384):
     start, play = workloads.random_play_programs("1.5", num_envs)
     # More games make more minibatches of the same size.
     minibatches = default.minibatches * num_envs // default.num_envs
-    config = jaxlocm.load_config(games=default.games, num_envs=num_envs, minibatches=minibatches)
+    config = jaxlocm.load_config(
+        games=default.games,
+        num_envs=num_envs,
+        minibatches=minibatches,
+        updates_per_chunk=max(4096 // num_envs, 1),
+    )
     for name, workload, compiled in (
         (
             "random play",

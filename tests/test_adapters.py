@@ -53,7 +53,8 @@ def test_the_vector_environment_resets_on_the_next_step_under_gymnasiums_wrapper
             any_legal(envs.unwrapped.action_masks(), generator)
         )
         assert observations in envs.observation_space
-        assert not (terminated[ended].any() or rewards[~terminated].any())
+        assert not terminated[ended].any()
+        assert not rewards[~terminated].any()
         assert not any(info["illegal_action"] for info in infos)
         returns += [info["episode"]["r"] for info in infos if "episode" in info]
         openings += [*observations[ended]]

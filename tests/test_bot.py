@@ -127,15 +127,13 @@ def test_copies_are_numbered_as_the_2022_build_did(reference_data):
         tracker = Tracker()
         for mine, theirs in zip(*seats, strict=False):
             tracker.follow(mine)
-            known = {card.instance for card in mine.cards}
-            copies = {card.instance for card in theirs.at(-1) if card.instance > 60} - known
-            if (
-                copies
-                and any(card.instance % 2 for card in mine.at(0))
-                and not any("ATTACK" in a for a in theirs.enemy_actions)
-            ):
-                assert tracker.name_copy(0) == min(copies)
-                checked += 1
+            named = [int(action.split()[2]) for action in theirs.enemy_actions]
+            seen = {*named, *(card.instance for card in theirs.at(-1))}
+            placed = {i for i in seen if i > 60} - {card.instance for card in mine.cards}
+            names = [tracker.name_copy(0) for _ in placed]
+            if any(card.instance % 2 for card in mine.at(0)):
+                assert names == sorted(placed)
+                checked += len(names)
     assert checked > 50
 
 

@@ -95,7 +95,8 @@ def test_generated_cards_follow_the_recipe(pools):
         > SIGNIFICANT
     )
     blue, free = pools[pools.kind == Kind.BLUE], pools[pools.cost == 0]
-    assert not (blue.attack | blue.keywords | free.keywords).any()
+    assert not (blue.attack | blue.keywords).any()
+    assert not free.keywords.any()
     assert (set(free.draw), set(np.abs(free.defense))) == ({0, 1}, {1, 2})
     assert ((pools.defense < 0) == (pools.kind >= Kind.RED)).all()
     assert (np.abs(pools.defense) <= pools.cost * np.array([1, 0.7, 0.6])[pools.area] + 3).all()

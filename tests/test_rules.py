@@ -102,7 +102,8 @@ class Game:
 
     def side(self, side):
         def words(c):
-            return f"{c.attack}/{c.defense} {keyword_letters(int(c.keywords)).replace('-', '')}".strip()
+            letters = keyword_letters(int(c.keywords)).replace("-", "")
+            return f"{c.attack}/{c.defense} {letters}".strip()
 
         return [[words(c) for c in lane if c.present] for lane in self.board[side]]
 

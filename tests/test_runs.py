@@ -25,11 +25,16 @@ def manifest(run, which="latest"):
     return read_manifest(newest_on(run / "checkpoints" / which))
 
 
+def saved_bits(run, which="latest"):
+    arrays = checkpoints.read_arrays(newest_on(run / "checkpoints" / which))
+    return {name: array.tobytes() for name, array in arrays.items()}
+
+
 def fingerprint(run):
     timeless = [
         row | {"seconds": 0, "steps_per_second": 0} for row in json_lines(run / "metrics.jsonl")
     ]
-    return manifest(run).sha256, manifest(run, "best").sha256, timeless
+    return saved_bits(run), saved_bits(run, "best"), timeless
 
 
 def contents(folder):
@@ -243,7 +248,7 @@ def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(fini
             process.kill()
             process.communicate()
     # Two processes with a device each do the very same work as one process with two.
-    assert manifest(tmp_path).sha256 == manifest(finished).sha256
+    assert saved_bits(tmp_path) == saved_bits(finished)
 
     subprocess.run(
         [*JAXLOCM, "train", "--resume", "--out", tmp_path, "--games", "800"],

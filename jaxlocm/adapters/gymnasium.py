@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxlocm.adapters import OBSERVATION_BOUND
-from jaxlocm.adapters.duel import Duel, Glimpse, glimpse, new_duels, restart_duels, step_duels
+from jaxlocm.adapters.duel import Duel, glimpse, new_duels, restart_duels, step_duels
 from jaxlocm.env.builders import default_builder_name
 from jaxlocm.env.environment import make
 from jaxlocm.game.actions import NUM_ACTIONS
@@ -67,9 +67,10 @@ class _Duels:
         in_32_bits = actions.astype(np.int64).clip(-1, NUM_ACTIONS).astype(np.int32).ravel()
         return step_duels(self.env, self._opponent, self._games, in_32_bits)
 
-    def show(self, games: Duel) -> Glimpse:
+    def show(self, games: Duel) -> Any:
+        """The games' `Glimpse`, as NumPy arrays."""
         self._games = games
-        self.seen: Glimpse = jax.tree.map(np.array, glimpse(self.env, self._mean_deck_card, games))
+        self.seen: Any = jax.tree.map(np.array, glimpse(self.env, self._mean_deck_card, games))
         return self.seen
 
 

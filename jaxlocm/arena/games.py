@@ -44,7 +44,7 @@ class GameKeys(NamedTuple):
     moves: PRNGKeyArray
 
 
-def game_keys(key: PRNGKeyArray, number: Int[Array, ""]) -> GameKeys:
+def game_keys(key: PRNGKeyArray, number: Int[Array, ""] | int) -> GameKeys:
     keys = split(child(key, number // 2), 5)
     return GameKeys(keys[0], keys[1:3], keys[3 + number % 2])
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
@@ -39,7 +40,7 @@ def match_key(seed: int, stream: int = 0) -> PRNGKeyArray:
     if not 0 <= seed < 2**32:
         raise JaxlocmError(f"the seed must be from 0 to {2**32 - 1}, not {seed}")
     return jax.random.wrap_key_data(
-        np.array([0x5EED0000 + (stream << 8), seed], np.uint32), impl="threefry2x32"
+        jnp.array([0x5EED0000 + (stream << 8), seed], np.uint32), impl="threefry2x32"
     )
 
 
@@ -72,9 +73,9 @@ def play_match(
         for batch in play_games(rules, a, b, key, games, keep_actions=on_record is not None):
             match.a_won[played : played + len(batch.a_won)] = batch.a_won
             played += len(batch.a_won)
-            for at in np.flatnonzero(batch.forfeited | (on_record is not None)):
+            for at in np.flatnonzero(batch.forfeited | (on_record is not None)).tolist():
                 fault = "illegal" if batch.forfeited[at] else None
-                note(batch.a_won[at], fault, functools.partial(_record, rules, batch, at))
+                note(bool(batch.a_won[at]), fault, functools.partial(_record, rules, batch, at))
             if on_progress is not None:
                 on_progress(played)
         return match
@@ -82,7 +83,7 @@ def play_match(
     with contextlib.closing(referee_games(rules, a, b, key, games, jobs)) as refereed:
         for played, game in enumerate(refereed, start=1):
             match.a_won[played - 1] = game.a_won
-            note(game.a_won, game.fault and game.fault.kind, game.record.copy)
+            note(game.a_won, game.fault.kind if game.fault else None, game.record.copy)
             if on_progress is not None:
                 on_progress(played)
     return match

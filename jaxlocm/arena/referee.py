@@ -4,7 +4,7 @@ import collections
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class RefereedGame(NamedTuple):
 
 def referee_games(
     rules: Rules, a: Contestant, b: Contestant, key: PRNGKeyArray, count: int, jobs: int
-) -> Iterator[RefereedGame]:
+) -> Generator[RefereedGame, None, None]:
     """Plays `jobs` games at a time, on the deals of `play_games`, and yields them in order."""
     referee = _Referee(rules, (a, b), key)
     pending: collections.deque[Future[RefereedGame]] = collections.deque()

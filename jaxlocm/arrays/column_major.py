@@ -21,12 +21,13 @@ from jaxlocm.arrays.once import once
 Result = TypeVar("Result")
 
 LONGEST_UNROLLED_SUM = 16
-ELEMENTWISE = frozenset(
-    "abs add add_any and clamp convert_element_type copy div eq exp expm1 ge gt integer_pow "
-    "is_finite le log log1p logistic lt max min mul ne neg not once one_minus_square or rem rsqrt select_n "
-    "shift_left shift_right_arithmetic shift_right_logical sign sqrt square stop_gradient sub tanh "
-    "xor".split()
-)
+ELEMENTWISE = {
+    *("abs", "add", "add_any", "and", "clamp", "convert_element_type", "copy", "div", "eq", "exp"),
+    *("expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt"),
+    *("max", "min", "mul", "ne", "neg", "not", "once", "or", "rem", "rsqrt", "select_n"),
+    *("shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sqrt", "square"),
+    *("stop_gradient", "sub", "tanh", "xor"),
+}
 # For each of these: the parameters that hold axis numbers, and those with an entry for each axis.
 MIRRORED: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "broadcast_in_dim": (("broadcast_dimensions",), ("shape",)),
@@ -90,7 +91,7 @@ def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
     if name == "dot_general":
         return [_product(equation, *inputs)]
     if name == "reshape" and params["dimensions"] is None:
-        return [_reshape(*inputs, params["new_sizes"])]
+        return [_reshape(inputs[0], params["new_sizes"])]
     if name in ELEMENTWISE:
         return _bind(equation, inputs, params)
     if name in MIRRORED:
@@ -106,7 +107,8 @@ def _bind(equation: JaxprEqn, inputs: Sequence[Array], params: dict[str, Any]) -
 
 def _mirrored(equation: JaxprEqn) -> dict[str, Any]:
     params = dict(equation.params)
-    last = max(len(variable.aval.shape) for variable in [*equation.invars, *equation.outvars]) - 1
+    variables: list[Any] = [*equation.invars, *equation.outvars]
+    last = max(variable.aval.ndim for variable in variables) - 1
     axis_numbers, per_axis = MIRRORED[equation.primitive.name]
     for name in axis_numbers:
         if (axes := params[name]) is not None:

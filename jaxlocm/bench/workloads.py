@@ -23,7 +23,7 @@ from jaxlocm.players.player import Player
 from jaxlocm.train.config import Config
 from jaxlocm.train.trainer import Trainer
 
-STEPS_PER_ROUND = 64
+STEPS_PER_ROUND = 256
 
 
 def random_play(version: str, num_envs: int) -> Round:
@@ -92,7 +92,7 @@ def training(config: Config) -> Round:
 
     def one_round() -> float:
         nonlocal state
-        state, metrics = trainer.train_chunk(state, updates=2)
+        state, metrics = trainer.train_chunk(state)
         return int(metrics["steps"])
 
     return one_round

@@ -1,6 +1,6 @@
 """A battle turn as the fixed-size arrays that the compiled program takes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int, UInt32
@@ -9,17 +9,18 @@ from jaxlocm.bot.tracker import Tracker
 from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, LANE_SIZE, LANES
 from jaxlocm.protocol.messages import IN_HAND, ON_ENEMY_BOARD, ON_OWN_BOARD, CardLine, Turn
 
+Numbers = Any  # NumPy arrays here, and JAX's inside the program
 NO_CARD = CardLine(-1, *[0] * (len(CardLine._fields) - 1))
 
 
 class Request(NamedTuple):
-    key: UInt32[np.ndarray, "2"]
-    players: Int[np.ndarray, "2 fields"]
-    enemy_hand_size: Int[np.ndarray, ""]
-    turn_number: Int[np.ndarray, ""]
-    slots: Int[np.ndarray, "20 fields"]  # the hand, then the board
-    deck: Int[np.ndarray, "30 fields"]
-    undrawn: Bool[np.ndarray, "30"]
+    key: UInt32[Numbers, "2"]
+    players: Int[Numbers, "2 fields"]
+    enemy_hand_size: Int[Numbers, ""]
+    turn_number: Int[Numbers, ""]
+    slots: Int[Numbers, "20 fields"]  # the hand, then the board
+    deck: Int[Numbers, "30 fields"]
+    undrawn: Bool[Numbers, "30"]
 
 
 def card_table(cards: list[CardLine], size: int) -> Int[np.ndarray, "size fields"]:

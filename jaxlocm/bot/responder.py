@@ -1,6 +1,7 @@
 """Answers the referee, one turn at a time."""
 
-import jax
+from typing import Any
+
 import numpy as np
 
 from jaxlocm.bot.cache import Programs
@@ -22,7 +23,7 @@ class Responder:
         self.tracker = Tracker()
         self._deck_key = self._new_key()
         self._offered: list[CardLine] = []
-        self._memory: list[jax.Array] | None = None
+        self._memory: list[Any] | None = None
 
     def _new_key(self) -> np.ndarray:
         return self._chance.integers(2**32, size=2, dtype=np.uint32)

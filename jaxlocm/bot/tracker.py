@@ -36,7 +36,7 @@ class Tracker:
         round_number = min(self.turn_number // 2 + 2, MAX_MANA)
         return (
             turn.rules == previous.rules
-            and turn != previous
+            and (turn != previous or turn.me.max_mana >= MAX_MANA)  # a stalemate can repeat
             and all(card in previous.cards for card in kept)
             and len(hand) - len(kept) == previous.me.deck_size - turn.me.deck_size
             and turn.enemy.deck_size <= previous.enemy.deck_size

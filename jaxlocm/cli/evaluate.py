@@ -54,7 +54,8 @@ def run(options: argparse.Namespace) -> None:
         return
     print(f"{options.a} against {options.b}, LOCM {rules.version}: wins {result}")
     print(
-        f"  by seat: {result.wins_as_first:,} wins as first and {result.wins_as_second:,} as second, of {result.games // 2:,} each"
+        f"  by seat: {result.wins_as_first:,} wins as first and "
+        f"{result.wins_as_second:,} as second, of {result.games // 2:,} each"
     )
     print(f"  decks: {a.decks} against {b.decks}; seed {options.seed}")
     for name, faults in zip(names, match.faults, strict=True):

@@ -9,8 +9,8 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from jaxlocm import __version__
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.package import __version__
 
 COMMANDS = {
     "train": "train an agent by self-play",

@@ -64,7 +64,7 @@ def run(options: argparse.Namespace) -> None:
                 out,
                 resume=options.resume,
                 on_metrics=_Reporter(config, report),
-                stores_program=jax.config.jax_enable_compilation_cache,
+                stores_program=jax.config.values["jax_enable_compilation_cache"],
             )
     except Stopped as stop:
         if jax.process_index() == 0:
@@ -75,7 +75,8 @@ def run(options: argparse.Namespace) -> None:
             raise
         if not isinstance(error, JaxlocmError):
             error = JaxlocmError(
-                f"lost another process ({str(error).splitlines()[0][:200]}); restart all with: {resume_command}"
+                f"lost another process ({str(error).splitlines()[0][:200]}); "
+                f"restart all with: {resume_command}"
             )
         print(f"jaxlocm: error: {error}", file=sys.stderr, flush=True)
         os._exit(2)  # an ordinary exit would wait for the others, which are not coming

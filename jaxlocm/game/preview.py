@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlocm.arrays.once import once
@@ -56,7 +55,7 @@ def preview(position: Position) -> ActionTable[Change]:
 
 def _items_on_creatures(position: Position) -> Change:
     item, board = position.hand[:, None, None, None], position.board
-    sign = np.where(np.arange(2) == OWN, 1, -1)[:, None, None]
+    sign = jnp.where(jnp.arange(2) == OWN, 1, -1)[:, None, None]
     growth = _growth(board, once(combat.item_on_creature(item, board)))
     material = Material(*(sign * combat.sum_over_area(item.area, part) for part in growth))
     hit = combat.sum_over_area(item.area, board.present.astype(jnp.int32))

@@ -3,7 +3,6 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, PRNGKeyArray
@@ -55,7 +54,7 @@ class DeckHead(nn.Module):
     ) -> Float[Array, "*decks 30 pool"]:
         """The log-probabilities that stood before each of the given picks, all at once."""
         cards = self.embed(pool)
-        copies = np.tri(DECK_SIZE, k=-1, dtype=np.float32) @ jax.nn.one_hot(picks, len(cards))
+        copies = jnp.tri(DECK_SIZE, k=-1) @ jax.nn.one_hot(picks, len(cards))
         picks_made = jnp.broadcast_to(jnp.arange(DECK_SIZE), picks.shape)
         return self.log_probs(cards, copies @ cards, copies, picks_made)
 

@@ -28,11 +28,11 @@ def configure_jax(num_envs: int | None = None) -> None:
     XLA runs small operations on one thread, so two devices do nearly twice the work of one. With
     `num_envs`, it makes only as many as can share that many games evenly and usefully.
     """
-    if jax.config.jax_compilation_cache_dir is None and (folder := cache_folder("xla")):
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder("xla")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     count_is_set = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if count_is_set or jax.config.jax_num_cpu_devices > 0:
+    if count_is_set or jax.config.values["jax_num_cpu_devices"] > 0:
         return
     cores = usable_cores()
     if num_envs is not None:

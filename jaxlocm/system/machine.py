@@ -4,14 +4,14 @@ import importlib.metadata
 import platform
 from pathlib import Path
 
-import jaxlocm
+from jaxlocm.system.package import __version__
 
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
 
 
 def versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in LIBRARIES}
-    return {"jaxlocm": jaxlocm.__version__, "python": platform.python_version(), **libraries}
+    return {"jaxlocm": __version__, "python": platform.python_version(), **libraries}
 
 
 def cpu_detail(name: str) -> str | None:

@@ -19,10 +19,10 @@ import jaxlib
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-import jaxlocm
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import cache_folder, replacing
 from jaxlocm.system.machine import cpu_detail
+from jaxlocm.system.package import PACKAGE
 
 
 def load(recipe: object, devices: Sequence[jax.Device]) -> Compiled | None:
@@ -31,8 +31,10 @@ def load(recipe: object, devices: Sequence[jax.Device]) -> Compiled | None:
         return None
     try:
         # The folder is the user's own, and holds only what `store` wrote.
-        stored = pickle.loads(path.read_bytes())
-        return serialize_executable.deserialize_and_load(*stored, execution_devices=devices)
+        code, inputs, outputs = pickle.loads(path.read_bytes())
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=devices
+        )
     except Exception:  # missing, or damaged in any way: it is simply compiled again
         return None
 
@@ -53,13 +55,12 @@ def _path(recipe: object, devices: Sequence[jax.Device]) -> Path | None:
 @functools.cache
 def _build() -> tuple:
     """All else that machine code depends on: our source, the compiler and the processor."""
-    package = Path(jaxlocm.__file__).parent
-    sources = sorted(path for path in package.rglob("*") if path.suffix in (".py", ".csv"))
+    sources = sorted(path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".csv"))
     source = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     numerics = (
         os.environ.get("XLA_FLAGS"),
-        jax.config.jax_enable_x64,
-        jax.config.jax_default_matmul_precision,
+        jax.config.values["jax_enable_x64"],
+        jax.config.values["jax_default_matmul_precision"],
     )
     processor = platform.machine(), cpu_detail("flags") or cpu_detail("Features")
     return source, sys.version, jax.__version__, jaxlib.__version__, numerics, processor

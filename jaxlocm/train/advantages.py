@@ -16,12 +16,12 @@ class DeckSamples(NamedTuple):
     """The builds of finished games, padded to a fixed number."""
 
     build: Build
-    is_real: Bool[Array, " games"]
+    weight: Float[Array, " games"]  # 0 for the padding; the mean is 1
 
 
 def advantages(steps: Step, discount: ArrayLike, trace: ArrayLike) -> Float[Array, "time env"]:
     """Generalised advantage estimates for the first seat; the second's are their negatives."""
-    carried = discount * ~steps.ended[:-1]
+    carried = jnp.where(steps.ended[:-1], 0, discount)
     surprises = steps.reward[:-1] + carried * steps.value[1:] - steps.value[:-1]
 
     def look_back(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -57,13 +57,13 @@ def credit_draws(builds: Build, steps: Step, advantage: Float[Array, "time env"]
     return builds._replace(credit=builds.credit.at[steps.game[:-1]].add(credit))
 
 
-def finished_builds(builds: Build, steps: Step, count: int) -> DeckSamples:
-    finished = (
-        jnp.zeros(builds.picks.shape[0], bool)
-        .at[steps.game[:-1]]
-        .max((steps.ended & steps.played)[:-1])
-    )
-    (rows,) = jnp.nonzero(finished, size=count, fill_value=0)
-    return DeckSamples(
-        jax.tree.map(lambda leaf: leaf[rows], builds), jnp.arange(count) < finished.sum()
-    )
+def finished_builds(builds: Build, steps: Step, count: int, minibatches: int) -> DeckSamples:
+    ends = (steps.ended & steps.played)[:-1]
+    finished = jnp.zeros(len(builds.picks), bool).at[steps.game[:-1]].max(ends)
+    (rows,) = jnp.nonzero(finished, size=count, fill_value=-1)
+    rows = rows.reshape(-1, minibatches).T.ravel()  # gives each minibatch its share of the padding
+    return DeckSamples(jax.tree.map(lambda leaf: leaf[rows], builds), even_weights(rows >= 0))
+
+
+def even_weights(counted: Bool[Array, "*samples"]) -> Float[Array, "*samples"]:
+    return counted * counted.size / jnp.maximum(counted.sum(), 1)

@@ -24,13 +24,13 @@ def save(shelf: Path, config: Config, progress: Progress, state: Any) -> None:
     """Adds a checkpoint to the shelf, and only then removes the ones before it."""
     checkpoint, draft = shelf / str(progress.updates), shelf / "unfinished"
     arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(state).items()}
-    manifest = Manifest(config=config, progress=progress, sha256=_digest(arrays))
     if checkpoint.exists():  # a resumed run has come back to where an earlier one saved
         return
     try:
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir(parents=True)
         _checkpointer().save(draft.resolve() / "arrays", arrays)
+        manifest = Manifest(config=config, progress=progress, files=_checksums(draft))
         (draft / MANIFEST).write_text(manifest.model_dump_json(indent=2))
         _flush(draft)
         draft.rename(checkpoint)
@@ -43,13 +43,13 @@ def save(shelf: Path, config: Config, progress: Progress, state: Any) -> None:
         ) from None
     for older in shelf.iterdir():
         if older.name.isdecimal() and older != checkpoint:
-            # Renaming first means that a kill leaves no half-deleted folder with a checkpoint's name.
+            # Renamed first, so that a kill leaves no half-deleted folder with a checkpoint's name.
             shutil.rmtree(older.rename(draft), ignore_errors=True)
 
 
 def restore(checkpoint: Path, like: Tree) -> Tree:
     """The saved state on the host, in the structure of `like`."""
-    arrays = _read(checkpoint)
+    arrays = read_arrays(checkpoint)
     expected = _named_leaves(like)
     for name, leaf in expected.items():
         if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (
@@ -64,16 +64,16 @@ def restore_params(checkpoint: Path, like: Params) -> Params:
     return restore(checkpoint, {"params": like})["params"]
 
 
-def _read(checkpoint: Path) -> Arrays:
-    manifest = read_manifest(checkpoint)
+def read_arrays(checkpoint: Path) -> Arrays:
+    # Orbax does not notice all damage, and what it does notice it reports with tracebacks.
+    found = _checksums(checkpoint)
+    for name, checksum in read_manifest(checkpoint).files.items():
+        if found.get(name) != checksum:
+            raise damaged(checkpoint, f"{name} {'has changed' if name in found else 'is missing'}")
     try:
-        arrays = _checkpointer().restore(checkpoint.resolve() / "arrays")
-        digest = _digest(arrays)
-    except Exception as error:  # as above: damage shows as many kinds of error
+        return _checkpointer().restore(checkpoint.resolve() / "arrays")
+    except Exception as error:  # as above
         raise damaged(checkpoint, _first_line(error)) from None
-    if digest != manifest.sha256:
-        raise damaged(checkpoint, "its arrays do not match their checksum")
-    return arrays
 
 
 def _checkpointer() -> Any:
@@ -94,11 +94,15 @@ def _named_leaves(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
-def _digest(arrays: Arrays) -> str:
-    digest = hashlib.sha256()
-    for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype} {array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
+def _checksums(checkpoint: Path) -> dict[str, str]:
+    """Of the files that hold the arrays. Orbax's note of where it wrote them is not one."""
+    files = (
+        path for path in checkpoint.glob("arrays/**/*") if path.is_file() and path.suffix != ".txt"
+    )
+    return {
+        path.relative_to(checkpoint).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in sorted(files)
+    }
 
 
 def _flush(folder: Path) -> None:

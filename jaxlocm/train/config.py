@@ -29,7 +29,7 @@ class Config(BaseModel):
     """"learned" trains the deck head; a scripted builder's name builds both decks"""
     seed: int = Field(0, ge=0, lt=2**32)
     """decides the first weights and every deal"""
-    games: int = Field(250_000, ge=1, le=MOST_GAMES)
+    games: int = Field(200_000, ge=1, le=MOST_GAMES)
     """stop after this many games"""
     minutes: Positive | None = None
     """stop after this much training; such a run cannot be repeated bit for bit"""

@@ -22,6 +22,7 @@ class MoveSamples(NamedTuple):
     step: Step
     advantage: Float[Array, " samples"]  # for the player who moved, normalised
     target: Float[Array, " samples"]  # of that player's value
+    weight: Float[Array, " samples"]  # 0 for a step that was not played; the mean is 1
 
 
 def move_loss(
@@ -31,19 +32,21 @@ def move_loss(
     judged = jax.vmap(network.judge, (None, 0, 0))(params, step.observation, step.enemy_hand)
     log_probs = jax.nn.log_softmax(judged.logits)
     log_ratio = chosen(log_probs, step.action) - step.log_prob
-    errors = jnp.stack([judged.value, judged.informed_value]) - samples.target
-    per_sample = {
+    terms = {
         "policy_loss": _clipped_loss(log_ratio, samples.advantage, hyper.clip),
-        "value_loss": jnp.square(errors).mean(axis=0),
+        "value_loss": (
+            (judged.value - samples.target) ** 2 + (judged.informed_value - samples.target) ** 2
+        )
+        / 2,
         "entropy": entropy(log_probs),
         "kl": jnp.expm1(log_ratio) - log_ratio,
     }
-    metrics = {name: _mean(values, step.played) for name, values in per_sample.items()}
-    return (
-        metrics["policy_loss"]
-        + hyper.value_weight * metrics["value_loss"]
-        - hyper.entropy_weight * metrics["entropy"]
-    ), metrics
+    metrics = {name: (term * samples.weight).mean() for name, term in terms.items()}
+    critic, bonus = (
+        hyper.value_weight * metrics["value_loss"],
+        hyper.entropy_weight * metrics["entropy"],
+    )
+    return metrics["policy_loss"] + critic - bonus, metrics
 
 
 def deck_loss(
@@ -55,18 +58,14 @@ def deck_loss(
 
     is_drawn_at = build.draw_order[..., None] == jnp.arange(DECK_SIZE)  # [game, seat, draw, pick]
     credit = (build.credit[..., None] * is_drawn_at).sum(axis=-2) * jnp.array([[1], [-1]])
-    is_real = jnp.broadcast_to(samples.is_real[:, None, None], credit.shape)
-    metrics = {
-        "deck_loss": _mean(_clipped_loss(log_ratio, credit, hyper.clip), is_real),
-        "deck_entropy": _mean(entropy(log_probs), is_real),
+    terms = {
+        "deck_loss": _clipped_loss(log_ratio, credit, hyper.clip),
+        "deck_entropy": entropy(log_probs),
     }
+    metrics = {name: (term * samples.weight[:, None, None]).mean() for name, term in terms.items()}
     return metrics["deck_loss"] - hyper.deck_entropy_weight * metrics["deck_entropy"], metrics
 
 
 def _clipped_loss(log_ratio: Array, advantage: Array, clip: ArrayLike) -> Array:
     ratio = jnp.exp(log_ratio)
     return -jnp.minimum(ratio * advantage, jnp.clip(ratio, 1 - clip, 1 + clip) * advantage)
-
-
-def _mean(values: Array, counted: Array) -> Array:
-    return jnp.where(counted, values, 0).sum() / jnp.maximum(counted.sum(), 1)

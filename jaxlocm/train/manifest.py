@@ -27,7 +27,7 @@ class Manifest(BaseModel):
     format: int = CHECKPOINT_FORMAT
     config: Config
     progress: Progress
-    sha256: str  # of the arrays
+    files: dict[str, str]  # the SHA-256 of each
 
 
 def read_manifest(checkpoint: Path) -> Manifest:

@@ -16,7 +16,13 @@ from jaxlocm.arrays.once import once
 from jaxlocm.arrays.ops import Tree
 from jaxlocm.env.state import State
 from jaxlocm.nets.network import Network, Params
-from jaxlocm.train.advantages import DeckSamples, advantages, credit_draws, finished_builds
+from jaxlocm.train.advantages import (
+    DeckSamples,
+    advantages,
+    credit_draws,
+    even_weights,
+    finished_builds,
+)
 from jaxlocm.train.losses import Metrics, MoveSamples, deck_loss, move_loss
 from jaxlocm.train.rollout import Build, Step, collect, new_games, seat_sign
 from jaxlocm.train.setup import DEVICE_AXIS, Hyperparameters, Setup
@@ -54,7 +60,7 @@ def update(
     if new_builds is not None:
         builds = jax.tree.map(lambda *both: jnp.concatenate(both), train.builds, new_builds)
         builds = credit_draws(builds, steps, advantages(steps, hyper.discount, hyper.deck_lambda))
-        decks = finished_builds(builds, steps, setup.reserve_size)
+        decks = finished_builds(builds, steps, setup.reserve_size, setup.minibatches)
         builds = jax.tree.map(lambda leaf: leaf[steps.game[-1]], builds)
 
     budget_left = 1 - jnp.maximum(train.games / hyper.games, time_used)
@@ -74,7 +80,10 @@ def _move_samples(steps: Step, hyper: Hyperparameters) -> MoveSamples:
     sign = seat_sign(steps.observation)
     spread = jnp.sqrt(jax.lax.pmean(jnp.square(advantage).mean(), DEVICE_AXIS))
     samples = MoveSamples(
-        steps, sign * advantage / (spread + 1e-8), sign * (advantage + steps.value)
+        steps,
+        sign * advantage / (spread + 1e-8),
+        sign * (advantage + steps.value),
+        even_weights(steps.played),
     )
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), samples)
 

@@ -8,14 +8,13 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
-import jaxlocm
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, unknown_name
 from jaxlocm.system.files import read_lines
+from jaxlocm.system.package import PACKAGE
 from jaxlocm.train.config import CONFIG_FORMAT, MOST_GAMES, Config
 
-_PACKAGE = Path(jaxlocm.__file__).parent
 # A wheel has the presets inside the package, and a checkout has them beside it.
-PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+PRESETS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 
 
 def preset_names() -> list[str]:

@@ -37,7 +37,7 @@ class RunFolder:
         with self._locked():
             if not resume and any(self.path.iterdir()):
                 raise JaxlocmError(
-                    f"{self.path} is not empty; continue its run with --resume, or choose another --out"
+                    f"{self.path} is not empty; continue its run with --resume, or change --out"
                 )
             try:
                 if not resume:

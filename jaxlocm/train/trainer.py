@@ -26,9 +26,9 @@ from jaxlocm.train.rollout import new_games
 from jaxlocm.train.setup import DEVICE_AXIS, Hyperparameters, Setup, player_of
 
 SHARED, DIVIDED = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
-LAYOUT = TrainState(SHARED, SHARED, SHARED, SHARED, SHARED, states=DIVIDED, builds=DIVIDED)  # type: ignore[arg-type]
-
-
+LAYOUT: Any = TrainState._make(
+    DIVIDED if name in ("states", "builds") else SHARED for name in TrainState._fields
+)
 _NOT_COMPILED_IN = {"seed", "minutes", *Hyperparameters._fields}
 
 
@@ -61,7 +61,7 @@ class Trainer:
             lambda leaf: jax.ShapeDtypeStruct((self.config.num_envs, *leaf.shape[1:]), leaf.dtype),
             jax.eval_shape(functools.partial(new_games, self.setup), params, key),
         )
-        count = jax.ShapeDtypeStruct((), np.int32)
+        count: Any = jax.ShapeDtypeStruct((), np.int32)
         return TrainState(params, adam, key, count, count, *games)
 
     def init(self) -> TrainState:
@@ -111,7 +111,8 @@ class Trainer:
             if needed > available:
                 raise JaxlocmError(
                     f"this config needs {needed / 2**30:.1f} GiB on each device, which has "
-                    f"{available / 2**30:.1f} GiB: lower num_envs, rollout_steps or width, or raise minibatches"
+                    f"{available / 2**30:.1f} GiB: lower num_envs, rollout_steps or width, "
+                    "or raise minibatches"
                 )
             self._compiled = compiled
         return self._compiled
@@ -135,14 +136,16 @@ class Trainer:
     def player(self, state: TrainState) -> Player:
         return player_of(self.config, jax.device_get(state.params))
 
-    def _place(self, tree: Tree, layout: PartitionSpec) -> Tree:
+    def _place(self, tree: Any, layout: PartitionSpec) -> Any:
         sharding = NamedSharding(self.mesh, layout)
-        return jax.tree.map(
-            lambda leaf: jax.make_array_from_callback(
-                leaf.shape, sharding, np.asarray(leaf).__getitem__
-            ),
-            tree,
-        )
+        if sharding.is_fully_addressable:
+            return jax.device_put(tree, sharding)
+
+        # `device_put` would have the processes compare each array, which they all hold already.
+        def own_part(leaf: Any) -> Array:
+            return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
+
+        return jax.tree.map(own_part, tree)
 
 
 def memory_needed(compiled: Compiled) -> int:

@@ -24,6 +24,7 @@ def save_learning_curve(path: Path, rows: Sequence[Mapping[str, Any]], title: st
     wins.fill_between(games, low, high, alpha=0.2)
     wins.set(title=title, ylabel="win rate, with its 95% interval")
     wins.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    wins.locator_params(axis="y", steps=[1, 2, 5, 10])
 
     for name, label in (("entropy", "moves"), ("deck_entropy", "picks")):
         if rows and name in rows[0]:
