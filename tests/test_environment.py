@@ -278,3 +278,20 @@ jax.config.update("jax_num_cpu_devices", 3)  # which fails if a device has start
 
 def test_every_public_name_loads():
     assert all(getattr(jaxlocm, name).__name__ == name for name in jaxlocm.__all__)
+
+
+@both_versions
+def test_it_plays_the_same_games_in_64_bit_mode(version):
+    env = jaxlocm.make(f"locm-{version}")
+
+    def play(key):
+        def step(state, _):
+            return env.step(state, 144 - state.legal_action_mask[::-1].argmax()), None
+
+        return jax.lax.scan(step, env.init(key), length=150)[0]
+
+    usual = jax.device_get(jax.jit(play)(KEY))
+    with jax.enable_x64():
+        wide = jax.device_get(jax.jit(play)(KEY))
+    assert usual.battle.position.turn > 5
+    chex.assert_trees_all_equal(wide, usual)

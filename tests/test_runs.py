@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import pytest
 from helpers import JAXLOCM, ROOT, SAVED_RUN, TINY, json_lines
 
@@ -138,6 +139,20 @@ def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(run, refused, mo
     message = refused("train", "--resume", "--out", run, "--games", 900)
     assert "NaN" in message
     assert str(newest_on(run / "checkpoints/latest")) in message
+    assert contents(run / "checkpoints") == before
+
+
+def test_weights_that_are_not_finite_are_never_saved(run, refused, monkeypatch):
+    real = jaxlocm.Trainer.train_chunk
+
+    def ruined_at_the_end(*arguments):
+        state, metrics = real(*arguments)
+        return state._replace(params=jax.tree.map(lambda w: w / 0, state.params)), metrics
+
+    before = contents(run / "checkpoints")
+    monkeypatch.setattr(jaxlocm.Trainer, "train_chunk", ruined_at_the_end)
+    games = manifest(run).progress.games + 1
+    assert "NaN" in refused("train", "--resume", "--out", run, "--games", games)
     assert contents(run / "checkpoints") == before
 
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
@@ -52,16 +53,21 @@ def column_major(function: Callable[..., Result]) -> Callable[..., Result]:
 
     def mirrored(*arguments: Any) -> Result:
         program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        # Weights are left for XLA, which folds their transposes into the products.
-        inputs = _transposed(jax.tree.leaves(arguments))
-        inputs = [
-            leaf if jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.ndim < 2 else once(leaf)
-            for leaf in inputs
-        ]
+        inputs = list(map(_laid_out, jax.tree.leaves(arguments)))
         outputs = _run(program, inputs)
         return jax.tree.unflatten(jax.tree.structure(result), _transposed(outputs))
 
     return mirrored
+
+
+def _laid_out(argument: Array) -> Array:
+    """Floats are weights, which are left for XLA to fold into the products."""
+    (mirrored,) = _transposed([argument])
+    return (
+        mirrored
+        if mirrored.ndim < 2 or jnp.issubdtype(mirrored.dtype, jnp.floating)
+        else once(mirrored)
+    )
 
 
 def _transposed(arrays: Sequence[Array]) -> list[Array]:
@@ -111,12 +117,10 @@ def _mirrored(equation: JaxprEqn) -> dict[str, Any]:
     last = max(variable.aval.ndim for variable in variables) - 1
     axis_numbers, per_axis = MIRRORED[equation.primitive.name]
     for name in axis_numbers:
-        if (axes := params[name]) is not None:
-            params[name] = (
-                tuple(last - axis for axis in axes[::-1])
-                if isinstance(axes, tuple)
-                else last - axes
-            )
+        axes = params[name]
+        params[name] = (
+            last - axes if np.isscalar(axes) else tuple(last - axis for axis in axes[::-1])
+        )
     for name in per_axis:
         params[name] = params[name] and params[name][::-1]
     for name in ("sharding", "out_sharding"):

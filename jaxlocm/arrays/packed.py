@@ -5,7 +5,7 @@ rollouts light. The rules see none of this: they read `card.cost` and call `hero
 """
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,10 @@ import numpy as np
 from jax import Array
 
 WORD_BITS = 32
+
+
+def _as_word(value: Any) -> Any:
+    return (np.asarray(value) if isinstance(value, int | list) else value).astype(np.int32)
 
 
 class Bits:
@@ -31,9 +35,8 @@ class Bits:
         return (word >> self.start) & self.mask
 
     def written(self, word: Any, value: Any) -> Any:
-        value = np.asarray(value) if isinstance(value, int | list) else value
         others = np.array(~(self.mask << self.start)).astype(np.int32)
-        return (word & others) | ((value.astype(np.int32) & self.mask) << self.start)
+        return (word & others) | ((_as_word(value) & self.mask) << self.start)
 
 
 class Flag(Bits):
@@ -58,8 +61,9 @@ class Packed:
         cls.words = tuple(cls.__annotations__)
         cls.bits = {name: field for name, field in vars(cls).items() if isinstance(field, Bits)}
 
-    def __init__(self, *words: Any, **named_words: Any) -> None:
-        raise NotImplementedError  # each subclass gets a dataclass constructor
+    if TYPE_CHECKING:  # each subclass gets a dataclass's constructor
+
+        def __init__(self, *words: Any, **named_words: Any) -> None: ...
 
     @classmethod
     def empty(cls, *shape: int) -> Self:
@@ -74,8 +78,7 @@ class Packed:
         words = {name: getattr(self, name) for name in self.words}
         for name, value in fields.items():
             if name in words:
-                value = np.int32(value) if isinstance(value, int) else value
-                words[name] = (words[name] & 0) | value
+                words[name] = (words[name] & 0) | _as_word(value)
             else:
                 field = self.bits[name]
                 words[field.word] = field.written(words[field.word], value)

@@ -48,9 +48,8 @@ def credit_draws(builds: Build, steps: Step, advantage: Float[Array, "time env"]
     goes_on = ~steps.ended[:-1, :, None, None]
     just_drawn = is_drawn[1:] & ~is_drawn[:-1] & goes_on
 
-    is_new_game = steps.game[:-1] != jnp.concatenate(
-        [jnp.arange(steps.game.shape[1])[None], steps.game[:-2]]
-    )
+    game_before = jnp.vstack([jnp.arange(steps.game.shape[1]), steps.game[:-2]])
+    is_new_game = steps.game[:-1] != game_before
     opening = is_drawn[:-1] & is_new_game[..., None, None]
     returns = advantage + steps.value[:-1]
     credit = just_drawn * advantage[..., None, None] + opening * returns[..., None, None]

@@ -85,6 +85,8 @@ class Config(BaseModel):
                 f"minibatches ({self.minibatches}) must divide num_envs x rollout_steps "
                 f"({self.num_envs} x {self.rollout_steps})"
             )
+        if self.num_envs * self.rollout_steps * self.updates_per_chunk >= 2**31:
+            raise ValueError("num_envs x rollout_steps x updates_per_chunk must be under 2^31")
         if self.decks not in (known := ("learned", *DECK_BUILDERS[self.rules])):
             raise unknown_name(f"LOCM {self.rules} decks", self.decks, known)
         return self

@@ -49,9 +49,8 @@ def optimizer(hyper: Hyperparameters) -> optax.GradientTransformation:
 def update(
     setup: Setup, hyper: Hyperparameters, train: TrainState, time_used: Float[Array, ""]
 ) -> tuple[TrainState, Metrics]:
-    deal_key, move_key = split(
-        child(child(train.key, train.updates), jax.lax.axis_index(DEVICE_AXIS))
-    )
+    key = child(child(train.key, train.updates), jax.lax.axis_index(DEVICE_AXIS))
+    deal_key, move_key = split(key)
     reserve, new_builds = new_games(setup, train.params, deal_key)
     steps, states = collect(setup, train.params, train.states, reserve, move_key)
 
@@ -98,7 +97,6 @@ def _learn(
 ) -> tuple[Params, optax.OptState, Metrics]:
     # As one vector, the weights need one exchange between devices and one pass of the optimiser.
     weights, unravel = ravel_pytree(train.params)
-
     minibatches = _in_minibatches((moves, decks), setup.minibatches)
 
     def descend(carry: tuple, index: Array) -> tuple[tuple, Metrics]:
@@ -128,10 +126,9 @@ def _gradient(
     if decks is None:
         return gradient, metrics
     # The deck head shares no weights with the rest, and its long pool axis needs no other layout.
-    of_decks, deck_metrics = jax.grad(functools.partial(deck_loss, network), has_aux=True)(
-        params, decks, hyper
-    )
-    return gradient | {"deck_head": of_decks["deck_head"]}, metrics | deck_metrics
+    of_decks = jax.grad(functools.partial(deck_loss, network), has_aux=True)
+    deck_gradient, deck_metrics = of_decks(params, decks, hyper)
+    return gradient | {"deck_head": deck_gradient["deck_head"]}, metrics | deck_metrics
 
 
 def _in_minibatches(samples: Tree, count: int) -> Tree:

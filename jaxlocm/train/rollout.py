@@ -1,5 +1,6 @@
 """Collecting experience: one network plays both seats of many games."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import sample, split
 from jaxlocm.arrays.column_major import column_major
+from jaxlocm.arrays.ops import select
 from jaxlocm.env.auto_reset import replace_ended
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
@@ -55,9 +57,8 @@ def new_games(setup: Setup, params: Params, key: PRNGKeyArray) -> tuple[State, B
     def with_learned_decks(key: PRNGKeyArray) -> tuple[State, Build]:
         keys = split(key, 3)
         dealt = deal(env.rules, keys[0])
-        picks, log_probs = jax.vmap(network.build_deck, (None, 0, None))(
-            params, keys[1:], dealt.pool
-        )
+        build_deck = functools.partial(network.build_deck, params, pool=dealt.pool)
+        picks, log_probs = jax.vmap(build_deck)(keys[1:])
         build = Build(dealt.pool, picks, log_probs, dealt.draw_order, jnp.zeros((2, DECK_SIZE)))
         return at_battle_start(battle_with(env.rules, dealt, picks)), build
 
@@ -100,10 +101,9 @@ def collect(
         replaced = states.terminated & (rows < setup.reserve_size) & ~is_last
         states = replace_ended(states, replaced, reserve, rows)
         games = jnp.where(replaced, setup.num_envs + rows, games)
-        after, steps = jax.vmap(decide)(
-            split(key, setup.num_envs), states, games, *column_major(jax.vmap(judge))(states)
-        )
-        states = jax.tree.map(lambda old, new: jnp.where(is_last, old, new), states, after)
+        judged = column_major(jax.vmap(judge))(states)
+        after, steps = jax.vmap(decide)(split(key, setup.num_envs), states, games, *judged)
+        states = select(is_last, states, after)
         return (states, games, taken + replaced.sum()), steps
 
     # One step more than is kept gives the last value without compiling the network again.

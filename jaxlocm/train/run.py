@@ -26,6 +26,7 @@ from jaxlocm.train.run_folder import Row, RunFolder
 from jaxlocm.train.setup import player_of
 from jaxlocm.train.trainer import Trainer
 
+SECONDS_BETWEEN_CURVES = 60
 VALIDATION, TEST = 1, 2  # streams of deals, apart from each other and from `jaxlocm evaluate`'s
 
 
@@ -91,7 +92,7 @@ class _Run:
             folder.forget_after(self.progress.updates)
         if leads:
             folder.note(devices=[device.device_kind for device in jax.devices()], result=None)
-        self.clock = time.monotonic()
+        self.clock = self.drawn_at = time.monotonic()
 
     @property
     def time_used(self) -> float:
@@ -104,7 +105,9 @@ class _Run:
     def advance(self, caught: list[int]) -> int:
         """One chunk and its bookkeeping. Returns the signal that asks for a stop, if any."""
         row = self._train_chunk()
-        if not all(math.isfinite(value) for value in row.values()):
+        # The last gradient step of a chunk can ruin the weights without any loss showing it.
+        numbers = [*row.values(), *jax.tree.leaves(self.state.params)]
+        if not all(np.isfinite(number).all() for number in numbers):
             saved = newest_on(self.folder.latest)
             kept = f"{saved} is the last good checkpoint" if saved else "nothing had been saved"
             raise JaxlocmError(
@@ -153,12 +156,15 @@ class _Run:
             self.best_win_rate = self.progress.win_rate
         checkpoints.save(self.folder.latest, self.config, self.progress, state)
         self.folder.note(has_saved=True)
+        if time.monotonic() - self.drawn_at > SECONDS_BETWEEN_CURVES:
+            self.draw_curve()
 
     def draw_curve(self) -> None:
         from jaxlocm.view.plots import save_learning_curve  # matplotlib is slow to import
 
         title = f"Against {self.config.opponent}, on the validation deals"
         save_learning_curve(self.folder.curve_file, list(self.folder.rows()), title)
+        self.drawn_at = time.monotonic()
 
     def conclude(self) -> WinRate:
         checkpoint = find_checkpoint(self.folder.path)

@@ -118,10 +118,8 @@ class Trainer:
         return self._compiled
 
     def _stored_or_compiled(self) -> Compiled:
-        recipe, devices = (
-            (self.config.model_dump(exclude=_NOT_COMPILED_IN), versions()),
-            list(self.mesh.devices),
-        )
+        recipe = self.config.model_dump(exclude=_NOT_COMPILED_IN), versions()
+        devices = list(self.mesh.devices)
         if self._stores_program and (stored := programs.load(recipe, devices)):
             return stored
         chunk, arguments = self.program()
