@@ -69,8 +69,8 @@ def load_player(name: str | Path, rules: str | None = None, decks: str | None = 
 
 
 def evaluate(
-    a: Player | str,
-    b: Player | str,
+    a: Player | str | Path,
+    b: Player | str | Path,
     games: int = 4000,
     *,
     rules: str | None = None,
@@ -78,12 +78,11 @@ def evaluate(
     seed: int = 0,
 ) -> WinRate:
     """A's win rate against B, each deal played from both seats. `decks` builds for both."""
-    version = rules_for([name for name in (a, b) if isinstance(name, str)], rules)
-    builder = None if decks is None else builder_named(decks, version)
-    first, second = (
-        enter(player, version, decks).contestant
-        if isinstance(player, str)
-        else player.with_decks(builder)
-        for player in (a, b)
-    )
-    return play_match(version, first, second, games, match_key(seed)).result
+    version = rules_for([str(player) for player in (a, b) if not isinstance(player, Player)], rules)
+
+    def seated(player: Player | str | Path) -> Contestant:
+        if not isinstance(player, Player):
+            return enter(str(player), version, decks).contestant
+        return player.with_decks(None if decks is None else builder_named(decks, version))
+
+    return play_match(version, seated(a), seated(b), games, match_key(seed)).result

@@ -31,7 +31,7 @@ def test_a_deterministic_player_splits_every_deal_with_itself():
 
 def test_a_player_keeps_its_memory_through_a_game_and_loses_by_an_illegal_move():
     def pass_thrice(key, observation, count):
-        return jnp.where(count < 3, 0, 999), count + 1
+        return jnp.where(count < 3, 0, 256), count + 1
 
     forgetful, records = jaxlocm.Player(Partial(pass_thrice), memory=jnp.int32(0)), []
     passer = jaxlocm.Player.from_policy(lambda key, observation: jnp.int32(0))

@@ -204,7 +204,7 @@ def test_a_damaged_checkpoint_is_named(run, refused, damage, words):
 
 def test_a_run_of_format_1_still_plays_and_resumes(cli, tmp_path):
     run = shutil.copytree(SAVED_RUN, tmp_path / "run")
-    assert jaxlocm.evaluate(str(run), "greedy", 400).win_rate > 0.5
+    assert jaxlocm.evaluate(run, "greedy", 400).win_rate > 0.5
     games = manifest(run).progress.games + 100
     assert cli("train", "--resume", "--out", run, "--games", games)[0] == 0
     assert manifest(run).progress.games >= games

@@ -18,6 +18,7 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.decks import Deal, battle_with, deal
 from jaxlocm.game.rules import Rules
 from jaxlocm.players.player import Memory, Player
@@ -126,11 +127,12 @@ def _play_batch(
         a_moves = table.state.current_player == seat_of_a
         action = jnp.where(a_moves, action_a, action_b)
         state = env.step(table.state, action)
+        recorded = jnp.where(state.illegal_action, NUM_ACTIONS, action).astype(jnp.uint8)
         return _Table(
             state,
             select(a_moves, (memory_a, table.memories[1]), (table.memories[0], memory_b)),
             table.a_won | (state.rewards[seat_of_a] > 0),
-            table.actions.at[step].set(action.astype(jnp.uint8)) if keep_actions else table.actions,
+            table.actions.at[step].set(recorded) if keep_actions else table.actions,
         )
 
     tables, deals, picks = jax.vmap(sit_down)(keys, seats_of_a)

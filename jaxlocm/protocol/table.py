@@ -115,9 +115,8 @@ class Table:
                 keywords=keywords,
             )
             if self.rules.version == "1.2" and instance in self._touched:
-                line = line._replace(
-                    own_health=0, enemy_health=0, draw=0
-                )  # a quirk of that referee
+                # That referee forgets a creature's effects once anything has happened to it.
+                line = line._replace(own_health=0, enemy_health=0, draw=0)
             lines.append(line)
         return sorted(lines, key=lambda line: self._summoned.index(line.instance))
 
