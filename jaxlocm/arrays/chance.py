@@ -50,8 +50,9 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "...
     return ((bits(key, shape) >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**23
 
 
-def permutation(key: PRNGKeyArray, size: int) -> Int[Array, " size"]:
-    return once(ranks(once(bits(key, (size,)))))
+def permutation(key: PRNGKeyArray, size: int, count: int | None = None) -> Int[Array, " count"]:
+    """The numbers below `size` in a random order, or only the first `count` of them."""
+    return once(ranks(once(bits(key, (size,))), count))
 
 
 def by_weight(uniforms: Float[Array, "*shape"], weights: Sequence[float]) -> Int[Array, "*shape"]:

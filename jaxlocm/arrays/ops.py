@@ -46,13 +46,19 @@ def first_best(scores: Num[Array, "*rows n"], allowed: Any = True) -> Int[Array,
     return first(allowed & (scores == best))
 
 
-def ranks(values: Num[Array, " n"]) -> Int[Array, " n"]:
-    """Each value's place in rising order, ties to the first. Counting beats sorting here."""
-    places = jnp.arange(values.size)
+def ranks(values: Num[Array, " n"], count: int | None = None) -> Int[Array, " count"]:
+    """Each value's place in rising order, ties to the first. Counting beats sorting here.
+
+    With `count`, only the first so many values' places.
+    """
+    places, ranked = jnp.arange(values.size), values[:count]
 
     def count_below(start: int) -> Array:
-        rivals, earlier = values[start:, None][:CHUNK], places[start:, None][:CHUNK] < places
-        return jnp.where(earlier, rivals <= values, rivals < values).sum(axis=0)
+        rivals, earlier = (
+            values[start:, None][:CHUNK],
+            places[start:, None][:CHUNK] < places[:count],
+        )
+        return jnp.where(earlier, rivals <= ranked, rivals < ranked).sum(axis=0)
 
     return sum(map(count_below, range(CHUNK, values.size, CHUNK)), count_below(0))
 

@@ -24,7 +24,7 @@ def benchmark(
 ) -> dict[str, Any]:
     """The headline keys hold medians; `measurements` has each one's spread and compile time."""
     devices = jax.local_devices()
-    num_envs = num_envs or len(devices) * (512 if devices[0].platform == "cpu" else 16_384)
+    num_envs = num_envs or workloads.usual_num_envs()
     if num_envs % len(devices):
         raise JaxlocmError(f"{num_envs} environments do not divide over {len(devices)} devices")
     config = load_config(preset, games=MOST_GAMES)

@@ -26,6 +26,10 @@ from jaxlocm.train.trainer import Trainer
 STEPS_PER_ROUND = 256
 
 
+def usual_num_envs() -> int:
+    return jax.local_device_count() * (512 if jax.default_backend() == "cpu" else 16_384)
+
+
 def random_play(version: str, num_envs: int) -> Round:
     """Steps of battle with the flat observation, the mask, and a new deal after each game."""
     start, play = random_play_programs(version, num_envs)

@@ -33,7 +33,7 @@ def generate_offers(key: PRNGKeyArray) -> Shaped[Card, "90"]:
     """Thirty offers, one after another, each of three distinct cards from this game's sixty."""
     cards = jax.tree.map(jnp.asarray, fixed_cards())
     subset_key, offer_key = split(key)
-    subset = permutation(subset_key, cards.shape[0])[:DRAFT_CARDS]
+    subset = permutation(subset_key, cards.shape[0], DRAFT_CARDS)
 
     # Each card is drawn from those that remain, then stepped past the ones already offered.
     remaining = DRAFT_CARDS - np.arange(OFFER_SIZE)[:, None]

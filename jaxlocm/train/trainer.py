@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.ops import Tree
@@ -123,7 +123,7 @@ class Trainer:
         if self._stores_program and (stored := programs.load(recipe, devices)):
             return stored
         chunk, arguments = self.program()
-        compiled = chunk.lower(*arguments).compile()
+        compiled = _compile_quickly(chunk.lower(*arguments))
         if self._stores_program:
             programs.store(recipe, devices, compiled)
         return compiled
@@ -144,6 +144,17 @@ class Trainer:
             return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
 
         return jax.tree.map(own_part, tree)
+
+
+def _compile_quickly(program: Lowered) -> Compiled:
+    """XLA's older CPU emitters, where it still has them, take a third less time on this program."""
+    if jax.default_backend() == "cpu":
+        try:
+            return program.compile({"xla_cpu_use_fusion_emitters": False})
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
+    return program.compile()
 
 
 def memory_needed(compiled: Compiled) -> int:
