@@ -66,10 +66,12 @@ def sample(key: PRNGKeyArray, weights: Num[Array, " n"]) -> Int[Array, ""]:
 
     It finds a row and then a place in it, since one long running sum is slow on a CPU.
     """
-    rows = jnp.concatenate(
-        [once(weights.astype(jnp.float32)), np.zeros(-weights.size % ROW, np.float32)]
+    rows = (
+        jnp.zeros(weights.size + -weights.size % ROW, weights.dtype)
+        .at[: weights.size]
+        .set(once(weights))
     )
-    rows = once(rows).reshape(-1, ROW)
+    rows = once(once(rows).astype(jnp.float32)).reshape(-1, ROW)
     row_weights = jnp.dot(rows, np.ones(ROW, np.float32), precision="highest")
     row, rest = _locate(uniform(key) * row_weights.sum(), row_weights)
     place, _ = _locate(rest, rows[row])

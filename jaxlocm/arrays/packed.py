@@ -5,6 +5,7 @@ rollouts light. The rules see none of this: they read `card.cost` and call `hero
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -83,6 +84,22 @@ class Packed:
                 field = self.bits[name]
                 words[field.word] = field.written(words[field.word], value)
         return type(self)(**words)
+
+    def columns(self, names: Sequence[str]) -> Array:
+        """The named fields side by side on a new last axis: one pass, where a stack takes many."""
+        fields = [self.bits[name] for name in names]
+        words = sum(
+            jnp.where(
+                np.array([field.word == name for field in fields]),
+                getattr(self, name)[..., None],
+                0,
+            )
+            for name in self.words
+        )
+        start, mask, lowest = np.array(
+            [(field.start, field.mask, field.lowest) for field in fields], np.int32
+        ).T
+        return (((words >> start) - lowest) & mask) + lowest
 
     def only(self, kept: Any) -> Self:
         """Empty wherever `kept` is false."""

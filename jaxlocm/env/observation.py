@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
+from jaxlocm.arrays.once import once
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, KEYWORD_LETTERS, OWN, Rules
 from jaxlocm.game.state import Battle, Hero, Position
@@ -65,20 +66,37 @@ def _hero(rules: Rules, hero: Hero, mana: Array) -> Array:
     return jnp.stack([hero.health / 30, mana / 13, *rune, hero.draws / 6])
 
 
-def _cards(rules: Rules, card: Card) -> Array:
-    kinds = [card.is_a(kind) for kind in range(4)]
-    defense = jnp.maximum(card.defense, -12)
-    numbers = [card.cost, card.attack, defense, card.own_health, card.enemy_health]
-    area = [card.area / 2] if rules.areas else []
-    columns = [*kinds, *(number / 12 for number in numbers), card.draw / 2, *_keywords(card), *area]
-    return jnp.stack(columns, axis=-1, dtype=np.float32)
+class _Column(NamedTuple):
+    field: str
+    divisor: int = 1
+    lowest: int = -(2**31)
+    mask: int = -1  # the bits of the field that count
+    equals: int = -1  # if set, the column is 1 where the field has this value
 
 
-def _creatures(creature: Creature, with_ready: bool) -> Array:
-    ready = [creature.ready] if with_ready else []
-    columns = [creature.attack / 12, creature.defense / 12, *ready, *_keywords(creature)]
-    return jnp.stack(columns, axis=-1, dtype=np.float32)
+KEYWORDS = [1 << bit for bit in range(len(KEYWORD_LETTERS))]
+CARD_COLUMNS = [
+    *(_Column("kind", equals=kind) for kind in range(4)),
+    _Column("cost", 12),
+    _Column("attack", 12),
+    _Column("defense", 12, lowest=-12),
+    _Column("own_health", 12),
+    _Column("enemy_health", 12),
+    _Column("draw", 2),
+    *(_Column("keywords", keyword, mask=keyword) for keyword in KEYWORDS),
+]
 
 
-def _keywords(card: Card | Creature) -> list[Array]:
-    return [card.has(1 << bit) for bit in range(len(KEYWORD_LETTERS))]
+def _cards(rules: Rules, cards: Card) -> Array:
+    fields, *numbers = zip(*CARD_COLUMNS, *[_Column("area", 2)] * rules.areas, strict=True)
+    divisor, lowest, mask, equals = np.array(numbers, np.int32)
+    values = jnp.maximum(once(cards).columns(fields) & mask, lowest)
+    coded = jnp.where(equals >= 0, values == equals, values) / divisor.astype(np.float32)
+    return once(jnp.where(cards.present[:, None], coded, 0))
+
+
+def _creatures(side: Creature, with_ready: bool) -> Array:
+    slots = once(side.reshape(-1))
+    ready = [slots.ready] if with_ready else []
+    columns = [slots.attack / 12, slots.defense / 12, *ready, *map(slots.has, KEYWORDS)]
+    return jnp.stack(once(columns), axis=-1, dtype=np.float32)

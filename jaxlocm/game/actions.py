@@ -101,7 +101,9 @@ def legal_actions(position: Position) -> ActionTable[Array]:
         affordable & hand.is_a(kind) for kind in (Kind.CREATURE, Kind.GREEN, Kind.BLUE)
     )
     harmful = blue | (affordable & hand.is_a(Kind.RED))
-    aims_at_side = once(jnp.column_stack([green, harmful]))
+    aims_at_slot = jnp.where(
+        np.arange(2 * SLOTS) < SLOTS, *once((green[:, None], harmful[:, None]))
+    )
     has_room = ~board[OWN, :, -1].present
 
     ready, enemies = board[OWN].ready, board[ENEMY]
@@ -112,7 +114,9 @@ def legal_actions(position: Position) -> ActionTable[Array]:
         end_turn=jnp.array(True),
         summon=creature[:, None] & has_room,
         use_on_opponent=blue,
-        use_on_creature=aims_at_side[:, :, None, None] & once(board.present),
+        use_on_creature=once(aims_at_slot & once(board.present).ravel()).reshape(
+            TABLE_SHAPES.use_on_creature
+        ),
         attack_opponent=ready & unguarded,
         attack_creature=ready[:, :, None] & exposed[:, None, :],
     )
