@@ -20,7 +20,7 @@ jaxlocm.configure_jax()
 devices = jax.local_device_count()
 default = jaxlocm.load_config(games=10**9)
 
-for num_envs in (1024, 4096, 16384):
+for num_envs in (1024, 16384):
     start, play = workloads.random_play_programs("1.5", num_envs)
     # More games make more minibatches of the same size.
     minibatches = default.minibatches * num_envs // default.num_envs

@@ -11,6 +11,7 @@ from jaxlocm.arrays import chance
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.once import once
 from jaxlocm.arrays.ops import first_best, ranks
+from jaxlocm.arrays.tiles import in_tiles
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.state import Hero
 
@@ -90,3 +91,16 @@ def test_column_major_changes_no_value_or_gradient(function):
         chex.assert_trees_all_close(
             jax.jit(column_major(each))(x, w), jax.jit(each)(x, w), atol=1e-4
         )
+
+
+@pytest.mark.parametrize(("size", "tile"), [(300, 300), (2048, 512), (1200, 400), (1031, 1031)])
+def test_tiles_change_no_value(size, tile):
+    sizes = []
+
+    def draw(keys, offsets):
+        sizes.append(len(keys))
+        return {"drawn": jax.vmap(chance.uniform)(keys)[:, None] + offsets}
+
+    arguments = chance.split(KEY, size), np.arange(2.0 * size).reshape(size, 2)
+    chex.assert_trees_all_equal(in_tiles(draw)(*arguments), draw(*arguments))
+    assert sizes == [tile, size]

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.ops import Tree, select
+from jaxlocm.arrays.tiles import in_tiles
 from jaxlocm.env.environment import Env, compiled_method
 from jaxlocm.env.state import State
 from jaxlocm.system.errors import JaxlocmError
@@ -70,7 +71,7 @@ class AutoReset:
         return Batch(fresh, reserve, taken + needed, key)
 
     def _deal(self, key: PRNGKeyArray) -> State:
-        return jax.vmap(self.env.init)(split(key, self.num_envs))
+        return in_tiles(jax.vmap(self.env.init))(split(key, self.num_envs))
 
 
 def replace_ended(

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 from jaxlocm.arrays.chance import sample, split
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.ops import select
+from jaxlocm.arrays.tiles import in_tiles
 from jaxlocm.env.auto_reset import replace_ended
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
@@ -64,8 +65,8 @@ def new_games(setup: Setup, params: Params, key: PRNGKeyArray) -> tuple[State, B
 
     keys = split(key, setup.reserve_size)
     if network.builds_decks:
-        return jax.vmap(with_learned_decks)(keys)
-    return jax.vmap(env.init)(keys), None
+        return in_tiles(jax.vmap(with_learned_decks))(keys)
+    return in_tiles(jax.vmap(env.init))(keys), None
 
 
 def collect(
@@ -101,7 +102,7 @@ def collect(
         replaced = states.terminated & (rows < setup.reserve_size) & ~is_last
         states = replace_ended(states, replaced, reserve, rows)
         games = jnp.where(replaced, setup.num_envs + rows, games)
-        judged = column_major(jax.vmap(judge))(states)
+        judged = in_tiles(column_major(jax.vmap(judge)))(states)
         after, steps = jax.vmap(decide)(split(key, setup.num_envs), states, games, *judged)
         states = select(is_last, states, after)
         return (states, games, taken + replaced.sum()), steps
