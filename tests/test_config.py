@@ -46,6 +46,7 @@ def test_a_config_saved_on_windows_opens(tmp_path, encoding):
         ("minibatches = 7", "minibatches (7) must divide"),
         ("rules = '1.2'\ndecks = 'inspirai'", "unknown LOCM 1.2 decks 'inspirai'"),
         ("num_envs = 16777216", "must be under 2^31"),
+        ("", "is empty"),
         ("games = ", "not valid TOML"),
         ("format = 2", "needs a newer jaxlocm"),
     ],

@@ -33,11 +33,13 @@ def settings_in(source: str | Path) -> dict[str, Any]:
     elif not path.exists() and path.name == str(source) and not path.suffix:
         raise unknown_name("preset", source, preset_names())
     text = "".join(read_lines(path))
+    if not text.strip():  # more likely a failed save than a wish for the defaults
+        raise JaxlocmError(f"{path} is empty")
     try:
         settings = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise JaxlocmError(f"{path} is not valid TOML: {error}") from None
-    if (version := settings.pop("format", CONFIG_FORMAT)) != CONFIG_FORMAT:
+    if str(version := settings.pop("format", CONFIG_FORMAT)) != str(CONFIG_FORMAT):
         raise JaxlocmError(f"{path}: config format {version!r} needs a newer jaxlocm")
     return settings
 
