@@ -103,9 +103,12 @@ def test_the_gpu_preset_lowers_for_accelerators(platform, monkeypatch):
         operation in text for operation in ("stablehlo.while", "stablehlo.all_reduce", "bf16>")
     )
     assert not re.findall("callback|infeed|outfeed|stablehlo.send|stablehlo.recv|inlineable", text)
-    # Attributes, such as the list of devices that an all-reduce spans, are i64 without being data.
+    # Below the traced program, attributes and JAX's own counter for a scan may be i64.
     values = re.sub(r"\w+ = dense<[^>]*> : tensor<[^>]*>", "", text)
-    assert not re.findall(r"tensor<(?:\d+x)*(?:f64|u?i64|complex<f64>)>", values)
+    assert not re.findall(r"f64>|\dxu?i64>", values)
+    traced = str(chunk.trace(*arguments).jaxpr)
+    assert "i32[" in traced
+    assert not re.findall(r"\b[iufc]64\[", traced)
 
 
 def test_a_config_that_cannot_fit_is_refused(monkeypatch):
