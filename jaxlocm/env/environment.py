@@ -58,7 +58,9 @@ class Env:
         _require_one_game(state)
         if jnp.ndim(action) != 0 or not jnp.issubdtype(jnp.result_type(action), jnp.integer):
             raise JaxlocmError(f"an action is one integer, not {jax.tree.map(jax.typeof, action)}")
-        return advance(self.rules, state, action.astype(jnp.int32), self.auto_pass)
+        after = advance(self.rules, state, action.astype(jnp.int32), self.auto_pass)
+        # In JAX's 64-bit mode, sums and ranges would widen the state and break a `scan`.
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
 
     @compiled_method
     def observe(self, state: State) -> Observation:

@@ -16,7 +16,7 @@ from jaxlocm.game.combat import Effects
 from jaxlocm.game.rules import HEALTH_PER_DRAW, LANE_SIZE, LANES, OWN, Rules
 from jaxlocm.game.state import Hero, Position
 
-SLOT = np.arange(2 * SLOTS).reshape(2, LANES, LANE_SIZE)
+SLOT = np.arange(2 * SLOTS, dtype=np.int32).reshape(2, LANES, LANE_SIZE)
 Board = Shaped[Creature, "side=2 lane=2 place=3"]
 
 
