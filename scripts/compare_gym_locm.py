@@ -80,11 +80,12 @@ def compare(gym_locm: Any) -> None:
 
     jaxlocm.configure_jax()
     print(f"{cpu_name()}: jaxlocm on {jax.local_devices()}, gym-locm on one core")
-    for name, workload in {
+    planned: dict[str, Any] = {
         PLAY_15: partial(workloads.random_play, "1.5", workloads.usual_num_envs()),
         PLAY_12: partial(workloads.random_play, "1.2", workloads.usual_num_envs()),
         GREEDY: workloads.greedy_games,
-    }.items():
+    }
+    for name, workload in planned.items():
         work = workload()
         _warm_up, *pairs = [(rate(work), their_rate(name)) for _ in range(1 + PAIRS)]
         ours, theirs = map(list, zip(*pairs, strict=True))
