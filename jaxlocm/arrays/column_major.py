@@ -21,7 +21,7 @@ from jaxlocm.arrays.once import once
 
 Result = TypeVar("Result")
 
-LONGEST_UNROLLED_SUM = 16
+LONGEST_UNROLLED_SUM = 24
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "clamp", "convert_element_type", "copy", "div", "eq", "exp"),
     *("expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt"),

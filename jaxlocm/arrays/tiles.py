@@ -8,22 +8,30 @@ import jax
 Result = TypeVar("Result")
 
 LARGEST_TILE = 512
-SMALLEST_TILE = 128
 
 
-def in_tiles(batched: Callable[..., Result]) -> Callable[..., Result]:
+def in_tiles(batched: Callable[..., Result], largest: int = LARGEST_TILE) -> Callable[..., Result]:
     """The same function, whose arguments and results all have the batch as their first axis."""
+    return _tiled(batched, largest, join=lambda leaf: jax.lax.collapse(leaf, 0, 2))
 
+
+def mean_in_tiles(batched: Callable[..., Result], largest: int) -> Callable[..., Result]:
+    """The same function, whose results are all means over the batch."""
+    return _tiled(batched, largest, join=lambda leaf: leaf.mean(axis=0))
+
+
+def _tiled(
+    batched: Callable[..., Result], largest: int, join: Callable[[jax.Array], jax.Array]
+) -> Callable[..., Result]:
     def tiled(*arguments: Any) -> Result:
         size = len(jax.tree.leaves(arguments)[0])
-        fitting = (tile for tile in range(LARGEST_TILE, SMALLEST_TILE - 1, -1) if size % tile == 0)
+        fitting = (tile for tile in range(largest, (largest - 1) // 4, -1) if size % tile == 0)
         tile = next(fitting, size)
-        if size <= LARGEST_TILE or tile == size or jax.default_backend() != "cpu":
+        if size <= largest or tile == size or jax.default_backend() != "cpu":
             return batched(*arguments)
         tiles = jax.tree.map(
             lambda leaf: leaf.reshape(size // tile, tile, *leaf.shape[1:]), arguments
         )
-        results = jax.lax.map(lambda tile: batched(*tile), tiles)
-        return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), results)
+        return jax.tree.map(join, jax.lax.map(lambda tile: batched(*tile), tiles))
 
     return tiled

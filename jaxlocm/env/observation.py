@@ -50,14 +50,14 @@ def flat_observation(
     parts = [
         _hero(rules, position.me, position.me.mana),
         _hero(rules, position.enemy, position.enemy.max_mana),
-        _cards(rules, position.hand),
+        flat_cards(rules, position.hand),
         _creatures(position.board[OWN], with_ready=True),
         _creatures(position.board[ENEMY], with_ready=False),
     ]
     if mean_deck_card:
-        parts.append(_cards(rules, observation.deck).mean(axis=0))
+        parts.append(flat_cards(rules, observation.deck).mean(axis=0))
     if observation.offer is not None:
-        parts.append(_cards(rules, observation.offer))
+        parts.append(flat_cards(rules, observation.offer))
     return jnp.concatenate([part.ravel() for part in parts])
 
 
@@ -87,7 +87,7 @@ CARD_COLUMNS = [
 ]
 
 
-def _cards(rules: Rules, cards: Card) -> Array:
+def flat_cards(rules: Rules, cards: Card) -> Array:
     fields, *numbers = zip(*CARD_COLUMNS, *[_Column("area", 2)] * rules.areas, strict=True)
     divisor, lowest, mask, equals = np.array(numbers, np.int32)
     values = jnp.maximum(once(cards).columns(fields) & mask, lowest)

@@ -14,6 +14,7 @@ from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, Rules
 from jaxlocm.nets.encoder import dense
 from jaxlocm.nets.features import card_features
 from jaxlocm.nets.masking import masked
+from jaxlocm.nets.set_transformer import InducedAttention
 
 EMBEDDING = 8
 
@@ -23,16 +24,19 @@ class DeckHead(nn.Module):
 
     rules: Rules
     width: int
+    attends_to_pool: bool = False  # not for a draft, where cards would see later offers
     dtype: DTypeLike = jnp.float32
 
     def setup(self) -> None:
         self.card = dense(self.width, self.dtype, "card")
         self.embedding = dense(EMBEDDING, self.dtype, "embedding", gain=0.7)
+        self.attend = InducedAttention(self.dtype)
         self.deck = dense(self.width, self.dtype, "deck", bias=True)
         self.wish = dense(EMBEDDING, self.dtype, "wish", gain=0.05, bias=True)
 
     def embed(self, pool: Pool) -> Float[Array, "pool embedding"]:
-        return self.embedding(nn.relu(self.card(card_features(pool))))
+        cards = self.embedding(nn.relu(self.card(card_features(pool))))
+        return self.attend(cards) if self.attends_to_pool else cards
 
     def log_probs(
         self,

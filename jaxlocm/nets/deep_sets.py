@@ -4,6 +4,7 @@ import functools
 
 import flax.linen as nn
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxlocm.arrays.once import once
@@ -17,10 +18,11 @@ class DeepSets(nn.Module):
     """Equivariant in hand order, in the order within a lane, and in swapping the lanes."""
 
     width: int
+    depth: int = 1
     dtype: DTypeLike = jnp.float32
 
     @nn.compact
-    def __call__(self, observation: Observation) -> Encoding:
+    def __call__(self, observation: Observation, *extras: Array) -> Encoding:
         position, width = observation.position, self.width
         layer = functools.partial(dense, dtype=self.dtype)
 
@@ -36,8 +38,11 @@ class DeepSets(nn.Module):
             once(nn.relu(cards)).sum(axis=0) / 4,
             lanes.sum(axis=0) / 2,
             player_features(position),
+            *extras,
         ]
         summary = nn.relu(layer(4 * width, name="summary", bias=True)(jnp.concatenate(parts)))
+        for extra_layer in range(1, self.depth):
+            summary += nn.relu(layer(4 * width, name=f"summary_{extra_layer}", gain=0.5)(summary))
         summary = nn.relu(layer(2 * width, name="summary_out")(summary))
 
         lanes = nn.relu(lanes + layer(2 * width, name="summary_to_lane", gain=0.7)(summary))

@@ -1,4 +1,8 @@
-"""The encoder interface: a flax module from one `Observation` to an `Encoding`."""
+"""The encoder interface: a flax module from one `Observation` to an `Encoding`.
+
+It is called as `encoder(observation, *extras)`. The extras are vectors that the config adds to the
+input, such as the mean deck card.
+"""
 
 from typing import NamedTuple
 
@@ -9,10 +13,12 @@ from jaxtyping import Float
 
 
 class Encoding(NamedTuple):
+    """With only a summary, each of the 145 actions gets weights of its own."""
+
     summary: Float[Array, " summary"]
-    hand: Float[Array, "8 width"]
-    board: Float[Array, "side=2 lane=2 place=3 width"]
-    lanes: Float[Array, "lane=2 lane_width"]
+    hand: Float[Array, "8 width"] | None = None
+    board: Float[Array, "side=2 lane=2 place=3 width"] | None = None
+    lanes: Float[Array, "lane=2 lane_width"] | None = None
 
 
 def dense(

@@ -17,8 +17,9 @@ from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE, Rules
 from jaxlocm.nets.action_head import ActionHead
 from jaxlocm.nets.deck_head import DeckHead
-from jaxlocm.nets.encoder import dense
+from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import hand_features
+from jaxlocm.nets.hand_head import Clues, HandHead
 from jaxlocm.nets.masking import masked
 
 Params = Any
@@ -37,35 +38,60 @@ class Network(nn.Module):
     encoder: nn.Module
     builds_decks: bool
     dtype: DTypeLike = jnp.float32
+    deck_input: nn.Module | None = None
+    attends_to_pool: bool = False
+    uses_outcomes: bool = True
+    informs_critic: bool = True
+    bounds_value: bool = True
+    guesses_hand: bool = False
 
     def setup(self) -> None:
-        self.action_head = ActionHead(self.dtype)
-        self.value_head = dense(1, self.dtype, "value_head", gain=0.1)
+        self.action_head = ActionHead(self.uses_outcomes, self.dtype)
+        self.value_head = dense(1, self.dtype, "value_head", gain=0.1, bias=not self.bounds_value)
         self.hidden_card = dense(CRITIC_WIDTH, self.dtype, "hidden_card")
         self.informed = dense(CRITIC_WIDTH, self.dtype, "informed")
         self.informed_head = dense(1, self.dtype, "informed_head", gain=0.1)
-        self.deck_head = DeckHead(self.rules, DECK_WIDTH, self.dtype)
+        self.deck_head = DeckHead(self.rules, DECK_WIDTH, self.attends_to_pool, self.dtype)
+        self.hand_head = HandHead(self.dtype)
+
+    @property
+    def cpu_tile(self) -> int | None:
+        """The most positions that the encoder wants at a time, if it says."""
+        return getattr(self.encoder, "cpu_tile", None)
+
+    def encode(self, observation: Observation) -> Encoding:
+        extras = [] if self.deck_input is None else [self.deck_input(observation)]
+        return self.encoder(observation, *extras)
 
     def __call__(
         self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
     ) -> Judgement:
-        encoding = self.encoder(observation)
+        encoding = self.encode(observation)
         logits = self.action_head(encoding, observation.position)
         lead = informed_lead = once(self.value_head(encoding.summary)[0])
-        if enemy_hand is not None:
+        if enemy_hand is not None and self.informs_critic:
             next_mana = observation.position.enemy.max_mana + 1
             hidden = nn.relu(self.hidden_card(hand_features(enemy_hand, next_mana)))
             hidden = once(hidden).sum(axis=0) / 4
             both = nn.relu(self.informed(jnp.concatenate([encoding.summary, hidden])))
             informed_lead += self.informed_head(both)[0]
-        values = (jnp.tanh(each.astype(jnp.float32)) for each in (lead, informed_lead))
+        values = [each.astype(jnp.float32) for each in (lead, informed_lead)]
+        if self.bounds_value:
+            values = list(map(jnp.tanh, values))
         return Judgement(masked(logits, observation.legal_action_mask), *values)
+
+    def hand_log_probs(self, observation: Observation, clues: Clues) -> Float[Array, " pool"]:
+        return self.hand_head(self.encode(observation).summary, clues)
 
     @nn.nowrap
     def judge(
         self, params: Params, observation: Observation, enemy_hand: Card | None = None
     ) -> Judgement:
         return cast(Judgement, self.apply({"params": params}, observation, enemy_hand))
+
+    @nn.nowrap
+    def guess_hand(self, params: Params, observation: Observation, clues: Clues) -> Any:
+        return self.apply({"params": params}, observation, clues, method=Network.hand_log_probs)
 
     @nn.nowrap
     def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
@@ -79,11 +105,13 @@ class Network(nn.Module):
     def initial_params(self, key: PRNGKeyArray) -> Params:
         env = Env(self.rules)
         state = jax.eval_shape(env.init, key)
-        examples = jax.eval_shape(env.observe, state), state.building.pool
+        examples = jax.eval_shape(env.observe, state)._replace(offer=None), state.building.pool
         observation, pool = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples)
 
         def use_every_weight(bound: Network) -> None:
-            bound(observation._replace(offer=None), observation.position.hand)
+            bound(observation, observation.position.hand)
+            if self.guesses_hand:
+                bound.hand_log_probs(observation, Clues(pool, pool.cost, pool.cost))
             if self.builds_decks:
                 bound.deck_head(pool, jnp.zeros(DECK_SIZE, jnp.int32))
 
