@@ -18,13 +18,14 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
-from jaxlocm.game.actions import NUM_ACTIONS
+from jaxlocm.game.actions import FIRST_ATTACK, FIRST_SUMMON, FIRST_USE, NUM_ACTIONS, PASS
 from jaxlocm.game.decks import Deal, battle_with, deal
 from jaxlocm.game.rules import Rules
 from jaxlocm.players.player import Memory, Player
 
 # Enough for 125 rounds of full boards. From round 50 every turn costs its player health.
 MAX_RECORDED_STEPS = 2048
+FIRST_OF_KIND = np.array([PASS, FIRST_SUMMON, FIRST_USE, FIRST_ATTACK], np.int32)
 
 
 class Games(NamedTuple):
@@ -35,6 +36,8 @@ class Games(NamedTuple):
     deal: Deal
     picks: Int[Array, "games seat=2 30"]
     actions: Int[Array, "games steps"]  # without forced passes; only if asked for
+    rounds: Int[Array, " games"]
+    tally: Int[Array, "games kind=4"]  # A's passes, forced or not, summons, uses and attacks
 
 
 class GameKeys(NamedTuple):
@@ -93,6 +96,7 @@ class _Table(NamedTuple):
     memories: tuple[Memory, Memory]
     a_won: Bool[Array, ""]
     actions: Int[Array, " steps"]
+    tally: Int[Array, "kind=4"]
 
 
 def _play_batch(
@@ -109,7 +113,8 @@ def _play_batch(
         picks = select(seat_of_a == 0, stack(picks_a, picks_b), stack(picks_b, picks_a))
         state = at_battle_start(battle_with(rules, dealt, picks))
         actions = jnp.zeros(MAX_RECORDED_STEPS if keep_actions else 0, jnp.uint8)
-        return _Table(state, (a.memory, b.memory), jnp.array(False), actions), dealt, picks
+        tally = jnp.zeros(len(FIRST_OF_KIND), jnp.int32)
+        return _Table(state, (a.memory, b.memory), jnp.array(False), actions, tally), dealt, picks
 
     def ask(
         player: Player, keys: PRNGKeyArray, observations: Observation, memories: Memory
@@ -128,11 +133,15 @@ def _play_batch(
         action = jnp.where(a_moves, action_a, action_b)
         state = env.step(table.state, action)
         recorded = jnp.where(state.illegal_action, NUM_ACTIONS, action).astype(jnp.uint8)
+        is_kind = (action >= FIRST_OF_KIND).sum() - 1 == np.arange(len(FIRST_OF_KIND))
+        passed = state.current_player != table.state.current_player
+        counts = a_moves & ~table.state.terminated & ~state.illegal_action
         return _Table(
             state,
             select(a_moves, (memory_a, table.memories[1]), (table.memories[0], memory_b)),
             table.a_won | (state.rewards[seat_of_a] > 0),
             table.actions.at[step].set(recorded) if keep_actions else table.actions,
+            table.tally + (counts & is_kind.at[0].set(passed)),
         )
 
     tables, deals, picks = jax.vmap(sit_down)(keys, seats_of_a)
@@ -141,4 +150,5 @@ def _play_batch(
         advance,
         (jnp.int32(0), tables),
     )
-    return Games(tables.a_won, tables.state.illegal_action, deals, picks, tables.actions)
+    forfeited, rounds = tables.state.illegal_action, tables.state.battle.position.turn // 2 + 1
+    return Games(tables.a_won, forfeited, deals, picks, tables.actions, rounds, tables.tally)

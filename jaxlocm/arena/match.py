@@ -24,15 +24,24 @@ from jaxlocm.protocol.translate import lines_of
 from jaxlocm.system.errors import JaxlocmError
 
 MOST_GAMES = 10**8
+KINDS = ("pass", "summon", "use", "attack")
 
 
 class Match(NamedTuple):
     a_won: Bool[np.ndarray, " games"]  # A is first in the even-numbered games
     faults: tuple[Counter[str], Counter[str]]  # games that A and B lost outside the rules, by kind
+    tally: Counter[str]  # of rounds, and of A's actions by kind
 
     @property
     def result(self) -> WinRate:
         return win_rate(self.a_won)
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        """The papers': a battle's mean length in rounds and in A's actions, and their shares."""
+        games, actions = len(self.a_won), sum(self.tally[kind] for kind in KINDS)
+        shares = {kind: self.tally[kind] / max(actions, 1) for kind in KINDS}
+        return {"rounds": self.tally["rounds"] / games, "actions": actions / games, **shares}
 
 
 def match_key(seed: int, stream: int = 0) -> PRNGKeyArray:
@@ -61,7 +70,7 @@ def play_match(
             f"games must be even, as each deal is played from both seats, and from 2 to "
             f"{MOST_GAMES:,}; got {games}"
         )
-    match, played = Match(np.zeros(games, bool), (Counter(), Counter())), 0
+    match, played = Match(np.zeros(games, bool), (Counter(), Counter()), Counter()), 0
 
     def note(a_won: bool, fault: str | None, record: Callable[[], Record]) -> None:
         if fault is not None:
@@ -73,6 +82,8 @@ def play_match(
         for batch in play_games(rules, a, b, key, games, keep_actions=on_record is not None):
             match.a_won[played : played + len(batch.a_won)] = batch.a_won
             played += len(batch.a_won)
+            actions = dict(zip(KINDS, batch.tally.sum(axis=0).tolist(), strict=True))
+            match.tally.update(actions, rounds=int(batch.rounds.sum()))
             for at in np.flatnonzero(batch.forfeited | (on_record is not None)).tolist():
                 fault = "illegal" if batch.forfeited[at] else None
                 note(bool(batch.a_won[at]), fault, functools.partial(_record, rules, batch, at))
@@ -83,10 +94,19 @@ def play_match(
     with contextlib.closing(referee_games(rules, a, b, key, games, jobs)) as refereed:
         for played, game in enumerate(refereed, start=1):
             match.a_won[played - 1] = game.a_won
+            match.tally.update(_tally(game.record, seat=(played - 1) % 2))
             note(game.a_won, game.fault.kind if game.fault else None, game.record.copy)
             if on_progress is not None:
                 on_progress(played)
     return match
+
+
+def _tally(record: Record, seat: int) -> Counter[str]:
+    turns = record["turns"]
+    verbs = (action.split()[0].lower() for turn in turns[seat::2] for action in turn["actions"])
+    # A pass that leads to a death by fatigue has begun a turn that is not recorded.
+    turns_passed = sum(turn["actions"][-1] == str(PASS_COMMAND) for turn in turns)
+    return Counter(verbs) + Counter(rounds=turns_passed // 2 + 1)
 
 
 def _record(rules: Rules, batch: Games, at: int) -> Record:

@@ -50,7 +50,8 @@ def run(options: argparse.Namespace) -> None:
             "rules": rules.version,
             "seed": options.seed,
         }
-        print(json.dumps({**result._asdict(), **setting, "faults": match.faults}))
+        details = {"faults": match.faults, "statistics": match.statistics}
+        print(json.dumps({**result._asdict(), **setting, **details}))
         return
     print(f"{options.a} against {options.b}, LOCM {rules.version}: wins {result}")
     print(
@@ -58,6 +59,10 @@ def run(options: argparse.Namespace) -> None:
         f"{result.wins_as_second:,} as second, of {result.games // 2:,} each"
     )
     print(f"  decks: {a.decks} against {b.decks}; seed {options.seed}")
+    print(
+        "  a battle: {rounds:.1f} rounds and {actions:.1f} of A's actions: {summon:.0%} summon, "
+        "{use:.0%} use, {attack:.0%} attack, {pass:.0%} pass".format_map(match.statistics)
+    )
     for name, faults in zip(names, match.faults, strict=True):
         if faults:
             kinds = ", ".join(f"{count} {kind}" for kind, count in faults.most_common())
