@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
-
 from jaxlocm.arena.match import match_key, play_match
 from jaxlocm.arena.referee import Contestant
 from jaxlocm.arena.seats import OutsideBot
@@ -16,7 +14,7 @@ from jaxlocm.players.player import Player
 from jaxlocm.players.scripted import SCRIPTED
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.train.locations import checkpoint_named
-from jaxlocm.train.manifest import read_manifest
+from jaxlocm.train.manifest import config_for_rules, read_manifest
 
 OUTSIDE = "cmd:"
 
@@ -43,21 +41,11 @@ def enter(name: str, rules: Rules, decks: str | None = None, time_scale: float =
         return Entrant(
             Player.from_policy(SCRIPTED[name], builder), decks or default_builder_name(rules)
         )
-    config = read_manifest(checkpoint).config
-    if config.rules != rules.version:
-        raise JaxlocmError(f"{name} was trained for LOCM {config.rules}, not {rules.version}")
+    from jaxlocm.train.agents import saved_player  # scripted players need no training library
+
+    config = config_for_rules(checkpoint, name, rules.version)
     own_decks = "its own" if config.learns_decks else config.decks
-    return Entrant(_trained_player(checkpoint).with_decks(builder), decks or own_decks)
-
-
-def _trained_player(checkpoint: Path) -> Player:
-    # Scripted players need none of the training libraries that these load.
-    from jaxlocm.train.checkpoints import restore_params
-    from jaxlocm.train.setup import network_of, player_of
-
-    config = read_manifest(checkpoint).config
-    shapes = jax.eval_shape(network_of(config).initial_params, match_key(0))
-    return player_of(config, restore_params(checkpoint, shapes))
+    return Entrant(saved_player(checkpoint).with_decks(builder), decks or own_decks)
 
 
 def load_player(name: str | Path, rules: str | None = None, decks: str | None = None) -> Player:

@@ -13,7 +13,7 @@ import jaxlocm
 from jaxlocm.game.state import Hero, Position
 from jaxlocm.train import trainer as trainer_module
 from jaxlocm.train.advantages import advantages, credit_draws
-from jaxlocm.train.rollout import Build
+from jaxlocm.train.reserve import Build
 
 
 def column(*values):
@@ -26,6 +26,7 @@ def test_advantages_stop_at_the_end_of_a_game_and_skip_waiting_steps():
         reward=column(0, -1, 0, 0, 0),
         ended=column(False, True, True, False, False),
         played=column(True, True, False, True, True),
+        by_learner=None,
     )
     expected = [(0.9 * -0.4 - 0.2) + 0.9 * 0.5 * -0.6, -1 + 0.4, 0, 0.9 * 0.5 - 0.1]
     np.testing.assert_allclose(

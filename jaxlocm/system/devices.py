@@ -42,6 +42,10 @@ def configure_jax(num_envs: int | None = None) -> None:
         jax.config.update("jax_num_cpu_devices", cores)
 
 
+def caches_programs() -> bool:
+    return jax.config.values["jax_enable_compilation_cache"]
+
+
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -14,6 +14,10 @@ class JaxlocmError(ValueError):
     """Bad input. The message names the cause; the command line prints it with no traceback."""
 
 
+class MissingExtra(ImportError):
+    """The message says how to install it."""
+
+
 def unknown_name(what: str, name: object, known: Iterable[str]) -> JaxlocmError:
     """An error for a misspelt name, with the nearest known one or else all of them."""
     known = list(known)
@@ -49,4 +53,4 @@ def needs_extra(name: str) -> Iterator[None]:
         yield
     except ImportError as error:
         command = f"pip install 'jaxlocm[{name}]'"
-        raise ImportError(f"{error.name} is not installed; run: {command}") from None
+        raise MissingExtra(f"{error.name} is not installed; run: {command}") from None

@@ -79,6 +79,28 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
+@contextlib.contextmanager
+def locked(folder: Path, purpose: str) -> Iterator[None]:
+    """Makes the folder if need be, and holds it for this process alone."""
+    import fcntl  # which Windows lacks, and the environment does not need
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY)
+    except OSError as error:
+        raise JaxlocmError(f"cannot use {folder} as {purpose}: {error.strerror}") from None
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise JaxlocmError(f"another process is working in {folder}") from None
+        except OSError:
+            pass  # some network file systems have no locks
+        yield
+    finally:
+        os.close(descriptor)
+
+
 def cache_folder(name: str) -> Path | None:
     """A folder for compiled programs, or None if there can be none."""
     import platformdirs

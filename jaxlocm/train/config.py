@@ -1,6 +1,7 @@
 """What a training run can be told. Loads without JAX, so that mistakes are reported at once."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -14,6 +15,11 @@ Count = Annotated[int, Field(ge=1, le=2**24)]
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 Weight = Annotated[float, Field(ge=0, le=1e6)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
+
+
+def _by_encoder(for_sets: int, for_mlp: int) -> Callable[[dict[str, Any]], int]:
+    """These defaults give the built-in encoders about as many weights each."""
+    return lambda fields: for_mlp if fields.get("encoder") in ("mlp", "mlp-shuffled") else for_sets
 
 
 class Config(BaseModel):
@@ -34,8 +40,18 @@ class Config(BaseModel):
     minutes: Positive | None = None
     """stop after this much training; such a run cannot be repeated bit for bit"""
 
-    width: int = Field(24, ge=1, le=4096)
-    """the size of a card's embedding"""
+    encoder: str = "deep-sets"
+    """deep-sets, set-transformer, mlp, mlp-shuffled (cards reordered at random), or your own"""
+    width: int = Field(default_factory=_by_encoder(24, 56), ge=1, le=4096)
+    """the size of a card's embedding (24), or of an MLP's layers (56)"""
+    depth: int = Field(default_factory=_by_encoder(1, 2), ge=1, le=32)
+    """attention blocks or Deep Sets' summary layers (1), or an MLP's hidden layers (2)"""
+    deck_input: Literal["none", "mean", "undrawn-mean", "undrawn-set"] = "none"
+    """an extra input: mean (deck card; the paper's DI), undrawn-mean, or undrawn-set (learned)"""
+    outcome_features: bool = True
+    """a set encoder's action head is told what each action changes at once"""
+    critic: Literal["informed", "plain"] = "informed"
+    """informed sees the other hand and lies from -1 to 1; plain, the papers', does neither"""
     precision: Literal["float32", "bfloat16"] = "float32"
     """of the network's arithmetic; weights and losses stay float32"""
 
@@ -47,9 +63,26 @@ class Config(BaseModel):
     """gradient steps in each pass over a rollout"""
     epochs: Count = 1
     """passes over each rollout"""
+    auto_pass: bool = True
+    """skip a pass when nothing else is legal; a search wants the value of such positions"""
+
+    refresh_games: int | None = Field(None, ge=1, le=MOST_GAMES)
+    """self-play is against a frozen copy, made every so many games"""
+    league_size: int = Field(1, ge=1, le=1024)
+    """frozen copies kept; those that the learner does worst against are played most"""
+    frozen_share: Fraction = 1.0
+    """of self-play, with `refresh_games`; in the rest the learner has both seats"""
+    fixed_opponent: str | None = None
+    """a player to train against: scripted, or a trained agent"""
+    fixed_share: Fraction = 1.0
+    """of the games, with `fixed_opponent`; the rest are self-play"""
+    shaping: Literal["none", "opponent-health", "coac"] = "none"
+    """the potential that shapes the rewards: opponent-health (RS1) or coac (RS2)"""
 
     learning_rate: Positive = 3e-3
-    """Adam's first step size; it falls linearly to 0 over the budget"""
+    """Adam's first step size"""
+    learning_rate_decay: Fraction = 1.0
+    """the share of it that is lost, linearly, over the budget"""
     max_grad_norm: Positive = 1.0
     """gradients are clipped to this norm"""
     clip: Positive = 0.2
@@ -66,13 +99,17 @@ class Config(BaseModel):
     """`gae_lambda` for the credit that a pick gets when it is drawn"""
     deck_entropy_weight: Weight = 0.01
     """the bonus for uncertain picks"""
+    hand_weight: Weight = 0.0
+    """of an auxiliary loss for guessing the opponent's hand"""
 
     updates_per_chunk: Count = 10
     """updates in one compiled call, and so between lines of metrics"""
     chunks_per_checkpoint: Count = 10
     """chunks between one evaluation and checkpoint and the next"""
+    early_checkpoints: int = Field(0, ge=0, le=2**24)
+    """the first so many chunks each end with one too, to show the steep start of a curve"""
     opponent: ScriptedName = "greedy"
-    """whom to measure against; it is never trained against"""
+    """whom to measure against; this does not train against it"""
     validation_games: int = Field(1024, ge=2, le=10**8, multiple_of=2)
     """games in each evaluation that picks the best checkpoint"""
     test_games: int = Field(4000, ge=2, le=10**8, multiple_of=2)
@@ -89,8 +126,17 @@ class Config(BaseModel):
             raise ValueError("num_envs x rollout_steps x updates_per_chunk must be under 2^31")
         if self.decks not in (known := ("learned", *DECK_BUILDERS[self.rules])):
             raise unknown_name(f"LOCM {self.rules} decks", self.decks, known)
+        if self.league_size > 1 and self.refresh_games is None:
+            raise ValueError("league_size needs refresh_games, the games between two copies")
         return self
 
     @property
     def learns_decks(self) -> bool:
         return self.decks == "learned"
+
+    @property
+    def shares(self) -> tuple[float, float, float]:
+        """Of the games: with the learner in both seats, against a copy, against a fixed player."""
+        fixed = self.fixed_share if self.fixed_opponent is not None else 0.0
+        frozen = (1 - fixed) * self.frozen_share if self.refresh_games is not None else 0.0
+        return 1 - fixed - frozen, frozen, fixed

@@ -1,6 +1,6 @@
-"""The clipped PPO losses, of the moves and of the picks."""
+"""The clipped PPO losses, of the moves and of the picks, and the auxiliary loss."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.nets.hand_head import Clues, copies_in
 from jaxlocm.nets.masking import chosen, entropy
 from jaxlocm.nets.network import Network, Params
-from jaxlocm.train.advantages import DeckSamples
+from jaxlocm.train.advantages import DeckSamples, even_weights
 from jaxlocm.train.rollout import Step
 from jaxlocm.train.setup import Hyperparameters
 
@@ -62,8 +64,36 @@ def deck_loss(
         "deck_loss": _clipped_loss(log_ratio, credit, hyper.clip),
         "deck_entropy": entropy(log_probs),
     }
-    metrics = {name: (term * samples.weight[:, None, None]).mean() for name, term in terms.items()}
+    metrics = {name: (term * samples.weight[..., None]).mean() for name, term in terms.items()}
     return metrics["deck_loss"] - hyper.deck_entropy_weight * metrics["deck_entropy"], metrics
+
+
+def hand_loss(
+    network: Network, params: Params, samples: MoveSamples, pools: Pool, hyper: Hyperparameters
+) -> tuple[Array, Metrics]:
+    """Its accuracies are the chances that a likeliest card is in the other hand."""
+
+    def terms(step: Any, pool: Pool) -> Metrics:
+        held = copies_in(step.enemy_hand, pool)
+        played = copies_in(step.enemy_drawn, pool) - held
+        owned = copies_in(step.observation.deck, pool)
+        log_probs = network.guess_hand(params, step.observation, Clues(pool, played, owned))
+
+        def accuracy(scores: Array) -> Array:
+            return (held > 0).mean(where=scores == scores.max())
+
+        return {
+            "hand_loss": -(held * log_probs).sum() / jnp.maximum(held.sum(), 1),
+            "hand_accuracy": accuracy(log_probs),
+            "hand_prior_accuracy": accuracy(owned - played),  # if they built the deck that we did
+            "hand_chance_accuracy": (held > 0).mean(),
+        }
+
+    step = samples.step
+    weight = even_weights((samples.weight > 0) & step.enemy_hand.present.any(axis=-1))
+    every_term = jax.vmap(terms)(step, pools[step.game])
+    metrics = {name: (term * weight).mean() for name, term in every_term.items()}
+    return metrics["hand_loss"] * hyper.hand_weight, metrics
 
 
 def _clipped_loss(log_ratio: Array, advantage: Array, clip: ArrayLike) -> Array:

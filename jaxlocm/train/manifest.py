@@ -41,3 +41,11 @@ def read_manifest(checkpoint: Path) -> Manifest:
         return Manifest.model_validate_json(text)
     except ValidationError as error:
         raise damaged(checkpoint, f"{MANIFEST}: {first_problem(error)}") from None
+
+
+def config_for_rules(checkpoint: Path, name: str, version: str) -> Config:
+    """The config of the agent that the user called `name`, which must be for this version."""
+    config = read_manifest(checkpoint).config
+    if config.rules != version:
+        raise JaxlocmError(f"{name} was trained for LOCM {config.rules}, not {version}")
+    return config

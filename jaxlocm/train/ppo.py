@@ -8,24 +8,34 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float, Int, UInt32
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, PRNGKeyArray, UInt32
 
-from jaxlocm.arrays.chance import child, split
+from jaxlocm.arrays.chance import child, split, uniform
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.once import once
 from jaxlocm.arrays.ops import Tree
+from jaxlocm.arrays.tiles import mean_in_tiles
 from jaxlocm.env.state import State
+from jaxlocm.game.decks import Pool
 from jaxlocm.nets.network import Network, Params
+from jaxlocm.players.player import Player
 from jaxlocm.train.advantages import (
     DeckSamples,
     advantages,
+    as_the_learner_sees,
     credit_draws,
+    dealt_out,
     even_weights,
     finished_builds,
 )
-from jaxlocm.train.losses import Metrics, MoveSamples, deck_loss, move_loss
-from jaxlocm.train.rollout import Build, Step, collect, new_games, seat_sign
+from jaxlocm.train.league import League
+from jaxlocm.train.losses import Metrics, MoveSamples, deck_loss, hand_loss, move_loss
+from jaxlocm.train.reserve import Build, Cast, Notes, Role, new_games
+from jaxlocm.train.rollout import Step, collect, sign_of
 from jaxlocm.train.setup import DEVICE_AXIS, Hyperparameters, Setup
+
+HAND_GUESS_INTERVAL = 8  # a guess scores the whole pool, so only one sample in this many makes one
 
 
 class TrainState(NamedTuple):
@@ -36,8 +46,10 @@ class TrainState(NamedTuple):
     key: UInt32[Array, "2"]  # never changes: each update derives its own from `updates`
     updates: Int[Array, ""]
     games: Int[Array, ""]
-    states: State  # the games in play: with `builds`, the only part split over devices
+    states: State  # the games in play: with `builds` and `notes`, the part split over devices
     builds: Build | None
+    notes: Notes = Notes()
+    league: League | None = None
 
 
 def optimizer(hyper: Hyperparameters) -> optax.GradientTransformation:
@@ -47,44 +59,77 @@ def optimizer(hyper: Hyperparameters) -> optax.GradientTransformation:
 
 
 def update(
-    setup: Setup, hyper: Hyperparameters, train: TrainState, time_used: Float[Array, ""]
+    setup: Setup,
+    hyper: Hyperparameters,
+    fixed: Player | None,
+    train: TrainState,
+    time_used: Float[Array, ""],
 ) -> tuple[TrainState, Metrics]:
-    key = child(child(train.key, train.updates), jax.lax.axis_index(DEVICE_AXIS))
-    deal_key, move_key = split(key)
-    reserve, new_builds = new_games(setup, train.params, deal_key)
-    steps, states = collect(setup, train.params, train.states, reserve, move_key)
+    shared_key = child(train.key, train.updates)
+    deal_key, move_key, sample_key = split(child(shared_key, jax.lax.axis_index(DEVICE_AXIS)), 3)
+    cast, league = Cast(train.params, fixed=fixed), train.league
+    if league is not None:
+        cast = cast._replace(frozen=league.rival_params, frozen_is_learner=league.rival_is_learner)
 
-    moves = _move_samples(steps, hyper)
-    builds = decks = None
-    if new_builds is not None:
-        builds = jax.tree.map(lambda *both: jnp.concatenate(both), train.builds, new_builds)
+    reserve, *fresh = new_games(setup, cast, deal_key)
+    builds, notes = jax.tree.map(
+        lambda *both: jnp.concatenate(both), [train.builds, train.notes], fresh
+    )
+    steps, states = collect(setup, cast, train.states, reserve, notes.roles, move_key)
+    steps = as_the_learner_sees(steps)
+
+    moves, decks = _move_samples(setup, hyper, steps, sample_key), None
+    if builds is not None:
         builds = credit_draws(builds, steps, advantages(steps, hyper.discount, hyper.deck_lambda))
-        decks = finished_builds(builds, steps, setup.reserve_size, setup.minibatches)
-        builds = jax.tree.map(lambda leaf: leaf[steps.game[-1]], builds)
+        decks = finished_builds(builds, notes.roles, steps, setup.reserve_size, setup.minibatches)
 
-    budget_left = 1 - jnp.maximum(train.games / hyper.games, time_used)
-    params, optimizer_state, metrics = _learn(setup, hyper, train, moves, decks, budget_left)
+    budget_used = jnp.maximum(train.games / hyper.games, time_used)
+    step_size = hyper.learning_rate * (1 - hyper.learning_rate_decay * budget_used)
+    params, optimizer_state, metrics = _learn(
+        setup, hyper, train, moves, decks, notes.pool, step_size
+    )
 
-    played, finished = moves.step.played, moves.step.played & moves.step.ended
+    played, finished = steps.played[:-1], (steps.played & steps.ended)[:-1]
     steps_played, games = jax.lax.psum(jnp.stack([played.sum(), finished.sum()]), DEVICE_AXIS)
+    updates, games = train.updates + 1, train.games + games
+    if league is not None:
+        freezes = games // hyper.refresh_games > train.games // hyper.refresh_games
+        league = league.with_results(*_record_against_frozen(steps, notes.roles))
+        league = league.renewed(shared_key, params, freezes, updates)
+    builds, notes = jax.tree.map(lambda leaf: leaf[steps.game[-1]], (builds, notes))
     train = TrainState(
-        params, optimizer_state, train.key, train.updates + 1, train.games + games, states, builds
+        params, optimizer_state, train.key, updates, games, states, builds, notes, league
     )
     return train, {**metrics, "steps": steps_played}
 
 
-def _move_samples(steps: Step, hyper: Hyperparameters) -> MoveSamples:
-    advantage = advantages(steps, hyper.discount, hyper.gae_lambda)
-    steps = jax.tree.map(lambda leaf: leaf[:-1], steps)
-    sign = seat_sign(steps.observation)
+def _move_samples(
+    setup: Setup, hyper: Hyperparameters, steps: Step, key: PRNGKeyArray
+) -> MoveSamples:
+    advantage = advantages(steps, hyper.discount, hyper.gae_lambda).ravel()
+    steps = jax.tree.map(lambda leaf: jax.lax.collapse(leaf[:-1], 0, 2), steps)
+    if steps.by_learner is not None:
+        # The learner's steps are drawn in a random order, so that no work is spent on the others.
+        steps = steps._replace(played=steps.played & steps.by_learner)
+        order = jnp.argsort(uniform(key, advantage.shape) + ~steps.played)
+        rows = dealt_out(order[: setup.sample_count], setup.minibatches)
+        steps, advantage = jax.tree.map(lambda leaf: leaf[rows], (steps, advantage))
+    sign = sign_of(steps.observation.position.seat)
     spread = jnp.sqrt(jax.lax.pmean(jnp.square(advantage).mean(), DEVICE_AXIS))
-    samples = MoveSamples(
+    return MoveSamples(
         steps,
         sign * advantage / (spread + 1e-8),
         sign * (advantage + steps.value),
         even_weights(steps.played),
     )
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), samples)
+
+
+def _record_against_frozen(steps: Step, roles: Int[Array, "games seat=2"]) -> Array:
+    """The learner's wins, and the games, on all devices."""
+    is_frozen = roles[steps.game] == Role.FROZEN
+    counted = (steps.played & steps.ended & is_frozen.any(axis=-1)).at[-1].set(False)
+    won = counted & (steps.first_seat_won == is_frozen[..., 1])
+    return jax.lax.psum(jnp.stack([won.sum(), counted.sum()]), DEVICE_AXIS)
 
 
 def _learn(
@@ -93,7 +138,8 @@ def _learn(
     train: TrainState,
     moves: MoveSamples,
     decks: DeckSamples | None,
-    budget_left: Array,
+    pools: Pool | None,
+    step_size: ArrayLike,
 ) -> tuple[Params, optax.OptState, Metrics]:
     # As one vector, the weights need one exchange between devices and one pass of the optimiser.
     weights, unravel = ravel_pytree(train.params)
@@ -101,11 +147,11 @@ def _learn(
 
     def descend(carry: tuple, index: Array) -> tuple[tuple, Metrics]:
         weights, optimizer_state = carry
-        minibatch = once(jax.tree.map(lambda leaf: leaf[index], minibatches))
-        gradient, metrics = _gradient(setup.network, unravel(weights), hyper, *minibatch)
+        moves, decks = once(jax.tree.map(lambda leaf: leaf[index], minibatches))
+        gradient, metrics = _gradient(setup.network, unravel(weights), hyper, moves, decks, pools)
         gradient = jax.lax.pmean(ravel_pytree(gradient)[0], DEVICE_AXIS)
         direction, optimizer_state = optimizer(hyper).update(gradient, optimizer_state)
-        return (weights - hyper.learning_rate * budget_left * direction, optimizer_state), metrics
+        return (weights - step_size * direction, optimizer_state), metrics
 
     order = jnp.tile(jnp.arange(setup.minibatches), setup.epochs)
     (weights, optimizer_state), metrics = jax.lax.scan(
@@ -120,9 +166,16 @@ def _gradient(
     hyper: Hyperparameters,
     moves: MoveSamples,
     decks: DeckSamples | None,
+    pools: Pool | None,
 ) -> tuple[Params, Metrics]:
     of_moves = column_major(jax.grad(functools.partial(move_loss, network), has_aux=True))
-    gradient, metrics = of_moves(params, moves, hyper)
+    tile = network.cpu_tile or len(moves.weight)
+    gradient, metrics = mean_in_tiles(lambda moves: of_moves(params, moves, hyper), tile)(moves)
+    if pools is not None:
+        of_hands = jax.grad(functools.partial(hand_loss, network), has_aux=True)
+        some = jax.tree.map(lambda leaf: leaf[::HAND_GUESS_INTERVAL], moves)
+        hand_gradient, hand_metrics = of_hands(params, some, pools, hyper)
+        gradient, metrics = jax.tree.map(jnp.add, gradient, hand_gradient), metrics | hand_metrics
     if decks is None:
         return gradient, metrics
     # The deck head shares no weights with the rest, and its long pool axis needs no other layout.

@@ -1,7 +1,8 @@
 """Configs as TOML: the presets that ship, and users' own files."""
 
+import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,9 @@ from jaxlocm.train.config import CONFIG_FORMAT, MOST_GAMES, Config
 
 # A wheel has the presets inside the package, and a checkout has them beside it.
 PRESETS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+STUDY_TABLES = ("ablate", "tune")  # for those commands; `train` passes over them
+BUDGET = ("games", "minutes")
+DEEPEST_BASE = 16
 
 
 def preset_names() -> list[str]:
@@ -27,21 +31,45 @@ def load_config(source: str | Path = "default", **overrides: Any) -> Config:
 
 
 def settings_in(source: str | Path) -> dict[str, Any]:
-    path = Path(source)
-    if str(source) in preset_names() and not path.is_file():
-        path = PRESETS / f"{source}.toml"
-    elif not path.exists() and path.name == str(source) and not path.suffix:
-        raise unknown_name("preset", source, preset_names())
+    """The fields that a preset or file sets, with those of its `base`."""
+    return {key: value for key, value in document_in(source).items() if key not in STUDY_TABLES}
+
+
+def document_in(source: str | Path, within: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """All of a preset or file, laid over the one that it names as its `base`."""
+    path = _path_of(str(source), within[-1].parent if within else Path())
+    if path.resolve() in map(Path.resolve, within) or len(within) > DEEPEST_BASE:
+        raise JaxlocmError(f"{path} is its own base, or there are too many of them")
     text = "".join(read_lines(path))
     if not text.strip():  # more likely a failed save than a wish for the defaults
         raise JaxlocmError(f"{path} is empty")
     try:
-        settings = tomllib.loads(text)
+        document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise JaxlocmError(f"{path} is not valid TOML: {error}") from None
-    if str(version := settings.pop("format", CONFIG_FORMAT)) != str(CONFIG_FORMAT):
+    if str(version := document.pop("format", CONFIG_FORMAT)) != str(CONFIG_FORMAT):
         raise JaxlocmError(f"{path}: config format {version!r} needs a newer jaxlocm")
-    return settings
+    if "base" not in document:
+        return document
+    with located(f"{path}: base"):
+        base = document_in(str(document.pop("base")), (*within, path))
+    return laid_over(base, document)
+
+
+def _path_of(source: str, folder: Path) -> Path:
+    path = folder / source
+    if source in preset_names() and not path.is_file():
+        return PRESETS / f"{source}.toml"
+    if not os.path.exists(path) and path.name == source and not path.suffix:  # noqa: PTH110
+        raise unknown_name("preset", source, preset_names())
+    return path
+
+
+def laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Minutes given without games are the whole budget, and so are games without minutes."""
+    is_new_budget = "games" in changes or changes.get("minutes") is not None
+    kept = {key: value for key, value in base.items() if not (is_new_budget and key in BUDGET)}
+    return {**kept, **changes}
 
 
 def config_from(settings: Mapping[str, Any], origin: str) -> Config:
@@ -50,11 +78,7 @@ def config_from(settings: Mapping[str, Any], origin: str) -> Config:
 
 
 def with_overrides(config: Config, overrides: Mapping[str, Any]) -> Config:
-    """Minutes given without games are the whole budget, and so are games without minutes."""
-    budget: dict[str, Any] = {}
-    if "games" in overrides or overrides.get("minutes") is not None:
-        budget = {"games": MOST_GAMES, "minutes": None}
-    return _validated({**config.model_dump(), **budget, **overrides})
+    return _validated(laid_over(config.model_dump(exclude_unset=True), overrides))
 
 
 def _validated(settings: Mapping[str, Any]) -> Config:
@@ -72,6 +96,10 @@ def _validated(settings: Mapping[str, Any]) -> Config:
         return Config(**settings)
     except ValidationError as error:
         raise JaxlocmError(first_problem(error)) from None
+
+
+def first_difference(a: Config, b: Config, ignored: Container[str] = ()) -> str | None:
+    return next((key for key, value in a if key not in ignored and getattr(b, key) != value), None)
 
 
 def as_toml(config: Config) -> str:

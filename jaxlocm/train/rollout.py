@@ -1,4 +1,4 @@
-"""Collecting experience: one network plays both seats of many games."""
+"""Collecting experience: many games at once, in which the learner has one seat or both."""
 
 import functools
 from typing import NamedTuple
@@ -8,28 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.chance import sample, split
+from jaxlocm.arrays.chance import child, sample, split
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.ops import select
-from jaxlocm.arrays.tiles import in_tiles
+from jaxlocm.arrays.tiles import LARGEST_TILE, in_tiles
 from jaxlocm.env.auto_reset import replace_ended
 from jaxlocm.env.observation import Observation
-from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.env.reordering import reordered
+from jaxlocm.env.state import State, seen_from
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import Pool, battle_with, deal
-from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.nets.network import Params
+from jaxlocm.train.reserve import Cast, Role
 from jaxlocm.train.setup import Setup
-
-
-class Build(NamedTuple):
-    """How a game's two decks were built, and what each card has earned so far."""
-
-    pool: Pool
-    picks: Int[Array, "seat=2 30"]
-    log_probs: Float[Array, "seat=2 30"]
-    draw_order: Int[Array, "seat=2 30"]
-    credit: Float[Array, "seat=2 30"]  # in draw order
 
 
 class Step(NamedTuple):
@@ -44,6 +34,10 @@ class Step(NamedTuple):
     played: Bool[Array, ""]  # false while a finished game waits because the reserve ran out
     ended: Bool[Array, ""]
     game: Int[Array, ""]  # numbers the games in play as the rollout began, then the reserve
+    by_learner: Bool[Array, ""] | None = None  # None if every step is
+    first_seat_won: Bool[Array, ""] | None = None  # only for the record against a rival
+    potential: Float[Array, ""] | None = None  # with shaping; the last one is in the reward
+    enemy_drawn: Shaped[Card, "30"] | None = None  # for guessing the other hand
 
 
 class Rollout(NamedTuple):
@@ -51,59 +45,26 @@ class Rollout(NamedTuple):
     states: State
 
 
-def new_games(setup: Setup, params: Params, key: PRNGKeyArray) -> tuple[State, Build | None]:
-    """The reserve for one rollout."""
-    env, network = setup.env, setup.network
-
-    def with_learned_decks(key: PRNGKeyArray) -> tuple[State, Build]:
-        keys = split(key, 3)
-        dealt = deal(env.rules, keys[0])
-        build_deck = functools.partial(network.build_deck, params, pool=dealt.pool)
-        picks, log_probs = jax.vmap(build_deck)(keys[1:])
-        build = Build(dealt.pool, picks, log_probs, dealt.draw_order, jnp.zeros((2, DECK_SIZE)))
-        return at_battle_start(battle_with(env.rules, dealt, picks)), build
-
-    keys = split(key, setup.reserve_size)
-    if network.builds_decks:
-        return in_tiles(jax.vmap(with_learned_decks))(keys)
-    return in_tiles(jax.vmap(env.init))(keys), None
-
-
 def collect(
-    setup: Setup, params: Params, states: State, reserve: State, key: PRNGKeyArray
+    setup: Setup,
+    cast: Cast,
+    states: State,
+    reserve: State,
+    roles: Int[Array, "games seat=2"] | None,
+    key: PRNGKeyArray,
 ) -> Rollout:
-    env, network = setup.env, setup.network
-
-    def judge(state: State) -> tuple[Array, Array]:
-        judgement = network.judge(params, env.observe(state), state.battle.enemy_hand)
-        return jax.nn.softmax(judgement.logits), judgement.informed_value
-
-    def decide(
-        key: PRNGKeyArray, state: State, game: Array, probabilities: Array, value: Array
-    ) -> tuple[State, Step]:
-        observation, enemy_hand = env.observe(state), state.battle.enemy_hand
-        action = sample(key, probabilities)
-        after = env.step(state, action)
-        return after, Step(
-            observation,
-            enemy_hand,
-            action,
-            jnp.log(probabilities[action]),
-            value=value * seat_sign(observation),
-            reward=after.rewards[0],
-            played=~state.terminated,
-            ended=after.terminated,
-            game=game,
-        )
-
     def advance(carry: tuple, step: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Step]:
         (states, games, taken), (key, is_last) = carry, step
         rows = taken + jnp.cumsum(states.terminated) - 1
         replaced = states.terminated & (rows < setup.reserve_size) & ~is_last
         states = replace_ended(states, replaced, reserve, rows)
         games = jnp.where(replaced, setup.num_envs + rows, games)
-        judged = in_tiles(column_major(jax.vmap(judge)))(states)
-        after, steps = jax.vmap(decide)(split(key, setup.num_envs), states, games, *judged)
+        keys = split(key, setup.num_envs)
+        if setup.shuffles:
+            states = jax.vmap(reordered)(jax.vmap(child, (0, None))(keys, 0), states)
+        movers = None if roles is None else roles[games, states.current_player]
+        choices = _choose(setup, cast, keys, states, movers)
+        after, steps = jax.vmap(functools.partial(_play, setup))(states, games, movers, *choices)
         states = select(is_last, states, after)
         return (states, games, taken + replaced.sum()), steps
 
@@ -116,6 +77,74 @@ def collect(
     return Rollout(steps, states)
 
 
-def seat_sign(observation: Observation) -> Array:
-    """Turns the first seat's values into those of the player to move, and back."""
-    return 1 - 2 * observation.position.seat
+def _choose(
+    setup: Setup, cast: Cast, keys: PRNGKeyArray, states: State, movers: Array | None
+) -> tuple[Array, Array, Array]:
+    """Each game's action, and the probability and the value that the learner would give it."""
+
+    def judge(params: Params, state: State) -> tuple[Array, Array]:
+        judged = setup.network.judge(params, setup.env.observe(state), state.battle.enemy_hand)
+        return jax.nn.softmax(judged.logits), judged.informed_value
+
+    def judge_all(params: Params) -> tuple[Array, Array]:
+        batched = column_major(jax.vmap(functools.partial(judge, params)))
+        return in_tiles(batched, setup.network.cpu_tile or LARGEST_TILE)(states)
+
+    probabilities, values = judge_all(cast.learner)
+    if cast.frozen is not None and movers is not None:
+        is_frozen = movers[:, None] == Role.FROZEN
+        probabilities = jax.lax.cond(
+            cast.frozen_is_learner,
+            lambda own: own,
+            lambda own: jnp.where(is_frozen, judge_all(cast.frozen)[0], own),
+            probabilities,
+        )
+    actions = jax.vmap(sample)(keys, probabilities)
+    if cast.fixed is not None:
+        observations = jax.vmap(setup.env.observe)(states)
+        theirs, _ = column_major(jax.vmap(cast.fixed.act))(keys, observations, ())
+        actions = jnp.where(movers == Role.FIXED, theirs, actions)
+    return actions, jax.vmap(jnp.take)(probabilities, actions), values
+
+
+def _play(
+    setup: Setup,
+    state: State,
+    game: Array,
+    mover: Array | None,
+    action: Array,
+    probability: Array,
+    value: Array,
+) -> tuple[State, Step]:
+    env, seat = setup.env, state.current_player
+    observation, after = env.observe(state), env.step(state, action)
+    step = Step(
+        observation,
+        state.battle.enemy_hand,
+        action,
+        jnp.log(probability),
+        value=value * sign_of(seat),
+        reward=after.rewards[0],
+        played=~state.terminated,
+        ended=after.terminated,
+        game=game,
+    )
+    if mover is not None:
+        step = step._replace(by_learner=mover == Role.LEARNER, first_seat_won=step.reward > 0)
+    if setup.shaping is not None:
+        potential, pays_result = setup.shaping
+        learner = seat if mover is None else seat ^ (mover != Role.LEARNER)
+        last = sign_of(learner) * potential(seen_from(after, learner).battle.position)
+        step = step._replace(
+            reward=pays_result * step.reward + last * (step.ended & step.played),
+            potential=sign_of(seat) * potential(observation.position),
+        )
+    if setup.network.guesses_hand:
+        theirs = env.observe(seen_from(state, 1 - seat))
+        step = step._replace(enemy_drawn=theirs.deck.only(~theirs.undrawn))
+    return after, step
+
+
+def sign_of(seat: Int[Array, "*steps"]) -> Array:
+    """Turns the first seat's values into those of this seat, and back."""
+    return 1 - 2 * seat

@@ -5,14 +5,14 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxlocm.arena.match import match_key, play_match
+from jaxlocm.arena.match import Match, match_key, play_match
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.players.player import Player
 from jaxlocm.players.scripted import SCRIPTED
@@ -20,10 +20,12 @@ from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.train import checkpoints
 from jaxlocm.train.config import Config
 from jaxlocm.train.locations import find_checkpoint, newest_on
+from jaxlocm.train.losses import Metrics
 from jaxlocm.train.manifest import Progress, read_manifest
 from jaxlocm.train.ppo import TrainState
+from jaxlocm.train.presets import BUDGET, first_difference
 from jaxlocm.train.run_folder import Row, RunFolder
-from jaxlocm.train.setup import player_of
+from jaxlocm.train.setup import env_of, player_of
 from jaxlocm.train.trainer import Trainer
 
 SECONDS_BETWEEN_CURVES = 60
@@ -38,6 +40,10 @@ class Stopped(Exception):
         self.signal_number = signal_number
 
 
+class Diverged(JaxlocmError):
+    """The weights are no longer numbers."""
+
+
 def run_training(
     config: Config,
     out: str | Path,
@@ -50,17 +56,60 @@ def run_training(
 
     In a cluster only the first process writes and calls `on_metrics`; the others return None.
     """
-    folder, leads = RunFolder(Path(out)), jax.process_index() == 0
-    with folder.opened(config, resume) if leads else contextlib.nullcontext(), _signals() as caught:
-        run = _Run(config, folder, resume, leads, on_metrics or (lambda row: None), stores_program)
-        stop = 0
-        while not stop and not run.is_finished:
-            stop = run.advance(caught)
-        if leads:
+    return run_seeds({Path(out): config}, resume, on_metrics, stores_program)[0]
+
+
+def run_seeds(
+    configs: Mapping[Path, Config],
+    resume: bool,
+    on_metrics: Callable[[Row], object] | None = None,
+    stores_program: bool = False,
+) -> list[WinRate | None]:
+    """Runs that differ only in their seeds, all at once. Each is charged a share of the time."""
+    leads, report = jax.process_index() == 0, on_metrics or (lambda row: None)
+    with contextlib.ExitStack() as held:
+        folders = [RunFolder(out) for out in configs]
+        for folder, config in zip(folders, configs.values(), strict=True) if leads else ():
+            held.enter_context(folder.opened(config, resume))
+        caught = held.enter_context(_signals())
+        runs = [
+            _Run(config, folder, resume, leads, report, stores_program)
+            for folder, config in zip(folders, configs.values(), strict=True)
+        ]
+        if len(runs) > 1:  # compiles before the clock starts
+            jax.block_until_ready(runs[0].trainer.train_chunks([run.state for run in runs], 0))
+        stop, clock = 0, time.monotonic()
+        while not stop and (going := [run for run in runs if not run.is_finished]):
+            started = time.monotonic()
+            results = jax.block_until_ready(_train_chunks(runs, going[0]))
+            before, clock = clock, time.monotonic()
+            stop, elapsed = _agreed(max(caught, default=0), clock - before)
+            for run, (state, metrics) in zip(runs, results, strict=True):
+                if run in going:
+                    run.state = state
+                    row = run.tally(metrics, elapsed / len(going), (clock - started) / len(going))
+                    run.keep(row, must_save=stop > 0)
+        for run in runs if leads else ():
             run.draw_curve()
-        if not run.is_finished:
+        if not all(run.is_finished for run in runs):
             raise Stopped(stop)
-        return run.conclude() if leads else None
+        return [run.conclude() if leads else None for run in runs]
+
+
+def _train_chunks(runs: Sequence["_Run"], pacer: "_Run") -> list[tuple[TrainState, Metrics]]:
+    # The first chunk is one update, so that a run shows at once that it works.
+    updates = pacer.config.updates_per_chunk if pacer.progress.chunks else 1
+    if len(runs) == 1:
+        return [pacer.trainer.train_chunk(pacer.state, updates, pacer.time_used)]
+    return pacer.trainer.train_chunks([run.state for run in runs], updates, pacer.time_used)
+
+
+def measure(config: Config, player: Player, stream: int) -> Match:
+    """Against the config's opponent, on the deals of `VALIDATION` or of `TEST`."""
+    env = env_of(config)
+    opponent = Player.from_policy(SCRIPTED[config.opponent], env.builder)
+    games = config.test_games if stream == TEST else config.validation_games
+    return play_match(env.rules, player, opponent, games, match_key(config.seed, stream))
 
 
 class _Run:
@@ -92,7 +141,7 @@ class _Run:
             folder.forget_after(self.progress.updates)
         if leads:
             folder.note(devices=[device.device_kind for device in jax.devices()], result=None)
-        self.clock = self.drawn_at = time.monotonic()
+        self.drawn_at = time.monotonic()
 
     @property
     def time_used(self) -> float:
@@ -102,52 +151,46 @@ class _Run:
     def is_finished(self) -> bool:
         return self.progress.games >= self.config.games or self.time_used >= 1
 
-    def advance(self, caught: list[int]) -> int:
-        """One chunk and its bookkeeping. Returns the signal that asks for a stop, if any."""
-        row = self._train_chunk()
+    def tally(self, metrics: Metrics, elapsed: float, training: float) -> Row:
+        """Adds a chunk to the progress. Of the seconds `elapsed`, `training` were the chunk's."""
+        progress = self.progress
+        numbers, progress.updates, progress.games = jax.tree.map(
+            lambda value: np.asarray(value).item(), (metrics, self.state.updates, self.state.games)
+        )
+        steps = int(numbers.pop("steps"))
+        progress.chunks += 1
+        progress.steps += steps
+        progress.seconds += elapsed
+        counts = progress.model_dump(exclude={"chunks", "win_rate"})
+        return {**counts, "steps_per_second": steps / training, **numbers}
+
+    def keep(self, row: Row, must_save: bool) -> None:
+        """Logs a chunk, and evaluates and saves if that is due."""
         # The last gradient step of a chunk can ruin the weights without any loss showing it.
         numbers = [*row.values(), *jax.tree.leaves(self.state.params)]
         if not all(np.isfinite(number).all() for number in numbers):
             saved = newest_on(self.folder.latest)
             kept = f"{saved} is the last good checkpoint" if saved else "nothing had been saved"
-            raise JaxlocmError(
+            raise Diverged(
                 f"the loss became NaN by update {row['updates']}; {kept}; try a lower learning_rate"
             )
-        stop, self.progress.seconds = _agreed(max(caught, default=0), self.progress.seconds)
-        is_due = self.is_finished or self.progress.chunks % self.config.chunks_per_checkpoint == 0
-        state = _gathered(self.state) if is_due or stop else None
+        chunks, config = self.progress.chunks, self.config
+        is_due = (
+            self.is_finished
+            or chunks % config.chunks_per_checkpoint == 0
+            or chunks <= config.early_checkpoints
+        )
+        state = _gathered(self.state) if is_due or must_save else None
         if self.leads:
             if is_due:
-                validation = self._evaluate(self.trainer.player(self.state), VALIDATION)
-                self.progress.win_rate = validation.win_rate
-                row |= {"win_rate": validation.win_rate, "ci95": validation.ci95}
+                match = measure(config, self.trainer.player(self.state), VALIDATION)
+                self.progress.win_rate = match.result.win_rate
+                row |= {"win_rate": match.result.win_rate, "ci95": match.result.ci95}
+                row |= {f"battle_{name}": value for name, value in match.statistics.items()}
             self.folder.append(row)
             if state is not None:
                 self._save(state, was_validated=is_due)
             self.on_metrics(row)
-        return stop
-
-    def _train_chunk(self) -> Row:
-        progress, started = self.progress, time.monotonic()
-        # The first chunk is one update, so that a run shows at once that it works.
-        updates = self.config.updates_per_chunk if progress.chunks else 1
-        self.state, metrics = self.trainer.train_chunk(self.state, updates, self.time_used)
-        metrics, progress.updates, progress.games = jax.tree.map(
-            lambda value: np.asarray(value).item(), (metrics, self.state.updates, self.state.games)
-        )
-        now, steps = time.monotonic(), int(metrics.pop("steps"))
-        progress.chunks += 1
-        progress.steps += steps
-        progress.seconds += now - self.clock
-        self.clock = now
-        counts = progress.model_dump(exclude={"chunks", "win_rate"})
-        return {**counts, "steps_per_second": steps / (now - started), **metrics}
-
-    def _evaluate(self, player: Player, stream: int) -> WinRate:
-        config, env = self.config, self.trainer.setup.env
-        opponent = Player.from_policy(SCRIPTED[config.opponent], env.builder)
-        games = config.test_games if stream == TEST else config.validation_games
-        return play_match(env.rules, player, opponent, games, match_key(config.seed, stream)).result
 
     def _save(self, state: TrainState, was_validated: bool) -> None:
         # The best goes first: if a kill comes between the two, the resumed run finds it again.
@@ -169,18 +212,18 @@ class _Run:
     def conclude(self) -> WinRate:
         checkpoint = find_checkpoint(self.folder.path)
         params = checkpoints.restore_params(checkpoint, self.trainer.state_shapes.params)
-        result = self._evaluate(player_of(self.config, params), TEST)
-        self.folder.note(result={"opponent": self.config.opponent, **result._asdict()})
-        return result
+        match = measure(self.config, player_of(self.config, params), TEST)
+        result = {"opponent": self.config.opponent, **match.result._asdict()}
+        self.folder.note(result=result, statistics=match.statistics)
+        return match.result
 
 
 def _require_same_run(saved: Config, config: Config) -> None:
-    for name, value in saved:
-        if name not in ("games", "minutes") and getattr(config, name) != value:
-            raise JaxlocmError(
-                f"cannot resume with {name} = {getattr(config, name)!r}: the run has {value!r}, "
-                "and only games and minutes may change"
-            )
+    if name := first_difference(saved, config, ignored=BUDGET):
+        raise JaxlocmError(
+            f"cannot resume with {name} = {getattr(config, name)!r}: the run has "
+            f"{getattr(saved, name)!r}, and only games and minutes may change"
+        )
 
 
 def _agreed(stop: int, seconds: float) -> tuple[int, float]:

@@ -1,15 +1,13 @@
 """The folder that a run writes, and the rules that keep it from being overwritten."""
 
 import contextlib
-import fcntl
 import json
-import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.system.files import read_lines, write_text
+from jaxlocm.system.files import locked, read_lines, write_text
 from jaxlocm.system.machine import versions
 from jaxlocm.train.config import Config
 from jaxlocm.train.locations import newest_on, shelf
@@ -17,6 +15,8 @@ from jaxlocm.train.presets import as_toml, load_config
 
 RUN_FORMAT = 1
 Row = dict[str, Any]
+OnRunMetrics = Callable[[str, Config, float, Row], object]
+"""Takes a run's name, its config, the share of all runs that came before it, and a line of it."""
 
 
 class RunFolder:
@@ -34,7 +34,7 @@ class RunFolder:
     @contextlib.contextmanager
     def opened(self, config: Config, resume: bool) -> Iterator[None]:
         """Holds the folder for one process. A new run that fails before any update leaves none."""
-        with self._locked():
+        with locked(self.path, "a run folder"):
             if not resume and any(self.path.iterdir()):
                 raise JaxlocmError(
                     f"{self.path} is not empty; continue its run with --resume, or change --out"
@@ -50,26 +50,6 @@ class RunFolder:
                     with contextlib.suppress(OSError):
                         self.path.rmdir()
                 raise
-
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self.path, os.O_RDONLY)
-        except OSError as error:
-            raise JaxlocmError(
-                f"cannot use {self.path} as a run folder: {error.strerror}"
-            ) from None
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise JaxlocmError(f"another process is training in {self.path}") from None
-            except OSError:
-                pass  # some network file systems have no locks
-            yield
-        finally:
-            os.close(descriptor)
 
     def write_config(self, config: Config) -> None:
         write_text(self.config_file, as_toml(config))

@@ -10,13 +10,15 @@ from jax.typing import ArrayLike
 
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.environment import Env
+from jaxlocm.env.potentials import SHAPINGS, Shaping
 from jaxlocm.game.rules import rules_named
-from jaxlocm.nets.deep_sets import DeepSets
+from jaxlocm.nets.deck_input import DeckInput
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.neural import neural_player
 from jaxlocm.players.player import Player
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.train.config import Config
+from jaxlocm.train.encoders import encoder_of
 
 DEVICE_AXIS = "envs"
 SHORT_GAME = 40  # steps; the reserve of new games is sized for games of this mean length
@@ -26,7 +28,9 @@ class Hyperparameters(NamedTuple):
     """Changing these compiles nothing."""
 
     games: ArrayLike
+    refresh_games: ArrayLike
     learning_rate: ArrayLike
+    learning_rate_decay: ArrayLike
     max_grad_norm: ArrayLike
     clip: ArrayLike
     discount: ArrayLike
@@ -35,11 +39,12 @@ class Hyperparameters(NamedTuple):
     entropy_weight: ArrayLike
     deck_lambda: ArrayLike
     deck_entropy_weight: ArrayLike
+    hand_weight: ArrayLike
 
     @staticmethod
     def of(config: Config) -> "Hyperparameters":
-        floats = (np.float32(getattr(config, name)) for name in Hyperparameters._fields[1:])
-        return Hyperparameters(np.int32(config.games), *floats)
+        floats = (np.float32(getattr(config, name)) for name in Hyperparameters._fields[2:])
+        return Hyperparameters(np.int32(config.games), np.int32(config.refresh_games or 1), *floats)
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,10 @@ class Setup:
     rollout_steps: int
     minibatches: int
     epochs: int
+    shares: tuple[float, float, float]  # as in the config
+    league_size: int  # 0 without frozen copies
+    shaping: Shaping | None
+    shuffles: bool
 
     @staticmethod
     def of(config: Config, devices: int) -> "Setup":
@@ -61,26 +70,60 @@ class Setup:
                 f"num_envs ({config.num_envs}) does not divide evenly over {devices} devices "
                 f"and {config.minibatches} minibatches"
             )
-        shapes = num_envs, config.rollout_steps, config.minibatches, config.epochs
-        return Setup(env_of(config), network_of(config), *shapes)
+        return Setup(
+            env_of(config),
+            network_of(config),
+            num_envs,
+            config.rollout_steps,
+            config.minibatches,
+            config.epochs,
+            config.shares,
+            league_size=config.league_size if config.shares[1] else 0,
+            shaping=SHAPINGS.get(config.shaping),
+            shuffles=config.encoder == "mlp-shuffled",
+        )
+
+    @property
+    def has_rivals(self) -> bool:
+        return self.shares[0] < 1
+
+    @property
+    def sample_count(self) -> int:
+        """The learner's own steps in a rollout, on average."""
+        return self._for_minibatches(self.num_envs * self.rollout_steps * (1 + self.shares[0]) / 2)
 
     @property
     def reserve_size(self) -> int:
-        """New games dealt for each rollout: a whole number for each minibatch."""
-        wanted = self.num_envs * self.rollout_steps / SHORT_GAME
+        """New games dealt for each rollout."""
+        return self._for_minibatches(self.num_envs * self.rollout_steps / SHORT_GAME)
+
+    def _for_minibatches(self, wanted: float) -> int:
         return math.ceil(wanted / self.minibatches) * self.minibatches
 
 
 def env_of(config: Config) -> Env:
     rules = rules_named(config.rules)
     builder = None if config.learns_decks else builder_named(config.decks, rules)
-    return Env(rules, builder, auto_pass=True)
+    return Env(rules, builder, config.auto_pass)
 
 
 def network_of(config: Config) -> Network:
-    dtype = jnp.dtype(config.precision)
-    encoder = DeepSets(config.width, dtype)
-    return Network(rules_named(config.rules), encoder, config.learns_decks, dtype)
+    rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
+    deck_input = DeckInput(
+        rules, config.deck_input != "mean", config.deck_input == "undrawn-set", dtype
+    )
+    return Network(
+        rules,
+        encoder_of(config),
+        config.learns_decks,
+        dtype,
+        deck_input=None if config.deck_input == "none" else deck_input,
+        attends_to_pool=config.encoder == "set-transformer" and not rules.draft,
+        uses_outcomes=config.outcome_features,
+        informs_critic=config.critic == "informed",
+        bounds_value=config.critic == "informed" and config.shaping == "none",
+        guesses_hand=config.hand_weight > 0,
+    )
 
 
 def player_of(config: Config, params: Params) -> Player:

@@ -1,6 +1,7 @@
 """The compiled training program, spread over every device."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,21 +14,25 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled, Lowered
 
 from jaxlocm.arrays.chance import split
-from jaxlocm.arrays.ops import Tree
+from jaxlocm.arrays.ops import Tree, stack
+from jaxlocm.nets.network import Params
 from jaxlocm.players.player import Player
 from jaxlocm.system import programs
 from jaxlocm.system.devices import memory_per_device
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.machine import versions
+from jaxlocm.train.agents import fixed_opponent_of
 from jaxlocm.train.config import Config
+from jaxlocm.train.encoders import BUILT_IN
+from jaxlocm.train.league import League
 from jaxlocm.train.losses import Metrics
 from jaxlocm.train.ppo import TrainState, optimizer, update
-from jaxlocm.train.rollout import new_games
+from jaxlocm.train.reserve import Cast, new_games
 from jaxlocm.train.setup import DEVICE_AXIS, Hyperparameters, Setup, player_of
 
 SHARED, DIVIDED = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
 LAYOUT: Any = TrainState._make(
-    DIVIDED if name in ("states", "builds") else SHARED for name in TrainState._fields
+    DIVIDED if name in ("states", "builds", "notes") else SHARED for name in TrainState._fields
 )
 _NOT_COMPILED_IN = {"seed", "minutes", *Hyperparameters._fields}
 
@@ -43,11 +48,14 @@ class Trainer:
         stores_program: bool = False,
     ) -> None:
         """`stores_program` skips tracing next time, and so misses changes made at run time."""
-        self._stores_program = stores_program and jax.process_count() == 1
+        # A stored program is found by our own source and the config, which must say it all.
+        is_all_ours = config.encoder in BUILT_IN and config.fixed_opponent is None
+        self._stores_program = stores_program and is_all_ours and jax.process_count() == 1
         self.config = config
         self.mesh = Mesh(np.array(devices or jax.devices()), DEVICE_AXIS)
         self.setup = Setup.of(config, self.mesh.size)
         self.hyper = Hyperparameters.of(config)
+        self._fixed_opponent = self._place(fixed_opponent_of(config), SHARED)
         self._compiled: Compiled | None = None
 
     @functools.cached_property
@@ -59,10 +67,11 @@ class Trainer:
         adam = jax.eval_shape(optimizer(self.hyper).init, weights)
         games = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((self.config.num_envs, *leaf.shape[1:]), leaf.dtype),
-            jax.eval_shape(functools.partial(new_games, self.setup), params, key),
+            jax.eval_shape(functools.partial(new_games, self.setup), Cast(params), key),
         )
+        league = jax.eval_shape(self._first_league, params)
         count: Any = jax.ShapeDtypeStruct((), np.int32)
-        return TrainState(params, adam, key, count, count, *games)
+        return TrainState(params, adam, key, count, count, *games)._replace(league=league)
 
     def init(self) -> TrainState:
         """Fresh weights from the config's seed. All games count as over, so new ones are dealt."""
@@ -73,7 +82,10 @@ class Trainer:
         params, key = jax.device_get(first_weights.result()(seed))
         state = _zeros(self.state_shapes)
         state.states.terminated[:] = state.states.legal_action_mask[:] = True
-        return self.place(state._replace(params=params, key=key))
+        return self.place(state._replace(params=params, key=key, league=self._first_league(params)))
+
+    def _first_league(self, params: Params) -> League | None:
+        return League.founded_by(params, self.setup.league_size) if self.setup.league_size else None
 
     def place(self, state: TrainState) -> TrainState:
         """Puts a state from the host on the devices, however many it was saved from."""
@@ -88,9 +100,16 @@ class Trainer:
         """
         return self.compile()(state, *self._chunk_arguments(updates, time_used))
 
+    def train_chunks(
+        self, states: Sequence[TrainState], updates: int | None = None, time_used: float = 0.0
+    ) -> list[tuple[TrainState, Metrics]]:
+        """`train_chunk` for the states of several seeds at once, under `vmap`."""
+        return _chunks(self.setup, self.mesh)(states, *self._chunk_arguments(updates, time_used))
+
     def _chunk_arguments(self, updates: int | None = None, time_used: float = 0.0) -> tuple:
         updates = self.config.updates_per_chunk if updates is None else updates
-        return self._place((self.hyper, np.int32(updates), np.float32(time_used)), SHARED)
+        numbers = self._place((self.hyper, np.int32(updates), np.float32(time_used)), SHARED)
+        return *numbers, self._fixed_opponent
 
     def program(self) -> tuple[Any, tuple]:
         """The jitted chunk and the shapes of its arguments, to lower, export or inspect."""
@@ -173,12 +192,16 @@ def _first_weights(setup: Setup, seed: Array) -> tuple:
 def _chunk(setup: Setup, mesh: Mesh) -> Any:
     @jax.shard_map(
         mesh=mesh,
-        in_specs=(LAYOUT, SHARED, SHARED, SHARED),
+        in_specs=(LAYOUT, SHARED, SHARED, SHARED, SHARED),
         out_specs=(LAYOUT, SHARED),
         check_vma=False,
     )
     def on_each_device(
-        start: TrainState, hyper: Hyperparameters, updates: Array, time_used: Array
+        start: TrainState,
+        hyper: Hyperparameters,
+        updates: Array,
+        time_used: Array,
+        fixed: Player | None,
     ) -> tuple[TrainState, Metrics]:
         one_update = jax.jit(functools.partial(update, setup))  # so that it is traced only once
 
@@ -186,16 +209,26 @@ def _chunk(setup: Setup, mesh: Mesh) -> Any:
             return (loop[0].updates < start.updates + updates) & (loop[0].games < hyper.games)
 
         def add_update(loop: tuple[TrainState, Metrics]) -> tuple[TrainState, Metrics]:
-            state, metrics = one_update(hyper, loop[0], time_used)
+            state, metrics = one_update(hyper, fixed, loop[0], time_used)
             return state, jax.tree.map(jnp.add, loop[1], metrics)
 
-        nothing = _zeros(one_update.eval_shape(hyper, start, time_used)[1])
+        nothing = _zeros(one_update.eval_shape(hyper, fixed, start, time_used)[1])
         state, totals = jax.lax.while_loop(goes_on, add_update, (start, nothing))
         steps, made = totals.pop("steps"), jnp.maximum(state.updates - start.updates, 1)
         means = jax.lax.pmean({name: total / made for name, total in totals.items()}, DEVICE_AXIS)
         return state, {**means, "steps": steps}
 
     return jax.jit(on_each_device)
+
+
+@functools.cache
+def _chunks(setup: Setup, mesh: Mesh) -> Any:
+    @jax.jit
+    def together(states: Sequence[TrainState], *shared: Any) -> list[tuple[TrainState, Metrics]]:
+        results = jax.vmap(lambda state: _chunk(setup, mesh)(state, *shared))(stack(*states))
+        return [jax.tree.map(operator.itemgetter(seed), results) for seed in range(len(states))]
+
+    return together
 
 
 def _zeros(shapes: Tree) -> Tree:

@@ -1,0 +1,65 @@
+"""Frozen copies of the learner, held on the device. A league of one is the papers' self-play."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxlocm.arrays.chance import sample
+from jaxlocm.nets.network import Params
+
+UPDATES_PER_RIVAL = 8  # several games long, so that few games see their rival change
+MEMORY = 0.9  # what is left of the record against a rival after another update against it
+
+
+class League(NamedTuple):
+    members: Params  # stacked; a new copy takes the place of the oldest
+    wins: Float[Array, " members"]  # the learner's, lately
+    games: Float[Array, " members"]
+    copies: Int[Array, ""]  # made since the first
+    rival: Int[Array, ""]  # the member being played
+    rival_is_learner: Bool[Array, ""]  # it was frozen after the latest update
+
+    @staticmethod
+    def founded_by(params: Params, size: int) -> "League":
+        members = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], size, axis=0), params)
+        record, first = jnp.zeros(size, jnp.float32), jnp.int32(0)
+        return League(members, record, record, first, first, jnp.array(True))
+
+    @property
+    def rival_params(self) -> Params:
+        return jax.tree.map(lambda leaf: leaf[self.rival], self.members)
+
+    @property
+    def priorities(self) -> Float[Array, " members"]:
+        """As in AlphaStar: the square of the chance that the learner loses."""
+        loses = 1 - (self.wins + 1) / (self.games + 2)
+        return loses**2 * (jnp.arange(len(self.wins)) <= self.copies)
+
+    def with_results(self, wins: Array, games: Array) -> "League":
+        def noted(record: Array, latest: Array) -> Array:
+            return record.at[self.rival].set(MEMORY * record[self.rival] + latest)
+
+        return self._replace(wins=noted(self.wins, wins), games=noted(self.games, games))
+
+    def renewed(
+        self, key: PRNGKeyArray, params: Params, freezes: Array, updates: Array
+    ) -> "League":
+        """After an update: takes in a copy if one is due, and changes the rival if that is."""
+        copies = self.copies + freezes
+        newest = copies % len(self.wins)
+
+        def taking(old: Array, new: Array | float) -> Array:
+            return old.at[newest].set(jnp.where(freezes, new, old[newest]))
+
+        league = self._replace(
+            members=jax.tree.map(taking, self.members, params),
+            wins=taking(self.wins, 0),
+            games=taking(self.games, 0),
+            copies=copies,
+        )
+        changes = updates % UPDATES_PER_RIVAL == 0
+        rival = jnp.where(changes, sample(key, league.priorities), self.rival)
+        return league._replace(rival=rival, rival_is_learner=freezes & (rival == newest))
