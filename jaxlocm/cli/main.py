@@ -9,11 +9,13 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.errors import JaxlocmError, MissingExtra
 from jaxlocm.system.package import __version__
 
 COMMANDS = {
     "train": "train an agent by self-play",
+    "ablate": "train variants of a config with several seeds, and compare them",
+    "tune": "search for hyperparameters",
     "evaluate": "play two players against each other",
     "tournament": "play a round robin and rate the players",
     "replay": "recompute game records or official logs with this engine",
@@ -38,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         _run(sys.argv[1:] if arguments is None else arguments)
         sys.stdout.flush()
-    except JaxlocmError as error:
+    except (JaxlocmError, MissingExtra) as error:
         _fail(error)
     except KeyboardInterrupt:
         sys.exit(SIGNALLED + signal.SIGINT)

@@ -1,42 +1,32 @@
 """`jaxlocm train`"""
 
 import argparse
+import functools
 import os
 import shlex
 import sys
 from pathlib import Path
-from typing import Any
 
 from jaxlocm.cli.main import SIGNALLED
-from jaxlocm.cli.progress import Report, progress
+from jaxlocm.cli.progress import progress
+from jaxlocm.cli.training_options import Reporter, add_config_fields, add_source, config_fields
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.train.config import Config
-from jaxlocm.train.presets import load_config, preset_names, settings_in, with_overrides
-from jaxlocm.train.run_folder import Row, RunFolder
+from jaxlocm.train.presets import BUDGET, load_config, settings_in, with_overrides
+from jaxlocm.train.run_folder import RunFolder
 
 RUNS = Path("runs")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "source",
-        nargs="?",
-        metavar="PRESET_OR_FILE",
-        help=f"a TOML file, or one of {', '.join(preset_names())}",
-    )
+    add_source(parser)
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="default: the next free runs/PRESET-N"
     )
     parser.add_argument(
         "--resume", action="store_true", help="continue the run in --out, or the last runs/PRESET-N"
     )
-    fields = parser.add_argument_group("config fields, with the default preset's values")
-    for name, field in Config.model_fields.items():
-        flag = f"--{name.replace('_', '-')}"
-        words = f"{field.description} ({field.default})".replace("%", "%%")
-        fields.add_argument(flag, default=argparse.SUPPRESS, metavar="X", help=words)
-        if "_" in name:
-            fields.add_argument(f"--{name}", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    add_config_fields(parser)
     cluster = parser.add_argument_group("several processes (under SLURM, none of these is needed)")
     cluster.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     cluster.add_argument("--num-processes", type=int, metavar="N")
@@ -51,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
 
     from jaxlocm.env.builders import default_builder_name
     from jaxlocm.game.rules import rules_named
-    from jaxlocm.system.devices import Cluster, configure_jax, join_cluster
+    from jaxlocm.system.devices import Cluster, caches_programs, configure_jax, join_cluster
     from jaxlocm.train.run import Stopped, run_training
 
     configure_jax(config.num_envs // max(options.num_processes or 1, 1))
@@ -63,8 +53,8 @@ def run(options: argparse.Namespace) -> None:
                 config,
                 out,
                 resume=options.resume,
-                on_metrics=_Reporter(config, report),
-                stores_program=jax.config.values["jax_enable_compilation_cache"],
+                on_metrics=functools.partial(Reporter(report), config),
+                stores_program=caches_programs(),
             )
     except Stopped as stop:
         if jax.process_index() == 0:
@@ -92,15 +82,13 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _config(options: argparse.Namespace, out: Path) -> Config:
-    overrides: dict[str, Any] = {
-        name: value for name, value in vars(options).items() if name in Config.model_fields
-    }
+    overrides = config_fields(options)
     if not options.resume:
         return load_config(options.source or "default", **overrides)
     saved = RunFolder(out).config()
     # The same command with --resume added is the same run; its own budget stands unless changed.
     asked = settings_in(options.source) if options.source else {}
-    asked = {name: value for name, value in asked.items() if name not in ("games", "minutes")}
+    asked = {name: value for name, value in asked.items() if name not in BUDGET}
     return with_overrides(saved, asked | overrides)
 
 
@@ -114,19 +102,3 @@ def _default_folder(name: str, resume: bool) -> Path:
     if resume and not last:
         raise JaxlocmError(f"there is no {RUNS / name}-N to resume; name the run with --out")
     return RUNS / f"{name}-{last if resume else last + 1}"
-
-
-class _Reporter:
-    def __init__(self, config: Config, report: Report) -> None:
-        self._config, self._report, self._win_rate = config, report, ""
-
-    def __call__(self, row: Row) -> None:
-        if "win_rate" in row:
-            self._win_rate = f", {row['win_rate']:.1%} wins"
-        minutes = self._config.minutes
-        share = max(
-            row["games"] / self._config.games, row["seconds"] / 60 / minutes if minutes else 0
-        )
-        self._report(
-            share, f"{row['games']:,} games, {row['steps_per_second']:,.0f} steps/s{self._win_rate}"
-        )

@@ -1,4 +1,4 @@
-"""The learning curve and the heat map."""
+"""Learning curves and heat maps."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, NullFormatter, PercentFormatter
 
 from jaxlocm.system.files import replacing
 
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
+Curves = tuple[np.ndarray, np.ndarray]  # the places along the axis, and a row for each run
 
 
 def save_learning_curve(path: Path, rows: Sequence[Mapping[str, Any]], title: str) -> None:
@@ -38,6 +39,32 @@ def save_learning_curve(path: Path, rows: Sequence[Mapping[str, Any]], title: st
     _save(figure, path)
 
 
+def save_comparison(path: Path, curves: Mapping[str, Mapping[str, Curves]], title: str) -> None:
+    """A line for each name, against "games" and against "seconds", with a band over its runs."""
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, axis in zip(panels, ("games", "seconds"), strict=True):
+        for x, runs in (each[axis] for each in curves.values()):
+            mean, spread = runs.mean(axis=0), runs.std(axis=0, ddof=min(len(runs) - 1, 1))
+            axes.plot(x, mean, marker="." if len(x) == 1 else None)
+            axes.fill_between(x, mean - spread, mean + spread, alpha=0.2, linewidth=0)
+        axes.set(xlabel=f"{axis} of training", xscale="log")
+        axes.xaxis.set_major_formatter(lambda x, _: f"{x:,.0f}" if x >= 1 else f"{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel("win rate on the validation deals")
+    panels[0].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    panels[0].locator_params(axis="y", steps=[1, 2, 5, 10])
+    figure.legend(panels[0].lines, [*map(_label, curves)], loc="outside lower center", ncols=5)
+    figure.suptitle(title)
+    _save(figure, path)
+
+
+def _label(name: str) -> str:
+    """Short, and never taken for a formula."""
+    return (name if len(name) <= 28 else f"…{name[-27:]}").replace("$", r"\$")
+
+
 def save_heat_map(
     path: Path, names: Sequence[str], rates: Sequence[Sequence[float | None]], title: str
 ) -> None:
@@ -46,9 +73,9 @@ def save_heat_map(
     figure = Figure(figsize=(size + 1.5, size), layout="constrained")
     axes = figure.subplots()
     image = axes.imshow(matrix, cmap="RdBu", vmin=0, vmax=1)
-    labels = [name if len(name) <= 28 else f"…{name[-27:]}" for name in names]
-    axes.set_xticks(range(len(names)), labels, rotation=30, ha="right", parse_math=False)
-    axes.set_yticks(range(len(names)), labels, parse_math=False)
+    labels = list(map(_label, names))
+    axes.set_xticks(range(len(names)), labels, rotation=30, ha="right")
+    axes.set_yticks(range(len(names)), labels)
     for (row, column), rate in np.ndenumerate(matrix):
         if not np.isnan(rate):
             colour = "white" if abs(rate - 0.5) > 0.3 else "black"

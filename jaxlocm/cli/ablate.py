@@ -1,0 +1,62 @@
+"""`jaxlocm ablate`"""
+
+import argparse
+import json
+import math
+from pathlib import Path
+
+from jaxlocm.cli.training_options import (
+    add_config_fields,
+    add_source,
+    config_fields,
+    study_progress,
+)
+from jaxlocm.studies.plans import load_ablation
+from jaxlocm.system.errors import JaxlocmError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_source(parser)
+    parser.add_argument(
+        "--variant",
+        action="append",
+        type=_variant,
+        metavar="NAME:KEY=VALUE,...",
+        help="repeat it for each, the baseline first (default: the config's [ablate.variants])",
+    )
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", metavar="N", help="default: the config's, or 0 1 2"
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: runs/ablate-PRESET")
+    parser.add_argument(
+        "--vmap",
+        action=argparse.BooleanOptionalAction,
+        help="train a variant's seeds at once (default: on an accelerator)",
+    )
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+    add_config_fields(parser)
+
+
+def _variant(text: str) -> tuple[str, dict[str, str]]:
+    name, _, changes = text.partition(":")
+    pairs = [change.partition("=") for change in changes.split(",") if change]
+    if not all(sign for _, sign, _ in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like mlp:encoder=mlp,width=128")
+    return name, {key.strip().replace("-", "_"): value.strip() for key, _, value in pairs}
+
+
+def run(options: argparse.Namespace) -> None:
+    source, variants = options.source or "default", options.variant and dict(options.variant)
+    if variants and len(variants) < len(options.variant):
+        raise JaxlocmError("each variant needs a name of its own")
+    plan = load_ablation(source, variants, options.seeds, **config_fields(options))
+    out = options.out or Path("runs") / f"ablate-{Path(source).stem.removeprefix('ablate-')}"
+
+    from jaxlocm.studies.ablation import run_ablation
+    from jaxlocm.studies.report import as_markdown
+    from jaxlocm.system.devices import caches_programs, configure_jax
+
+    configure_jax(math.gcd(*(config.num_envs for config in plan.variants.values())))
+    with study_progress() as on_metrics:
+        report = run_ablation(plan, out, options.vmap, on_metrics, caches_programs())
+    print(json.dumps(report) if options.json else f"{as_markdown(report)}\nSaved in {out}")

@@ -1,0 +1,1 @@
+"""Many runs at once: ablations and hyperparameter searches."""

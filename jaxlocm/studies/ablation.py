@@ -1,0 +1,126 @@
+"""Runs every variant with every seed, skipping what is finished."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlocm.studies.plans import Ablation, load_ablation
+from jaxlocm.studies.report import write_report
+from jaxlocm.studies.summaries import Curve, Summary
+from jaxlocm.system.documents import read_document
+from jaxlocm.system.errors import JaxlocmError, located
+from jaxlocm.system.files import write_text
+from jaxlocm.system.machine import cpu_name
+from jaxlocm.train.agents import saved_params
+from jaxlocm.train.config import Config
+from jaxlocm.train.locations import find_checkpoint
+from jaxlocm.train.presets import first_difference, with_overrides
+from jaxlocm.train.run import TEST, measure, run_seeds
+from jaxlocm.train.run_folder import OnRunMetrics, RunFolder
+from jaxlocm.train.setup import network_of, player_of
+
+
+def ablate(
+    source: str | Path,
+    out: str | Path,
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
+    seeds: Sequence[int] | None = None,
+    **overrides: Any,
+) -> dict[str, Any]:
+    """`jaxlocm ablate` as a function. Gives the content of `report.json`."""
+    return run_ablation(load_ablation(source, variants, seeds, **overrides), Path(out))
+
+
+def run_ablation(
+    plan: Ablation,
+    out: Path,
+    together: bool | None = None,
+    on_metrics: OnRunMetrics = lambda *_: None,
+    stores_program: bool = False,
+) -> dict[str, Any]:
+    """`together` runs a variant's seeds under `vmap`. By default it does so off the CPU."""
+    together = jax.default_backend() != "cpu" if together is None else together
+    runs = {
+        name: {f"{name}-{seed}": with_overrides(config, {"seed": seed}) for seed in plan.seeds}
+        for name, config in plan.variants.items()
+    }
+
+    def summary_file(run: str) -> Path:
+        return out / "summaries" / f"{run}.json"
+
+    def folder(run: str) -> RunFolder:
+        return RunFolder(out / "runs" / run)
+
+    batches: list[dict[str, Config]] = []
+    for name, seeds in runs.items():  # any mistake is found before the first run starts
+        with located(f"variant {name}"):
+            network_of(plan.variants[name])
+        left = {
+            run: config
+            for run, config in seeds.items()
+            if not _is_done(summary_file(run), folder(run), config)
+        }
+        batches += [left] if together and left else [{run: left[run]} for run in left]
+
+    (out / "summaries").mkdir(parents=True, exist_ok=True)
+    for done, batch in enumerate(batches):
+        label, config, share = ", ".join(batch), next(iter(batch.values())), done / len(batches)
+        with located(label):
+            run_seeds(
+                {folder(run).path: config for run, config in batch.items()},
+                resume=True,
+                on_metrics=functools.partial(on_metrics, label, config, share),
+                stores_program=stores_program,
+            )
+        for run in batch:
+            write_text(summary_file(run), _summary(folder(run)).model_dump_json() + "\n")
+    return write_report(
+        {name: [read_document(summary_file(run), Summary) for run in runs[name]] for name in runs},
+        out,
+    )
+
+
+def _is_done(summary_file: Path, folder: RunFolder, config: Config) -> bool:
+    if summary_file.exists():
+        place, saved = summary_file, read_document(summary_file, Summary).config
+    elif folder.config_file.exists():
+        place, saved = folder.path, folder.config()
+    else:
+        return False
+    if name := first_difference(saved, config):
+        raise JaxlocmError(f"{place} is of a run with another {name}; change --out")
+    return summary_file.exists()
+
+
+def _summary(folder: RunFolder) -> Summary:
+    config, rows = folder.config(), list(folder.rows())
+    params = saved_params(find_checkpoint(folder.latest))
+    match = measure(config, player_of(config, params), TEST)
+    steps = np.diff([row["steps"] for row in rows], prepend=0)
+    seconds = np.cumsum(steps / [row["steps_per_second"] for row in rows]).round(3)
+    points = [
+        (row["games"], at, row["win_rate"])
+        for row, at in zip(rows, seconds, strict=True)
+        if "win_rate" in row
+    ]
+    last = rows[len(rows) * 9 // 10 :]
+    learning = (name for name in last[0] if name.endswith(("loss", "entropy", "accuracy", "kl")))
+    devices = jax.devices()
+    kind = cpu_name() if devices[0].platform == "cpu" else devices[0].device_kind
+    return Summary(
+        config=config,
+        machine=f"{len(devices)} x {kind}",
+        parameters=sum(leaf.size for leaf in jax.tree.leaves(params)),
+        steps=rows[-1]["steps"],
+        win_rate=match.result.win_rate,
+        ci95=match.result.ci95,
+        statistics=match.statistics,
+        metrics={name: float(np.mean([row[name] for row in last])) for name in learning},
+        curve=Curve(
+            **dict(zip(Curve.model_fields, map(list, zip(*points, strict=True)), strict=True))
+        ),
+    )

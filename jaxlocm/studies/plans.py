@@ -1,0 +1,136 @@
+"""The `[ablate]` and `[tune]` tables of a config. Loads without JAX."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from jaxlocm.system.errors import JaxlocmError, first_problem, located, unknown_name
+from jaxlocm.train.config import Config
+from jaxlocm.train.presets import BUDGET, document_in, load_config, with_overrides
+
+Table = TypeVar("Table", bound=BaseModel)
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+NAME = re.compile(r"\w[\w.+-]{0,63}", re.ASCII)  # it becomes part of a file's name
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class _AblateTable(_Strict):
+    seeds: list[Seed] = Field([0, 1, 2], min_length=1, max_length=1000)
+    variants: dict[str, dict[str, Any]] = {}
+
+
+class Ablation(NamedTuple):
+    variants: dict[str, Config]  # the first is the baseline
+    seeds: list[int]
+
+
+def load_ablation(
+    source: str | Path = "default",
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
+    seeds: Sequence[int] | None = None,
+    **overrides: Any,
+) -> Ablation:
+    """A variant is the fields that it changes. With `base`, it starts from another config."""
+    table = _table(_AblateTable, "ablate", source, variants=variants, seeds=seeds)
+    if not table.variants:
+        raise JaxlocmError(f"{source} has no [ablate.variants]; add some, or use --variant")
+    if len(set(table.seeds)) < len(table.seeds):
+        raise JaxlocmError("each seed may be named only once")
+    if len({name.lower() for name in table.variants}) < len(table.variants):
+        raise JaxlocmError("variants' names must differ by more than their case")
+    configs = {}
+    for name, changes in table.variants.items():
+        with located(f"variant {name}"):
+            if not NAME.fullmatch(name):
+                raise JaxlocmError("a name is up to 64 letters, digits and any of _ . + -")
+            fields = {key: value for key, value in changes.items() if key != "base"}
+            if "seed" in {*fields, *overrides}:
+                raise JaxlocmError("an ablation takes `seeds`, not `seed`")
+            base = _beside(source, str(changes["base"])) if "base" in changes else source
+            configs[name] = with_overrides(load_config(base, **overrides), fields)
+    return Ablation(configs, table.seeds)
+
+
+def _beside(source: str | Path, name: str) -> str | Path:
+    path = Path(source).parent / name
+    return path if path.is_file() else name
+
+
+class Range(_Strict):
+    """Whole numbers if both ends are."""
+
+    low: int | float
+    high: int | float
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _is_a_range(self) -> Self:
+        if self.low > self.high or (self.log and self.low <= 0):
+            raise ValueError("low must be at most high, and over 0 with log")
+        return self
+
+
+Choices = Annotated[list[bool | int | float | str], Field(min_length=1)]
+
+
+class _TuneTable(_Strict):
+    trials: int = Field(20, ge=1, le=100_000)
+    space: dict[str, Any] = {}
+
+
+class Search(NamedTuple):
+    base: Config
+    space: dict[str, Range | Choices]
+    trials: int
+
+
+def load_search(
+    source: str | Path = "default", trials: int | None = None, **overrides: Any
+) -> Search:
+    table, base = (
+        _table(_TuneTable, "tune", source, trials=trials),
+        load_config(source, **overrides),
+    )
+    if not table.space:
+        raise JaxlocmError(f"{source} has no [tune.space]; the preset paper-1.5 shows one")
+    space: dict[str, Range | Choices] = {}
+    for name, entry in table.space.items():
+        with located(f"{source}: tune.space.{name}"):
+            if name not in Config.model_fields:
+                raise unknown_name("config key", name, Config.model_fields)
+            if name in (*BUDGET, "seed", "rules", "opponent"):
+                raise JaxlocmError("trials that differ in this cannot be compared")
+            space[name] = _dimension(entry)
+    # A field that the caller fixes is not searched.
+    return Search(
+        base, {name: space[name] for name in space if name not in overrides}, table.trials
+    )
+
+
+def _dimension(entry: Any) -> Range | Choices:
+    if isinstance(entry, dict):
+        return _validated(Range, entry)
+    if isinstance(entry, list) and entry and all(isinstance(x, int | float | str) for x in entry):
+        return entry
+    raise JaxlocmError("give a list of choices, or { low = ..., high = ..., log = ... }")
+
+
+def _table(model: type[Table], name: str, source: str | Path, **given: Any) -> Table:
+    table = document_in(source).get(name, {})
+    with located(f"{source}: [{name}]"):
+        if not isinstance(table, dict):
+            raise JaxlocmError("this must be a table")
+        return _validated(model, table | {k: v for k, v in given.items() if v is not None})
+
+
+def _validated(model: type[Table], fields: Mapping[str, Any]) -> Table:
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        raise JaxlocmError(first_problem(error)) from None

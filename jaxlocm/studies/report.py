@@ -1,0 +1,139 @@
+"""An ablation's report: `report.json`, the same as `report.md`, and `curves.png`."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlocm.studies.statistics import estimate, first_reaching, holm, on_one_grid, paired_p_value
+from jaxlocm.studies.summaries import Summary
+from jaxlocm.system.files import write_text
+from jaxlocm.view.plots import save_comparison
+
+REPORT_FORMAT = 1
+LEVELS = {"50%": 0.5, "59.2%": 0.592}  # the 1.5 paper's mean, and its best
+Variants = Mapping[str, Sequence[Summary]]
+
+
+def write_report(variants: Variants, out: Path) -> dict[str, Any]:
+    baseline, runs = next(iter(variants.items()))
+    levels = LEVELS | {f"{baseline}'s final": estimate([run.win_rate for run in runs]).mean}
+    report = {
+        "format": REPORT_FORMAT,
+        "variants": {name: _figures(runs, levels) for name, runs in variants.items()},
+        "comparisons": _comparisons(variants),
+    }
+    write_text(out / "report.json", json.dumps(report, indent=1) + "\n")
+    write_text(out / "report.md", as_markdown(report) + "\n![Learning curves](curves.png)\n")
+    curves = {
+        name: {axis: _curves(runs, axis) for axis in ("games", "seconds")}
+        for name, runs in variants.items()
+    }
+    save_comparison(out / "curves.png", curves, "Mean over seeds, and one standard deviation")
+    return report
+
+
+def _curves(runs: Sequence[Summary], axis: str) -> tuple[np.ndarray, np.ndarray]:
+    return on_one_grid([(getattr(run.curve, axis), run.curve.win_rate) for run in runs])
+
+
+def _figures(runs: Sequence[Summary], levels: Mapping[str, float]) -> dict[str, Any]:
+    def means(entries: list[dict[str, float]]) -> dict[str, float]:
+        return {name: float(np.mean([entry[name] for entry in entries])) for name in entries[0]}
+
+    config, (games, win_rates) = runs[0].config, _curves(runs, "games")
+    final, seconds = estimate([run.win_rate for run in runs]), [r.curve.seconds[-1] for r in runs]
+    return {
+        "rules": config.rules,
+        "decks": config.decks,
+        "opponent": config.opponent,
+        "test_games": config.test_games,
+        "seeds": [run.config.seed for run in runs],
+        "win_rates": [run.win_rate for run in runs],
+        "win_rate": final.mean,
+        "ci95": final.ci95,
+        "games_to": {
+            name: first_reaching(games, win_rates.mean(axis=0), level)
+            for name, level in levels.items()
+        },
+        "parameters": runs[0].parameters,
+        "seconds": float(np.mean(seconds)),
+        "steps_per_second": sum(run.steps for run in runs) / sum(seconds),
+        "machines": sorted({run.machine for run in runs}),
+        "statistics": means([run.statistics for run in runs]),
+        "metrics": means([run.metrics for run in runs]),
+    }
+
+
+def _comparisons(variants: Variants) -> list[dict[str, Any]]:
+    rates = {name: [run.win_rate for run in runs] for name, runs in variants.items()}
+    pairs = [(a, b) for b, a in combinations(rates, 2) if len(rates[a]) > 1]
+    p_values = [paired_p_value(rates[a], rates[b]) for a, b in pairs]
+    return [
+        {
+            "a": a,
+            "b": b,
+            "difference": float(np.mean(rates[a]) - np.mean(rates[b])),
+            "p": p,
+            "p_holm": adjusted,
+        }
+        for (a, b), p, adjusted in zip(pairs, p_values, holm(p_values), strict=True)
+    ]
+
+
+def as_markdown(report: Mapping[str, Any]) -> str:
+    variants = report["variants"]
+    levels = next(iter(variants.values()))["games_to"]
+    costs = {"parameters": "parameters", "steps/s": "steps_per_second", "seconds": "seconds"}
+    results = markdown_table(
+        ["variant", "final win rate", *(f"games to {level}" for level in levels), *costs],
+        rows=(
+            [
+                name,
+                f"{each['win_rate']:.1%}"
+                + (" ({:.1%} to {:.1%})".format(*each["ci95"]) if each["ci95"] else ""),
+                *("never" if at is None else f"{at:,.0f}" for at in each["games_to"].values()),
+                *(f"{each[key]:,.0f}" for key in costs.values()),
+            ]
+            for name, each in variants.items()
+        ),
+    )
+    shares = ("summon", "use", "attack", "pass")
+    battles = markdown_table(
+        ["variant", "rules", "decks", "opponent", "seeds x games", "rounds", "actions", *shares],
+        rows=(
+            [
+                name,
+                *(each[key] for key in ("rules", "decks", "opponent")),
+                f"{len(each['seeds'])} x {each['test_games']:,}",
+                *(f"{each['statistics'][key]:.1f}" for key in ("rounds", "actions")),
+                *(f"{each['statistics'][key]:.0%}" for key in shares),
+            ]
+            for name, each in variants.items()
+        ),
+    )
+    tests = markdown_table(
+        ["A", "B", "A - B, in points", "p", "p, by Holm's correction"],
+        rows=(
+            [t["a"], t["b"], f"{100 * t['difference']:+.1f}", f"{t['p']:.2g}", f"{t['p_holm']:.2g}"]
+            for t in report["comparisons"]
+        ),
+    )
+    machines = sorted({machine for each in variants.values() for machine in each["machines"]})
+    return (
+        f"# Ablation\n\n{results}\n"
+        "The final win rate is the last weights', from both seats on unseen deals, with its 95%\n"
+        "interval over seeds. The games to a level are read from the mean validation curve.\n"
+        f"Seconds are of training alone, on {' and '.join(machines)}.\n\n"
+        f"## The test games\n\n{battles}\n## Paired t-tests of the final win rate\n\n"
+        + (tests if report["comparisons"] else "They need two variants and two seeds.\n")
+    )
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)

@@ -1,0 +1,28 @@
+"""What is kept of each run of an ablation: small enough to commit, and enough for the report."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+from jaxlocm.train.config import Config
+
+
+class Curve(BaseModel):
+    """A point for each validation."""
+
+    games: list[int]
+    seconds: list[float]  # of training alone: compiling, evaluating and saving are left out
+    win_rate: list[float]
+
+
+class Summary(BaseModel):
+    format: Literal[1] = 1
+    config: Config
+    machine: str
+    parameters: int
+    steps: int
+    win_rate: float  # of the last weights, on the test deals
+    ci95: tuple[float, float]
+    statistics: dict[str, float]  # of those games
+    metrics: dict[str, float]  # the means over the last tenth of the training
+    curve: Curve
