@@ -16,7 +16,7 @@ from jaxlocm.nets.features import card_features
 from jaxlocm.nets.masking import masked
 from jaxlocm.nets.set_transformer import InducedAttention
 
-EMBEDDING = 8
+COSTS = 8  # on a mana curve; the last stands for all dearer cards too
 
 
 class DeckHead(nn.Module):
@@ -26,17 +26,24 @@ class DeckHead(nn.Module):
     width: int
     attends_to_pool: bool = False  # not for a draft, where cards would see later offers
     dtype: DTypeLike = jnp.float32
+    sees_curve: bool = False
 
     def setup(self) -> None:
+        size = self.width // 4
         self.card = dense(self.width, self.dtype, "card")
-        self.embedding = dense(EMBEDDING, self.dtype, "embedding", gain=0.7)
+        self.embedding = dense(size, self.dtype, "embedding", gain=0.7)
         self.attend = InducedAttention(self.dtype)
         self.deck = dense(self.width, self.dtype, "deck", bias=True)
-        self.wish = dense(EMBEDDING, self.dtype, "wish", gain=0.05, bias=True)
+        self.wish = dense(size + COSTS * self.sees_curve, self.dtype, "wish", gain=0.05, bias=True)
 
     def embed(self, pool: Pool) -> Float[Array, "pool embedding"]:
         cards = self.embedding(nn.relu(self.card(card_features(pool))))
-        return self.attend(cards) if self.attends_to_pool else cards
+        if self.attends_to_pool:
+            cards = self.attend(cards)
+        if self.sees_curve:  # a deck's sum then holds its mana curve, and a wish can name a cost
+            cost = jax.nn.one_hot(jnp.minimum(pool.cost, COSTS - 1), COSTS, dtype=cards.dtype)
+            cards = jnp.concatenate([cards, 2 * cost], axis=-1)
+        return cards
 
     def log_probs(
         self,
@@ -78,5 +85,5 @@ class DeckHead(nn.Module):
             )
 
         keys = None if key is None else split(key, DECK_SIZE)
-        nothing = jnp.zeros(EMBEDDING), jnp.zeros(len(cards))
+        nothing = jnp.zeros(cards.shape[-1]), jnp.zeros(len(cards))
         return jax.lax.scan(pick, nothing, (jnp.arange(DECK_SIZE), keys))[1]

@@ -24,7 +24,6 @@ from jaxlocm.nets.masking import masked
 
 Params = Any
 CRITIC_WIDTH = 16
-DECK_WIDTH = 32
 
 
 class Judgement(NamedTuple):
@@ -44,6 +43,8 @@ class Network(nn.Module):
     informs_critic: bool = True
     bounds_value: bool = True
     guesses_hand: bool = False
+    deck_width: int = 32
+    sees_curve: bool = False
 
     def setup(self) -> None:
         self.action_head = ActionHead(self.uses_outcomes, self.dtype)
@@ -51,7 +52,9 @@ class Network(nn.Module):
         self.hidden_card = dense(CRITIC_WIDTH, self.dtype, "hidden_card")
         self.informed = dense(CRITIC_WIDTH, self.dtype, "informed")
         self.informed_head = dense(1, self.dtype, "informed_head", gain=0.1)
-        self.deck_head = DeckHead(self.rules, DECK_WIDTH, self.attends_to_pool, self.dtype)
+        self.deck_head = DeckHead(
+            self.rules, self.deck_width, self.attends_to_pool, self.dtype, self.sees_curve
+        )
         self.hand_head = HandHead(self.dtype)
 
     @property

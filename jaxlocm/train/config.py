@@ -52,6 +52,10 @@ class Config(BaseModel):
     """a set encoder's action head is told what each action changes at once"""
     critic: Literal["informed", "plain"] = "informed"
     """informed sees the other hand and lies from -1 to 1; plain, the papers', does neither"""
+    deck_width: int = Field(32, ge=4, le=4096)
+    """the size of the deck head's layers"""
+    deck_curve: bool = False
+    """the deck head is told how many cards of each cost it has picked"""
     precision: Literal["float32", "bfloat16"] = "float32"
     """of the network's arithmetic; weights and losses stay float32"""
 

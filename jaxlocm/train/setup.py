@@ -123,6 +123,8 @@ def network_of(config: Config) -> Network:
         informs_critic=config.critic == "informed",
         bounds_value=config.critic == "informed" and config.shaping == "none",
         guesses_hand=config.hand_weight > 0,
+        deck_width=config.deck_width,
+        sees_curve=config.deck_curve,
     )
 
 
