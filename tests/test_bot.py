@@ -76,7 +76,7 @@ def test_the_bot_rebuilds_the_observations_of_the_referees_games(reference_data,
 
 @pytest.mark.parametrize(
     ("player", "version"),
-    [("rule-based", "1.2"), ("greedy", "1.5"), (str(SAVED_RUN), "1.5")],
+    [("rule-based", "1.2"), ("greedy", "1.5"), (f"{SAVED_RUN}+search:4", "1.5")],
     ids=range(3),
 )
 def test_the_bot_makes_the_same_decks_and_moves_game_after_game(cli, tmp_path, player, version):

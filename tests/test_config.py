@@ -4,6 +4,7 @@ import sys
 import pytest
 
 import jaxlocm
+from jaxlocm.cli.main import COMMANDS
 from jaxlocm.train.config import MOST_GAMES
 from jaxlocm.train.presets import as_toml, preset_names
 
@@ -29,6 +30,15 @@ def test_a_budget_that_is_given_replaces_the_files(tmp_path):
     assert jaxlocm.load_config(tmp_path / "timed.toml", games=5).minutes is None
 
 
+def test_a_file_is_laid_over_its_base(tmp_path):
+    (tmp_path / "first.toml").write_text("base = 'paper-1.5-dto'\nseed = 3\nwidth = 9")
+    (tmp_path / "second.toml").write_text("base = 'first.toml'\nwidth = 7")
+    expected = jaxlocm.load_config("paper-1.5", fixed_opponent="greedy", fixed_share=0.5)
+    assert jaxlocm.load_config(tmp_path / "second.toml") == expected.model_copy(
+        update={"seed": 3, "width": 7}
+    )
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows_opens(tmp_path, encoding):
     (tmp_path / "c.toml").write_bytes("rules = 1.2\r\nseed = 4\r\n".encode(encoding))
@@ -46,6 +56,14 @@ def test_a_config_saved_on_windows_opens(tmp_path, encoding):
         ("minibatches = 7", "minibatches (7) must divide"),
         ("rules = '1.2'\ndecks = 'inspirai'", "unknown LOCM 1.2 decks 'inspirai'"),
         ("num_envs = 16777216", "must be under 2^31"),
+        ("league_size = 4", "league_size needs refresh_games"),
+        ("algorithm = 'dqn'", "dqn does not learn decks"),
+        ("base = 'dqn'\nshaping = 'coac'", "shaping needs the algorithm ppo"),
+        ("memory_turns = 2", "memory_turns needs the algorithm dqn"),
+        ("base = 'paper'", "base: unknown preset 'paper'"),
+        ("base = 'mine.toml'", "is its own base"),
+        ("init = 'greedy'", "init: greedy has no weights"),
+        ("init = 'champion-1.5+search'", "has no weights of its own"),
         ("", "is empty"),
         ("games = ", "not valid TOML"),
         ("format = 2", "needs a newer jaxlocm"),
@@ -68,6 +86,11 @@ def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words)
         (["--seed", "many"], "seed: input should be a valid integer"),
         (["--minutes", "-1"], "minutes: input should be greater than 0"),
         (["--gamez", "5"], "--gamez"),
+        (["--encoder", "deep-set"], "did you mean 'deep-sets'"),
+        (["--opponent", "gredy"], "opponent: unknown player 'gredy'"),
+        (["--fixed-opponent", "champion-1.2"], "was trained for LOCM 1.2, not 1.5"),
+        (["--init", "champion-1.5", "--width", "8"], "do not fit: it has width = 48"),
+        (["--decks", "none.csv"], "cannot read none.csv"),
         (["--resume"], "no run to resume"),
         (["--num-envs", "33"], "does not divide evenly over 2 devices"),
         (["--coordinator", "127.0.0.1:1"], "needs all of"),
@@ -79,9 +102,7 @@ def test_bad_arguments_are_named_and_make_no_folder(refused, tmp_path, arguments
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize(
-    "command", ["", "train", "evaluate", "tournament", "replay", "bot", "bench"]
-)
+@pytest.mark.parametrize("command", ["", *COMMANDS])
 def test_help_does_not_load_jax(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "jaxlocm", *command.split(), "--help"]
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)

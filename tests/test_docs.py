@@ -18,7 +18,7 @@ def test_the_code_samples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     defined = {}
     exec(SAMPLES[name], defined)
-    assert {"env", "batch", "actions", "highest_number"} & defined.keys()
+    assert {"env", "batch", "actions", "highest_number", "MeanCard"} & defined.keys()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

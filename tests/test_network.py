@@ -16,12 +16,13 @@ from jaxlocm.game.decks import deal
 from jaxlocm.train.setup import network_of
 
 KEY = jax.random.key(0)
+SET_ENCODERS = ["deep-sets", "set-transformer"]
 
 
 @functools.cache
-def agent(version="1.5", precision="float32"):
+def agent(version="1.5", **fields):
     """With large random weights: a new network's logits are too close to 0 to tell apart."""
-    network = network_of(jaxlocm.Config(rules=version, width=8, precision=precision))
+    network = network_of(jaxlocm.Config(rules=version, width=8, **fields))
     generator = np.random.default_rng(0)
     shapes = jax.eval_shape(network.initial_params, KEY)
     return network, jax.tree.map(
@@ -35,19 +36,19 @@ def observations():
     return jax.device_get(jax.vmap(env.observe)(states)), states.battle.enemy_hand
 
 
-@jax.jit
-@jax.vmap
-def judge(observation, enemy_hand):
-    network, params = agent()
-    return network.judge(params, observation, enemy_hand)
+@functools.partial(jax.jit, static_argnames="encoder")
+def judge(observations, enemy_hands, encoder="deep-sets"):
+    network, params = agent(encoder=encoder)
+    return jax.vmap(network.judge, (None, 0, 0))(params, observations, enemy_hands)
 
 
+@pytest.mark.parametrize("encoder", SET_ENCODERS)
 @given(
     hand=st.permutations(range(8)),
     places=st.lists(st.permutations(range(3)), min_size=4, max_size=4),
     lanes=st.permutations(range(2)),
 )
-def test_reordering_cards_permutes_the_logits_and_keeps_the_value(hand, places, lanes):
+def test_reordering_cards_permutes_the_logits_and_keeps_the_value(encoder, hand, places, lanes):
     seen, enemy_hand = observations()
     seen = seen._replace(legal_action_mask=np.ones_like(seen.legal_action_mask))
     hand, places = np.array(hand), np.reshape(places, (2, 2, 3))
@@ -67,8 +68,8 @@ def test_reordering_cards_permutes_the_logits_and_keeps_the_value(hand, places, 
         axis=None,
     )
     before, after = (
-        judge(seen, enemy_hand),
-        judge(seen._replace(position=position), enemy_hand[:, hand]),
+        judge(seen, enemy_hand, encoder),
+        judge(seen._replace(position=position), enemy_hand[:, hand], encoder),
     )
     assert before.logits.std() > 0.5
     assert before.value.std() > 0.05
@@ -85,8 +86,36 @@ def test_only_legal_actions_have_any_chance_and_only_the_critic_sees_the_other_h
     assert (judged.informed_value != other.informed_value).any()
 
 
-def test_the_cpu_layout_gives_the_same_gradient():
-    network, params = agent()
+def test_the_mlp_depends_on_the_order_and_all_encoders_are_about_one_size():
+    seen, enemy_hand = observations()
+    turned = seen._replace(position=seen.position._replace(hand=seen.position.hand[:, ::-1]))
+    before, after = (judge(each, enemy_hand, "mlp").value for each in (seen, turned))
+    assert np.abs(before - after).mean() > 0.01
+    networks = (
+        network_of(jaxlocm.Config(encoder=name, decks="random")) for name in (*SET_ENCODERS, "mlp")
+    )
+    sizes = [
+        sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(network.initial_params, KEY)))
+        for network in networks
+    ]
+    assert max(sizes) < 1.25 * min(sizes)
+
+
+@pytest.mark.parametrize(
+    ("deck_input", "sees_draws"), [("mean", False), ("undrawn-mean", True), ("undrawn-set", True)]
+)
+def test_a_deck_input_is_a_function_of_the_right_set_of_cards(deck_input, sees_draws):
+    (network, params), (seen, _) = agent(encoder="mlp", deck_input=deck_input), observations()
+    value = jax.jit(jax.vmap(lambda seen: network.judge(params, seen).value))
+    turned = seen._replace(deck=seen.deck[:, ::-1], undrawn=seen.undrawn[:, ::-1])
+    np.testing.assert_allclose(value(turned), value(seen), atol=1e-5)
+    assert (value(seen._replace(deck=seen.deck[::-1])) != value(seen)).any()
+    assert (value(seen._replace(undrawn=~seen.undrawn)) != value(seen)).any() == sees_draws
+
+
+@pytest.mark.parametrize("encoder", SET_ENCODERS)
+def test_the_cpu_layout_gives_the_same_gradient(encoder):
+    network, params = agent(encoder=encoder)
 
     def loss(params, seen, enemy_hand):
         judged = jax.vmap(network.judge, (None, 0, 0))(params, seen, enemy_hand)
@@ -108,17 +137,18 @@ def test_bfloat16_is_close_to_float32():
 
 
 @functools.cache
-def deck_functions(version):
-    network, params = agent(version)
+def deck_functions(version, encoder="deep-sets"):
+    network, params = agent(version, encoder=encoder, deck_curve=True)
     pool = jax.device_get(jax.jit(deal, static_argnums=0)(network.rules, KEY).pool)
     return pool, *(
         jax.jit(functools.partial(f, params)) for f in (network.build_deck, network.pick_log_probs)
     )
 
 
-@given(st.permutations(range(120)))
-def test_the_deck_head_is_equivariant_over_the_pool(order):
-    pool, build, log_probs = deck_functions("1.5")
+@pytest.mark.parametrize("encoder", SET_ENCODERS)
+@given(order=st.permutations(range(120)))
+def test_the_deck_head_is_equivariant_over_the_pool(encoder, order):
+    pool, build, log_probs = deck_functions("1.5", encoder)
     picks, order = np.asarray(build(KEY, pool)[0]), np.array(order)
     reordered = log_probs(pool[order], np.argsort(order)[picks])
     np.testing.assert_allclose(reordered, log_probs(pool, picks)[:, order], atol=1e-4)
@@ -137,8 +167,9 @@ def test_decks_are_legal_and_scored_as_they_were_sampled(version):
         np.testing.assert_allclose(log_probs(pool, picks)[np.arange(30), picks], sampled, atol=1e-4)
 
 
-def test_a_drafter_sees_its_picks_so_far_and_no_later_offer():
-    pool, build, log_probs = deck_functions("1.2")
+@pytest.mark.parametrize("encoder", SET_ENCODERS)
+def test_a_drafter_sees_its_picks_so_far_and_no_later_offer(encoder):
+    pool, build, log_probs = deck_functions("1.2", encoder)
     picks, chances = build(KEY, pool)
     chex.assert_trees_all_equal(
         row(build(KEY, pool.only(np.arange(90) < 30)), slice(10)), (picks[:10], chances[:10])

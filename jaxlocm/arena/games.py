@@ -21,7 +21,7 @@ from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.actions import FIRST_ATTACK, FIRST_SUMMON, FIRST_USE, NUM_ACTIONS, PASS
 from jaxlocm.game.decks import Deal, battle_with, deal
 from jaxlocm.game.rules import Rules
-from jaxlocm.players.player import Memory, Player
+from jaxlocm.players.player import Memory, Player, only_if
 
 # Enough for 125 rounds of full boards. From round 50 every turn costs its player health.
 MAX_RECORDED_STEPS = 2048
@@ -117,14 +117,18 @@ def _play_batch(
         return _Table(state, (a.memory, b.memory), jnp.array(False), actions, tally), dealt, picks
 
     def ask(
-        player: Player, keys: PRNGKeyArray, observations: Observation, memories: Memory
+        player: Player, keys: PRNGKeyArray, seen: Observation, moves: Array, memories: Memory
     ) -> tuple:
-        return column_major(jax.vmap(player.act))(keys, observations, memories)
+        return column_major(jax.vmap(player.act))(keys, jax.vmap(only_if)(moves, seen), memories)
 
     def advance(loop: tuple[Array, _Table]) -> tuple[Array, _Table]:
         step, tables = loop
         seen = jax.vmap(child, (0, None))(keys.moves, step), jax.vmap(env.observe)(tables.state)
-        answers = ask(a, *seen, tables.memories[0]), ask(b, *seen, tables.memories[1])
+        a_moves, goes_on = tables.state.current_player == seats_of_a, ~tables.state.terminated
+        answers = (
+            ask(a, *seen, goes_on & a_moves, tables.memories[0]),
+            ask(b, *seen, goes_on & ~a_moves, tables.memories[1]),
+        )
         return step + 1, jax.vmap(move, (None, 0, 0, 0))(step, tables, answers, seats_of_a)
 
     def move(step: Array, table: _Table, answers: tuple, seat_of_a: Array) -> _Table:

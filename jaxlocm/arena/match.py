@@ -70,6 +70,9 @@ def play_match(
             f"games must be even, as each deal is played from both seats, and from 2 to "
             f"{MOST_GAMES:,}; got {games}"
         )
+    are_ours = isinstance(a, Player) and isinstance(b, Player)
+    if rules.draft and rules.given_deck and (on_record is not None or not are_ours):
+        raise JaxlocmError("records and outside bots of LOCM 1.2 know only its own 160 cards")
     match, played = Match(np.zeros(games, bool), (Counter(), Counter()), Counter()), 0
 
     def note(a_won: bool, fault: str | None, record: Callable[[], Record]) -> None:

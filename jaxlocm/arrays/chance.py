@@ -26,10 +26,10 @@ def bits(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]
 
 def _hash(key: PRNGKeyArray, index: Array) -> Array:
     words = jax.random.key_data(key)
-    return _mix(_mix((index + 1) * np.uint32(0x9E3779B9) + words[0]) ^ words[-1])
+    return mix(mix((index + 1) * np.uint32(0x9E3779B9) + words[0]) ^ words[-1])
 
 
-def _mix(x: Array) -> Array:
+def mix(x: Array) -> Array:
     x = (x ^ x >> 16) * np.uint32(0x7FEB352D)
     x = (x ^ x >> 15) * np.uint32(0x846CA68B)
     return x ^ x >> 16

@@ -8,7 +8,7 @@ from jax.stages import Compiled
 
 from jaxlocm.game.rules import Rules
 from jaxlocm.system import programs
-from jaxlocm.train.locations import checkpoint_named, manifest_text
+from jaxlocm.train.locations import checkpoint_named, manifest_text, without_search
 
 Task = Literal["deck", "turn"]
 
@@ -20,8 +20,8 @@ class Programs:
         self._player, self._decks, self._warn = player, decks, warn
         self._loaded: dict[tuple[Rules, Task], Compiled] = {}
         self._device = jax.local_devices()[:1]
-        checkpoint = checkpoint_named(player)
-        self._recipe = manifest_text(checkpoint) if checkpoint else player, decks
+        checkpoint, (name, search_width) = checkpoint_named(player), without_search(player)
+        self._recipe = manifest_text(checkpoint) if checkpoint else name, search_width, decks
 
     def get(self, rules: Rules, task: Task) -> Compiled:
         if (rules, task) not in self._loaded and not self._load(rules, task):

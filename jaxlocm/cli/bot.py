@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 from jaxlocm.cli.options import PLAYER_HELP, add_player_options
 from jaxlocm.game.rules import VERSIONS
-from jaxlocm.players.names import DECK_BUILDERS, SCRIPTED_PLAYERS
+from jaxlocm.players.names import DECK_BUILDERS
 from jaxlocm.system.errors import JaxlocmError, unknown_name
+from jaxlocm.train.locations import checkpoint_named
 
 if TYPE_CHECKING:
     from jaxlocm.bot.cache import Programs
@@ -53,7 +54,7 @@ def _prepare(programs: "Programs", options: argparse.Namespace) -> None:
     from jaxlocm.roster import rules_for
 
     versions = [rules_for([options.player])]
-    if options.player in SCRIPTED_PLAYERS:
+    if checkpoint_named(options.player) is None:
         versions = [
             rules
             for rules in VERSIONS.values()

@@ -27,7 +27,7 @@ def run(options: argparse.Namespace) -> None:
 
     configure_jax()
     names = options.a, options.b
-    rules = rules_for(names, options.rules)
+    rules = rules_for(names, options.rules, options.decks)
     a, b = (enter(name, rules, options.decks, options.time_scale) for name in names)
     recording = replacing(options.record) if options.record else contextlib.nullcontext()
     with recording as file, progress("playing") as report:

@@ -8,7 +8,10 @@ from jaxlocm.game.rules import VERSIONS
 
 Number = TypeVar("Number", int, float)
 
-PLAYER_HELP = "random, rule-based, max-attack, greedy, a run folder or a checkpoint"
+PLAYER_HELP = (
+    "random, rule-based, max-attack, greedy, champion-1.5, champion-1.2, a run folder or a "
+    "checkpoint; NAME+search or NAME+search:WIDTH searches each turn"
+)
 
 
 def between(low: Number, high: Number) -> Callable[[str], Number]:
@@ -23,7 +26,9 @@ def between(low: Number, high: Number) -> Callable[[str], Number]:
 
 def add_player_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--decks", metavar="NAME", help="a scripted deck builder, in place of the player's own"
+        "--decks",
+        metavar="NAME",
+        help="a scripted builder, or for a match a CSV file, in place of the player's own deck",
     )
     parser.add_argument(
         "--seed", type=between(0, 2**32 - 1), default=0, metavar="N", help="default: 0"

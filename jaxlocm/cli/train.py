@@ -39,8 +39,8 @@ def run(options: argparse.Namespace) -> None:
 
     import jax
 
-    from jaxlocm.env.builders import default_builder_name
     from jaxlocm.game.rules import rules_named
+    from jaxlocm.roster import own_decks
     from jaxlocm.system.devices import Cluster, caches_programs, configure_jax, join_cluster
     from jaxlocm.train.run import Stopped, run_training
 
@@ -71,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
         print(f"jaxlocm: error: {error}", file=sys.stderr, flush=True)
         os._exit(2)  # an ordinary exit would wait for the others, which are not coming
     if result is not None:
-        theirs = default_builder_name(rules_named(config.rules))
+        theirs = own_decks(config.opponent, rules_named(config.rules))
         decks = (
             f"its own decks against {theirs} decks"
             if config.learns_decks

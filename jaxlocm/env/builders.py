@@ -1,6 +1,8 @@
 """The scripted deck builders."""
 
+import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,19 @@ from jaxlocm.arrays.chance import uniform
 from jaxlocm.arrays.once import once
 from jaxlocm.arrays.ops import first_best, ranks
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import DeckBuilder, Picks, Pool
-from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, Keyword, Kind, Rules
-from jaxlocm.system.errors import unknown_name
+from jaxlocm.game.deck_file import read_deck
+from jaxlocm.game.decks import DeckBuilder, Picks, Pool, given_picks
+from jaxlocm.game.rules import (
+    DECK_SIZE,
+    MAX_COPIES,
+    OFFER_SIZE,
+    POOL_SIZE,
+    Keyword,
+    Kind,
+    Rules,
+    is_deck_file,
+)
+from jaxlocm.system.errors import JaxlocmError, unknown_name
 
 
 def random_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
@@ -95,7 +107,18 @@ BUILDERS: dict[str, dict[str, DeckBuilder]] = {
 }
 
 
+def rules_with_decks(rules: Rules, decks: str | None) -> Rules:
+    """If `decks` names a file, the rules under which its cards are dealt."""
+    if decks is None or not is_deck_file(decks):
+        return rules
+    return dataclasses.replace(rules, given_deck=read_deck(Path(decks), rules))
+
+
 def builder_named(name: str, rules: Rules) -> DeckBuilder:
+    if is_deck_file(name):
+        if not rules.given_deck:
+            raise JaxlocmError(f"{name} is a deck for a whole match, and not for one player")
+        return given_picks
     builders = BUILDERS[rules.version]
     if name not in builders:
         raise unknown_name(f"LOCM {rules.version} deck builder", name, builders)

@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.ops import select
-from jaxlocm.env.builders import builder_named
+from jaxlocm.env.builders import builder_named, rules_with_decks
 from jaxlocm.env.observation import Observation, flat_observation, observe_battle
 from jaxlocm.env.state import State, advance, at_battle_start, at_building_start
 from jaxlocm.game.actions import NUM_ACTIONS
@@ -87,14 +87,16 @@ class Env:
 def make(name: str, decks: str | DeckBuilder | None = None, auto_pass: bool = False) -> Env:
     """The environment "locm-1.5" or "locm-1.2".
 
-    With `decks`, a scripted builder's name or a function, games start at the battle. With
-    `auto_pass`, an action that leaves only a pass also ends the turn, which saves steps.
+    With `decks`, a scripted builder's name, a deck's file or a function, games start at the
+    battle. With `auto_pass`, an action that leaves only a pass also ends the turn.
     """
     names = {f"locm-{version}": rules for version, rules in VERSIONS.items()}
     if name not in names:
         raise unknown_name("environment", name, names)
-    builder = decks if decks is None or callable(decks) else builder_named(decks, names[name])
-    return Env(names[name], builder, auto_pass)
+    if decks is None or callable(decks):
+        return Env(names[name], decks, auto_pass)
+    rules = rules_with_decks(names[name], str(decks))
+    return Env(rules, builder_named(str(decks), rules), auto_pass)
 
 
 def _require_one_game(state: State) -> None:

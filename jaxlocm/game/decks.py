@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import permutation, split
+from jaxlocm.arrays.ops import select
 from jaxlocm.game.cards import Card
 from jaxlocm.game.draft import generate_offers
 from jaxlocm.game.generator import generate_pool
-from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, Rules
+from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, GivenCard, Rules
 from jaxlocm.game.state import Battle
 from jaxlocm.game.turns import start_battle
 
@@ -38,7 +40,20 @@ class Deal(NamedTuple):
 def deal(rules: Rules, key: PRNGKeyArray) -> Deal:
     keys = split(key, 3)
     pool = (generate_offers if rules.draft else generate_pool)(keys[0])
+    if rules.given_deck:
+        pool = _with_given_deck(rules, pool)
     return Deal(pool, jax.vmap(lambda key: permutation(key, DECK_SIZE))(keys[1:]))
+
+
+def given_picks(key: PRNGKeyArray, pool: Pool) -> Picks:
+    """The places of a given deck: one in every so many, so that a draft can take them all."""
+    return jnp.arange(DECK_SIZE) * (pool.shape[0] // DECK_SIZE)
+
+
+def _with_given_deck(rules: Rules, pool: Pool) -> Pool:
+    cards = np.repeat(rules.given_deck, rules.pool_size // DECK_SIZE, axis=0)
+    is_given = np.arange(rules.pool_size) % (rules.pool_size // DECK_SIZE) == 0
+    return select(is_given, pool.replace(**GivenCard(*cards.T)._asdict()), pool)
 
 
 def battle_with(rules: Rules, deal: Deal, picks: Int[Array, "seat=2 30"]) -> Battle:

@@ -1,7 +1,7 @@
 """The game's constants, and what differs between its versions. Loads without JAX."""
 
 from dataclasses import dataclass
-from typing import Final
+from typing import Final, NamedTuple
 
 from jaxlocm.system.errors import unknown_name
 
@@ -57,6 +57,23 @@ def keyword_letters(bits: int) -> str:
     return "".join(letter if bits >> bit & 1 else "-" for bit, letter in enumerate(KEYWORD_LETTERS))
 
 
+class GivenCard(NamedTuple):
+    kind: int
+    cost: int
+    attack: int
+    defense: int
+    keywords: int
+    own_health: int
+    enemy_health: int
+    draw: int
+    area: int
+
+
+def is_deck_file(decks: str) -> bool:
+    """Or else it is the name of a deck builder."""
+    return decks.lower().endswith((".csv", ".tsv", ".txt"))
+
+
 @dataclass(frozen=True)
 class Rules:
     """A version of the game. It is static under `jit`, so a rule that is off costs nothing."""
@@ -65,6 +82,7 @@ class Rules:
     draft: bool  # decks come from 30 offers of 3 fixed cards, not from a generated pool
     runes: bool  # runes, not a count of health lost, give extra draws and punish an empty deck
     areas: bool  # cards may have an area
+    given_deck: tuple[GivenCard, ...] = ()  # every pool then holds these cards
 
     @property
     def pool_size(self) -> int:

@@ -45,6 +45,7 @@ class Network(nn.Module):
     guesses_hand: bool = False
     deck_width: int = 32
     sees_curve: bool = False
+    turn_memory: nn.Module | None = None
 
     def setup(self) -> None:
         self.action_head = ActionHead(self.uses_outcomes, self.dtype)
@@ -63,7 +64,8 @@ class Network(nn.Module):
         return getattr(self.encoder, "cpu_tile", None)
 
     def encode(self, observation: Observation) -> Encoding:
-        extras = [] if self.deck_input is None else [self.deck_input(observation)]
+        inputs = self.deck_input, self.turn_memory
+        extras = [module(observation) for module in inputs if module is not None]
         return self.encoder(observation, *extras)
 
     def __call__(

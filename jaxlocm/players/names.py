@@ -1,7 +1,5 @@
 """The names of the scripted players and deck builders, for code that must load without JAX."""
 
-from typing import Literal, get_args
-
-ScriptedName = Literal["random", "rule-based", "max-attack", "greedy"]
-SCRIPTED_PLAYERS: tuple[str, ...] = get_args(ScriptedName)
+SCRIPTED_PLAYERS = ("random", "rule-based", "max-attack", "greedy")
 DECK_BUILDERS = {"1.5": ("inspirai", "random"), "1.2": ("random", "rule-based", "max-attack")}
+SEARCH_WIDTH, WIDEST_SEARCH = 32, 1024  # positions kept at each depth by `NAME+search:WIDTH`

@@ -1,5 +1,6 @@
 """A trained network as a player."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from jax import Array
@@ -9,14 +10,26 @@ from jaxtyping import PRNGKeyArray
 from jaxlocm.arrays.ops import first_best
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool
+from jaxlocm.game.state import Position
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.player import Player
+from jaxlocm.players.search import Advice
 
 
-def neural_player(network: Network, params: Params, builder: DeckBuilder | None = None) -> Player:
-    """Plays its likeliest move, with decks from `builder` or else its likeliest picks."""
-    builder = builder or Partial(_LikeliestDeck(network), params)
-    return Player.from_policy(Partial(_LikeliestMove(network), params), builder)
+def neural_player(network: Network, params: Params) -> Player:
+    """Plays its likeliest move."""
+    return Player.from_policy(Partial(_LikeliestMove(network), params))
+
+
+def likeliest_deck(network: Network, params: Params) -> DeckBuilder:
+    return Partial(_LikeliestDeck(network), params)
+
+
+def neural_guide(
+    network: Network, params: Params, potential: Callable[[Position], Array] | None = None
+) -> Partial:
+    """For a search. A value learned with shaping lacks the `potential`, which is added back."""
+    return Partial(_Advise(network, potential), params)
 
 
 # These are classes, not closures, so that equal networks share their compiled programs.
@@ -26,6 +39,18 @@ class _LikeliestMove:
 
     def __call__(self, params: Params, key: PRNGKeyArray, observation: Observation) -> Array:
         return first_best(self.network.judge(params, observation).logits)
+
+
+@dataclass(frozen=True)
+class _Advise:
+    network: Network
+    potential: Callable[[Position], Array] | None
+
+    def __call__(self, params: Params, key: PRNGKeyArray, observation: Observation) -> Advice:
+        logits, value, _ = self.network.judge(params, observation)
+        if self.potential is not None:
+            value += self.potential(observation.position)
+        return Advice(logits, value)
 
 
 @dataclass(frozen=True)

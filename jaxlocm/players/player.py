@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Bool, Int, PRNGKeyArray
 
 from jaxlocm.env.observation import Observation
+from jaxlocm.game.actions import NUM_ACTIONS, PASS
 from jaxlocm.game.decks import DeckBuilder
 
 Memory = Any
@@ -30,6 +32,12 @@ class Player(NamedTuple):
     def with_decks(self, build_deck: DeckBuilder | None) -> "Player":
         """The same player with another deck builder. None changes nothing."""
         return self if build_deck is None else self._replace(build_deck=_as_pytree(build_deck))
+
+
+def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:
+    """In a batch every player is asked at every step. One that may only pass need not think."""
+    allowed = is_to_move | (np.arange(NUM_ACTIONS) == PASS)
+    return observation._replace(legal_action_mask=observation.legal_action_mask & allowed)
 
 
 def _as_pytree(function: Callable[..., Any]) -> Partial:

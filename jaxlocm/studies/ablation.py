@@ -15,13 +15,19 @@ from jaxlocm.system.documents import read_document
 from jaxlocm.system.errors import JaxlocmError, located
 from jaxlocm.system.files import write_text
 from jaxlocm.system.machine import cpu_name
-from jaxlocm.train.agents import saved_params
+from jaxlocm.train.agents import (
+    fixed_opponent_of,
+    opponent_of,
+    player_of,
+    saved_params,
+    starting_from,
+)
 from jaxlocm.train.config import Config
 from jaxlocm.train.locations import find_checkpoint
 from jaxlocm.train.presets import first_difference, with_overrides
 from jaxlocm.train.run import TEST, measure, run_seeds
 from jaxlocm.train.run_folder import OnRunMetrics, RunFolder
-from jaxlocm.train.setup import network_of, player_of
+from jaxlocm.train.setup import env_of, network_of
 
 
 def ablate(
@@ -58,7 +64,9 @@ def run_ablation(
     batches: list[dict[str, Config]] = []
     for name, seeds in runs.items():  # any mistake is found before the first run starts
         with located(f"variant {name}"):
-            network_of(plan.variants[name])
+            config = plan.variants[name]
+            for check in (network_of, env_of, opponent_of, fixed_opponent_of, starting_from):
+                check(config)
         left = {
             run: config
             for run, config in seeds.items()
@@ -113,7 +121,7 @@ def _summary(folder: RunFolder) -> Summary:
     kind = cpu_name() if devices[0].platform == "cpu" else devices[0].device_kind
     return Summary(
         config=config,
-        machine=f"{len(devices)} x {kind}",
+        machine=f"{len(devices)} x {kind}" + ", in processor time" * (config.clock == "cpu"),
         parameters=sum(leaf.size for leaf in jax.tree.leaves(params)),
         steps=rows[-1]["steps"],
         win_rate=match.result.win_rate,

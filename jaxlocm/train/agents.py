@@ -1,34 +1,94 @@
-"""Trained agents, from their checkpoints."""
+"""Players from weights, from checkpoints and from names."""
 
 from pathlib import Path
 
 import jax
+import numpy as np
 
+from jaxlocm.env.builders import builder_named
+from jaxlocm.env.potentials import SHAPINGS
+from jaxlocm.game.rules import is_deck_file, rules_named
 from jaxlocm.nets.network import Params
+from jaxlocm.players.history import remembering
+from jaxlocm.players.neural import likeliest_deck, neural_guide, neural_player
 from jaxlocm.players.player import Player
-from jaxlocm.players.scripted import SCRIPTED
-from jaxlocm.system.errors import located
+from jaxlocm.players.q_values import Rewards
+from jaxlocm.players.resources import scripted_player
+from jaxlocm.players.search import searching_player
+from jaxlocm.system.errors import JaxlocmError, located
 from jaxlocm.train.checkpoints import restore_params
-from jaxlocm.train.config import Config
-from jaxlocm.train.locations import checkpoint_named
+from jaxlocm.train.config import INHERITED, Config
+from jaxlocm.train.locations import checkpoint_named, trained_agent, without_search
 from jaxlocm.train.manifest import config_for_rules, read_manifest
-from jaxlocm.train.setup import network_of, player_of
+from jaxlocm.train.setup import network_of, q_function_of
+
+OPTIONAL_HEADS = {"deck_head", "hand_head"}
+
+
+def player_of(config: Config, params: Params, search_width: int | None = None) -> Player:
+    network = network_of(config)
+    if config.algorithm == "ppo":
+        shaping = SHAPINGS.get(config.shaping)
+        player = neural_player(network, params)
+        guide = neural_guide(network, params, shaping.potential if shaping else None)
+    else:
+        q = q_function_of(config)
+        rewards = Rewards(np.float32(config.resource_weight), np.float32(config.turn_penalty))
+        player, guide = q.player(params, rewards), q.guide(params, rewards)
+    if search_width is not None:
+        player = searching_player(network.rules, guide, search_width)
+    if config.learns_decks:
+        player = player.with_decks(likeliest_deck(network, params))
+    elif not is_deck_file(config.decks):  # a file's cards are in no pool but its own
+        player = player.with_decks(builder_named(config.decks, network.rules))
+    return remembering(player, config.memory_turns)
 
 
 def saved_params(checkpoint: Path) -> Params:
-    network = network_of(read_manifest(checkpoint).config)
-    return restore_params(checkpoint, jax.eval_shape(network.initial_params, jax.random.key(0)))
+    return restore_params(checkpoint, _weight_shapes(read_manifest(checkpoint).config))
 
 
-def saved_player(checkpoint: Path) -> Player:
-    return player_of(read_manifest(checkpoint).config, saved_params(checkpoint))
+def _weight_shapes(config: Config) -> Params:
+    return jax.eval_shape(network_of(config).initial_params, jax.random.key(0))
+
+
+def player_named(player: str, version: str) -> Player:
+    name, search_width = without_search(player)
+    if (checkpoint := checkpoint_named(name)) is None:
+        return scripted_player(rules_named(version), name, search_width)
+    config = config_for_rules(checkpoint, name, version)
+    return player_of(config, saved_params(checkpoint), search_width)
+
+
+def opponent_of(config: Config) -> Player:
+    with located("opponent"):
+        return player_named(config.opponent, config.rules)
 
 
 def fixed_opponent_of(config: Config) -> Player | None:
     if (name := config.fixed_opponent) is None:
         return None
     with located("fixed_opponent"):
-        if (checkpoint := checkpoint_named(name)) is None:
-            return Player.from_policy(SCRIPTED[name])
-        config_for_rules(checkpoint, name, config.rules)
-        return saved_player(checkpoint)
+        if (checkpoint := checkpoint_named(name)) and read_manifest(checkpoint).config.memory_turns:
+            raise JaxlocmError(f"{name} remembers earlier turns, which training cannot keep")
+        return player_named(name, config.rules)
+
+
+def starting_from(config: Config) -> Params:
+    """The weights that `init` gives. A head that only one of the two has is new, or left out."""
+    if config.init is None:
+        return {}
+    with located("init"):
+        checkpoint = trained_agent(config.init)
+        saved, wanted = saved_params(checkpoint), _weight_shapes(config)
+        kept = {part: saved[part] for part in wanted if part in saved}
+        needed = {part: wanted[part] for part in wanted.keys() - (OPTIONAL_HEADS - kept.keys())}
+        if jax.tree.map(np.shape, kept) != jax.tree.map(np.shape, needed):
+            theirs = read_manifest(checkpoint).config
+            differences = ", ".join(
+                f"{name} = {getattr(theirs, name)!r}"
+                for name in INHERITED
+                if getattr(theirs, name) != getattr(config, name)
+            )
+            raise JaxlocmError(f"the weights of {config.init} do not fit: it has {differences}")
+    return kept

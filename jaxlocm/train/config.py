@@ -5,11 +5,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from jaxlocm.players.names import DECK_BUILDERS, ScriptedName
+from jaxlocm.game.rules import is_deck_file
+from jaxlocm.players.names import DECK_BUILDERS
 from jaxlocm.system.errors import unknown_name
 
 CONFIG_FORMAT = 1
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
+
+# What a run takes from the agent that it fine-tunes, unless it is told otherwise.
+INHERITED = (
+    *("rules", "decks", "algorithm", "encoder", "width", "depth", "deck_input", "critic"),
+    *("outcome_features", "deck_width", "deck_curve", "auto_pass", "shaping", "memory_turns"),
+)
 
 Count = Annotated[int, Field(ge=1, le=2**24)]
 Positive = Annotated[float, Field(gt=0, le=1e6)]
@@ -32,13 +39,19 @@ class Config(BaseModel):
     rules: Literal["1.5", "1.2"] = "1.5"
     """the version of the game"""
     decks: str = "learned"
-    """"learned" trains the deck head; a scripted builder's name builds both decks"""
+    """"learned" trains the deck head; a scripted builder or a CSV file gives both decks"""
+    algorithm: Literal["ppo", "dqn", "turn-dqn"] = "ppo"
+    """ppo, or Double DQN: on actions (dqn), or on the ends of a turn (turn-dqn)"""
+    init: str | None = None
+    """an agent to fine-tune; its rules, decks and network are then the defaults"""
     seed: int = Field(0, ge=0, lt=2**32)
     """decides the first weights and every deal"""
     games: int = Field(200_000, ge=1, le=MOST_GAMES)
     """stop after this many games"""
     minutes: Positive | None = None
     """stop after this much training; such a run cannot be repeated bit for bit"""
+    clock: Literal["wall", "cpu"] = "wall"
+    """what minutes and speeds count: cpu, the processor time of all cores, suits a busy machine"""
 
     encoder: str = "deep-sets"
     """deep-sets, set-transformer, mlp, mlp-shuffled (cards reordered at random), or your own"""
@@ -106,14 +119,31 @@ class Config(BaseModel):
     hand_weight: Weight = 0.0
     """of an auxiliary loss for guessing the opponent's hand"""
 
+    replay_rollouts: int = Field(16, ge=1, le=2**16)
+    """DQN: the rollouts that its replay buffer holds"""
+    target_updates: Count = 2
+    """DQN: updates between two copies to the target network"""
+    exploration: Fraction = 0.05
+    """DQN: the chance of a random choice, after the first tenth of the budget"""
+    resource_weight: Weight = 0.05
+    """DQN: the reward for a lead in resources, at the end and at the start of a turn"""
+    turn_penalty: Weight = 0.01
+    """DQN: the price of a turn"""
+    decompose_reward: bool = True
+    """DQN: the network learns only the part of the reward that a search cannot know"""
+    turn_options: int = Field(8, ge=1, le=1024)
+    """turn-dqn: the ends of a turn that it chooses from"""
+    memory_turns: int = Field(0, ge=0, le=32)
+    """DQN: the last turns that a recurrent network reads"""
+
     updates_per_chunk: Count = 10
     """updates in one compiled call, and so between lines of metrics"""
     chunks_per_checkpoint: Count = 10
     """chunks between one evaluation and checkpoint and the next"""
     early_checkpoints: int = Field(0, ge=0, le=2**24)
     """the first so many chunks each end with one too, to show the steep start of a curve"""
-    opponent: ScriptedName = "greedy"
-    """whom to measure against; this does not train against it"""
+    opponent: str = "greedy"
+    """the player to measure against; this does not train against it"""
     validation_games: int = Field(1024, ge=2, le=10**8, multiple_of=2)
     """games in each evaluation that picks the best checkpoint"""
     test_games: int = Field(4000, ge=2, le=10**8, multiple_of=2)
@@ -128,10 +158,25 @@ class Config(BaseModel):
             )
         if self.num_envs * self.rollout_steps * self.updates_per_chunk >= 2**31:
             raise ValueError("num_envs x rollout_steps x updates_per_chunk must be under 2^31")
-        if self.decks not in (known := ("learned", *DECK_BUILDERS[self.rules])):
-            raise unknown_name(f"LOCM {self.rules} decks", self.decks, known)
+        known = ("learned", *DECK_BUILDERS[self.rules])
+        if self.decks not in known and not is_deck_file(self.decks):
+            raise unknown_name(f"LOCM {self.rules} decks", self.decks, [*known, "FILE.csv"])
         if self.league_size > 1 and self.refresh_games is None:
             raise ValueError("league_size needs refresh_games, the games between two copies")
+        return self
+
+    @model_validator(mode="after")
+    def _suits_the_algorithm(self) -> Self:
+        if self.algorithm == "ppo":
+            if self.memory_turns:
+                raise ValueError("memory_turns needs the algorithm dqn or turn-dqn")
+            return self
+        if self.learns_decks:
+            builders = " or ".join(DECK_BUILDERS[self.rules])
+            raise ValueError(f"{self.algorithm} does not learn decks; set decks to {builders}")
+        for name in ("refresh_games", "fixed_opponent", "shaping", "hand_weight"):
+            if getattr(self, name) != Config.model_fields[name].default:
+                raise ValueError(f"{name} needs the algorithm ppo")
         return self
 
     @property

@@ -4,9 +4,11 @@ import os
 from pathlib import Path
 from typing import Literal
 
-from jaxlocm.players.names import SCRIPTED_PLAYERS
+from jaxlocm.players.names import SCRIPTED_PLAYERS, SEARCH_WIDTH, WIDEST_SEARCH
 from jaxlocm.system.errors import JaxlocmError, unknown_name
+from jaxlocm.system.package import shipped
 
+AGENTS = shipped("agents")
 MANIFEST = "checkpoint.json"
 Shelf = Literal["latest", "best"]
 
@@ -21,15 +23,46 @@ def newest_on(shelf: Path) -> Path | None:
     return max(finished, key=lambda path: int(path.name), default=None)
 
 
+def shipped_agents() -> list[str]:
+    return sorted(path.parent.name for path in AGENTS.glob(f"*/{MANIFEST}"))
+
+
+def without_search(player: str) -> tuple[str, int | None]:
+    """Splits `NAME+search:WIDTH` into the name and the width, which is None for no search."""
+    name, found, rest = player.rpartition("+search")
+    if not found or rest[:1] not in ("", ":") or _exists(player):
+        return player, None
+    if without_search(name)[1]:
+        raise JaxlocmError(f"{player}: +search can be added only once")
+    width = rest[1:] if rest else str(SEARCH_WIDTH)
+    if not (width.isdecimal() and len(width) < 9 and 1 <= int(width) <= WIDEST_SEARCH):
+        raise JaxlocmError(f"{player}: a search's width is from 1 to {WIDEST_SEARCH}")
+    return name, int(width)
+
+
 def checkpoint_named(player: str) -> Path | None:
     """The checkpoint that a player's name stands for, or None for a scripted player."""
-    if player in SCRIPTED_PLAYERS:
+    name, _ = without_search(player)
+    if name in SCRIPTED_PLAYERS:
         return None
-    if player and os.path.exists(player):  # noqa: PTH110 - `Path.exists` raises on a very long name
-        return find_checkpoint(Path(player))
-    if os.sep in player:
-        raise JaxlocmError(f"there is no run folder or checkpoint at {player}")
-    raise unknown_name("player", player, [*SCRIPTED_PLAYERS, "a run folder", "a checkpoint"])
+    if _exists(name):
+        return find_checkpoint(Path(name))
+    if name in shipped_agents():
+        return AGENTS / name
+    if os.sep in name:
+        raise JaxlocmError(f"there is no run folder or checkpoint at {name}")
+    known = [*SCRIPTED_PLAYERS, *shipped_agents(), "a run folder", "a checkpoint"]
+    raise unknown_name("player", name, known)
+
+
+def trained_agent(player: str) -> Path:
+    if without_search(player)[1] or (checkpoint := checkpoint_named(player)) is None:
+        raise JaxlocmError(f"{player} has no weights of its own; name a trained agent")
+    return checkpoint
+
+
+def _exists(name: str) -> bool:
+    return os.path.exists(name)  # noqa: PTH110 - `Path.exists` raises on a very long name
 
 
 def find_checkpoint(path: Path) -> Path:

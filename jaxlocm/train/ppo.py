@@ -1,22 +1,17 @@
 """One PPO update, as each device runs it: deal, collect, estimate advantages, learn."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
-from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
-from jaxtyping import Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxlocm.arrays.chance import child, split, uniform
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.once import once
 from jaxlocm.arrays.ops import Tree
 from jaxlocm.arrays.tiles import mean_in_tiles
-from jaxlocm.env.state import State
 from jaxlocm.game.decks import Pool
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.player import Player
@@ -29,33 +24,14 @@ from jaxlocm.train.advantages import (
     even_weights,
     finished_builds,
 )
-from jaxlocm.train.league import League
+from jaxlocm.train.descent import descend
 from jaxlocm.train.losses import Metrics, MoveSamples, deck_loss, hand_loss, move_loss
-from jaxlocm.train.reserve import Build, Cast, Notes, Role, new_games
+from jaxlocm.train.reserve import Cast, Role, new_games
 from jaxlocm.train.rollout import Step, collect, sign_of
 from jaxlocm.train.setup import DEVICE_AXIS, Hyperparameters, Setup
+from jaxlocm.train.state import TrainState
 
 HAND_GUESS_INTERVAL = 8  # a guess scores the whole pool, so only one sample in this many makes one
-
-
-class TrainState(NamedTuple):
-    """Everything that the next update depends on."""
-
-    params: Params
-    optimizer_state: optax.OptState
-    key: UInt32[Array, "2"]  # never changes: each update derives its own from `updates`
-    updates: Int[Array, ""]
-    games: Int[Array, ""]
-    states: State  # the games in play: with `builds` and `notes`, the part split over devices
-    builds: Build | None
-    notes: Notes = Notes()
-    league: League | None = None
-
-
-def optimizer(hyper: Hyperparameters) -> optax.GradientTransformation:
-    return optax.chain(
-        optax.clip_by_global_norm(hyper.max_grad_norm), optax.scale_by_adam(b2=0.99, eps=1e-6)
-    )
 
 
 def update(
@@ -83,11 +59,7 @@ def update(
         builds = credit_draws(builds, steps, advantages(steps, hyper.discount, hyper.deck_lambda))
         decks = finished_builds(builds, notes.roles, steps, setup.reserve_size, setup.minibatches)
 
-    budget_used = jnp.maximum(train.games / hyper.games, time_used)
-    step_size = hyper.learning_rate * (1 - hyper.learning_rate_decay * budget_used)
-    params, optimizer_state, metrics = _learn(
-        setup, hyper, train, moves, decks, notes.pool, step_size
-    )
+    train, metrics = _learn(setup, hyper, train, time_used, moves, decks, notes.pool)
 
     played, finished = steps.played[:-1], (steps.played & steps.ended)[:-1]
     steps_played, games = jax.lax.psum(jnp.stack([played.sum(), finished.sum()]), DEVICE_AXIS)
@@ -95,10 +67,10 @@ def update(
     if league is not None:
         freezes = games // hyper.refresh_games > train.games // hyper.refresh_games
         league = league.with_results(*_record_against_frozen(steps, notes.roles))
-        league = league.renewed(shared_key, params, freezes, updates)
+        league = league.renewed(shared_key, train.params, freezes, updates)
     builds, notes = jax.tree.map(lambda leaf: leaf[steps.game[-1]], (builds, notes))
-    train = TrainState(
-        params, optimizer_state, train.key, updates, games, states, builds, notes, league
+    train = train._replace(
+        updates=updates, games=games, states=states, builds=builds, notes=notes, league=league
     )
     return train, {**metrics, "steps": steps_played}
 
@@ -136,28 +108,19 @@ def _learn(
     setup: Setup,
     hyper: Hyperparameters,
     train: TrainState,
+    time_used: Float[Array, ""],
     moves: MoveSamples,
     decks: DeckSamples | None,
     pools: Pool | None,
-    step_size: ArrayLike,
-) -> tuple[Params, optax.OptState, Metrics]:
-    # As one vector, the weights need one exchange between devices and one pass of the optimiser.
-    weights, unravel = ravel_pytree(train.params)
+) -> tuple[TrainState, Metrics]:
     minibatches = _in_minibatches((moves, decks), setup.minibatches)
 
-    def descend(carry: tuple, index: Array) -> tuple[tuple, Metrics]:
-        weights, optimizer_state = carry
+    def gradient_of(params: Params, index: Array) -> tuple[Params, Metrics]:
         moves, decks = once(jax.tree.map(lambda leaf: leaf[index], minibatches))
-        gradient, metrics = _gradient(setup.network, unravel(weights), hyper, moves, decks, pools)
-        gradient = jax.lax.pmean(ravel_pytree(gradient)[0], DEVICE_AXIS)
-        direction, optimizer_state = optimizer(hyper).update(gradient, optimizer_state)
-        return (weights - step_size * direction, optimizer_state), metrics
+        return _gradient(setup.network, params, hyper, moves, decks, pools)
 
     order = jnp.tile(jnp.arange(setup.minibatches), setup.epochs)
-    (weights, optimizer_state), metrics = jax.lax.scan(
-        descend, (weights, train.optimizer_state), order
-    )
-    return unravel(weights), optimizer_state, jax.tree.map(jnp.mean, metrics)
+    return descend(hyper, train, time_used, gradient_of, order)
 
 
 def _gradient(

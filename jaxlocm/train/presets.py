@@ -11,11 +11,12 @@ from pydantic import ValidationError
 
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, unknown_name
 from jaxlocm.system.files import read_lines
-from jaxlocm.system.package import PACKAGE
-from jaxlocm.train.config import CONFIG_FORMAT, MOST_GAMES, Config
+from jaxlocm.system.package import shipped
+from jaxlocm.train.config import CONFIG_FORMAT, INHERITED, MOST_GAMES, Config
+from jaxlocm.train.locations import trained_agent
+from jaxlocm.train.manifest import read_manifest
 
-# A wheel has the presets inside the package, and a checkout has them beside it.
-PRESETS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+PRESETS = shipped("configs")
 STUDY_TABLES = ("ablate", "tune")  # for those commands; `train` passes over them
 BUDGET = ("games", "minutes")
 DEEPEST_BASE = 16
@@ -87,7 +88,7 @@ def _validated(settings: Mapping[str, Any]) -> Config:
             raise unknown_name("config key", key, Config.model_fields)
         if isinstance(value, bool) and Config.model_fields[key].annotation is not bool:
             raise JaxlocmError(f"{key} cannot be {str(value).lower()}")
-    settings = dict(settings)
+    settings = _inherited(settings) | dict(settings)
     if isinstance(settings.get("rules"), float):
         settings["rules"] = str(settings["rules"])
     if settings.get("minutes") is not None:
@@ -96,6 +97,16 @@ def _validated(settings: Mapping[str, Any]) -> Config:
         return Config(**settings)
     except ValidationError as error:
         raise JaxlocmError(first_problem(error)) from None
+
+
+def _inherited(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's own config.toml says it all, and so opens even when its `init` is gone."""
+    if not isinstance(settings.get("init"), str) or set(INHERITED) <= set(settings):
+        return {}
+    with located("init"):
+        return read_manifest(trained_agent(settings["init"])).config.model_dump(
+            include=set(INHERITED)
+        )
 
 
 def first_difference(a: Config, b: Config, ignored: Container[str] = ()) -> str | None:

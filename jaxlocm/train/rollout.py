@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import child, sample, split
@@ -18,6 +19,7 @@ from jaxlocm.env.reordering import reordered
 from jaxlocm.env.state import State, seen_from
 from jaxlocm.game.cards import Card
 from jaxlocm.nets.network import Params
+from jaxlocm.players.player import only_if
 from jaxlocm.train.reserve import Cast, Role
 from jaxlocm.train.setup import Setup
 
@@ -55,13 +57,9 @@ def collect(
 ) -> Rollout:
     def advance(carry: tuple, step: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Step]:
         (states, games, taken), (key, is_last) = carry, step
-        rows = taken + jnp.cumsum(states.terminated) - 1
-        replaced = states.terminated & (rows < setup.reserve_size) & ~is_last
-        states = replace_ended(states, replaced, reserve, rows)
-        games = jnp.where(replaced, setup.num_envs + rows, games)
         keys = split(key, setup.num_envs)
-        if setup.shuffles:
-            states = jax.vmap(reordered)(jax.vmap(child, (0, None))(keys, 0), states)
+        states, replaced, rows = restocked(setup, keys, states, reserve, taken, ~is_last)
+        games = jnp.where(replaced, setup.num_envs + rows, games)
         movers = None if roles is None else roles[games, states.current_player]
         choices = _choose(setup, cast, keys, states, movers)
         after, steps = jax.vmap(functools.partial(_play, setup))(states, games, movers, *choices)
@@ -75,6 +73,23 @@ def collect(
         advance, start, (split(key, length), jnp.arange(length) == length - 1)
     )
     return Rollout(steps, states)
+
+
+def restocked(
+    setup: Setup,
+    keys: PRNGKeyArray,
+    states: State,
+    reserve: State,
+    taken: Int[Array, ""],
+    may_take: ArrayLike = True,
+) -> tuple[State, Bool[Array, " envs"], Int[Array, " envs"]]:
+    """The games for the next step, which of them are new, and their rows in the reserve."""
+    rows = taken + jnp.cumsum(states.terminated) - 1
+    replaced = states.terminated & (rows < setup.reserve_size) & may_take
+    states = replace_ended(states, replaced, reserve, rows)
+    if setup.shuffles:
+        states = jax.vmap(reordered)(jax.vmap(child, (0, None))(keys, 0), states)
+    return states, replaced, rows
 
 
 def _choose(
@@ -100,10 +115,11 @@ def _choose(
             probabilities,
         )
     actions = jax.vmap(sample)(keys, probabilities)
-    if cast.fixed is not None:
-        observations = jax.vmap(setup.env.observe)(states)
-        theirs, _ = column_major(jax.vmap(cast.fixed.act))(keys, observations, ())
-        actions = jnp.where(movers == Role.FIXED, theirs, actions)
+    if cast.fixed is not None and movers is not None:
+        # It starts each step with its first memory, so a search plans again after each action.
+        is_fixed, act = movers == Role.FIXED, jax.vmap(cast.fixed.act, (0, 0, None))
+        seen = jax.vmap(only_if)(is_fixed, jax.vmap(setup.env.observe)(states))
+        actions = jnp.where(is_fixed, column_major(act)(keys, seen, cast.fixed.memory)[0], actions)
     return actions, jax.vmap(jnp.take)(probabilities, actions), values
 
 

@@ -15,17 +15,17 @@ from jax.experimental import multihost_utils
 from jaxlocm.arena.match import Match, match_key, play_match
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.players.player import Player
-from jaxlocm.players.scripted import SCRIPTED
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.train import checkpoints
+from jaxlocm.train.agents import opponent_of, player_of
 from jaxlocm.train.config import Config
 from jaxlocm.train.locations import find_checkpoint, newest_on
 from jaxlocm.train.losses import Metrics
 from jaxlocm.train.manifest import Progress, read_manifest
-from jaxlocm.train.ppo import TrainState
 from jaxlocm.train.presets import BUDGET, first_difference
 from jaxlocm.train.run_folder import Row, RunFolder
-from jaxlocm.train.setup import env_of, player_of
+from jaxlocm.train.setup import env_of
+from jaxlocm.train.state import TrainState
 from jaxlocm.train.trainer import Trainer
 
 SECONDS_BETWEEN_CURVES = 60
@@ -78,11 +78,12 @@ def run_seeds(
         ]
         if len(runs) > 1:  # compiles before the clock starts
             jax.block_until_ready(runs[0].trainer.train_chunks([run.state for run in runs], 0))
-        stop, clock = 0, time.monotonic()
+        now = time.process_time if runs[0].config.clock == "cpu" else time.monotonic
+        stop, clock = 0, now()
         while not stop and (going := [run for run in runs if not run.is_finished]):
-            started = time.monotonic()
+            started = now()
             results = jax.block_until_ready(_train_chunks(runs, going[0]))
-            before, clock = clock, time.monotonic()
+            before, clock = clock, now()
             stop, elapsed = _agreed(max(caught, default=0), clock - before)
             for run, (state, metrics) in zip(runs, results, strict=True):
                 if run in going:
@@ -107,9 +108,9 @@ def _train_chunks(runs: Sequence["_Run"], pacer: "_Run") -> list[tuple[TrainStat
 def measure(config: Config, player: Player, stream: int) -> Match:
     """Against the config's opponent, on the deals of `VALIDATION` or of `TEST`."""
     env = env_of(config)
-    opponent = Player.from_policy(SCRIPTED[config.opponent], env.builder)
+    a, b = (each.with_decks(env.builder) for each in (player, opponent_of(config)))
     games = config.test_games if stream == TEST else config.validation_games
-    return play_match(env.rules, player, opponent, games, match_key(config.seed, stream))
+    return play_match(env.rules, a, b, games, match_key(config.seed, stream))
 
 
 class _Run:
@@ -123,6 +124,7 @@ class _Run:
         stores_program: bool,
     ) -> None:
         self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
+        opponent_of(config)  # a wrong name is refused now, and not at the first validation
         self.trainer, self.progress = Trainer(config, stores_program=stores_program), Progress()
         if resume and (checkpoint := folder.checkpoint_to_resume()):
             manifest = read_manifest(checkpoint)

@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlocm.env.builders import builder_named
+from jaxlocm.env.builders import builder_named, rules_with_decks
 from jaxlocm.env.environment import Env
 from jaxlocm.env.potentials import SHAPINGS, Shaping
 from jaxlocm.game.rules import rules_named
 from jaxlocm.nets.deck_input import DeckInput
-from jaxlocm.nets.network import Network, Params
-from jaxlocm.players.neural import neural_player
-from jaxlocm.players.player import Player
+from jaxlocm.nets.network import Network
+from jaxlocm.nets.turn_memory import TurnMemory
+from jaxlocm.players.q_values import QFunction, Rewards
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.train.config import Config
 from jaxlocm.train.encoders import encoder_of
 
 DEVICE_AXIS = "envs"
-SHORT_GAME = 40  # steps; the reserve of new games is sized for games of this mean length
+# The reserve of new games is sized for games of this mean length.
+SHORT_GAME_STEPS, SHORT_GAME_TURNS = 40, 10
 
 
 class Hyperparameters(NamedTuple):
@@ -40,6 +41,13 @@ class Hyperparameters(NamedTuple):
     deck_lambda: ArrayLike
     deck_entropy_weight: ArrayLike
     hand_weight: ArrayLike
+    exploration: ArrayLike
+    resource_weight: ArrayLike
+    turn_penalty: ArrayLike
+
+    @property
+    def rewards(self) -> Rewards:
+        return Rewards(self.resource_weight, self.turn_penalty)
 
     @staticmethod
     def of(config: Config) -> "Hyperparameters":
@@ -61,6 +69,11 @@ class Setup:
     league_size: int  # 0 without frozen copies
     shaping: Shaping | None
     shuffles: bool
+    algorithm: str
+    q_function: QFunction  # this and the rest are DQN's
+    replay_steps: int  # of each environment
+    target_updates: int
+    memory_turns: int
 
     @staticmethod
     def of(config: Config, devices: int) -> "Setup":
@@ -81,6 +94,11 @@ class Setup:
             league_size=config.league_size if config.shares[1] else 0,
             shaping=SHAPINGS.get(config.shaping),
             shuffles=config.encoder == "mlp-shuffled",
+            algorithm=config.algorithm,
+            q_function=q_function_of(config),
+            replay_steps=config.replay_rollouts * config.rollout_steps,
+            target_updates=config.target_updates,
+            memory_turns=config.memory_turns,
         )
 
     @property
@@ -95,16 +113,18 @@ class Setup:
     @property
     def reserve_size(self) -> int:
         """New games dealt for each rollout."""
-        return self._for_minibatches(self.num_envs * self.rollout_steps / SHORT_GAME)
+        length = SHORT_GAME_TURNS if self.algorithm == "turn-dqn" else SHORT_GAME_STEPS
+        return self._for_minibatches(self.num_envs * self.rollout_steps / length)
 
     def _for_minibatches(self, wanted: float) -> int:
         return math.ceil(wanted / self.minibatches) * self.minibatches
 
 
 def env_of(config: Config) -> Env:
-    rules = rules_named(config.rules)
+    rules = rules_with_decks(rules_named(config.rules), config.decks)
     builder = None if config.learns_decks else builder_named(config.decks, rules)
-    return Env(rules, builder, config.auto_pass)
+    # DQN is paid for a turn when it passes.
+    return Env(rules, builder, config.auto_pass and config.algorithm == "ppo")
 
 
 def network_of(config: Config) -> Network:
@@ -112,6 +132,7 @@ def network_of(config: Config) -> Network:
     deck_input = DeckInput(
         rules, config.deck_input != "mean", config.deck_input == "undrawn-set", dtype
     )
+    is_informed = config.critic == "informed" and config.algorithm == "ppo"
     return Network(
         rules,
         encoder_of(config),
@@ -120,13 +141,15 @@ def network_of(config: Config) -> Network:
         deck_input=None if config.deck_input == "none" else deck_input,
         attends_to_pool=config.encoder == "set-transformer" and not rules.draft,
         uses_outcomes=config.outcome_features,
-        informs_critic=config.critic == "informed",
-        bounds_value=config.critic == "informed" and config.shaping == "none",
+        informs_critic=is_informed,
+        bounds_value=is_informed and config.shaping == "none",
         guesses_hand=config.hand_weight > 0,
         deck_width=config.deck_width,
         sees_curve=config.deck_curve,
+        turn_memory=TurnMemory(config.memory_turns, dtype) if config.memory_turns else None,
     )
 
 
-def player_of(config: Config, params: Params) -> Player:
-    return neural_player(network_of(config), params, env_of(config).builder)
+def q_function_of(config: Config) -> QFunction:
+    turn_options = config.turn_options if config.algorithm == "turn-dqn" else 0
+    return QFunction(network_of(config), turn_options, config.decompose_reward)

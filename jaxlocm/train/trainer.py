@@ -4,6 +4,7 @@ import functools
 import operator
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -15,30 +16,33 @@ from jax.stages import Compiled, Lowered
 
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.ops import Tree, stack
+from jaxlocm.game.rules import is_deck_file
 from jaxlocm.nets.network import Params
 from jaxlocm.players.player import Player
 from jaxlocm.system import programs
 from jaxlocm.system.devices import memory_per_device
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.machine import versions
-from jaxlocm.train.agents import fixed_opponent_of
+from jaxlocm.train import ppo
+from jaxlocm.train.agents import fixed_opponent_of, player_of, starting_from
 from jaxlocm.train.config import Config
+from jaxlocm.train.descent import optimizer
 from jaxlocm.train.encoders import BUILT_IN
 from jaxlocm.train.league import League
 from jaxlocm.train.losses import Metrics
-from jaxlocm.train.ppo import TrainState, optimizer, update
 from jaxlocm.train.reserve import Cast, new_games
-from jaxlocm.train.setup import DEVICE_AXIS, Hyperparameters, Setup, player_of
+from jaxlocm.train.setup import DEVICE_AXIS, Hyperparameters, Setup
+from jaxlocm.train.state import DIVIDED_FIELDS, TrainState
 
 SHARED, DIVIDED = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
 LAYOUT: Any = TrainState._make(
-    DIVIDED if name in ("states", "builds", "notes") else SHARED for name in TrainState._fields
+    DIVIDED if name in DIVIDED_FIELDS else SHARED for name in TrainState._fields
 )
-_NOT_COMPILED_IN = {"seed", "minutes", *Hyperparameters._fields}
+_NOT_COMPILED_IN = {"seed", "minutes", "clock", "init", *Hyperparameters._fields}
 
 
 class Trainer:
-    """Self-play PPO as two pure functions, `init` and `train_chunk`."""
+    """Self-play as two pure functions, `init` and `train_chunk`."""
 
     def __init__(
         self,
@@ -50,6 +54,7 @@ class Trainer:
         """`stores_program` skips tracing next time, and so misses changes made at run time."""
         # A stored program is found by our own source and the config, which must say it all.
         is_all_ours = config.encoder in BUILT_IN and config.fixed_opponent is None
+        is_all_ours &= not is_deck_file(config.decks)
         self._stores_program = stores_program and is_all_ours and jax.process_count() == 1
         self.config = config
         self.mesh = Mesh(np.array(devices or jax.devices()), DEVICE_AXIS)
@@ -65,22 +70,33 @@ class Trainer:
             (sum(leaf.size for leaf in jax.tree.leaves(params)),), np.float32
         )
         adam = jax.eval_shape(optimizer(self.hyper).init, weights)
-        games = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct((self.config.num_envs, *leaf.shape[1:]), leaf.dtype),
-            jax.eval_shape(functools.partial(new_games, self.setup), Cast(params), key),
-        )
+        games = jax.eval_shape(functools.partial(new_games, self.setup), Cast(params), key)
         league = jax.eval_shape(self._first_league, params)
         count: Any = jax.ShapeDtypeStruct((), np.int32)
-        return TrainState(params, adam, key, count, count, *games)._replace(league=league)
+        state = TrainState(params, adam, key, count, count, *self._for_every_env(games))
+        if self.setup.algorithm == "ppo":
+            return state._replace(league=league)
+        replay = _algorithm(self.setup).replay_shapes(self.setup, self.hyper, state)
+        return state._replace(replay=self._for_every_env(replay), target_params=params)
+
+    def _for_every_env(self, shapes: Any) -> Any:
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((self.config.num_envs, *leaf.shape[1:]), leaf.dtype),
+            shapes,
+        )
 
     def init(self) -> TrainState:
-        """Fresh weights from the config's seed. All games count as over, so new ones are dealt."""
+        """Weights from the config's seed or `init`. All games count as over, so new ones start."""
         seed = np.uint32(self.config.seed)
+        inherited = starting_from(self.config)
         with ThreadPoolExecutor(1) as helper:  # compiles on another core while this one traces
             first_weights = helper.submit(_first_weights.lower(self.setup, seed).compile)
             self.compile()  # refuses a config that is too large before its arrays are made
         params, key = jax.device_get(first_weights.result()(seed))
+        params |= inherited
         state = _zeros(self.state_shapes)
+        if state.target_params is not None:
+            state = state._replace(target_params=params)
         state.states.terminated[:] = state.states.legal_action_mask[:] = True
         return self.place(state._replace(params=params, key=key, league=self._first_league(params)))
 
@@ -165,6 +181,14 @@ class Trainer:
         return jax.tree.map(own_part, tree)
 
 
+def _algorithm(setup: Setup) -> ModuleType:
+    if setup.algorithm == "ppo":
+        return ppo
+    from jaxlocm.train import dqn  # needs an extra
+
+    return dqn
+
+
 def _compile_quickly(program: Lowered) -> Compiled:
     """XLA's older CPU emitters, where it still has them, take a third less time on this program."""
     if jax.default_backend() == "cpu":
@@ -203,7 +227,8 @@ def _chunk(setup: Setup, mesh: Mesh) -> Any:
         time_used: Array,
         fixed: Player | None,
     ) -> tuple[TrainState, Metrics]:
-        one_update = jax.jit(functools.partial(update, setup))  # so that it is traced only once
+        # Jitted so that it is traced only once.
+        one_update = jax.jit(functools.partial(_algorithm(setup).update, setup))
 
         def goes_on(loop: tuple[TrainState, Metrics]) -> Array:
             return (loop[0].updates < start.updates + updates) & (loop[0].games < hyper.games)

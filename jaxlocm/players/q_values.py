@@ -1,0 +1,114 @@
+"""The choices of a Q-learner, what it thinks each is worth, and the players that follow."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxlocm.arrays.ops import first_best
+from jaxlocm.env.observation import Observation
+from jaxlocm.game.actions import NUM_ACTIONS, PASS
+from jaxlocm.game.state import Position
+from jaxlocm.nets.network import Network, Params
+from jaxlocm.players.lines import Actions, Lines
+from jaxlocm.players.planning import planning_player
+from jaxlocm.players.player import Player
+from jaxlocm.players.resources import resource_advice, resources
+from jaxlocm.players.search import Advice, best_turns, looking_at
+
+TEMPERATURE = 0.02  # turns Q-values into a policy that can lead a search
+
+
+class Rewards(NamedTuple):
+    """A turn earns the weighted lead at its end and at the next one's start, less a penalty."""
+
+    resource_weight: ArrayLike
+    turn_penalty: ArrayLike
+
+    def for_ending(self, position: Position) -> Float[Array, ""]:
+        return self.for_starting(position) - self.turn_penalty
+
+    def for_starting(self, position: Position) -> Float[Array, ""]:
+        return resources(position) * self.resource_weight
+
+
+class Decision(NamedTuple):
+    observation: Observation
+    ends: Lines | None  # the options are these ends of the turn, or without them the actions
+
+    @property
+    def allowed(self) -> Bool[Array, "*decisions options"]:
+        return self.observation.legal_action_mask if self.ends is None else self.ends.is_used
+
+    def narrowed_to(self, option: Int[Array, ""]) -> tuple["Decision", Int[Array, ""]]:
+        """Without the other ends, each of which costs a pass of the network; and the new option."""
+        if self.ends is None:
+            return self, option
+        only = jax.tree.map(lambda leaf: leaf[option][None], self.ends)
+        return self._replace(ends=only), jnp.zeros_like(option)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class QFunction:
+    network: Network
+    turn_options: int  # 0 if it chooses single actions
+    decomposes: bool  # the known part of the reward is added, and the network learns the rest
+
+    def decision(self, key: PRNGKeyArray, observation: Observation) -> Decision:
+        if not (count := self.turn_options):
+            return Decision(observation, None)
+        ends = best_turns(self.network.rules, resource_advice, key, observation, count, count)
+        return Decision(observation, ends)
+
+    def values(
+        self, params: Params, rewards: Rewards, decision: Decision
+    ) -> Float[Array, " options"]:
+        observation, ends = decision
+        if ends is None:
+            return self._of_actions(params, rewards, observation)
+        seen = jax.vmap(looking_at, (None, 0))(observation, ends.position)
+        values = jax.vmap(self._of_ending, (None, None, 0))(params, rewards, seen)
+        return jnp.where(ends.position.is_over, jnp.where(ends.is_won, 1, -1), values)
+
+    def _of_actions(self, params: Params, rewards: Rewards, observation: Observation) -> Array:
+        """A dueling network: the value head, and the action head's departures from its mean."""
+        judged, legal = self.network.judge(params, observation), observation.legal_action_mask
+        logits = jnp.where(legal, judged.logits, 0)
+        known = self._known(rewards, observation) * (np.arange(NUM_ACTIONS) == PASS)
+        return known + judged.value + logits - logits.sum() / jnp.maximum(legal.sum(), 1)
+
+    def _of_ending(self, params: Params, rewards: Rewards, observation: Observation) -> Array:
+        return self._known(rewards, observation) + self.network.judge(params, observation).value
+
+    def _known(self, rewards: Rewards, observation: Observation) -> Array:
+        return self.decomposes * rewards.for_ending(observation.position)
+
+    def player(self, params: Params, rewards: Rewards) -> Player:
+        choose = Partial(QFunction._choose, self, params, rewards)
+        return planning_player(choose) if self.turn_options else Player.from_policy(choose)
+
+    def guide(self, params: Params, rewards: Rewards) -> Partial:
+        return Partial(QFunction._advise, self, params, rewards)
+
+    def _choose(
+        self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
+    ) -> Actions | Array:
+        decision = self.decision(key, observation)
+        best = first_best(self.values(params, rewards, decision), decision.allowed)
+        return best if decision.ends is None else decision.ends.actions[best]
+
+    def _advise(
+        self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
+    ) -> Advice:
+        if self.turn_options:
+            value = self._of_ending(params, rewards, observation)
+            return resource_advice(key, observation)._replace(value=value)
+        values = self._of_actions(params, rewards, observation)
+        return Advice(values / TEMPERATURE, values[PASS])

@@ -1,0 +1,93 @@
+"""Whether an agent's picks depend on those before them, and what that is worth.
+
+    python scripts/probe_deck_head.py AGENT
+
+It forces the first half of a deck, and looks at the chances of the next pick. Then it plays the
+agent against itself with a deck head that is shown an average deck in place of its own.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import jaxlocm
+from jaxlocm.game.cards import Card
+from jaxlocm.game.decks import deal
+from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Kind
+from jaxlocm.nets.deck_head import DeckHead
+from jaxlocm.train.agents import saved_params
+from jaxlocm.train.locations import trained_agent
+from jaxlocm.train.manifest import read_manifest
+from jaxlocm.train.setup import network_of
+
+POOLS, GAMES = 1000, 4000
+STARTS: dict[str, Callable[[Card], Array]] = {
+    "the cheapest cards": lambda cards: -cards.cost,
+    "the dearest cards": lambda cards: cards.cost,
+    "creatures": lambda cards: 1 * cards.is_creature,
+    "items": lambda cards: 1 - cards.is_creature,
+}
+
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
+jaxlocm.configure_jax()
+try:
+    checkpoint = trained_agent(sys.argv[1])
+except jaxlocm.JaxlocmError as error:
+    sys.exit(f"error: {error}")
+network, params = network_of(read_manifest(checkpoint).config), saved_params(checkpoint)
+if not network.builds_decks:
+    sys.exit(f"error: {sys.argv[1]} has no deck head")
+rules, keys = network.rules, jax.random.split(jax.random.key(0), POOLS)
+pools = jax.jit(jax.vmap(lambda key: deal(rules, key).pool))(keys)
+
+
+def with_head(method: Callable[..., Array], *arguments: object) -> Array:
+    variables = {"params": params}
+    result = network.apply(variables, method=lambda bound: method(bound.deck_head, *arguments))
+    return jnp.asarray(result)
+
+
+def next_pick(preference: Callable[[Card], Array], pool: Card) -> Array:
+    scores = preference(pool)
+    if rules.draft:
+        forced = OFFER_SIZE * jnp.arange(DECK_SIZE) + scores.reshape(DECK_SIZE, -1).argmax(axis=1)
+    else:  # one copy of each, so that every card can still be picked
+        forced = jax.lax.top_k(scores, DECK_SIZE)[1]
+    chances = jnp.exp(network.pick_log_probs(params, pool, forced)[DECK_SIZE // 2])
+    return jnp.stack([pool.cost, pool.is_creature, pool.is_a(Kind.GREEN)]) @ chances
+
+
+for start, preference in STARTS.items():
+    cost, creature, green = jax.jit(jax.vmap(functools.partial(next_pick, preference)))(pools).T
+    print(
+        f"after 15 of {start}, the next pick costs {cost.mean():.2f}, and is a creature in "
+        f"{creature.mean():.0%} and a green item in {green.mean():.0%}"
+    )
+
+
+def decks_so_far(pool: Card) -> Array:
+    picked = with_head(DeckHead.embed, pool)[network.build_deck(params, None, pool)[0]]
+    return jnp.cumsum(picked, axis=0) - picked
+
+
+average_so_far = jax.jit(jax.vmap(decks_so_far))(pools).mean(axis=0)
+
+
+def blind_builder(key: Array, pool: Card) -> Array:
+    cards = with_head(DeckHead.embed, pool)
+
+    def pick(copies: Array, made: Array) -> tuple[Array, Array]:
+        card = with_head(DeckHead.log_probs, cards, average_so_far[made], copies, made).argmax()
+        return copies.at[card].add(1), card
+
+    return jax.lax.scan(pick, jnp.zeros(len(cards)), jnp.arange(DECK_SIZE))[1]
+
+
+agent = jaxlocm.load_player(checkpoint)
+result = jaxlocm.evaluate(agent, agent.with_decks(blind_builder), GAMES, rules=rules.version)
+print(f"against itself, blind to its own picks: wins {result}")
