@@ -3,17 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
 from jaxlocm.arrays.ops import first_best
 from jaxlocm.env.observation import Observation
+from jaxlocm.game.actions import PASS
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool
 from jaxlocm.game.state import Position
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.player import Player
 from jaxlocm.players.search import Advice
+
+# The value is that of playing on as the policy would, so it overrates stopping where it would not.
+DOUBT_OF_PASSING = 0.1
 
 
 def neural_player(network: Network, params: Params) -> Player:
@@ -50,7 +55,7 @@ class _Advise:
         logits, value, _ = self.network.judge(params, observation)
         if self.potential is not None:
             value += self.potential(observation.position)
-        return Advice(logits, value)
+        return Advice(logits, value + DOUBT_OF_PASSING * jax.nn.log_softmax(logits)[PASS])
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from jaxlocm.players.planning import planning_player
 from jaxlocm.players.player import Player
 
 # The best of many noisy values flatters itself, so a line also pays for being unlikely.
-TRUST_IN_POLICY = 0.03
+TRUST_IN_POLICY = 0.003
 DECIDED = 1e3  # the score of a win, beyond any estimate
 
 
