@@ -2,8 +2,9 @@
 
     python scripts/probe_deck_head.py AGENT
 
-It forces the first half of a deck, and looks at the chances of the next pick. Then it plays the
-agent against itself with a deck head that is shown an average deck in place of its own.
+It looks at the chances of the 16th pick: after a forced first half, and after the agent's own with
+the costs changed. Then it plays the agent against itself with a deck head that is shown an average
+deck in place of its own.
 """
 
 import functools
@@ -17,7 +18,7 @@ from jax import Array
 import jaxlocm
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import deal
-from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Kind
+from jaxlocm.game.rules import DECK_SIZE, MAX_MANA, OFFER_SIZE, Kind
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.train.agents import saved_params
 from jaxlocm.train.locations import trained_agent
@@ -68,6 +69,20 @@ for start, preference in STARTS.items():
         f"after 15 of {start}, the next pick costs {cost.mean():.2f}, and is a creature in "
         f"{creature.mean():.0%} and a green item in {green.mean():.0%}"
     )
+
+
+def next_cost(change: int, pool: Card) -> Array:
+    own = network.build_deck(params, None, pool)[0][: DECK_SIZE // 2]
+    so_far = with_head(DeckHead.embed, pool.replace(cost=jnp.clip(pool.cost + change, 0, MAX_MANA)))
+    cards, copies = with_head(DeckHead.embed, pool), jnp.bincount(own, length=rules.pool_size)
+    log_probs = with_head(DeckHead.log_probs, cards, so_far[own].sum(axis=0), copies, copies.sum())
+    return jnp.exp(log_probs) @ pool.cost
+
+
+costs_after = jax.jit(jax.vmap(next_cost, (None, 0)))
+for change in (-1, 0, 1):
+    cost = costs_after(change, pools).mean()
+    print(f"after 15 of its own, with {change:+} on each cost, the next pick costs {cost:.2f}")
 
 
 def decks_so_far(pool: Card) -> Array:

@@ -104,7 +104,8 @@ def test_it_learns_and_its_checkpoint_plays(tmp_path, fields):
         TINY, validation_games=512, early_checkpoints=1, **setting, **fields
     )
     rows = []
-    jaxlocm.run_training(config, tmp_path, on_metrics=rows.append)
+    final = jaxlocm.run_training(config, tmp_path, on_metrics=rows.append)
+    assert jaxlocm.run_training(config, tmp_path, resume=True) == final
     result = jaxlocm.evaluate(tmp_path, "greedy", 1000)
     assert result.ci95[0] > max(rows[0]["ci95"][1], 0.35)
     assert rows[0]["epsilon"] == 1

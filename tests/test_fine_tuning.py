@@ -25,6 +25,7 @@ def test_a_deck_is_read_however_a_spreadsheet_saves_it(tmp_path):
     text = (
         DECK.read_text().upper().replace("OWN_", "Own ").replace(",", ";").replace("\n", "\r\n;\n")
     )
+    text = text.replace("-", "\N{MINUS SIGN}").replace("8", "\N{FULLWIDTH DIGIT EIGHT}")
     (tmp_path / "deck.csv").write_bytes(f"My deck, at last\n\n{text}".encode("utf-16"))
     assert read_deck(tmp_path / "deck.csv", LOCM_15) == deck
 

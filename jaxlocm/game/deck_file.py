@@ -3,6 +3,7 @@
 import csv
 import difflib
 import itertools
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -37,7 +38,10 @@ def read_deck(path: Path, rules: Rules) -> tuple[GivenCard, ...]:
 
 def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     """Those below the header, which is the first row that names the required columns."""
-    lines = list(itertools.islice(read_lines(path), MOST_ROWS + 1))
+    lines = [
+        unicodedata.normalize("NFKC", line).replace("\N{MINUS SIGN}", "-")
+        for line in itertools.islice(read_lines(path), MOST_ROWS + 1)
+    ]
     if len(lines) > MOST_ROWS:
         raise JaxlocmError(f"{path} has more than {MOST_ROWS} rows")
     for separator in ",;\t":

@@ -16,6 +16,7 @@ MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
 INHERITED = (
     *("rules", "decks", "algorithm", "encoder", "width", "depth", "deck_input", "critic"),
     *("outcome_features", "deck_width", "deck_curve", "auto_pass", "shaping", "memory_turns"),
+    *("resource_weight", "turn_penalty", "decompose_reward", "turn_options"),
 )
 
 Count = Annotated[int, Field(ge=1, le=2**24)]

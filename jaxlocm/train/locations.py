@@ -1,6 +1,7 @@
 """Where checkpoints are. It loads neither JAX nor pydantic, since a bot must start fast."""
 
 import os
+import re
 from pathlib import Path
 from typing import Literal
 
@@ -10,6 +11,7 @@ from jaxlocm.system.package import shipped
 
 AGENTS = shipped("agents")
 MANIFEST = "checkpoint.json"
+WITH_SEARCH = re.compile(r"(.*)\+search(?::([^/]*))?")
 Shelf = Literal["latest", "best"]
 
 
@@ -29,12 +31,11 @@ def shipped_agents() -> list[str]:
 
 def without_search(player: str) -> tuple[str, int | None]:
     """Splits `NAME+search:WIDTH` into the name and the width, which is None for no search."""
-    name, found, rest = player.rpartition("+search")
-    if not found or rest[:1] not in ("", ":") or _exists(player):
+    if not (match := WITH_SEARCH.fullmatch(player)) or _exists(player):
         return player, None
-    if without_search(name)[1]:
+    name, width = match.groups(default=str(SEARCH_WIDTH))
+    if WITH_SEARCH.fullmatch(name) and not _exists(name):
         raise JaxlocmError(f"{player}: +search can be added only once")
-    width = rest[1:] if rest else str(SEARCH_WIDTH)
     if not (width.isdecimal() and len(width) < 9 and 1 <= int(width) <= WIDEST_SEARCH):
         raise JaxlocmError(f"{player}: a search's width is from 1 to {WIDEST_SEARCH}")
     return name, int(width)
