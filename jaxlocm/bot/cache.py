@@ -42,8 +42,8 @@ class Programs:
         player = load_player(self._player, rules.version, self._decks)
         for task, make in zip(get_args(Task), (deck_program, turn_program), strict=True):
             function, arguments = make(rules, player)
-            self._loaded[rules, task] = jax.jit(function).lower(*arguments).compile()
-            programs.store((self._recipe, rules, task), self._device, self._loaded[rules, task])
+            lowered, recipe = jax.jit(function).lower(*arguments), (self._recipe, rules, task)
+            self._loaded[rules, task] = programs.build(recipe, self._device, lowered.compile)
         return all(self._load(rules, task) for task in get_args(Task))
 
     def _load(self, rules: Rules, task: Task) -> bool:

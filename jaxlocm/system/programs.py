@@ -11,12 +11,13 @@ import os
 import pickle
 import platform
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
 from jax.stages import Compiled
 
 from jaxlocm.system.errors import JaxlocmError
@@ -30,7 +31,7 @@ def load(recipe: object, devices: Sequence[jax.Device]) -> Compiled | None:
     if (path := _path(recipe, devices)) is None:
         return None
     try:
-        # The folder is the user's own, and holds only what `store` wrote.
+        # The folder is the user's own, and holds only what `build` wrote.
         code, inputs, outputs = pickle.loads(path.read_bytes())
         return serialize_executable.deserialize_and_load(
             code, inputs, outputs, execution_devices=devices
@@ -39,11 +40,33 @@ def load(recipe: object, devices: Sequence[jax.Device]) -> Compiled | None:
         return None
 
 
-def store(recipe: object, devices: Sequence[jax.Device], program: Compiled) -> None:
-    """Does nothing if the cache cannot be written."""
-    if path := _path(recipe, devices):
-        with contextlib.suppress(JaxlocmError), replacing(path) as file:
-            pickle.dump(serialize_executable.serialize(program), file)
+def build(
+    recipe: object, devices: Sequence[jax.Device], compile_it: Callable[[], Compiled]
+) -> Compiled:
+    """Compiles a program, and stores it if the cache can be written."""
+    if (path := _path(recipe, devices)) is None:
+        return compile_it()
+    with _without_jax_cache():
+        program = compile_it()
+    with contextlib.suppress(JaxlocmError), replacing(path) as file:
+        pickle.dump(serialize_executable.serialize(program), file)
+    return program
+
+
+@contextlib.contextmanager
+def _without_jax_cache() -> Iterator[None]:
+    """A program that came from JAX's cache is saved without its kernels, and fails when run."""
+
+    def switch(is_on: bool) -> None:
+        jax.config.update("jax_enable_compilation_cache", is_on)
+        compilation_cache.reset_cache()  # JAX reads the setting only once
+
+    was_on = jax.config.values["jax_enable_compilation_cache"]
+    switch(False)
+    try:
+        yield
+    finally:
+        switch(was_on)
 
 
 def _path(recipe: object, devices: Sequence[jax.Device]) -> Path | None:

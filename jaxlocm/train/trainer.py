@@ -38,7 +38,10 @@ SHARED, DIVIDED = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
 LAYOUT: Any = TrainState._make(
     DIVIDED if name in DIVIDED_FIELDS else SHARED for name in TrainState._fields
 )
-_NOT_COMPILED_IN = {"seed", "minutes", "clock", "init", *Hyperparameters._fields}
+_NOT_COMPILED_IN = {
+    *("seed", "minutes", "clock", "init", "opponent", "validation_games", "test_games"),
+    *("updates_per_chunk", "chunks_per_checkpoint", "early_checkpoints", *Hyperparameters._fields),
+}
 
 
 class Trainer:
@@ -158,10 +161,8 @@ class Trainer:
         if self._stores_program and (stored := programs.load(recipe, devices)):
             return stored
         chunk, arguments = self.program()
-        compiled = _compile_quickly(chunk.lower(*arguments))
-        if self._stores_program:
-            programs.store(recipe, devices, compiled)
-        return compiled
+        compile_it = functools.partial(_compile_quickly, chunk.lower(*arguments))
+        return programs.build(recipe, devices, compile_it) if self._stores_program else compile_it()
 
     def is_finished(self, state: TrainState) -> bool:
         return int(state.games) >= self.config.games
