@@ -1,6 +1,13 @@
+import itertools
 import os
 import subprocess
 import sys
+
+import pytest
+
+import jaxlocm
+from jaxlocm.train.setup import Setup
+from jaxlocm.train.trainer import _NOT_COMPILED_IN, recipe_of
 
 USE_A_PROGRAM = """
 import sys
@@ -29,3 +36,10 @@ def test_a_program_that_is_in_jaxs_cache_too_is_stored_whole(tmp_path):
         done = subprocess.run(command, capture_output=True, text=True, env=environment)
         assert done.stdout == "True\n", done.stderr
     assert [any((tmp_path / kind).iterdir()) for kind in ("xla", "programs")] == [True, True]
+
+
+@pytest.mark.parametrize("field", sorted(_NOT_COMPILED_IN))
+def test_two_configs_share_a_stored_program_only_if_it_is_the_same(field):
+    configs = [jaxlocm.Config().model_copy(update={field: value}) for value in (0, 1, 2)]
+    for a, b in itertools.combinations([jaxlocm.Config(), *configs], 2):
+        assert (recipe_of(a) == recipe_of(b)) == (Setup.of(a, 1) == Setup.of(b, 1))

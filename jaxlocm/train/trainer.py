@@ -156,7 +156,7 @@ class Trainer:
         return self._compiled
 
     def _stored_or_compiled(self) -> Compiled:
-        recipe = self.config.model_dump(exclude=_NOT_COMPILED_IN), versions()
+        recipe = recipe_of(self.config), versions()
         devices = list(self.mesh.devices)
         if self._stores_program and (stored := programs.load(recipe, devices)):
             return stored
@@ -180,6 +180,11 @@ class Trainer:
             return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
 
         return jax.tree.map(own_part, tree)
+
+
+def recipe_of(config: Config) -> tuple:
+    """All that shapes the program, which includes whether some of its numbers are set at all."""
+    return config.model_dump(exclude=_NOT_COMPILED_IN), config.shares, config.hand_weight > 0
 
 
 def _algorithm(setup: Setup) -> ModuleType:
