@@ -98,6 +98,7 @@ def test_a_player_remembers_how_each_turn_started():
     ],
     ids=lambda fields: fields["algorithm"],
 )
+@pytest.mark.slow
 def test_it_learns_and_its_checkpoint_plays(tmp_path, fields):
     setting = {"decks": "inspirai", "opponent": "greedy", "updates_per_chunk": 100, "epochs": 2}
     config = jaxlocm.load_config(
@@ -109,4 +110,4 @@ def test_it_learns_and_its_checkpoint_plays(tmp_path, fields):
     result = jaxlocm.evaluate(tmp_path, "greedy", 1000)
     assert result.ci95[0] > max(rows[0]["ci95"][1], 0.35)
     assert rows[0]["epsilon"] == 1
-    assert rows[-1]["epsilon"] == pytest.approx(config.exploration)
+    assert 0.99 * config.exploration < rows[-1]["epsilon"] < 0.15  # a mean over the last chunk

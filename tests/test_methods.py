@@ -81,6 +81,7 @@ def test_reordering_keeps_the_game():
     np.testing.assert_array_equal(after.legal_action_mask.sum(1), states.legal_action_mask.sum(1))
 
 
+@pytest.mark.slow
 def test_it_learns_with_every_method_at_once():
     config = jaxlocm.load_config(
         TINY,

@@ -135,7 +135,9 @@ def test_a_wide_beam_visits_each_position_once_and_ranks_them_by_value(monkeypat
     assert checked >= 5
 
 
-@pytest.mark.parametrize("player", ["max-attack", "champion-1.2"])
+@pytest.mark.parametrize(
+    "player", [pytest.param("max-attack", marks=pytest.mark.slow), "champion-1.2"]
+)
 def test_search_makes_a_player_stronger_and_never_breaks_a_rule(cli, player):
     command = "evaluate", f"{player}+search:8", player, "--rules", "1.2", "--games", 512, "--json"
     result = json.loads(cli(*command)[1])

@@ -59,6 +59,7 @@ def test_an_ablation_reports_on_a_users_encoder_and_skips_what_is_done(
     assert "of a run with another clip" in refused(*command, "--clip", 0.3)
 
 
+@pytest.mark.slow
 def test_seeds_under_vmap_train_as_they_do_alone(cli, tmp_path):
     def first_losses(way):
         out = tmp_path / way
