@@ -1,10 +1,11 @@
 """The papers' ways to train: rivals, the league, shaping, reordering and the guess at the hand."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TINY, midgame_states
+from helpers import TINY, midgame_states, row
 from positions import GREEN, Game, card
 
 import jaxlocm
@@ -13,8 +14,10 @@ from jaxlocm.env.reordering import reordered
 from jaxlocm.players.lines import fingerprint
 from jaxlocm.train.advantages import advantages, as_the_learner_sees
 from jaxlocm.train.league import UPDATES_PER_RIVAL, League
+from jaxlocm.train.losses import MoveSamples, move_loss
 from jaxlocm.train.reserve import Role
 from jaxlocm.train.rollout import Step
+from jaxlocm.train.setup import Hyperparameters, network_of
 
 
 def steps_of(**columns):
@@ -48,6 +51,26 @@ def test_a_rivals_moves_are_part_of_the_learners_step():
     last = -1 - 0.3 - 0.5
     assert estimates[3] == pytest.approx(last)
     assert estimates[0] == pytest.approx((0.3 - 0.1) + 0.9 * 0.5 - 0.2 + 0.9 * 0.5 * last)
+
+
+def test_a_rivals_move_that_the_learner_would_never_make_does_not_ruin_the_gradient():
+    config = jaxlocm.load_config(TINY, decks="inspirai")
+    network, (env, states) = network_of(config), midgame_states("1.5", 64)
+    states = row(states, slice(2))
+    step = Step(**dict.fromkeys(Step._fields))._replace(
+        observation=jax.vmap(env.observe)(states),
+        enemy_hand=states.battle.enemy_hand,
+        action=jnp.zeros(2, int),
+        log_prob=jnp.array([-1.0, -jnp.inf]),
+    )
+    samples = MoveSamples(step, -jnp.ones(2), jnp.zeros(2), weight=jnp.array([2.0, 0.0]))
+
+    @jax.jit
+    def gradient(key):
+        of_loss = jax.grad(move_loss, argnums=1, has_aux=True)
+        return of_loss(network, network.initial_params(key), samples, Hyperparameters.of(config))
+
+    chex.assert_tree_all_finite(gradient(jax.random.key(0)))
 
 
 def test_a_league_replaces_its_oldest_and_meets_most_those_that_it_loses_to():

@@ -33,7 +33,7 @@ def move_loss(
     step = samples.step
     judged = jax.vmap(network.judge, (None, 0, 0))(params, step.observation, step.enemy_hand)
     log_probs = jax.nn.log_softmax(judged.logits)
-    log_ratio = chosen(log_probs, step.action) - step.log_prob
+    log_ratio = _log_ratio(chosen(log_probs, step.action), step.log_prob, samples.weight)
     terms = {
         "policy_loss": _clipped_loss(log_ratio, samples.advantage, hyper.clip),
         "value_loss": (
@@ -56,7 +56,8 @@ def deck_loss(
 ) -> tuple[Array, Metrics]:
     build = samples.build
     log_probs = jax.vmap(network.pick_log_probs, (None, 0, 0))(params, build.pool, build.picks)
-    log_ratio = chosen(log_probs, build.picks) - build.log_probs
+    weight = samples.weight[..., None]
+    log_ratio = _log_ratio(chosen(log_probs, build.picks), build.log_probs, weight)
 
     is_drawn_at = build.draw_order[..., None] == jnp.arange(DECK_SIZE)  # [game, seat, draw, pick]
     credit = (build.credit[..., None] * is_drawn_at).sum(axis=-2) * jnp.array([[1], [-1]])
@@ -64,7 +65,7 @@ def deck_loss(
         "deck_loss": _clipped_loss(log_ratio, credit, hyper.clip),
         "deck_entropy": entropy(log_probs),
     }
-    metrics = {name: (term * samples.weight[..., None]).mean() for name, term in terms.items()}
+    metrics = {name: (term * weight).mean() for name, term in terms.items()}
     return metrics["deck_loss"] - hyper.deck_entropy_weight * metrics["deck_entropy"], metrics
 
 
@@ -94,6 +95,11 @@ def hand_loss(
     every_term = jax.vmap(terms)(step, pools[step.game])
     metrics = {name: (term * weight).mean() for name, term in every_term.items()}
     return metrics["hand_loss"] * hyper.hand_weight, metrics
+
+
+def _log_ratio(new: Array, old: Array, weight: Array) -> Array:
+    """A rival's choice may have had no chance at all, and no weight cancels an infinite ratio."""
+    return jnp.where(weight > 0, new - old, 0)
 
 
 def _clipped_loss(log_ratio: Array, advantage: Array, clip: ArrayLike) -> Array:

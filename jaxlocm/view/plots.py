@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, NullFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
 
 from jaxlocm.system.files import replacing
 
@@ -49,6 +49,8 @@ def save_comparison(path: Path, curves: Mapping[str, Mapping[str, Curves]], titl
             axes.plot(x, mean, marker="." if len(x) == 1 else None)
             axes.fill_between(x, mean - spread, mean + spread, alpha=0.2, linewidth=0)
         axes.set(xlabel=f"{axis} of training", xscale="log")
+        if np.ptp(np.log10(axes.get_xlim())) < 2:  # too short to be read by its powers of ten
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter(lambda x, _: f"{x:,.0f}" if x >= 1 else f"{x:g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
