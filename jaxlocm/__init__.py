@@ -11,8 +11,8 @@ from jaxlocm.system.package import __version__ as __version__
 if TYPE_CHECKING:
     from jaxlocm.env.auto_reset import AutoReset as AutoReset
     from jaxlocm.env.environment import Env as Env
-    from jaxlocm.env.environment import make as make
     from jaxlocm.env.observation import Observation as Observation
+    from jaxlocm.env.registry import make as make
     from jaxlocm.env.state import State as State
     from jaxlocm.nets.encoder import Encoding as Encoding
     from jaxlocm.players.player import Player as Player
@@ -45,7 +45,7 @@ _HOMES = {
     "evaluate": "roster",
     "load_config": "train.presets",
     "load_player": "roster",
-    "make": "env.environment",
+    "make": "env.registry",
     "read_games": "protocol.replay",
     "register_encoder": "train.encoders",
     "run_training": "train.run",

@@ -80,6 +80,7 @@ def test_every_order_is_equally_likely():
         lambda x, w: jnp.stack(jnp.split(once(x), 2, axis=2), axis=1).max(axis=(0, 3)),
         lambda x, w: jnp.sort(x, axis=1).cumsum(axis=2)[:, x.argmax() % 3],  # which have no rule
         lambda x, w: jax.nn.relu(x.transpose(2, 0, 1)) * jnp.arange(3),
+        lambda x, w: x + jnp.reshape(7, 1),
     ],
 )
 def test_column_major_changes_no_value_or_gradient(function):

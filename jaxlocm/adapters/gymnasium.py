@@ -8,7 +8,7 @@ import numpy as np
 from jaxlocm.adapters import OBSERVATION_BOUND
 from jaxlocm.adapters.duel import Duel, glimpse, new_duels, restart_duels, step_duels
 from jaxlocm.env.builders import default_builder_name
-from jaxlocm.env.environment import make
+from jaxlocm.env.registry import make
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.rules import rules_named
 from jaxlocm.players.player import Player

@@ -91,6 +91,13 @@ def _play_on_devices(
     )(a, b, key, numbers)
 
 
+def ask(
+    player: Player, keys: PRNGKeyArray, seen: Observation, moves: Array, memories: Memory
+) -> tuple[Array, Memory]:
+    """A player's answers in a batch of games, of which it is to move in some."""
+    return column_major(jax.vmap(player.act))(keys, jax.vmap(only_if)(moves, seen), memories)
+
+
 class _Table(NamedTuple):
     state: State
     memories: tuple[Memory, Memory]
@@ -115,11 +122,6 @@ def _play_batch(
         actions = jnp.zeros(MAX_RECORDED_STEPS if keep_actions else 0, jnp.uint8)
         tally = jnp.zeros(len(FIRST_OF_KIND), jnp.int32)
         return _Table(state, (a.memory, b.memory), jnp.array(False), actions, tally), dealt, picks
-
-    def ask(
-        player: Player, keys: PRNGKeyArray, seen: Observation, moves: Array, memories: Memory
-    ) -> tuple:
-        return column_major(jax.vmap(player.act))(keys, jax.vmap(only_if)(moves, seen), memories)
 
     def advance(loop: tuple[Array, _Table]) -> tuple[Array, _Table]:
         step, tables = loop

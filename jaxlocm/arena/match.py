@@ -70,8 +70,9 @@ def play_match(
             f"games must be even, as each deal is played from both seats, and from 2 to "
             f"{MOST_GAMES:,}; got {games}"
         )
+    is_custom = rules.given_decks or rules.card_set
     are_ours = isinstance(a, Player) and isinstance(b, Player)
-    if rules.draft and rules.given_deck and (on_record is not None or not are_ours):
+    if rules.draft and is_custom and (on_record is not None or not are_ours):
         raise JaxlocmError("records and outside bots of LOCM 1.2 know only its own 160 cards")
     match, played = Match(np.zeros(games, bool), (Counter(), Counter()), Counter()), 0
 
@@ -122,7 +123,9 @@ def _record(rules: Rules, batch: Games, at: int) -> Record:
     command = PASS_COMMAND
     while not table.is_over:
         starts_turn = command == PASS_COMMAND
-        action = PASS if len(table.legal) == 1 and not starts_turn else next(actions)
+        action = PASS if len(table.legal) == 1 and not starts_turn else next(actions, None)
+        if action is None:
+            raise JaxlocmError(f"a game of over {len(game.actions):,} actions cannot be recorded")
         if (legal := table.command_for(action)) is None:
             return record | {
                 "forfeit": {"seat": table.seat, "reason": "illegal: the action is not legal"}

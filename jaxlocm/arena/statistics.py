@@ -44,6 +44,12 @@ def win_rate(won: Bool[np.ndarray, " games"]) -> WinRate:
     return WinRate(won.size, first + second, float(won.mean()), interval, first, second)
 
 
+def mean_interval(samples: Float[np.ndarray, " deals"]) -> tuple[float, float]:
+    """At 95%, of the mean of one number for each deal."""
+    margin = Z95 * samples.std(ddof=1) / np.sqrt(len(samples))
+    return float(samples.mean() - margin), float(samples.mean() + margin)
+
+
 class Ratings(NamedTuple):
     """On the Elo scale, with a mean of 0."""
 

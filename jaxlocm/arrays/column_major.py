@@ -97,7 +97,7 @@ def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
     if name == "dot_general":
         return [_product(equation, *inputs)]
     if name == "reshape" and params["dimensions"] is None:
-        return [_reshape(inputs[0], params["new_sizes"])]
+        return [_reshape(jnp.asarray(inputs[0]), params["new_sizes"])]
     if name in ELEMENTWISE:
         return _bind(equation, inputs, params)
     if name in MIRRORED:

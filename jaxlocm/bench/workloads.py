@@ -16,7 +16,7 @@ from jaxlocm.arrays.chance import child, split
 from jaxlocm.arrays.once import once
 from jaxlocm.bench.timing import Round
 from jaxlocm.env.auto_reset import AutoReset, Batch
-from jaxlocm.env.environment import make
+from jaxlocm.env.registry import make
 from jaxlocm.game.rules import LOCM_15
 from jaxlocm.players import scripted
 from jaxlocm.players.player import Player

@@ -1,13 +1,15 @@
 """A bot's compiled programs, kept on disk so that it starts without tracing or compiling."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Literal, get_args
 
 import jax
 from jax.stages import Compiled
 
-from jaxlocm.game.rules import Rules
+from jaxlocm.game.rules import Rules, is_values_file
 from jaxlocm.system import programs
+from jaxlocm.system.files import read_text
 from jaxlocm.train.locations import checkpoint_named, manifest_text, without_search
 
 Task = Literal["deck", "turn"]
@@ -21,7 +23,8 @@ class Programs:
         self._loaded: dict[tuple[Rules, Task], Compiled] = {}
         self._device = jax.local_devices()[:1]
         checkpoint, (name, search_width) = checkpoint_named(player), without_search(player)
-        self._recipe = manifest_text(checkpoint) if checkpoint else name, search_width, decks
+        builder = read_text(Path(decks)) if decks and is_values_file(decks) else decks
+        self._recipe = manifest_text(checkpoint) if checkpoint else name, search_width, builder
 
     def get(self, rules: Rules, task: Task) -> Compiled:
         if (rules, task) not in self._loaded and not self._load(rules, task):

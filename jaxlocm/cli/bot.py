@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from jaxlocm.cli.options import PLAYER_HELP, add_player_options
-from jaxlocm.game.rules import VERSIONS
+from jaxlocm.game.rules import VERSIONS, is_values_file
 from jaxlocm.players.names import DECK_BUILDERS
 from jaxlocm.system.errors import JaxlocmError, unknown_name
 from jaxlocm.train.locations import checkpoint_named
@@ -29,8 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     builders = dict.fromkeys(name for names in DECK_BUILDERS.values() for name in names)
-    if options.decks is not None and options.decks not in builders:
-        raise unknown_name("deck builder", options.decks, builders)
+    if (
+        options.decks is not None
+        and options.decks not in builders
+        and not is_values_file(options.decks)
+    ):
+        raise unknown_name("deck builder", options.decks, [*builders, "VALUES.json"])
     # One game is far too little work for an accelerator, which also takes seconds to start.
     os.environ["JAX_PLATFORMS"] = "cpu"
     from jaxlocm.bot.cache import Programs
@@ -59,6 +63,7 @@ def _prepare(programs: "Programs", options: argparse.Namespace) -> None:
             rules
             for rules in VERSIONS.values()
             if options.decks in (None, *DECK_BUILDERS[rules.version])
+            or (rules.draft and is_values_file(options.decks))
         ]
     for rules in versions:
         if not programs.prepare(rules):

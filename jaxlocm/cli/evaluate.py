@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("a", metavar="A", help=f'{PLAYER_HELP}, or "cmd:PROGRAM ARGUMENTS"')
     parser.add_argument("b", metavar="B", help="its opponent, named in the same way")
     add_match_options(parser, games=4000)
+    parser.add_argument("--opponent-decks", metavar="NAME", help="as --decks, for B alone")
     parser.add_argument(
         "--record", type=Path, metavar="FILE", help="write the games here (.gz compresses)"
     )
@@ -27,8 +28,10 @@ def run(options: argparse.Namespace) -> None:
 
     configure_jax()
     names = options.a, options.b
-    rules = rules_for(names, options.rules, options.decks)
-    a, b = (enter(name, rules, options.decks, options.time_scale) for name in names)
+    decks = [options.decks, *filter(None, [options.opponent_decks])]
+    rules = rules_for(names, options.rules, decks, options.cards, options.generator)
+    a = enter(options.a, rules, decks[0], options.time_scale)
+    b = enter(options.b, rules, decks[-1], options.time_scale, side=1)
     recording = replacing(options.record) if options.record else contextlib.nullcontext()
     with recording as file, progress("playing") as report:
         match = play_match(

@@ -1,13 +1,16 @@
 """Options that several commands share."""
 
 import argparse
+import itertools
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 from jaxlocm.game.rules import VERSIONS
 
 Number = TypeVar("Number", int, float)
 
+PICTURE_FORMATS = (".png", ".svg", ".pdf")
 PLAYER_HELP = (
     "random, rule-based, max-attack, greedy, champion-1.5, champion-1.2, a run folder or a "
     "checkpoint; NAME+search or NAME+search:WIDTH searches each turn"
@@ -24,15 +27,51 @@ def between(low: Number, high: Number) -> Callable[[str], Number]:
     return number
 
 
+def even(low: int, high: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if (games := between(low, high)(text)) % 2:
+            raise argparse.ArgumentTypeError("must be even, as each deal is played from both seats")
+        return games
+
+    return number
+
+
+def picture(text: str) -> Path:
+    if Path(text).suffix not in PICTURE_FORMATS:
+        raise argparse.ArgumentTypeError(f"must end in {', '.join(PICTURE_FORMATS)}, not {text}")
+    return Path(text)
+
+
+def unused_path(name: str) -> Path:
+    """For a default output, which must not replace an earlier one."""
+    path = Path(name)
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(each for each in itertools.chain([path], numbered) if not each.exists())
+
+
 def add_player_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--decks",
         metavar="NAME",
-        help="a scripted builder, or for a match a CSV file, in place of the player's own deck",
+        help="in place of the player's own: a scripted builder, draft values, or a deck's file",
     )
+    add_seed(parser)
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=between(0, 2**32 - 1), default=0, metavar="N", help="default: 0"
     )
+
+
+def add_rules(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--rules", choices=VERSIONS, help="default: a trained player's, or else 1.5"
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
 def add_match_options(parser: argparse.ArgumentParser, games: int) -> None:
@@ -43,11 +82,11 @@ def add_match_options(parser: argparse.ArgumentParser, games: int) -> None:
         metavar="N",
         help=f"for each pair; even (default: {games})",
     )
-    parser.add_argument(
-        "--rules", choices=VERSIONS, help="default: a trained player's, or else 1.5"
-    )
+    add_rules(parser)
     add_player_options(parser)
-    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument("--cards", metavar="FILE", help="a set of cards to build decks from")
+    parser.add_argument("--generator", metavar="FILE", help="other weights for the cards of 1.5")
+    add_json(parser)
     outside = parser.add_argument_group("outside bots")
     outside.add_argument(
         "--jobs",

@@ -36,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
     from jaxlocm.system.devices import configure_jax, usable_cores
 
     configure_jax()
-    rules = rules_for(names, options.rules, options.decks)
+    rules = rules_for(names, options.rules, [options.decks], options.cards, options.generator)
     entrants = {name: enter(name, rules, options.decks, options.time_scale) for name in names}
     if options.out:  # a folder that cannot be made should fail before the games, not after
         options.out.mkdir(parents=True, exist_ok=True)

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.ops import Tree, select
 from jaxlocm.arrays.tiles import in_tiles
-from jaxlocm.env.environment import Env, compiled_method
+from jaxlocm.env.base import Environment, compiled_method
 from jaxlocm.env.state import State
 from jaxlocm.system.errors import JaxlocmError
 
@@ -31,7 +31,7 @@ class Batch(NamedTuple):
 class AutoReset:
     """`num_envs` endless games. No deal is ever played twice. Do not `vmap` this: it is a batch."""
 
-    env: Env
+    env: Environment
     num_envs: int
 
     def __post_init__(self) -> None:

@@ -1,6 +1,5 @@
 """The scripted deck builders."""
 
-import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,7 +13,6 @@ from jaxlocm.arrays.chance import uniform
 from jaxlocm.arrays.once import once
 from jaxlocm.arrays.ops import first_best, ranks
 from jaxlocm.game.cards import Card
-from jaxlocm.game.deck_file import read_deck
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool, given_picks
 from jaxlocm.game.rules import (
     DECK_SIZE,
@@ -25,6 +23,7 @@ from jaxlocm.game.rules import (
     Kind,
     Rules,
     is_deck_file,
+    is_values_file,
 )
 from jaxlocm.system.errors import JaxlocmError, unknown_name
 
@@ -107,18 +106,20 @@ BUILDERS: dict[str, dict[str, DeckBuilder]] = {
 }
 
 
-def rules_with_decks(rules: Rules, decks: str | None) -> Rules:
-    """If `decks` names a file, the rules under which its cards are dealt."""
-    if decks is None or not is_deck_file(decks):
-        return rules
-    return dataclasses.replace(rules, given_deck=read_deck(Path(decks), rules))
+def _second_given_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
+    return given_picks(key, pool, number=1)
 
 
-def builder_named(name: str, rules: Rules) -> DeckBuilder:
+def builder_named(name: str, rules: Rules, side: int = 0) -> DeckBuilder:
+    """`side`, 0 for A and 1 for B, matters only under rules that give each its own deck."""
+    if is_values_file(name):
+        from jaxlocm.env.draft_values import drafter_in  # pydantic is slow to import
+
+        return drafter_in(Path(name), rules)
     if is_deck_file(name):
-        if not rules.given_deck:
+        if not rules.given_decks:
             raise JaxlocmError(f"{name} is a deck for a whole match, and not for one player")
-        return given_picks
+        return _second_given_deck if side and len(rules.given_decks) > 1 else given_picks
     builders = BUILDERS[rules.version]
     if name not in builders:
         raise unknown_name(f"LOCM {rules.version} deck builder", name, builders)

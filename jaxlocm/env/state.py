@@ -47,8 +47,11 @@ class State(NamedTuple):
 
 
 def at_battle_start(battle: Battle) -> State:
+    return at_first_move(battle, legal_action_mask(battle.position))
+
+
+def at_first_move(battle: Battle, mask: Bool[Array, " actions"]) -> State:
     no = jnp.array(False)
-    mask = legal_action_mask(battle.position)
     return State(battle.position.seat, mask, jnp.zeros(2, jnp.float32), no, no, battle)
 
 
@@ -71,10 +74,7 @@ def seen_from(state: State, seat: Int[Array, ""]) -> State:
 
 
 def advance(rules: Rules, state: State, action: Int[Array, ""], auto_pass: bool) -> State:
-    is_legal = (action >= 0) & (action < NUM_ACTIONS) & state.legal_action_mask[action]
-    forfeits = ~is_legal & ~state.terminated
-    proceeds = is_legal & ~state.terminated
-
+    proceeds, forfeits = judged(state, action)
     battle = _fight_on(rules, state.battle, action, proceeds, auto_pass)
     player, building = battle.position.seat, state.building
     if building is None:
@@ -92,7 +92,17 @@ def advance(rules: Rules, state: State, action: Int[Array, ""], auto_pass: bool)
             _pick_mask(rules, building.picks[picker]),
             legal_action_mask(battle.position),
         )
+    return after_step(state, player, mask, forfeits, battle)._replace(building=building)
 
+
+def judged(state: State, action: Int[Array, ""]) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the action is played, and whether it loses the game by breaking the rules."""
+    mask = state.legal_action_mask
+    is_legal = (action >= 0) & (action < mask.size) & mask[action]
+    return is_legal & ~state.terminated, ~is_legal & ~state.terminated
+
+
+def after_step(state: State, player: Array, mask: Array, forfeits: Array, battle: Battle) -> State:
     terminated = state.terminated | forfeits | battle.position.is_over
     winner = jnp.where(forfeits, 1 - player, battle.position.winner)
     payoff = jnp.where(jnp.arange(2) == winner, 1.0, -1.0)
@@ -103,7 +113,6 @@ def advance(rules: Rules, state: State, action: Int[Array, ""], auto_pass: bool)
         terminated=terminated,
         illegal_action=state.illegal_action | forfeits,
         battle=battle,
-        building=building,
     )
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.chance import permutation, split
-from jaxlocm.arrays.ops import select
+from jaxlocm.arrays.chance import bits, permutation, split
+from jaxlocm.arrays.once import once
+from jaxlocm.arrays.ops import ranks, select
+from jaxlocm.game.card_file import as_cards
 from jaxlocm.game.cards import Card
 from jaxlocm.game.draft import generate_offers
 from jaxlocm.game.generator import generate_pool
@@ -39,25 +41,54 @@ class Deal(NamedTuple):
 
 def deal(rules: Rules, key: PRNGKeyArray) -> Deal:
     keys = split(key, 3)
-    pool = (generate_offers if rules.draft else generate_pool)(keys[0])
-    if rules.given_deck:
-        pool = _with_given_deck(rules, pool)
+    if rules.draft:
+        pool = generate_offers(keys[0], rules)
+    elif rules.card_set:
+        pool = _pool_from_set(keys[0], rules.card_set)
+    else:
+        pool = generate_pool(keys[0], rules.weights)
+    for number, deck in enumerate(rules.given_decks):
+        pool = _with_given_deck(pool, deck, number)
     return Deal(pool, jax.vmap(lambda key: permutation(key, DECK_SIZE))(keys[1:]))
 
 
-def given_picks(key: PRNGKeyArray, pool: Pool) -> Picks:
+def _pool_from_set(key: PRNGKeyArray, card_set: tuple[GivenCard, ...]) -> Pool:
+    """Sorted by cost, as a generated one is. A set that is too small is repeated."""
+    cards = as_cards(sorted(card_set, key=lambda card: card.cost))
+    drawn = permutation(key, len(card_set))[np.arange(POOL_SIZE) % len(card_set)]
+    return jax.tree.map(jnp.asarray, cards)[jnp.sort(drawn)].replace(id=np.arange(POOL_SIZE))
+
+
+def given_picks(key: PRNGKeyArray, pool: Pool, number: int = 0) -> Picks:
     """The places of a given deck: one in every so many, so that a draft can take them all."""
-    return jnp.arange(DECK_SIZE) * (pool.shape[0] // DECK_SIZE)
+    return jnp.arange(DECK_SIZE) * (pool.shape[0] // DECK_SIZE) + number
 
 
-def _with_given_deck(rules: Rules, pool: Pool) -> Pool:
-    cards = np.repeat(rules.given_deck, rules.pool_size // DECK_SIZE, axis=0)
-    is_given = np.arange(rules.pool_size) % (rules.pool_size // DECK_SIZE) == 0
+def _with_given_deck(pool: Pool, deck: tuple[GivenCard, ...], number: int) -> Pool:
+    (size,) = pool.shape
+    cards = np.repeat(deck, size // DECK_SIZE, axis=0)
+    is_given = np.arange(size) % (size // DECK_SIZE) == number
     return select(is_given, pool.replace(**GivenCard(*cards.T)._asdict()), pool)
 
 
 def battle_with(rules: Rules, deal: Deal, picks: Int[Array, "seat=2 30"]) -> Battle:
     return start_battle(rules, deal.pool[picks], deal.draw_order)
+
+
+def shuffled(key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Int[Array, "seat=2 30"]:
+    """A draw order with the empty places first. Emptying one leaves the rest in their order."""
+    tickets = jnp.where(decks.present, bits(key, decks.shape) | 1, 0)
+    turns, places = once(jax.vmap(ranks)(once(tickets))), np.arange(DECK_SIZE, dtype=np.int32)
+    return once(jnp.where(turns[:, None] == places[:, None], places, 0).sum(-1, dtype=jnp.int32))
+
+
+def battle_between(rules: Rules, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Battle:
+    """A deck may have empty places, which count as drawn before the game."""
+    order, gone = shuffled(key, decks), (~decks.present).sum(axis=1)
+    battle = start_battle(rules, decks, jax.vmap(jnp.roll)(order, -gone))
+    heroes = zip(battle.position[:2], gone, strict=True)
+    me, enemy = (hero.replace(deck_size=hero.deck_size - count) for hero, count in heroes)
+    return battle._replace(position=battle.position._replace(me=me, enemy=enemy), draw_order=order)
 
 
 def first_on_offer(rules: Rules, picks: Picks) -> Int[Array, ""]:

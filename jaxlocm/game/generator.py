@@ -12,25 +12,17 @@ from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 from jaxlocm.arrays import chance
 from jaxlocm.arrays.chance import by_weight
 from jaxlocm.arrays.once import once
+from jaxlocm.arrays.ops import ranks
 from jaxlocm.game.cards import Card
-from jaxlocm.game.rules import KEYWORD_LETTERS, MAX_MANA, POOL_SIZE, Kind
+from jaxlocm.game.rules import KEYWORD_LETTERS, MAX_MANA, POOL_SIZE, Kind, Weights
 
 MANA = 100  # budgets are whole hundredths, so rounding never decides what a card can afford
+OFFICIAL = Weights()
 
 
-class Property(NamedTuple):
-    """Options 0, 1, 2... of a property: how often each is drawn, and what it costs."""
-
-    weights: tuple[int, ...]
-    prices: tuple[int, ...]
-
-
-KIND_WEIGHTS = (4, 2, 2, 2)
-AREA_WEIGHTS = (50, 25, 25)
 AREA_KEEPS_PERCENT = (100, 70, 60)
-KEYWORD_COUNT_WEIGHTS = (10, 5, 3, 2, 1, 1, 1)
-DRAW = Property(weights=(100, 50, 25, 25, 5), prices=(0, 0, 1, 1, 2))
-HEALTH = Property(weights=(100, 50, 25, 25), prices=(0, 0, 1, 1))
+DRAW_PRICES = (0, 0, 1, 1, 2)
+HEALTH_PRICES = (0, 0, 1, 1)
 
 
 class Extras(NamedTuple):
@@ -43,20 +35,23 @@ class Extras(NamedTuple):
     damage: Array
 
 
-def generate_pool(key: PRNGKeyArray) -> Shaped[Card, "120"]:
+def generate_pool(key: PRNGKeyArray, weights: Weights = OFFICIAL) -> Shaped[Card, "120"]:
     """A new pool, sorted by cost and numbered."""
     uniforms = iter(once(chance.uniform(key, (11, POOL_SIZE))))
-    kind = by_weight(next(uniforms), KIND_WEIGHTS)
-    cost = _sorted(once((next(uniforms) * (MAX_MANA + 1)).astype(jnp.int32)))
+    kind = by_weight(next(uniforms), weights.kind)
+    cost = _sorted(once(by_weight(next(uniforms), weights.cost)))
+    most_keywords = np.count_nonzero(weights.keyword) * (kind != Kind.BLUE)
     wanted = Extras(
-        area=by_weight(next(uniforms), AREA_WEIGHTS),
-        keyword_count=by_weight(next(uniforms), KEYWORD_COUNT_WEIGHTS) * (kind != Kind.BLUE),
-        draw=by_weight(next(uniforms), DRAW.weights),
-        healing=by_weight(next(uniforms), HEALTH.weights),
-        damage=by_weight(next(uniforms), HEALTH.weights),
+        area=by_weight(next(uniforms), weights.area),
+        keyword_count=jnp.minimum(by_weight(next(uniforms), weights.keyword_count), most_keywords),
+        draw=by_weight(next(uniforms), weights.draw),
+        healing=by_weight(next(uniforms), weights.healing),
+        damage=by_weight(next(uniforms), weights.damage),
     )
     bought, budget = _buy(wanted, cost * MANA, Extras(*_shuffled(next(uniforms), len(wanted))))
     keyword_turns = _shuffled(next(uniforms), len(KEYWORD_LETTERS))
+    if len(set(weights.keyword)) > 1:
+        keyword_turns = _raced(chance.child(key, 2**16), weights.keyword)
     keywords = sum((turn < bought.keyword_count) << bit for bit, turn in enumerate(keyword_turns))
 
     # The referee's settings call this bonus normal, but it draws it uniformly.
@@ -81,9 +76,9 @@ def generate_pool(key: PRNGKeyArray) -> Shaped[Card, "120"]:
 def _buy(wanted: Extras, budget: Array, turns: Extras) -> tuple[Extras, Array]:
     """Buys each property in its turn, dropping what the budget no longer covers."""
     price = (
-        (turns.draw, MANA * _look_up(DRAW.prices, wanted.draw)),
-        (turns.healing, MANA * _look_up(HEALTH.prices, wanted.healing)),
-        (turns.damage, MANA * _look_up(HEALTH.prices, wanted.damage)),
+        (turns.draw, MANA * _look_up(DRAW_PRICES, wanted.draw)),
+        (turns.healing, MANA * _look_up(HEALTH_PRICES, wanted.healing)),
+        (turns.damage, MANA * _look_up(HEALTH_PRICES, wanted.damage)),
     )
     keeps_percent = _look_up(AREA_KEEPS_PERCENT, wanted.area)
 
@@ -121,6 +116,13 @@ def _shuffled(uniform: Float[Array, " cards"], size: int) -> list[Int[Array, " c
     orders = np.array(list(permutations(range(size)))) @ (1 << digit_bits * np.arange(size))
     order = jnp.asarray(orders)[(uniform * len(orders)).astype(jnp.int32)]
     return [order >> digit_bits * thing & (1 << digit_bits) - 1 for thing in range(size)]
+
+
+def _raced(key: PRNGKeyArray, weights: tuple[float, ...]) -> list[Int[Array, " cards"]]:
+    """As `_shuffled`, when each next thing is drawn in proportion to its weight."""
+    waits = -jnp.log(chance.uniform(key, (len(weights), POOL_SIZE)))
+    arrivals = waits / np.array(weights, np.float32)[:, None]
+    return list(jax.vmap(ranks, 1, 1)(once(arrivals)))
 
 
 def _sorted(costs: Int[Array, " cards"]) -> Int[Array, " cards"]:

@@ -31,6 +31,9 @@ class Kind:
     BLUE: Final = 3
 
 
+KIND_NAMES: Final = ("creature", "green", "red", "blue")
+
+
 class Area:
     TARGET: Final = 0
     LANE: Final = 1
@@ -47,6 +50,7 @@ class Keyword:
 
 
 KEYWORD_LETTERS: Final = "BCDGLW"  # in the order of their bits
+KEYWORD_NAMES: Final = ("breakthrough", "charge", "drain", "guard", "lethal", "ward")
 
 
 def keyword_bits(letters: str) -> int:
@@ -69,9 +73,41 @@ class GivenCard(NamedTuple):
     area: int
 
 
+class CardLimits(NamedTuple):
+    """What a game lets a user's card have."""
+
+    kinds: tuple[str, ...]
+    highest_cost: int
+    keywords: str
+    highest_area: int
+
+
+class Weights(NamedTuple):
+    """How often the generator of 1.5 draws options 0, 1, 2... of each property."""
+
+    kind: tuple[float, ...] = (4, 2, 2, 2)
+    cost: tuple[float, ...] = (1,) * (MAX_MANA + 1)
+    area: tuple[float, ...] = (50, 25, 25)
+    keyword_count: tuple[float, ...] = (10, 5, 3, 2, 1, 1, 1)
+    keyword: tuple[float, ...] = (1,) * len(KEYWORD_LETTERS)
+    draw: tuple[float, ...] = (100, 50, 25, 25, 5)
+    healing: tuple[float, ...] = (100, 50, 25, 25)
+    damage: tuple[float, ...] = (100, 50, 25, 25)
+
+
+OFFICIAL_WEIGHTS: Final = Weights()
+
+
 def is_deck_file(decks: str) -> bool:
-    """Or else it is the name of a deck builder."""
     return decks.lower().endswith((".csv", ".tsv", ".txt"))
+
+
+def is_values_file(decks: str) -> bool:
+    return decks.lower().endswith(".json")
+
+
+def is_builder_name(decks: str) -> bool:
+    return not (is_deck_file(decks) or is_values_file(decks))
 
 
 @dataclass(frozen=True)
@@ -82,7 +118,13 @@ class Rules:
     draft: bool  # decks come from 30 offers of 3 fixed cards, not from a generated pool
     runes: bool  # runes, not a count of health lost, give extra draws and punish an empty deck
     areas: bool  # cards may have an area
-    given_deck: tuple[GivenCard, ...] = ()  # every pool then holds these cards
+    given_decks: tuple[tuple[GivenCard, ...], ...] = ()  # every pool then holds these cards
+    card_set: tuple[GivenCard, ...] = ()  # pools are drawn from these, and not the official cards
+    weights: Weights = OFFICIAL_WEIGHTS
+
+    @property
+    def card_limits(self) -> CardLimits:
+        return CardLimits(KIND_NAMES, MAX_MANA, KEYWORD_LETTERS, Area.BOTH_LANES * self.areas)
 
     @property
     def pool_size(self) -> int:
@@ -91,6 +133,7 @@ class Rules:
 
 LOCM_15: Final = Rules("1.5", draft=False, runes=False, areas=True)
 LOCM_12: Final = Rules("1.2", draft=True, runes=True, areas=False)
+MINI: Final = "mini-tcg"  # another game, with rules of its own
 VERSIONS: Final = {rules.version: rules for rules in (LOCM_15, LOCM_12)}
 
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Int, PRNGKeyArray
 
 from jaxlocm.env.observation import Observation
-from jaxlocm.game.actions import NUM_ACTIONS, PASS
+from jaxlocm.game.actions import PASS
 from jaxlocm.game.decks import DeckBuilder
 
 Memory = Any
@@ -36,7 +36,7 @@ class Player(NamedTuple):
 
 def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:
     """In a batch every player is asked at every step. One that may only pass need not think."""
-    allowed = is_to_move | (np.arange(NUM_ACTIONS) == PASS)
+    allowed = is_to_move | (np.arange(observation.legal_action_mask.size) == PASS)
     return observation._replace(legal_action_mask=observation.legal_action_mask & allowed)
 
 

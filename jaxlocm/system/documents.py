@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from jaxlocm.system.errors import JaxlocmError, first_problem
-from jaxlocm.system.files import read_lines
+from jaxlocm.system.files import read_text
 
 Document = TypeVar("Document", bound=BaseModel)
 
@@ -17,7 +17,7 @@ class _Versioned(BaseModel):
 
 def read_document(path: Path, model: type[Document]) -> Document:
     """The default of the model's field `format` is the version that can be read."""
-    text = "".join(read_lines(path))
+    text = read_text(path)
     try:
         version = _Versioned.model_validate_json(text).format
         if version != model.model_fields["format"].default:

@@ -7,13 +7,14 @@ import io
 import os
 import secrets
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 from jaxlocm.system.errors import JaxlocmError
 
 LONGEST_LINE = 2**24
+LONGEST_TEXT = 2**24
 GZIP_MAGIC = b"\x1f\x8b"
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,6 +47,27 @@ def read_lines(path: Path) -> Iterator[str]:
         raise JaxlocmError(f"cannot read {path}: {error.strerror}") from None
 
 
+def read_text(path: Path) -> str:
+    """The whole of a small text file."""
+    text = io.StringIO()
+    for line in read_lines(path):
+        if text.tell() + len(line) > LONGEST_TEXT:
+            raise JaxlocmError(f"{path} is too large: it has over {LONGEST_TEXT:,} characters")
+        text.write(line)
+    return text.getvalue()
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(most + 1)
+    except OSError as error:
+        raise JaxlocmError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > most:
+        raise JaxlocmError(f"{path} is too large: it has over {most:,} bytes")
+    return data
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only if the block ends well. `.gz` is compressed."""
@@ -72,6 +94,18 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         if not in_place:
             with contextlib.suppress(OSError):
                 draft.unlink()
+
+
+def require_writable(path: Path, keeping: Sequence[str | Path] = ()) -> None:
+    """For before long work. `keeping` are inputs, which the output must not replace."""
+    if any(path.resolve() == Path(each).resolve() for each in keeping):
+        raise JaxlocmError(f"will not write over the input {path}; choose another --out")
+    with contextlib.suppress(_OnlyTrying), replacing(path):
+        raise _OnlyTrying
+
+
+class _OnlyTrying(Exception):
+    pass
 
 
 def write_text(path: Path, text: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.potentials import SHAPINGS
-from jaxlocm.game.rules import is_deck_file, rules_named
+from jaxlocm.game.rules import is_builder_name, rules_named
 from jaxlocm.nets.network import Params
 from jaxlocm.players.history import remembering
 from jaxlocm.players.neural import likeliest_deck, neural_guide, neural_player
@@ -39,7 +39,7 @@ def player_of(config: Config, params: Params, search_width: int | None = None) -
         player = searching_player(network.rules, guide, search_width)
     if config.learns_decks:
         player = player.with_decks(likeliest_deck(network, params))
-    elif not is_deck_file(config.decks):  # a file's cards are in no pool but its own
+    elif is_builder_name(config.decks):  # an agent must open without the files that it learned on
         player = player.with_decks(builder_named(config.decks, network.rules))
     return remembering(player, config.memory_turns)
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from jaxlocm.game.rules import is_deck_file
+from jaxlocm.game.rules import is_builder_name
 from jaxlocm.players.names import DECK_BUILDERS
 from jaxlocm.system.errors import unknown_name
 
@@ -40,7 +40,11 @@ class Config(BaseModel):
     rules: Literal["1.5", "1.2"] = "1.5"
     """the version of the game"""
     decks: str = "learned"
-    """"learned" trains the deck head; a scripted builder or a CSV file gives both decks"""
+    """"learned" trains the deck head; a builder, draft values or a CSV file gives both decks"""
+    cards: str | None = None
+    """a file of cards to build decks from, in place of the official ones"""
+    generator: str | None = None
+    """a file of other weights for the card generator of 1.5"""
     algorithm: Literal["ppo", "dqn", "turn-dqn"] = "ppo"
     """ppo, or Double DQN: on actions (dqn), or on the ends of a turn (turn-dqn)"""
     init: str | None = None
@@ -160,7 +164,7 @@ class Config(BaseModel):
         if self.num_envs * self.rollout_steps * self.updates_per_chunk >= 2**31:
             raise ValueError("num_envs x rollout_steps x updates_per_chunk must be under 2^31")
         known = ("learned", *DECK_BUILDERS[self.rules])
-        if self.decks not in known and not is_deck_file(self.decks):
+        if self.decks not in known and is_builder_name(self.decks):
             raise unknown_name(f"LOCM {self.rules} decks", self.decks, [*known, "FILE.csv"])
         if self.league_size > 1 and self.refresh_games is None:
             raise ValueError("league_size needs refresh_games, the games between two copies")
@@ -179,6 +183,10 @@ class Config(BaseModel):
             if getattr(self, name) != Config.model_fields[name].default:
                 raise ValueError(f"{name} needs the algorithm ppo")
         return self
+
+    @property
+    def reads_cards(self) -> bool:
+        return not is_builder_name(self.decks) or (self.cards, self.generator) != (None, None)
 
     @property
     def learns_decks(self) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.system.files import locked, read_lines, write_text
+from jaxlocm.system.files import locked, read_lines, read_text, write_text
 from jaxlocm.system.machine import versions
 from jaxlocm.train.config import Config
 from jaxlocm.train.locations import newest_on, shelf
@@ -58,7 +58,7 @@ class RunFolder:
     def summary(self) -> Row:
         if not self.summary_file.exists():
             return {"format": RUN_FORMAT}
-        text = "".join(read_lines(self.summary_file))
+        text = read_text(self.summary_file)
         try:
             summary = json.loads(text)
             version = summary["format"]

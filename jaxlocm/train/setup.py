@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlocm.env.builders import builder_named, rules_with_decks
+from jaxlocm.env.builders import builder_named
 from jaxlocm.env.environment import Env
 from jaxlocm.env.potentials import SHAPINGS, Shaping
+from jaxlocm.game.custom import customised
 from jaxlocm.game.rules import rules_named
 from jaxlocm.nets.deck_input import DeckInput
 from jaxlocm.nets.network import Network
@@ -121,7 +122,7 @@ class Setup:
 
 
 def env_of(config: Config) -> Env:
-    rules = rules_with_decks(rules_named(config.rules), config.decks)
+    rules = customised(rules_named(config.rules), [config.decks], config.cards, config.generator)
     builder = None if config.learns_decks else builder_named(config.decks, rules)
     # DQN is paid for a turn when it passes.
     return Env(rules, builder, config.auto_pass and config.algorithm == "ppo")

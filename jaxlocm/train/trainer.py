@@ -16,7 +16,6 @@ from jax.stages import Compiled, Lowered
 
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.ops import Tree, stack
-from jaxlocm.game.rules import is_deck_file
 from jaxlocm.nets.network import Params
 from jaxlocm.players.player import Player
 from jaxlocm.system import programs
@@ -57,7 +56,7 @@ class Trainer:
         """`stores_program` skips tracing next time, and so misses changes made at run time."""
         # A stored program is found by our own source and the config, which must say it all.
         is_all_ours = config.encoder in BUILT_IN and config.fixed_opponent is None
-        is_all_ours &= not is_deck_file(config.decks)
+        is_all_ours &= not config.reads_cards
         self._stores_program = stores_program and is_all_ours and jax.process_count() == 1
         self.config = config
         self.mesh = Mesh(np.array(devices or jax.devices()), DEVICE_AXIS)
