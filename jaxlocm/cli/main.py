@@ -6,6 +6,7 @@ import importlib
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -20,6 +21,12 @@ COMMANDS = {
     "tournament": "play a round robin and rate the players",
     "replay": "recompute game records or official logs with this engine",
     "bot": "play as a competition bot on standard input and output",
+    "watch": "write a game as a page to step through",
+    "play": "play against an agent in a browser",
+    "plot": "compare the learning curves of runs",
+    "card-power": "rank a deck's cards by what leaving each out costs",
+    "balance": "find changes that bring a deck's win rates to a half",
+    "evolve-draft": "evolve the values by which to draft in LOCM 1.2",
     "bench": "measure this machine",
 }
 SIGNALLED = 128  # plus the signal's number, as shells report it
@@ -38,10 +45,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     gc.set_threshold(200_000)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(SIGNALLED + number))
     try:
-        _run(sys.argv[1:] if arguments is None else arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _warn
+            _run(sys.argv[1:] if arguments is None else arguments)
         sys.stdout.flush()
     except (JaxlocmError, MissingExtra) as error:
         _fail(error)
+    except MemoryError:
+        _fail("there is not enough memory; ask for less at once")
     except KeyboardInterrupt:
         sys.exit(SIGNALLED + signal.SIGINT)
     except BrokenPipeError:
@@ -60,11 +71,15 @@ def _run(arguments: Sequence[str]) -> None:
     for name, purpose in COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         if name in arguments[:1]:
-            module = importlib.import_module(f"jaxlocm.cli.{name}")
+            module = importlib.import_module(f"jaxlocm.cli.{name.replace('-', '_')}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     options = parser.parse_args(arguments)
     options.run(options)
+
+
+def _warn(message: object, *details: object, **more: object) -> None:
+    print("jaxlocm: warning:", message, file=sys.stderr)
 
 
 def _fail(error: object) -> NoReturn:

@@ -1,5 +1,7 @@
 """Learning curves and heat maps."""
 
+import string
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,6 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFo
 
 from jaxlocm.system.files import replacing
 
-PICTURE_FORMATS = (".png", ".svg", ".pdf")
 Curves = tuple[np.ndarray, np.ndarray]  # the places along the axis, and a row for each run
 
 
@@ -89,6 +90,27 @@ def save_heat_map(
     _save(figure, path)
 
 
+def save_power_map(path: Path, names: Sequence[str], matrix: np.ndarray) -> None:
+    """Of win rates by the card that each seat lacks. The last row and column lack none."""
+    size, whole = 3.5 + 0.36 * len(matrix), matrix[-1, -1]
+    figure = Figure(figsize=(size + 2.5, size - 1), layout="constrained")
+    axes, reach = figure.subplots(), max(np.abs(matrix - whole).max(), 0.01)
+    image = axes.imshow(matrix, cmap="RdBu", vmin=whole - reach, vmax=whole + reach)
+    # Letters identify a card even where the font cannot draw its name.
+    letters = (string.ascii_uppercase + string.ascii_lowercase)[: len(names)]
+    rows = [f"{_label(name)}  ({letter})" for name, letter in zip(names, letters, strict=True)]
+    axes.set_xticks(range(len(matrix)), [*letters, "none"])
+    axes.set_yticks(range(len(matrix)), [*rows, "none"])
+    for (row, column), rate in np.ndenumerate(matrix):
+        colour = "white" if abs(rate - whole) > 0.6 * reach else "black"
+        axes.text(column, row, f"{100 * rate:.0f}", ha="center", va="center", color=colour, size=8)
+    axes.set(xlabel="left out by the second player", ylabel="left out by the first player")
+    axes.set_title("The first player's win rate (%). A red row is a strong card.")
+    figure.colorbar(image, format=PercentFormatter(1, decimals=0), shrink=0.8)
+    _save(figure, path)
+
+
 def _save(figure: Figure, path: Path) -> None:
-    with replacing(path) as file:
+    with replacing(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(file, format=path.suffix.removeprefix("."), dpi=120)

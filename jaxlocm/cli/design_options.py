@@ -1,0 +1,56 @@
+"""What the design commands have in common."""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from jaxlocm.cli.options import PLAYER_HELP, add_json, add_seed
+from jaxlocm.cli.progress import progress
+from jaxlocm.game.rules import MINI, VERSIONS
+from jaxlocm.system.journal import journal_of
+
+if TYPE_CHECKING:
+    from jaxlocm.arena.duels import Duels
+    from jaxlocm.env.base import Environment
+
+ONLY_FOR_OUTPUT = ("run", "out", "json", "resume")
+
+
+def add_deck_and_game(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "deck", metavar="DECK", help=f"a file of 30 cards; in {MINI} also paper, aggro or control"
+    )
+    parser.add_argument(
+        "--rules", choices=[*VERSIONS, MINI], help="default: a trained player's, or else 1.5"
+    )
+    parser.add_argument(
+        "--player",
+        metavar="PLAYER",
+        help=f"{PLAYER_HELP} (default: greedy); in {MINI}: aggro (the default), control or random",
+    )
+
+
+def add_job_options(parser: argparse.ArgumentParser) -> None:
+    add_seed(parser)
+    add_json(parser)
+    parser.epilog = "If it is stopped, the same command goes on from where it was."
+    parser.add_argument("--resume", action="store_true", help=argparse.SUPPRESS)
+
+
+@contextlib.contextmanager
+def job(env: "Environment", options: argparse.Namespace) -> Iterator["Duels"]:
+    """Games that show their progress, and are remembered until the block has ended well."""
+    from jaxlocm.arena.duels import Duels
+    from jaxlocm.arena.match import match_key
+
+    asked = {name: value for name, value in vars(options).items() if name not in ONLY_FOR_OUTPUT}
+    with journal_of(asked) as journal, progress("compiling") as report:
+        if len(journal):
+            print("Resuming from the games already played.", file=sys.stderr)
+
+        def show(played: int, planned: int) -> None:
+            report(played / planned, f"{played:,} games")
+
+        yield Duels(env, match_key(options.seed, stream=3), journal, show)

@@ -1,0 +1,1 @@
+"""Tools for game designers: card power, balancing and evolved draft values."""

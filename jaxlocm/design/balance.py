@@ -1,0 +1,149 @@
+"""Finding the changes that bring a deck's win rates to a half (Nishimura, Mori and Okada)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxlocm.arena.duels import Deals, Duels, paired
+from jaxlocm.arena.statistics import WinRate, win_rate
+from jaxlocm.design.card_power import card_power
+from jaxlocm.design.games import Game
+from jaxlocm.design.genetic import Genes, minimise
+from jaxlocm.design.patches import STATS, Patch, Stats, patch_sizes, patch_to, stats_of, with_stats
+from jaxlocm.design.settings import BalanceSettings
+from jaxlocm.game.card_file import Deck, as_cards, every_copy
+from jaxlocm.players.player import Player
+
+FINALISTS = 5  # of the best balanced, and as many of the smallest that come close
+
+
+class Side(NamedTuple):
+    player: Player
+    deck: Deck
+
+
+class Measure(NamedTuple):
+    against: list[WinRate]  # for each opponent, from both seats
+    f_w: float
+
+
+class Balanced(NamedTuple):
+    deck: Deck
+    patch: Patch
+    before: Measure
+    after: Measure  # on games that had no part in choosing the deck
+    f_w_in_search: float
+    front: list[tuple[int, float]]  # patch sizes and their f_w in the search, where none beats both
+
+
+def balance(
+    game: Game, duels: Duels, own: Side, opponents: Sequence[Side], settings: BalanceSettings
+) -> Balanced:
+    judge = _Judge(duels, own, opponents, settings.by_seat)
+    decks_tried = settings.population * settings.generations
+    duels.planned += judge.cost(decks_tried * settings.games)
+    duels.planned += judge.cost(2 * (FINALISTS + 1) * settings.test_games)
+    cards = list(range(len(own.deck)))
+    if settings.method == "priority":
+        cards = card_power(duels, own.player, own.deck, 2 * settings.games).priority[: settings.k]
+
+    tried, imbalance = _search(game, judge, cards, settings)
+    sizes = patch_sizes(own.deck, tried)
+    close = _smallest_near_best(imbalance, sizes, judge.noise(settings.games))
+    finalists = np.unique([*np.argsort(imbalance, kind="stable")[:FINALISTS], *close[:FINALISTS]])
+    runoff = judge.imbalance(tried[finalists], duels.fresh_deals(settings.test_games // 2))
+    close = _smallest_near_best(runoff, sizes[finalists], judge.noise(settings.test_games))
+    winner = finalists[close[0]]
+
+    deals, stats = duels.fresh_deals(settings.test_games // 2), tried[winner]
+    before, after = judge.measure(stats_of(own.deck), deals), judge.measure(stats, deals)
+    deck, patch = with_stats(own.deck, stats), patch_to(own.deck, stats)
+    return Balanced(
+        deck, patch, before, after, math.exp(-imbalance[winner]), _front(imbalance, sizes)
+    )
+
+
+@dataclass
+class _Judge:
+    """Plays versions of the deck, a whole population in each batch."""
+
+    duels: Duels
+    own: Side
+    opponents: Sequence[Side]
+    by_seat: bool
+
+    def cost(self, games: int) -> int:
+        return games * len(self.opponents) + games // 2 * self.by_seat
+
+    def noise(self, games: int) -> float:
+        """About one standard error of an imbalance."""
+        rates = 2 * len(self.opponents) + 1 if self.by_seat else len(self.opponents)
+        return 0.5 * math.sqrt(rates * (1 + self.by_seat) / games)
+
+    def imbalance(self, stats: Stats, deals: Deals) -> Float[np.ndarray, " decks"]:
+        """Minus the logarithm of the paper's f_w."""
+        return self._play(stats, deals)[0]
+
+    def measure(self, stats: Stats, deals: Deals) -> Measure:
+        imbalance, won = self._play(stats[None], deals)
+        return Measure([win_rate(games.ravel()) for games in won[:, 0]], math.exp(-imbalance[0]))
+
+    def _play(
+        self, stats: Stats, deals: Deals
+    ) -> tuple[np.ndarray, Bool[np.ndarray, "opponents decks deals seat=2"]]:
+        player, first_won = self.own.player, self.duels.first_won
+        decks = as_cards(np.array([every_copy(with_stats(self.own.deck, each)) for each in stats]))
+
+        def against(opponent: Side) -> np.ndarray:
+            pairs = paired(decks, as_cards(every_copy(opponent.deck)))
+            as_first = first_won(player, opponent.player, pairs, deals)
+            as_second = ~first_won(opponent.player, player, pairs[:, ::-1], deals)
+            return np.stack([as_first, as_second], axis=-1)
+
+        won = np.stack([against(opponent) for opponent in self.opponents])
+        if not self.by_seat:
+            return np.abs(won.mean(axis=(2, 3)) - 0.5).sum(axis=0), won
+        mirror = first_won(player, player, paired(decks, decks), deals).mean(axis=1)
+        return np.abs(won.mean(axis=2) - 0.5).sum(axis=(0, 2)) + np.abs(mirror - 0.5), won
+
+
+def _search(
+    game: Game, judge: _Judge, cards: list[int], settings: BalanceSettings
+) -> tuple[Stats, Float[np.ndarray, " decks"]]:
+    """Every deck tried, and its imbalance. All play the same deals, so none is played twice."""
+    deck, deals = judge.own.deck, judge.duels.fresh_deals(settings.games // 2)
+    known: dict[tuple[int, ...], float] = {}
+
+    def expressed(genes: Sequence[tuple[int, ...]] | Genes) -> Stats:
+        stats = np.repeat(stats_of(deck)[None], len(genes), axis=0)
+        stats[:, cards] = np.reshape(genes, (len(genes), -1, len(STATS)))
+        return stats
+
+    def costs(genes: Genes) -> np.ndarray:
+        individuals = list(map(tuple, genes.tolist()))
+        if new := [each for each in dict.fromkeys(individuals) if each not in known]:
+            known.update(zip(new, judge.imbalance(expressed(new), deals), strict=True))
+        judge.duels.planned -= judge.cost((len(genes) - len(new)) * settings.games)
+        both = [known[each] for each in individuals], patch_sizes(deck, expressed(genes))
+        return np.column_stack(both[:objectives])
+
+    objectives = 2 if settings.method == "nsga2" else 1
+    low, high = np.array([game.bounds(deck[at].card, stat) for at in cards for stat in STATS]).T
+    effort = settings.population, settings.generations, settings.seed
+    minimise(costs, stats_of(deck)[cards].ravel(), (low, high), objectives, *effort)
+    return expressed(list(known)), np.array(list(known.values()))
+
+
+def _smallest_near_best(imbalance: np.ndarray, sizes: np.ndarray, noise: float) -> np.ndarray:
+    order = np.lexsort((imbalance, sizes))
+    return order[imbalance[order] <= imbalance.min() + noise]
+
+
+def _front(imbalance: np.ndarray, sizes: np.ndarray) -> list[tuple[int, float]]:
+    order = np.lexsort((imbalance, sizes))
+    gains = np.diff(np.minimum.accumulate(imbalance[order]), prepend=np.inf) < 0
+    return [(int(sizes[at]), math.exp(-imbalance[at])) for at in order[gains]]

@@ -1,0 +1,63 @@
+"""Each card's power: what a deck loses without it (Nishimura, Mori and Okada)."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxlocm.arena.duels import Duels, paired
+from jaxlocm.arena.statistics import mean_interval
+from jaxlocm.game.card_file import Deck, as_cards, every_copy
+from jaxlocm.game.rules import DECK_SIZE, OPENING_HAND
+from jaxlocm.players.player import Player
+from jaxlocm.system.errors import JaxlocmError
+
+NONE = -1  # the matrix's last row and column, in which no card is left out
+MOST_COPIES = DECK_SIZE - OPENING_HAND - 2  # so that a hand and a draw are left
+
+
+class Rank(NamedTuple):
+    name: str
+    power: float  # the win rate lost without it, over both seats and all the opposing decks
+    ci95: tuple[float, float]
+
+
+class CardPower(NamedTuple):
+    matrix: Float[np.ndarray, "first second"]  # the first seat's win rate, by the card each lacks
+    ranking: list[Rank]  # strongest first
+    priority: list[int]  # places in the deck, the first to change first
+
+
+def card_power(duels: Duels, player: Player, deck: Deck, games: int) -> CardPower:
+    """The player meets itself for `games` games in each cell, on the same deals in all."""
+    for name, _, copies in deck:
+        if copies > MOST_COPIES:
+            raise JaxlocmError(f"the deck has too few cards left without its {copies} of {name!r}")
+    duels.planned += (len(deck) + 1) ** 2 * games
+    entry = np.repeat(np.arange(len(deck)), [entry.copies for entry in deck])
+    is_kept = entry != np.arange(len(deck) + 1)[:, None]
+    decks = jax.tree.map(lambda words: words * is_kept, as_cards(every_copy(deck)))
+    deals = duels.fresh_deals(games)
+
+    matrix, lead = np.zeros((len(deck) + 1,) * 2), np.zeros((len(deck) + 1, games))
+    for row in range(len(matrix)):
+        won = duels.first_won(player, player, paired(decks[row], decks), deals)
+        matrix[row] = won.mean(axis=1)
+        lead[row] += won.sum(axis=0)
+        lead -= won
+    losses = (lead[NONE] - lead[:NONE]) / (2 * len(matrix))
+    ranks = (
+        Rank(entry.name, float(lost.mean()), mean_interval(lost))
+        for entry, lost in zip(deck, losses, strict=True)
+    )
+    return CardPower(matrix, sorted(ranks, key=lambda rank: -rank.power), priority(matrix))
+
+
+def priority(matrix: Float[np.ndarray, "first second"]) -> list[int]:
+    """The paper's order: the most extreme card, then the others by what they change against it."""
+    cells = matrix[:NONE, :NONE]
+    strongest, weakest = (int(at) // len(cells) for at in (cells.argmin(), cells.argmax()))
+    top = max(strongest, weakest, key=lambda card: abs(cells[card, card] - matrix[NONE, NONE]))
+    effects = np.abs(cells[top] - matrix[top, NONE])
+    return [top, *(card for card in np.argsort(-effects, kind="stable").tolist() if card != top)]
