@@ -91,7 +91,7 @@ def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words)
         (["--fixed-opponent", "champion-1.2"], "was trained for LOCM 1.2, not 1.5"),
         (["--init", "champion-1.5", "--width", "8"], "do not fit: it has width = 48"),
         (["--decks", "none.csv"], "cannot read none.csv"),
-        (["--resume"], "no run to resume"),
+        (["--resume"], "there is no run"),
         (["--num-envs", "33"], "does not divide evenly over 2 devices"),
         (["--coordinator", "127.0.0.1:1"], "needs all of"),
         (["--coordinator", "nonsense"], "HOST:PORT"),

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from jaxlocm.arena.games import Games, play_games
-from jaxlocm.arena.referee import Contestant, referee_games
+from jaxlocm.arena.referee import Contestant, Referee, referee_games
 from jaxlocm.arena.statistics import WinRate, win_rate
 from jaxlocm.game.actions import PASS
 from jaxlocm.game.rules import Rules
@@ -70,10 +70,8 @@ def play_match(
             f"games must be even, as each deal is played from both seats, and from 2 to "
             f"{MOST_GAMES:,}; got {games}"
         )
-    is_custom = rules.given_decks or rules.card_set
-    are_ours = isinstance(a, Player) and isinstance(b, Player)
-    if rules.draft and is_custom and (on_record is not None or not are_ours):
-        raise JaxlocmError("records and outside bots of LOCM 1.2 know only its own 160 cards")
+    if on_record is not None or not (isinstance(a, Player) and isinstance(b, Player)):
+        _require_known_cards(rules)
     match, played = Match(np.zeros(games, bool), (Counter(), Counter()), Counter()), 0
 
     def note(a_won: bool, fault: str | None, record: Callable[[], Record]) -> None:
@@ -103,6 +101,17 @@ def play_match(
             if on_progress is not None:
                 on_progress(played)
     return match
+
+
+def one_game(rules: Rules, a: Contestant, b: Contestant, key: PRNGKeyArray, number: int) -> Record:
+    """On the deal and seats of that game of a match, without a batch."""
+    _require_known_cards(rules)
+    return Referee(rules, (a, b), key).play(number).record
+
+
+def _require_known_cards(rules: Rules) -> None:
+    if rules.draft and (rules.given_decks or rules.card_set):
+        raise JaxlocmError("records and outside bots of LOCM 1.2 know only its own 160 cards")
 
 
 def _tally(record: Record, seat: int) -> Counter[str]:

@@ -35,7 +35,7 @@ def referee_games(
     rules: Rules, a: Contestant, b: Contestant, key: PRNGKeyArray, count: int, jobs: int
 ) -> Generator[RefereedGame, None, None]:
     """Plays `jobs` games at a time, on the deals of `play_games`, and yields them in order."""
-    referee = _Referee(rules, (a, b), key)
+    referee = Referee(rules, (a, b), key)
     pending: collections.deque[Future[RefereedGame]] = collections.deque()
     with ThreadPoolExecutor(jobs) as pool:
         try:
@@ -51,12 +51,12 @@ def referee_games(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _deal(rules: Rules, key: PRNGKeyArray, number: int) -> tuple[Deal, GameKeys]:
+def deal_game(rules: Rules, key: PRNGKeyArray, number: int) -> tuple[Deal, GameKeys]:
     keys = game_keys(key, number)
     return deal(rules, keys.deal), keys
 
 
-class _Referee:
+class Referee:
     def __init__(
         self, rules: Rules, contestants: tuple[Contestant, Contestant], key: PRNGKeyArray
     ) -> None:
@@ -67,7 +67,7 @@ class _Referee:
 
     def _warm_up(self) -> None:
         """Compiles everything first, so that no bot has to share its time with the compiler."""
-        dealt, keys = _deal(self._rules, self._key, 0)
+        dealt, keys = deal_game(self._rules, self._key, 0)
         table = table_for(definition_of(self._record(dealt, [])))
         table.perform(PASS_COMMAND)
         for contestant in self._contestants:
@@ -84,7 +84,7 @@ class _Referee:
                 process.kill()
 
     def play(self, number: int) -> RefereedGame:
-        dealt, keys = _deal(self._rules, self._key, number)
+        dealt, keys = deal_game(self._rules, self._key, number)
         seat_of_a = number % 2
         seats: list[Seat] = []
         picks: list[list[int]] = []

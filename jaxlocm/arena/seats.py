@@ -68,13 +68,14 @@ class OwnSeat:
     def build_deck(self, key: PRNGKeyArray, pool: Pool) -> list[int]:
         return np.asarray(_build_deck(self._rules, self._player, key, pool)).tolist()
 
+    def act(self, observation: Observation) -> int:
+        self._steps += 1
+        action, self._memory = _act(self._player, self._key, self._steps, observation, self._memory)
+        return int(action)
+
     def commands(self, table: Table) -> Iterator[Command]:
         while True:
-            self._steps += 1
-            action, self._memory = _act(
-                self._player, self._key, self._steps, table.observe(), self._memory
-            )
-            if (command := table.command_for(int(action))) is None:
+            if (command := table.command_for(action := self.act(table.observe()))) is None:
                 raise Fault("illegal", f"action {action} is not legal")
             if command == PASS_COMMAND:
                 return

@@ -1,10 +1,10 @@
 """`jaxlocm train`"""
 
 import argparse
-import functools
 import os
 import shlex
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 from jaxlocm.cli.main import SIGNALLED
@@ -13,7 +13,8 @@ from jaxlocm.cli.training_options import Reporter, add_config_fields, add_source
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.train.config import Config
 from jaxlocm.train.presets import BUDGET, load_config, settings_in, with_overrides
-from jaxlocm.train.run_folder import RunFolder
+from jaxlocm.train.run_folder import Row, RunFolder
+from jaxlocm.train.tensorboard import tensorboard_log
 
 RUNS = Path("runs")
 
@@ -25,6 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--resume", action="store_true", help="continue the run in --out, or the last runs/PRESET-N"
+    )
+    parser.add_argument(
+        "--tensorboard", action="store_true", help="also log the metrics to DIR/tensorboard"
     )
     add_config_fields(parser)
     cluster = parser.add_argument_group("several processes (under SLURM, none of these is needed)")
@@ -47,13 +51,21 @@ def run(options: argparse.Namespace) -> None:
     configure_jax(config.num_envs // max(options.num_processes or 1, 1))
     join_cluster(Cluster(options.coordinator, options.num_processes, options.process_id))
     resume_command = f"jaxlocm train --resume --out {shlex.quote(str(out))}"
+    logging = tensorboard_log(out / "tensorboard") if options.tensorboard else nullcontext()
     try:
-        with progress("compiling", from_the_start=True) as report:
+        with logging as log, progress("compiling", from_the_start=True) as report:
+            reporter = Reporter(report)
+
+            def on_metrics(row: Row) -> None:
+                reporter(config, row)
+                if log is not None:
+                    log(row)
+
             result = run_training(
                 config,
                 out,
                 resume=options.resume,
-                on_metrics=functools.partial(Reporter(report), config),
+                on_metrics=on_metrics,
                 stores_program=caches_programs(),
             )
     except Stopped as stop:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxlocm.arrays.once import once
 from jaxlocm.arrays.ops import first, select
+from jaxlocm.env.showing import shown
 from jaxlocm.game import decks
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask, must_pass
 from jaxlocm.game.decks import NOT_PICKED, Deal, Pool
@@ -16,6 +17,8 @@ from jaxlocm.game.play import play
 from jaxlocm.game.rules import DECK_SIZE, Rules
 from jaxlocm.game.state import Battle, Position
 from jaxlocm.game.turns import end_turn
+from jaxlocm.view.svg import as_svg
+from jaxlocm.view.text import as_text
 
 
 class Building(NamedTuple):
@@ -44,6 +47,13 @@ class State(NamedTuple):
     def truncated(self) -> Bool[Array, ""]:
         """Never: the rules end every game."""
         return jnp.zeros_like(self.terminated)
+
+    def __str__(self) -> str:
+        """The board as the player to move sees it. `repr` has every field."""
+        return repr(self) if (scene := shown(self)) is None else as_text(scene)
+
+    def _repr_svg_(self) -> str | None:
+        return None if (scene := shown(self)) is None else as_svg(scene)
 
 
 def at_battle_start(battle: Battle) -> State:

@@ -31,10 +31,13 @@ def likeliest_deck(network: Network, params: Params) -> DeckBuilder:
 
 
 def neural_guide(
-    network: Network, params: Params, potential: Callable[[Position], Array] | None = None
+    network: Network,
+    params: Params,
+    potential: Callable[[Position], Array] | None = None,
+    doubt_of_passing: float = DOUBT_OF_PASSING,
 ) -> Partial:
     """For a search. A value learned with shaping lacks the `potential`, which is added back."""
-    return Partial(_Advise(network, potential), params)
+    return Partial(_Advise(network, potential, doubt_of_passing), params)
 
 
 # These are classes, not closures, so that equal networks share their compiled programs.
@@ -50,12 +53,13 @@ class _LikeliestMove:
 class _Advise:
     network: Network
     potential: Callable[[Position], Array] | None
+    doubt_of_passing: float
 
     def __call__(self, params: Params, key: PRNGKeyArray, observation: Observation) -> Advice:
         logits, value, _ = self.network.judge(params, observation)
         if self.potential is not None:
             value += self.potential(observation.position)
-        return Advice(logits, value + DOUBT_OF_PASSING * jax.nn.log_softmax(logits)[PASS])
+        return Advice(logits, value + self.doubt_of_passing * jax.nn.log_softmax(logits)[PASS])
 
 
 @dataclass(frozen=True)

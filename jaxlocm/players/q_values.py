@@ -97,6 +97,19 @@ class QFunction:
     def guide(self, params: Params, rewards: Rewards) -> Partial:
         return Partial(QFunction._advise, self, params, rewards)
 
+    def appraiser(self, params: Params, rewards: Rewards) -> Partial:
+        return Partial(QFunction._appraise, self, params, rewards)
+
+    def _appraise(
+        self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
+    ) -> Advice:
+        decision = self.decision(key, observation)
+        values = jnp.where(decision.allowed, self.values(params, rewards, decision), -jnp.inf)
+        by_action = values
+        if decision.ends is not None:  # an action is worth the best end that starts with it
+            by_action = jnp.full(NUM_ACTIONS, -jnp.inf).at[decision.ends.actions[:, 0]].max(values)
+        return Advice(by_action / TEMPERATURE, values.max())
+
     def _choose(
         self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
     ) -> Actions | Array:

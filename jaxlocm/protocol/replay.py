@@ -27,14 +27,28 @@ class Decisions(NamedTuple):
 
 def read_games(path: str | Path) -> Iterator[Record]:
     """The games in a file of records or official match logs, with their derived fields computed."""
-    count = 0
-    for number, line in enumerate(read_lines(Path(path)), start=1):
+    for place, line in _game_lines(Path(path)):
+        with located(place):
+            record = replayed(_parse(line))
+        yield record
+
+
+def read_game(path: str | Path, number: int) -> Record:
+    """Counting from 1. The games before it are not replayed."""
+    for count, (place, line) in enumerate(_game_lines(Path(path)), start=1):
+        if count == number:
+            with located(place):
+                return replayed(_parse(line))
+    raise JaxlocmError(f"there is no game {number:,} in {path}: it holds {count:,}")
+
+
+def _game_lines(path: Path) -> Iterator[tuple[str, str]]:
+    is_empty = True
+    for number, line in enumerate(read_lines(path), start=1):
         if line.strip():
-            with located(f"{path}, line {number}"):
-                record = replayed(_parse(line.strip()))
-            count += 1
-            yield record
-    if count == 0:
+            is_empty = False
+            yield f"{path}, line {number}", line.strip()
+    if is_empty:
         raise JaxlocmError(f"{path} holds no games")
 
 
@@ -55,7 +69,7 @@ def replayed(record: Record) -> Record:
     game = definition_of(record)
     table = table_for(game)
     turns = [turn | {"input": None, "legal": []} for turn in record["turns"]]
-    for number, _ in _steps(game, table):
+    for number, _ in steps(game, table):
         turn = turns[number]
         turn["input"] = turn["input"] or table.turn().lines()
         turn["legal"].append(";".join(sorted(map(str, table.legal))))
@@ -66,13 +80,13 @@ def replayed(record: Record) -> Record:
 def decisions(record: Record) -> Decisions:
     game = definition_of(record)
     table = table_for(game)
-    steps = [(table.observe(), table.legal[command]) for _, command in _steps(game, table)]
-    if not steps:
+    played = [(table.observe(), table.legal[command]) for _, command in steps(game, table)]
+    if not played:
         raise JaxlocmError("the game was forfeited before its first action")
-    return Decisions(*jax.tree.map(lambda *leaves: np.stack(leaves), *steps))
+    return Decisions(*jax.tree.map(lambda *leaves: np.stack(leaves), *played))
 
 
-def _steps(game: Definition, table: Table) -> Iterator[tuple[int, Command]]:
+def steps(game: Definition, table: Table) -> Iterator[tuple[int, Command]]:
     """Yields each turn number and command, and performs the command when the caller returns."""
     for number, turn in enumerate(game.turns):
         with located(f"turn {number}"):

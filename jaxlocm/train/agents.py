@@ -1,13 +1,17 @@
 """Players from weights, from checkpoints and from names."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.game.rules import is_builder_name, rules_named
+from jaxlocm.game.state import Position
 from jaxlocm.nets.network import Params
 from jaxlocm.players.history import remembering
 from jaxlocm.players.neural import likeliest_deck, neural_guide, neural_player
@@ -28,12 +32,10 @@ OPTIONAL_HEADS = {"deck_head", "hand_head"}
 def player_of(config: Config, params: Params, search_width: int | None = None) -> Player:
     network = network_of(config)
     if config.algorithm == "ppo":
-        shaping = SHAPINGS.get(config.shaping)
         player = neural_player(network, params)
-        guide = neural_guide(network, params, shaping.potential if shaping else None)
+        guide = neural_guide(network, params, _potential(config))
     else:
-        q = q_function_of(config)
-        rewards = Rewards(np.float32(config.resource_weight), np.float32(config.turn_penalty))
+        q, rewards = q_function_of(config), _rewards(config)
         player, guide = q.player(params, rewards), q.guide(params, rewards)
     if search_width is not None:
         player = searching_player(network.rules, guide, search_width)
@@ -42,6 +44,21 @@ def player_of(config: Config, params: Params, search_width: int | None = None) -
     elif is_builder_name(config.decks):  # an agent must open without the files that it learned on
         player = player.with_decks(builder_named(config.decks, network.rules))
     return remembering(player, config.memory_turns)
+
+
+def appraiser_of(config: Config, params: Params) -> Partial:
+    """As a search's guide, but its value is that of playing on, and not of ending the turn."""
+    if config.algorithm == "ppo":
+        return neural_guide(network_of(config), params, _potential(config), doubt_of_passing=0)
+    return q_function_of(config).appraiser(params, _rewards(config))
+
+
+def _potential(config: Config) -> Callable[[Position], Array] | None:
+    return SHAPINGS[config.shaping].potential if config.shaping in SHAPINGS else None
+
+
+def _rewards(config: Config) -> Rewards:
+    return Rewards(np.float32(config.resource_weight), np.float32(config.turn_penalty))
 
 
 def saved_params(checkpoint: Path) -> Params:

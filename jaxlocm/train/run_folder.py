@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.errors import JaxlocmError, unknown_name
 from jaxlocm.system.files import locked, read_lines, read_text, write_text
 from jaxlocm.system.machine import versions
 from jaxlocm.train.config import Config
@@ -14,6 +14,7 @@ from jaxlocm.train.locations import newest_on, shelf
 from jaxlocm.train.presets import as_toml, load_config
 
 RUN_FORMAT = 1
+COUNTS = ("updates", "games", "seconds")
 Row = dict[str, Any]
 OnRunMetrics = Callable[[str, Config, float, Row], object]
 """Takes a run's name, its config, the share of all runs that came before it, and a line of it."""
@@ -28,7 +29,7 @@ class RunFolder:
 
     def config(self) -> Config:
         if not self.config_file.is_file():
-            raise JaxlocmError(f"there is no run to resume in {self.path}: it has no config.toml")
+            raise JaxlocmError(f"there is no run in {self.path}: it has no config.toml")
         return load_config(self.config_file)
 
     @contextlib.contextmanager
@@ -62,7 +63,7 @@ class RunFolder:
         try:
             summary = json.loads(text)
             version = summary["format"]
-        except (ValueError, TypeError, KeyError):
+        except (ValueError, TypeError, KeyError, RecursionError):
             raise JaxlocmError(f"{self.summary_file} is damaged; delete it to go on") from None
         if version != RUN_FORMAT:
             raise JaxlocmError(f"{self.summary_file}: run format {version!r} needs a newer jaxlocm")
@@ -86,10 +87,28 @@ class RunFolder:
 
     def rows(self) -> Iterator[Row]:
         for line in read_lines(self.metrics_file) if self.metrics_file.exists() else ():
-            with contextlib.suppress(ValueError):  # a kill can cut the last line short
-                yield json.loads(line)
+            with contextlib.suppress(ValueError, RecursionError):  # a kill can cut a line short
+                row = json.loads(line)
+                if isinstance(row, dict) and all(_is_number(row.get(name)) for name in COUNTS):
+                    yield row
+
+    def curve(self, metric: str) -> list[tuple[float, float, float]]:
+        """The games, the seconds and the metric, wherever it was measured."""
+        self.config(), self.summary()  # which refuse what is not a run that we can read
+        rows = [row for row in self.rows() if row["games"] > 0]
+        names = dict.fromkeys(name for row in rows for name in row if _is_number(row[name]))
+        if not rows or (metric == "win_rate" and metric not in names):
+            raise JaxlocmError(f"{self.path} has not measured {metric} yet")
+        if metric not in names:
+            raise unknown_name(f"metric of {self.path}", metric, names)
+        measured = (row for row in rows if _is_number(row.get(metric)))
+        return [(row["games"], row["seconds"], row[metric]) for row in measured]
 
     def forget_after(self, updates: int) -> None:
         """Drops the metrics of work that no checkpoint kept, as it is about to be done again."""
         kept = [json.dumps(row) + "\n" for row in self.rows() if row["updates"] <= updates]
         write_text(self.metrics_file, "".join(kept))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and abs(value) < 1e30

@@ -1,1 +1,1 @@
-"""Pictures, from plain numbers."""
+"""A board as text and as SVG, and plots from plain numbers."""

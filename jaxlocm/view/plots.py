@@ -40,7 +40,9 @@ def save_learning_curve(path: Path, rows: Sequence[Mapping[str, Any]], title: st
     _save(figure, path)
 
 
-def save_comparison(path: Path, curves: Mapping[str, Mapping[str, Curves]], title: str) -> None:
+def save_comparison(
+    path: Path, curves: Mapping[str, Mapping[str, Curves]], title: str, metric: str = "win_rate"
+) -> None:
     """A line for each name, against "games" and against "seconds", with a band over its runs."""
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
@@ -55,11 +57,15 @@ def save_comparison(path: Path, curves: Mapping[str, Mapping[str, Curves]], titl
         axes.xaxis.set_major_formatter(lambda x, _: f"{x:,.0f}" if x >= 1 else f"{x:g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
-    panels[0].set_ylabel("win rate on the validation deals")
-    panels[0].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    panels[0].locator_params(axis="y", steps=[1, 2, 5, 10])
-    figure.legend(panels[0].lines, [*map(_label, curves)], loc="outside lower center", ncols=5)
-    figure.suptitle(title)
+    panels[0].set_ylabel(_label(metric))
+    if metric == "win_rate":
+        panels[0].set_ylabel("win rate on the validation deals")
+        panels[0].yaxis.set_major_formatter(PercentFormatter(1))
+        panels[0].locator_params(axis="y", steps=[1, 2, 5, 10])
+    labels = list(map(_label, curves))
+    columns = 5 if max(map(len, labels)) < 20 else 3
+    figure.legend(panels[0].lines, labels, loc="outside lower center", ncols=columns)
+    figure.suptitle(title, parse_math=False)
     _save(figure, path)
 
 

@@ -1,0 +1,170 @@
+"""A person's games against a player. All that it returns may be shown to that person."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxlocm.arena.referee import deal_game
+from jaxlocm.arena.seats import OwnSeat
+from jaxlocm.env.environment import Env
+from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.game.decks import NOT_PICKED, Deal, battle_with, first_on_offer, legal_picks
+from jaxlocm.game.rules import DECK_SIZE, Rules
+from jaxlocm.players.player import Player
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.view.scene import face_of, scene_of
+from jaxlocm.view.svg import as_svg, card_svg
+from jaxlocm.web.watch import deck_list
+from jaxlocm.web.words import gesture, names_of
+
+View = dict[str, Any]
+
+
+class Sitting:
+    """The person has the first seat in the first game, and the seats change with each new one."""
+
+    def __init__(
+        self, rules: Rules, opponent: Player, name: str, adviser: Player, key: PRNGKeyArray
+    ) -> None:
+        self._rules, self._env, self._name, self._key = rules, Env(rules), name, key
+        self._players = jax.device_put((opponent, adviser))
+        self._games = self._step = 0
+        self._new_game()
+
+    def request(self, step: int, verb: str, number: int = 0) -> View:
+        """`step` is that of the view which the person saw, so a stale tab or click does nothing."""
+        verbs = {"hint": self._hint, "new": self._new_game}
+        if self._state is None:
+            verbs |= {"suggest": self._suggest, "start": self._start}
+            verbs["pick"] = functools.partial(self._pick, number)
+            if not self._rules.draft:
+                verbs["drop"] = functools.partial(self._drop, number)
+        elif not self._state.terminated:
+            verbs["move"] = functools.partial(self._move, number)
+        if step != self._step:
+            raise JaxlocmError("the game has moved on")
+        if verb not in verbs:
+            raise JaxlocmError(f"now you can only {', '.join(verbs)}")
+        extras = verbs[verb]() or {}
+        self._step += 1
+        return self.view() | extras
+
+    def view(self) -> View:
+        deck = deck_list(self._deal.pool[np.array(self._picks, int)], self._names)
+        shared = {"step": self._step, "deck": deck, "log": self._log}
+        if self._state is None:
+            offer = [
+                {"place": place, "svg": card_svg(face_of(self._deal.pool[place], self._names))}
+                | {"copies": self._picks.count(place), "legal": is_legal}
+                for place, is_legal in self._offer().items()
+            ]
+            phase = "draft" if self._rules.draft else "build"
+            return shared | {
+                "phase": phase,
+                "offer": offer,
+                "missing": DECK_SIZE - len(self._picks),
+            }
+        if self._state.terminated:
+            verdict = "You win." if self._state.rewards[self._seat] > 0 else f"{self._name} wins."
+            return shared | {"phase": "over", "svg": self._board(), "moves": [], "verdict": verdict}
+        moves = [self._gesture(at) for at in np.flatnonzero(self._state.legal_action_mask).tolist()]
+        return shared | {"phase": "battle", "svg": self._board(), "moves": moves}
+
+    def _new_game(self) -> View:
+        dealt, self._keys = deal_game(self._rules, self._key, 2 * self._games)
+        self._deal = jax.device_get(dealt)
+        self._seat, self._games = self._games % 2, self._games + 1
+        self._names = names_of(self._rules, self._deal.pool)
+        self._opponent, self._adviser = (
+            OwnSeat(self._rules, player, self._keys.moves) for player in self._players
+        )
+        self._advised = self._adviser.build_deck(self._keys.decks[self._seat], self._deal.pool)
+        self._picks: list[int] = []
+        self._log: list[str] = []
+        self._state: State | None = None
+        return {}
+
+    def _offer(self) -> dict[int, bool]:
+        """The places in the pool that are on show, and whether each may be picked."""
+        picks = np.array(self._picks + [NOT_PICKED] * (missing := DECK_SIZE - len(self._picks)))
+        if self._rules.draft and not missing:
+            return {}
+        legal = np.asarray(legal_picks(self._rules, picks)) & (missing > 0)  # type: ignore[arg-type]
+        return dict(enumerate(legal.tolist(), start=int(first_on_offer(self._rules, picks))))  # type: ignore[arg-type]
+
+    def _pick(self, place: int) -> View:
+        if not self._offer().get(place):
+            raise JaxlocmError("that card cannot be picked")
+        self._picks.append(place)
+        return {}
+
+    def _drop(self, place: int) -> View:
+        if place not in self._picks:
+            raise JaxlocmError("that card is not in your deck")
+        self._picks.remove(place)
+        return {}
+
+    def _advised_pick(self) -> int | None:
+        """The adviser's first that is allowed, and that the deck does not have as many of."""
+        offer, advised = self._offer(), self._advised
+        lacked = (at for at in advised if self._picks.count(at) < advised.count(at))
+        return next((place for place in lacked if offer.get(place)), None)
+
+    def _suggest(self) -> View:
+        while (place := self._advised_pick()) is not None:
+            self._picks.append(place)
+        return {}
+
+    def _start(self) -> View:
+        if len(self._picks) < DECK_SIZE:
+            raise JaxlocmError(f"a deck has {DECK_SIZE} cards")
+        theirs = self._opponent.build_deck(self._keys.decks[1 - self._seat], self._deal.pool)
+        picks = np.array([theirs, self._picks] if self._seat else [self._picks, theirs], np.int32)
+        self._state = jax.device_get(_opening(self._rules, self._deal, picks))
+        return self._answer()
+
+    def _move(self, action: int) -> View:
+        if action not in np.flatnonzero(self._battle.legal_action_mask).tolist():
+            raise JaxlocmError("that move is not legal")
+        self._play(action, "You")
+        return self._answer()
+
+    def _answer(self) -> View:
+        """Plays the opponent's turn, if it has come, and keeps a picture before each action."""
+        frames = []
+        while self._battle.current_player != self._seat and not self._battle.terminated:
+            action = self._opponent.act(self._env.observe(self._battle))
+            frames.append({"svg": self._board(), "move": self._gesture(action)})
+            self._play(action, self._name)
+        return {"frames": frames}
+
+    def _hint(self) -> View:
+        if self._state is None:
+            return {"hint": self._advised_pick()}
+        if self._state.terminated:
+            return {}
+        return {"hint": self._adviser.act(self._env.observe(self._state))}
+
+    @property
+    def _battle(self) -> State:
+        assert self._state is not None
+        return self._state
+
+    def _play(self, action: int, who: str) -> None:
+        self._log.append(f"{who}: {self._gesture(action)['words']}")
+        self._state = jax.device_get(self._env.step(self._battle, action))
+
+    def _gesture(self, action: int) -> View:
+        return gesture(self._battle.battle.position, action, self._names, self._seat)._asdict()
+
+    def _board(self) -> str:
+        titles = [self._name, "You"] if self._seat else ["You", self._name]
+        return as_svg(scene_of(self._battle.battle, self._seat, titles=titles, names=self._names))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _opening(rules: Rules, dealt: Deal, picks: jax.Array) -> State:
+    return at_battle_start(battle_with(rules, dealt, picks))
