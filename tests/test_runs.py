@@ -11,6 +11,7 @@ import sys
 import time
 
 import jax
+import numpy as np
 import pytest
 from helpers import JAXLOCM, ROOT, SAVED_RUN, TINY, json_lines
 
@@ -115,6 +116,49 @@ def test_a_killed_run_resumes_bit_for_bit(finished, cli, tmp_path, moment):
         process.kill()
     assert cli("train", TINY, "--resume", "--out", tmp_path)[0] == 0
     assert fingerprint(tmp_path) == fingerprint(finished)
+
+
+@pytest.mark.slow
+def test_twenty_kills_at_random_moments_change_nothing(cli, tmp_path):
+    command, run = ["train", TINY, "--games", "30000", "--out"], tmp_path / "killed"
+    chance = np.random.default_rng(0)
+    for kill in range(20):
+        with subprocess.Popen([*JAXLOCM, *command, run, *["--resume"] * (kill > 0)]) as process:
+            # Most of a short life is start-up, so three kills in four wait for new work.
+            wait_for(run / "config.toml", process)
+            started = newest_on(run / "checkpoints/latest")
+            while kill % 4 and newest_on(run / "checkpoints/latest") == started:
+                assert process.poll() is None
+                time.sleep(0.005)
+            time.sleep(chance.uniform(0, 0.5 if kill % 4 else 3))
+            process.kill()
+        assert process.returncode == -signal.SIGKILL
+    assert cli(*command, run, "--resume")[0] == 0
+    assert cli(*command, tmp_path / "unbroken")[0] == 0
+    assert fingerprint(run) == fingerprint(tmp_path / "unbroken")
+
+
+def test_tensorboard_gets_each_line_of_metrics(run, cli):
+    from tensorboardX.proto.event_pb2 import Event
+
+    before = len(json_lines(run / "metrics.jsonl"))
+    assert cli("train", "--resume", "--out", run, "--games", 700, "--tensorboard")[0] == 0
+    (file,) = (run / "tensorboard").iterdir()
+    data, logged = file.read_bytes(), []
+    while data:  # each record has a length, a checksum, an event and a checksum
+        size = int.from_bytes(data[:8], "little")
+        event, data = Event.FromString(data[12 : 12 + size]), data[16 + size :]
+        logged += [(event.step, v.simple_value) for v in event.summary.value if v.tag == "games"]
+    rows = json_lines(run / "metrics.jsonl")[before:]
+    assert logged == [(row["updates"], row["games"]) for row in rows] != []
+
+
+def test_runs_are_plotted_together(finished, cli, refused, tmp_path):
+    out = "--out", tmp_path / "two runs.svg"
+    assert cli("plot", finished, SAVED_RUN, "--metric", "entropy", *out)[0] == 0
+    assert all(word in out[1].read_text() for word in ("entropy", finished.name, SAVED_RUN.name))
+    assert "did you mean 'entropy'" in refused("plot", finished, "--metric", "entrpy", *out)
+    assert "there is no run in" in refused("plot", tmp_path, *out)
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(run, refused, monkeypatch):

@@ -94,10 +94,14 @@ def add_match_options(parser: argparse.ArgumentParser, games: int) -> None:
         metavar="N",
         help="games at a time (default: one for each core)",
     )
-    outside.add_argument(
+    add_time_scale(outside)
+
+
+def add_time_scale(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
         "--time-scale",
         type=between(0.01, 10000.0),
         default=1.0,
         metavar="X",
-        help="multiplies the official time limits, for a busy machine",
+        help="multiplies the official time limits of outside bots, for a busy machine",
     )

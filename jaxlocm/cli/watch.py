@@ -5,7 +5,14 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxlocm.cli.options import PLAYER_HELP, add_player_options, add_rules, between, unused_path
+from jaxlocm.cli.options import (
+    PLAYER_HELP,
+    add_player_options,
+    add_rules,
+    add_time_scale,
+    between,
+    unused_path,
+)
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import require_writable, write_text
 
@@ -31,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_rules(parser)
     add_player_options(parser)
+    add_time_scale(parser)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -78,5 +86,8 @@ def _played(options: argparse.Namespace) -> "Record":
     from jaxlocm.roster import enter, rules_for
 
     rules = rules_for([options.a, options.b], options.rules, [options.decks])
-    a, b = (enter(name, rules, options.decks).contestant for name in (options.a, options.b))
+    a, b = (
+        enter(name, rules, options.decks, options.time_scale).contestant
+        for name in (options.a, options.b)
+    )
     return one_game(rules, a, b, match_key(options.seed), options.game - 1)

@@ -12,7 +12,7 @@ from jaxlocm.game.rules import ENEMY, LANE_SIZE, OWN, Area, Keyword, Kind, Rules
 from jaxlocm.game.state import Position
 from jaxlocm.players.lines import Actions, Lines
 
-WIDTH = 48
+WIDTH = 96
 BRANCHING = 8  # continuations tried for each line kept, those of the best lines first
 
 

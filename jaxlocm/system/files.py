@@ -75,7 +75,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         raise JaxlocmError(f"cannot write {path}: it is a folder")
     # A device or a pipe, such as /dev/stdout, cannot be replaced.
     in_place = path.exists() and not path.is_file()
-    target = path if in_place else path.resolve()
+    target = path if in_place else real_path(path)
     draft = path if in_place else target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("wb") as file:
@@ -98,7 +98,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def require_writable(path: Path, keeping: Sequence[str | Path] = ()) -> None:
     """For before long work. `keeping` are inputs, which the output must not replace."""
-    if any(path.resolve() == Path(each).resolve() for each in keeping):
+    if any(real_path(path) == real_path(each) for each in keeping):
         raise JaxlocmError(f"will not write over the input {path}; choose another --out")
     with contextlib.suppress(_OnlyTrying), replacing(path):
         raise _OnlyTrying
@@ -110,7 +110,17 @@ class _OnlyTrying(Exception):
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        try:
+            file.write(text.encode())
+        except UnicodeError as error:  # from a file's name in another encoding
+            raise JaxlocmError(
+                f"cannot write {path}: a name in it is not UTF-8 ({error})"
+            ) from None
+
+
+def real_path(path: str | Path) -> Path:
+    """`Path.resolve` raises on a loop of links, before Python 3.13."""
+    return Path(os.path.realpath(path))
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, unknown_name
-from jaxlocm.system.files import read_text
+from jaxlocm.system.files import read_text, real_path
 from jaxlocm.system.package import shipped
 from jaxlocm.train.config import CONFIG_FORMAT, INHERITED, MOST_GAMES, Config
 from jaxlocm.train.locations import trained_agent
@@ -39,7 +39,7 @@ def settings_in(source: str | Path) -> dict[str, Any]:
 def document_in(source: str | Path, within: tuple[Path, ...] = ()) -> dict[str, Any]:
     """All of a preset or file, laid over the one that it names as its `base`."""
     path = _path_of(str(source), within[-1].parent if within else Path())
-    if path.resolve() in map(Path.resolve, within) or len(within) > DEEPEST_BASE:
+    if real_path(path) in map(real_path, within) or len(within) > DEEPEST_BASE:
         raise JaxlocmError(f"{path} is its own base, or there are too many of them")
     text = read_text(path)
     if not text.strip():  # more likely a failed save than a wish for the defaults

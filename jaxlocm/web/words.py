@@ -24,7 +24,7 @@ def names_of(rules: Rules, cards: Iterable[Card]) -> Names:
     """The cards of 1.5 have no names, only their places in the pool."""
     if rules.draft:
         return dict(enumerate(fixed_names(), start=1))
-    return {int(card.id): f"{KIND_NAMES[card.kind].title()} {card.id}" for card in cards}
+    return {int(card.id): f"{KIND_NAMES[card.kind].title()} #{card.id}" for card in cards}
 
 
 def gesture(position: Position, action: int, names: Names, near_seat: int) -> Gesture:
