@@ -95,7 +95,8 @@ def _hero(side: Side) -> str:
 
 def _card(card: Face) -> str:
     middle, bottom = CARD_WIDTH / 2, CARD_HEIGHT - 16
-    name = textwrap.wrap(card.name, 10, break_long_words=False, max_lines=2, placeholder="…")
+    first, *rest = textwrap.wrap(card.name, 11, break_long_words=False)
+    name = [first, " ".join(rest)] if rest else [first]
     parts = [
         f"<title>{escape(str(card))}</title>",
         _box(CARD_WIDTH, CARD_HEIGHT, FILLS[card.kind], GOLD if card.is_ready else "none"),
