@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.arena.games import ask, batch_size
+from jaxlocm.arena.games import ask, batch_size, over_devices
 from jaxlocm.arrays.chance import child
 from jaxlocm.arrays.ops import select
 from jaxlocm.env.base import Environment
@@ -99,14 +99,8 @@ def paired(first: Shaped[Card, "*pairs 30"], second: Shaped[Card, "*pairs 30"]) 
 def _on_devices(
     env: Environment, mesh: Mesh, players: tuple, key: Array, pairs: Pairs, deals: Array
 ) -> Array:
-    shared, divided = PartitionSpec(), PartitionSpec("games")
-    return jax.shard_map(
-        functools.partial(_first_won, env),
-        mesh=mesh,
-        in_specs=(shared, shared, divided, divided),
-        out_specs=divided,
-        check_vma=False,
-    )(players, key, pairs, deals)
+    play = functools.partial(_first_won, env)
+    return over_devices(play, mesh, shared=(players, key), divided=(pairs, deals))
 
 
 def _first_won(

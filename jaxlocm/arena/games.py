@@ -1,7 +1,7 @@
 """Batches of games between two players, each deal played from both seats."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 
 from jaxlocm.arrays.chance import child, split
 from jaxlocm.arrays.column_major import column_major
-from jaxlocm.arrays.ops import select, stack
+from jaxlocm.arrays.ops import Tree, select, stack
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
@@ -81,14 +81,19 @@ def play_games(
 def _play_on_devices(
     rules: Rules, mesh: Mesh, keep_actions: bool, a: Player, b: Player, key: Array, numbers: Array
 ) -> Games:
-    shared, divided = PartitionSpec(), PartitionSpec("games")
+    play = functools.partial(_play_batch, rules, keep_actions)
+    return over_devices(play, mesh, shared=(a, b, key), divided=(numbers,))
+
+
+def over_devices(play: Callable[..., Tree], mesh: Mesh, shared: tuple, divided: tuple) -> Tree:
+    """Each device plays its part of the games, and waits for no other."""
     return jax.shard_map(
-        functools.partial(_play_batch, rules, keep_actions),
+        lambda shared, divided: play(*shared, *divided),
         mesh=mesh,
-        in_specs=(shared, shared, shared, divided),
-        out_specs=divided,
+        in_specs=(PartitionSpec(), PartitionSpec("games")),
+        out_specs=PartitionSpec("games"),
         check_vma=False,
-    )(a, b, key, numbers)
+    )(shared, divided)
 
 
 def ask(

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxlocm.arrays.once import once
 from jaxlocm.arrays.ops import first, select
-from jaxlocm.env.showing import shown
 from jaxlocm.game import decks
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask, must_pass
 from jaxlocm.game.decks import NOT_PICKED, Deal, Pool
@@ -17,6 +17,7 @@ from jaxlocm.game.play import play
 from jaxlocm.game.rules import DECK_SIZE, Rules
 from jaxlocm.game.state import Battle, Position
 from jaxlocm.game.turns import end_turn
+from jaxlocm.view.scene import Offer, Scene, offer_of, scene_of
 from jaxlocm.view.svg import as_svg
 from jaxlocm.view.text import as_text
 
@@ -50,10 +51,22 @@ class State(NamedTuple):
 
     def __str__(self) -> str:
         """The board as the player to move sees it. `repr` has every field."""
-        return repr(self) if (scene := shown(self)) is None else as_text(scene)
+        return repr(self) if (scene := self._shown()) is None else as_text(scene)
 
     def _repr_svg_(self) -> str | None:
-        return None if (scene := shown(self)) is None else as_svg(scene)
+        return None if (scene := self._shown()) is None else as_svg(scene)
+
+    def _shown(self) -> Scene | Offer | None:
+        """None for a batch, and for tracers, shapes or whatever else a state's leaves may be."""
+        ended = self.terminated
+        is_array = isinstance(ended, Array | np.ndarray | np.generic)
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+        if not is_array or is_traced or ended.ndim or ended.dtype != bool:
+            return None
+        seat, building = int(self.current_player), self.building
+        if building is None or not building.is_under_way or self.illegal_action:
+            return scene_of(self.battle, seat, winner=1 - seat if self.illegal_action else None)
+        return offer_of(building.pool, building.picks[seat], seat)
 
 
 def at_battle_start(battle: Battle) -> State:

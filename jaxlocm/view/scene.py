@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxlocm.game.cards import Card, Creature
-from jaxlocm.game.rules import KEYWORD_NAMES, KIND_NAMES, Kind
+from jaxlocm.game.decks import NOT_PICKED, Picks, Pool, on_offer
+from jaxlocm.game.rules import DECK_SIZE, KEYWORD_NAMES, KIND_NAMES, VERSIONS, Kind
 from jaxlocm.game.state import Battle
 
 Names = Mapping[int, str]
@@ -88,6 +89,12 @@ def scene_of(
         )
 
     return Scene(side(seat), side(1 - seat), int(position.turn) // 2 + 1)
+
+
+def offer_of(pool: Pool, picks: Picks, seat: int) -> Offer:
+    (rules,) = (each for each in VERSIONS.values() if (each.pool_size,) == pool.shape)
+    caption = f"{SEATS[seat]} has {(picks != NOT_PICKED).sum()} of {DECK_SIZE} cards: to pick"
+    return Offer(caption, [*map(face_of, jax.device_get(on_offer(rules, pool, picks)))])
 
 
 def face_of(card: Card, names: Names | None = None) -> Face:
