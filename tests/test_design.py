@@ -166,7 +166,7 @@ def test_evolved_values_draft_for_evaluate(cli, refused, tmp_path):
         (("balance", DECK, "--against", DECK, "--games", 7), "must be even"),
         (("balance", DECK, "--against", DECK, "--opponents", "random", "random"), "one for each"),
         (("evolve-draft", "--method", "evolution/2d"), "unknown method"),
-        (("evolve-draft", "--method", "active/9d", "--games", 1000), "takes 5,760 games"),
+        (("evolve-draft", "--method", "active/9d", "--games", 1000), "takes 1,152 games"),
         (("evolve-draft", "--out", "values.csv"), "must end in .json"),
     ],
 )

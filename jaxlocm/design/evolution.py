@@ -14,7 +14,8 @@ from jaxlocm.design.settings import DraftMethod
 from jaxlocm.system.errors import JaxlocmError
 
 POPULATION, TOURNAMENT, ELITE, MUTATION_RATE = 32, 4, 2, 0.05
-GAMES_PER_MEETING, SCORING_ROUNDS = 20, 4
+# Short meetings give about the paper's thousand generations in a million games.
+GAMES_PER_MEETING, SCORING_ROUNDS, GAMES_PER_KNOCKOUT = 4, 4, 20
 CHILD_SHARE = {"active": 1.0, "active-all": 1.0, "active-weighted": 0.25}
 FINAL_SHARE = 0.05  # of the budget: merged individuals have no fitness until they have played
 MOST_DRAFTS = 100
@@ -99,11 +100,11 @@ def _random_all(
 def _knockout(
     arena: DraftGames, drafts: Drafts, games_per_draft: int, chance: Generator
 ) -> tuple[Values, np.ndarray]:
-    population = _random(arena, games_per_draft // GAMES_PER_MEETING + 1, chance)
+    population = _random(arena, games_per_draft // GAMES_PER_KNOCKOUT + 1, chance)
     left, rounds_survived = np.arange(len(population)), np.zeros(len(population))
     while len(left) > 1:
         pairs, bye = left[: len(left) // 2 * 2].reshape(-1, 2), left[len(left) // 2 * 2 :]
-        scores = arena.scores(population, pairs, drafts, GAMES_PER_MEETING)
+        scores = arena.scores(population, pairs, drafts, GAMES_PER_KNOCKOUT)
         left = np.concatenate([bye, np.where(scores >= 0.5, *pairs.T)])
         rounds_survived[left] += 1
     return population, rounds_survived

@@ -7,8 +7,8 @@ from jaxlocm.system.errors import unknown_name
 
 BALANCE_METHODS = ("priority", "ga", "nsga2")
 DRAFT_METHODS = (
-    "active-weighted",
     "active",
+    "active-weighted",
     "active-all",
     "evolution",
     "random-all",
