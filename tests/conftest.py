@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -13,6 +14,8 @@ if OWN_CACHE:
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+# A suite started in the background ignores Ctrl-C, and so would the commands that it interrupts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
@@ -46,8 +49,6 @@ def reference_data(request):
 @pytest.fixture
 def cli(capsys):
     """Runs a command in this process, and gives its exit code, output and error output."""
-    import signal
-
     from jaxlocm.cli.main import main
 
     def run(*arguments):

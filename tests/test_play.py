@@ -137,13 +137,13 @@ def test_a_whole_game_against_the_champion_by_clicking(tmp_path):
                     continue
                 source = page.get_attribute(".chosen", "data-handle")
                 click(".chosen"), click(f'[data-handle="{source}"].source')
-                page.screenshot(path=tmp_path / "battle.png") if page.locator(
-                    ".target"
-                ).count() > 2 else None
+                if page.locator(".target").count() > 2:
+                    page.screenshot(path=tmp_path / "battle.png")
                 click(".chosen"), click("#hint"), click(".target")
             page.screenshot(path=tmp_path / "end.png")
             assert page.inner_text("#caption") in ("You win.", "champion-1.5 wins.")
             assert "You: summon" in page.inner_text("#log")
-        finally:
             game.send_signal(signal.SIGINT)
-    assert game.returncode == 130
+            assert game.wait(timeout=60) == 130
+        finally:
+            game.kill()
