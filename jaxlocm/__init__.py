@@ -9,46 +9,66 @@ from typing import TYPE_CHECKING, Any
 from jaxlocm.system.package import __version__ as __version__
 
 if TYPE_CHECKING:
+    from jaxlocm.agent.agent import Agent as Agent
+    from jaxlocm.agent.agent import load_agent as load_agent
+    from jaxlocm.agent.encoders import register_encoder as register_encoder
+    from jaxlocm.agent.factories import make_network as make_network
+    from jaxlocm.catalog.environments import make as make
+    from jaxlocm.catalog.players import evaluate as evaluate
+    from jaxlocm.catalog.players import load_player as load_player
+    from jaxlocm.config.presets import load_config as load_config
+    from jaxlocm.config.schema import Config as Config
     from jaxlocm.env.auto_reset import AutoReset as AutoReset
     from jaxlocm.env.environment import Env as Env
     from jaxlocm.env.observation import Observation as Observation
-    from jaxlocm.env.registry import make as make
     from jaxlocm.env.state import State as State
+    from jaxlocm.game.cards import Card as Card
+    from jaxlocm.learn.factory import make_learner as make_learner
     from jaxlocm.nets.encoder import Encoding as Encoding
+    from jaxlocm.nets.features import board_features as board_features
+    from jaxlocm.nets.features import card_features as card_features
+    from jaxlocm.nets.features import hand_features as hand_features
+    from jaxlocm.nets.features import player_features as player_features
+    from jaxlocm.nets.network import Network as Network
     from jaxlocm.players.player import Player as Player
     from jaxlocm.protocol.replay import decisions as decisions
     from jaxlocm.protocol.replay import read_games as read_games
-    from jaxlocm.roster import evaluate as evaluate
-    from jaxlocm.roster import load_player as load_player
+    from jaxlocm.runs.run import run_training as run_training
+    from jaxlocm.runs.trainer import Trainer as Trainer
     from jaxlocm.studies.ablation import ablate as ablate
     from jaxlocm.system.devices import configure_jax as configure_jax
     from jaxlocm.system.errors import JaxlocmError as JaxlocmError
-    from jaxlocm.train.config import Config as Config
-    from jaxlocm.train.encoders import register_encoder as register_encoder
-    from jaxlocm.train.presets import load_config as load_config
-    from jaxlocm.train.run import run_training as run_training
-    from jaxlocm.train.trainer import Trainer as Trainer
 
 _HOMES = {
+    "Agent": "agent.agent",
     "AutoReset": "env.auto_reset",
-    "Config": "train.config",
+    "Card": "game.cards",
+    "Config": "config.schema",
     "Encoding": "nets.encoder",
     "Env": "env.environment",
     "JaxlocmError": "system.errors",
+    "Network": "nets.network",
     "Observation": "env.observation",
     "Player": "players.player",
     "State": "env.state",
-    "Trainer": "train.trainer",
+    "Trainer": "runs.trainer",
     "ablate": "studies.ablation",
+    "board_features": "nets.features",
+    "card_features": "nets.features",
     "configure_jax": "system.devices",
     "decisions": "protocol.replay",
-    "evaluate": "roster",
-    "load_config": "train.presets",
-    "load_player": "roster",
-    "make": "env.registry",
+    "evaluate": "catalog.players",
+    "hand_features": "nets.features",
+    "load_agent": "agent.agent",
+    "load_config": "config.presets",
+    "load_player": "catalog.players",
+    "make": "catalog.environments",
+    "make_learner": "learn.factory",
+    "make_network": "agent.factories",
+    "player_features": "nets.features",
     "read_games": "protocol.replay",
-    "register_encoder": "train.encoders",
-    "run_training": "train.run",
+    "register_encoder": "agent.encoders",
+    "run_training": "runs.run",
 }
 __all__ = sorted(_HOMES)
 

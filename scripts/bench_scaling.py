@@ -14,7 +14,7 @@ import numpy as np
 import jaxlocm
 from jaxlocm.bench import workloads
 from jaxlocm.bench.timing import measure
-from jaxlocm.train.trainer import memory_needed
+from jaxlocm.runs.compiling import memory_needed
 
 jaxlocm.configure_jax()
 devices = jax.local_device_count()

@@ -20,10 +20,6 @@ from jaxlocm.env.auto_reset import Batch
 from jaxlocm.env.builders import default_builder
 from jaxlocm.nets.masking import chosen
 from jaxlocm.nets.network import Params
-from jaxlocm.train.agents import player_of, saved_params
-from jaxlocm.train.locations import trained_agent
-from jaxlocm.train.manifest import read_manifest
-from jaxlocm.train.setup import network_of
 
 ENVS, STEPS, MINIBATCHES, WIDTH, LEARNING_RATE, GAMES = 128, 64, 8, 16, 1e-4, 4000
 
@@ -31,27 +27,27 @@ if len(sys.argv) != 3 or not sys.argv[2].isdecimal():
     sys.exit(__doc__)
 jaxlocm.configure_jax(1)
 try:
-    checkpoint = trained_agent(sys.argv[1])
+    agent = jaxlocm.load_agent(sys.argv[1])
 except jaxlocm.JaxlocmError as error:
     sys.exit(f"error: {error}")
-config, original = read_manifest(checkpoint).config, saved_params(checkpoint)
+config, original = agent.config, agent.params
 if config.algorithm != "ppo":
     sys.exit(f"error: {sys.argv[1]} has no policy to fit")
-network, optimizer = network_of(config), optax.adam(LEARNING_RATE)
-decks = player_of(config, original).build_deck or default_builder(network.rules)
+network, optimizer = agent.network, optax.adam(LEARNING_RATE)
+decks = agent.player().build_deck or default_builder(network.rules)
 env = jaxlocm.make(f"locm-{config.rules}", functools.partial(decks))
-games, judge = jaxlocm.AutoReset(env, ENVS), jax.vmap(network.judge, (None, 0))
+games, forward = jaxlocm.AutoReset(env, ENVS), jax.vmap(network.forward, (None, 0))
 
 
 def loss(params: Params, seen: jaxlocm.Observation, actions: Array) -> Array:
-    judged, before = judge(params, seen), judge(original, seen)
-    surprise = -chosen(jax.nn.log_softmax(judged.logits), actions)
-    return (surprise + 10 * (judged.value - before.value) ** 2).mean()
+    output, before = forward(params, seen), forward(original, seen)
+    cross_entropy = -chosen(jax.nn.log_softmax(output.logits), actions)
+    return (cross_entropy + 10 * (output.value - before.value) ** 2).mean()
 
 
 @jax.jit
 def one_round(params: Params, adam: optax.OptState, batch: Batch) -> tuple:
-    expert = player_of(config, params, WIDTH)
+    expert = agent.replace(params=params).player(search=WIDTH)
 
     def play(carry: tuple, _: None) -> tuple[tuple, tuple]:
         batch, plans = carry
@@ -75,6 +71,6 @@ started = time.process_time()
 for _ in range(int(sys.argv[2])):
     state = jax.block_until_ready(program(*state))
 print(f"{time.process_time() - started:.0f} s of processor time")
-student, teacher = player_of(config, state[0]), player_of(config, original)
+student, teacher = agent.replace(params=state[0]).player(), agent.player()
 result = jaxlocm.evaluate(student, teacher, GAMES, rules=config.rules)
 print(f"against the original, both without search: wins {result}")

@@ -13,10 +13,11 @@ from jaxlocm.arena.duels import Duels, paired
 from jaxlocm.arena.match import match_key
 from jaxlocm.arena.statistics import mean_interval, win_rate
 from jaxlocm.design.card_power import card_power
-from jaxlocm.game.card_file import as_cards, every_copy
-from jaxlocm.game.mini import DECK_NAMES, deck_named
-from jaxlocm.players.mini import PLAYERS, mini_player
-from jaxlocm.train.mini_dqn import train_mini_dqn
+from jaxlocm.files.cards import every_copy
+from jaxlocm.game.cards import as_cards
+from jaxlocm.mini.dqn import train_mini_dqn
+from jaxlocm.mini.players import PLAYERS, mini_player
+from jaxlocm.mini.rules import DECK_NAMES, deck_named
 
 GAMES, SEEDS, OPPONENTS = 10_000, 3, ("aggro", "control")
 

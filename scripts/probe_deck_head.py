@@ -20,10 +20,6 @@ from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import deal
 from jaxlocm.game.rules import DECK_SIZE, MAX_MANA, OFFER_SIZE, Kind
 from jaxlocm.nets.deck_head import DeckHead
-from jaxlocm.train.agents import saved_params
-from jaxlocm.train.locations import trained_agent
-from jaxlocm.train.manifest import read_manifest
-from jaxlocm.train.setup import network_of
 
 POOLS, GAMES = 1000, 4000
 STARTS: dict[str, Callable[[Card], Array]] = {
@@ -37,10 +33,10 @@ if len(sys.argv) != 2:
     sys.exit(__doc__)
 jaxlocm.configure_jax()
 try:
-    checkpoint = trained_agent(sys.argv[1])
+    agent = jaxlocm.load_agent(sys.argv[1])
 except jaxlocm.JaxlocmError as error:
     sys.exit(f"error: {error}")
-network, params = network_of(read_manifest(checkpoint).config), saved_params(checkpoint)
+network, params = agent.network, agent.params
 if not network.builds_decks:
     sys.exit(f"error: {sys.argv[1]} has no deck head")
 rules, keys = network.rules, jax.random.split(jax.random.key(0), POOLS)
@@ -103,6 +99,6 @@ def blind_builder(key: Array, pool: Card) -> Array:
     return jax.lax.scan(pick, jnp.zeros(len(cards)), jnp.arange(DECK_SIZE))[1]
 
 
-agent = jaxlocm.load_player(checkpoint)
-result = jaxlocm.evaluate(agent, agent.with_decks(blind_builder), GAMES, rules=rules.version)
+player = agent.player()
+result = jaxlocm.evaluate(player, player.with_decks(blind_builder), GAMES, rules=rules.version)
 print(f"against itself, blind to its own picks: wins {result}")

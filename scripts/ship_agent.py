@@ -5,29 +5,20 @@
 The optimiser and the games in play are left out, so the copy can be fine-tuned but not resumed.
 """
 
-import shutil
 import sys
-import tempfile
 from pathlib import Path
 
-from jaxlocm import JaxlocmError
-from jaxlocm.train import checkpoints
-from jaxlocm.train.agents import saved_params
-from jaxlocm.train.locations import AGENTS, find_checkpoint, shelf
-from jaxlocm.train.manifest import read_manifest
-from jaxlocm.train.presets import as_toml
+from jaxlocm import JaxlocmError, load_agent
+from jaxlocm.agent import checkpoint
+from jaxlocm.config.manifest import read_manifest
+from jaxlocm.config.presets import as_toml
+from jaxlocm.players.locations import AGENTS, checkpoint_dir, find_checkpoint
 
 
 def ship(run: str, name: str) -> Path:
-    if (target := AGENTS / name).exists():
-        raise JaxlocmError(f"{target} exists; remove it first")
-    checkpoint = find_checkpoint(shelf(Path(run), "latest"))
-    manifest, weights = read_manifest(checkpoint), {"params": saved_params(checkpoint)}
-    with tempfile.TemporaryDirectory() as folder:
-        checkpoints.save(Path(folder), manifest.config, manifest.progress, weights)
-        shutil.copytree(find_checkpoint(Path(folder)), target)
-    for note in target.rglob("*.txt"):  # Orbax notes where it wrote the arrays
-        note.write_text("")
+    last, target = find_checkpoint(checkpoint_dir(Path(run), "latest")), AGENTS / name
+    manifest = read_manifest(last)
+    checkpoint.save(target, manifest.config, manifest.progress, {"params": load_agent(last).params})
     (target / "config.toml").write_text(as_toml(manifest.config))
     return target
 

@@ -1,6 +1,6 @@
-"""The training of `jaxlocm train`, through the public interface: copy this and change it.
+"""A training loop to copy and change. It has no run folder, validation or checkpoints.
 
-python scripts/train.py [PRESET_OR_FILE]
+python scripts/train.py [PRESET_OR_FILE [FOLDER_TO_SAVE_IN]]
 """
 
 import sys
@@ -16,6 +16,9 @@ while not trainer.is_finished(state):
     # One compiled call: dealing, deck building, rollouts and several PPO updates.
     state, metrics = trainer.train_chunk(state)
     print(f"{int(state.games):>9,} games, value loss {metrics['value_loss']:.3f}")
+
+if sys.argv[2:]:
+    trainer.agent(state).save(sys.argv[2])
 
 decks = None if config.learns_decks else config.decks
 result = jaxlocm.evaluate(

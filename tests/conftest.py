@@ -1,3 +1,5 @@
+import gc
+import importlib.metadata
 import os
 import shutil
 import signal
@@ -27,10 +29,21 @@ def pytest_addoption(parser):
     )
 
 
-def pytest_configure():
+def pytest_configure(config):
+    # Tests mostly wait for the compiler. The slow ones also play enough to repay some optimising.
+    flags = (
+        f"--xla_backend_optimization_level={int(config.option.markexpr == 'slow')}",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
+    if importlib.metadata.version("jaxlib").startswith("0.10."):  # an unknown flag is fatal
+        flags += ("--xla_cpu_use_fusion_emitters=false",)
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
     import jaxlocm
 
     jaxlocm.configure_jax()
+    gc.set_threshold(200_000)  # as the commands do
 
 
 def pytest_unconfigure():

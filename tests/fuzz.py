@@ -18,12 +18,12 @@ from pathlib import Path
 import psutil
 
 import jaxlocm
-from jaxlocm.env.draft_values import drafter_in
-from jaxlocm.game.card_file import read_deck
+from jaxlocm.config.manifest import read_manifest
+from jaxlocm.files.cards import read_deck
+from jaxlocm.files.draft_values import read_draft_values
+from jaxlocm.files.generator_weights import read_weights
 from jaxlocm.game.rules import LOCM_12, LOCM_15
-from jaxlocm.game.weights_file import read_weights
 from jaxlocm.protocol.messages import read_turns
-from jaxlocm.train.manifest import read_manifest
 
 FIXTURES = Path(__file__).with_name("fixtures")
 SPARE_MEMORY, HUNG_AFTER = 2**30, 30  # bytes, and seconds of processor time
@@ -56,7 +56,7 @@ def samples():
         "config": (jaxlocm.load_config, (FIXTURES / "run-format-1/config.toml").read_bytes()),
         "weights": (read_weights, json.dumps(weights).encode()),
         "values": (
-            lambda path: drafter_in(path, LOCM_12),
+            lambda path: read_draft_values(path, LOCM_12),
             json.dumps({"format": 1, "values": [0.5] * 160}).encode(),
         ),
         "manifest": (lambda path: read_manifest(path.parent), manifest.read_bytes()),

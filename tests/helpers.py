@@ -12,8 +12,8 @@ from jaxlocm.players import scripted
 
 JAXLOCM = [sys.executable, "-m", "jaxlocm"]
 ROOT = Path(__file__).parents[1]
-TINY = Path(__file__).parent / "fixtures" / "tiny.toml"
-SAVED_RUN = Path(__file__).parent / "fixtures" / "run-format-1"
+FIXTURES = ROOT / "tests" / "fixtures"
+TINY, SAVED_RUN = FIXTURES / "tiny.toml", FIXTURES / "run-format-1"
 
 
 def json_lines(path):

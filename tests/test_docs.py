@@ -13,12 +13,21 @@ SAMPLES = {
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.slow
 def test_the_code_samples_run(name, tmp_path, monkeypatch):
     shutil.copy(ROOT / "tests/fixtures/records-format-1.jsonl.gz", tmp_path / "games.jsonl.gz")
     monkeypatch.chdir(tmp_path)
     defined = {}
     exec(SAMPLES[name], defined)
-    assert {"env", "batch", "actions", "highest_number", "MeanCard"} & defined.keys()
+    assert {
+        "env",
+        "batch",
+        "actions",
+        "highest_number",
+        "MeanCard",
+        "learner",
+        "agent",
+    } & defined.keys()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

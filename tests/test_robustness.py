@@ -14,12 +14,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlocm
-from jaxlocm.arrays.chance import child, sample
-from jaxlocm.game.card_file import as_cards, stat_ranges
+from jaxlocm.arrays.chance import fold_in, sample
+from jaxlocm.files.cards import stat_ranges
+from jaxlocm.game.cards import as_cards
 from jaxlocm.game.rules import LOCM_15, GivenCard, Kind
-from jaxlocm.train.locations import find_checkpoint
+from jaxlocm.players.locations import find_checkpoint
 
 
+@pytest.mark.slow
 def test_readers_give_a_result_or_our_own_error():
     done = subprocess.run([sys.executable, ROOT / "tests/fuzz.py", "150"], capture_output=True)
     assert done.returncode == 0, done.stderr.decode()[-3000:]
@@ -71,7 +73,7 @@ def extreme_cards(draw):
 @functools.partial(jax.jit, static_argnums=0)
 def random_steps(env, state, key):
     def step(state, number):
-        state = env.step(state, sample(child(key, number), state.legal_action_mask))
+        state = env.step(state, sample(fold_in(key, number), state.legal_action_mask))
         return state, state
 
     return jax.lax.scan(step, state, np.arange(512))

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxlocm.adapters import OBSERVATION_BOUND
 from jaxlocm.adapters.duel import Duel, glimpse, new_duels, restart_duels, step_duels
+from jaxlocm.catalog.environments import make
+from jaxlocm.catalog.players import load_player, rules_for
 from jaxlocm.env.builders import default_builder_name
-from jaxlocm.env.registry import make
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.rules import rules_named
 from jaxlocm.players.player import Player
-from jaxlocm.roster import load_player, rules_for
 from jaxlocm.system.errors import JaxlocmError, needs_extra, unknown_name
 
 with needs_extra("gymnasium"):

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxlocm.adapters import OBSERVATION_BOUND
+from jaxlocm.catalog.environments import make
 from jaxlocm.env.environment import Env
-from jaxlocm.env.registry import make
 from jaxlocm.env.state import State, seen_from
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.system.errors import needs_extra

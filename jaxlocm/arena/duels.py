@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arena.games import ask, batch_size, over_devices
-from jaxlocm.arrays.chance import child
+from jaxlocm.arrays.chance import fold_in
 from jaxlocm.arrays.ops import select
 from jaxlocm.env.base import Environment
 from jaxlocm.env.state import State
@@ -107,12 +107,12 @@ def _first_won(
     env: Environment, players: tuple[Player, ...], key: Array, pairs: Pairs, deals: Array
 ) -> Bool[Array, " games"]:
     """A single player takes both seats, and is asked only once a step."""
-    keys = child(key, deals)
+    keys = fold_in(key, deals)
     choose = jax.vmap(select)
 
     def advance(loop: tuple[Array, State, list[Memory], Array]) -> tuple:
         step, state, memories, won = loop
-        seen = jax.vmap(child, (0, None))(keys, step), jax.vmap(env.observe)(state)
+        seen = jax.vmap(fold_in, (0, None))(keys, step), jax.vmap(env.observe)(state)
         is_first, goes_on = state.current_player == 0, ~state.terminated
         if len(players) == 1:
             answers = [ask(players[0], *seen, goes_on, choose(is_first, *memories))] * 2
@@ -127,7 +127,7 @@ def _first_won(
         ]
         return step + 1, state, memories, won | (state.rewards[:, 0] > 0)
 
-    start = jax.vmap(env.start)(jax.vmap(child, (0, None))(keys, 0), pairs)
+    start = jax.vmap(env.start)(jax.vmap(fold_in, (0, None))(keys, 0), pairs)
     memories = jax.vmap(lambda _: [players[0].memory, players[-1].memory])(deals)
     return jax.lax.while_loop(
         lambda loop: ~loop[1].terminated.all(),

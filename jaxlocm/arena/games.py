@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Bool, Int, PRNGKeyArray
 
-from jaxlocm.arrays.chance import child, split
+from jaxlocm.arrays.chance import fold_in, split
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.ops import Tree, select, stack
 from jaxlocm.env.builders import default_builder
@@ -49,7 +49,7 @@ class GameKeys(NamedTuple):
 
 
 def game_keys(key: PRNGKeyArray, number: Int[Array, ""] | int) -> GameKeys:
-    keys = split(child(key, number // 2), 5)
+    keys = split(fold_in(key, number // 2), 5)
     return GameKeys(keys[0], keys[1:3], keys[3 + number % 2])
 
 
@@ -130,7 +130,7 @@ def _play_batch(
 
     def advance(loop: tuple[Array, _Table]) -> tuple[Array, _Table]:
         step, tables = loop
-        seen = jax.vmap(child, (0, None))(keys.moves, step), jax.vmap(env.observe)(tables.state)
+        seen = jax.vmap(fold_in, (0, None))(keys.moves, step), jax.vmap(env.observe)(tables.state)
         a_moves, goes_on = tables.state.current_player == seats_of_a, ~tables.state.terminated
         answers = (
             ask(a, *seen, goes_on & a_moves, tables.memories[0]),

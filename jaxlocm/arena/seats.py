@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jaxlocm.arena.process import BotProcess, Fault
-from jaxlocm.arrays.chance import child
+from jaxlocm.arrays.chance import fold_in
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.decks import Picks, Pool
@@ -91,7 +91,7 @@ def _build_deck(rules: Rules, player: Player, key: PRNGKeyArray, pool: Pool) -> 
 def _act(
     player: Player, key: PRNGKeyArray, step: int, observation: Observation, memory: Memory
 ) -> tuple[Array, Memory]:
-    return player.act(child(key, step), observation, memory)
+    return player.act(fold_in(key, step), observation, memory)
 
 
 class OutsideSeat:

@@ -80,8 +80,8 @@ def _fit(wins: Float[np.ndarray, "players players"]) -> Float[np.ndarray, " play
 
     def misfit(strengths: np.ndarray) -> tuple[Any, np.ndarray]:
         leads = strengths[:, None] - strengths
-        surprises = wins * special.expit(-leads)
-        return -(wins * special.log_expit(leads)).sum(), surprises.sum(0) - surprises.sum(1)
+        residuals = wins * special.expit(-leads)
+        return -(wins * special.log_expit(leads)).sum(), residuals.sum(0) - residuals.sum(1)
 
     strengths = optimize.minimize(misfit, np.zeros(len(wins)), jac=True, tol=1e-8).x
     return ELO_PER_LOG_ODDS * (strengths - strengths.mean())

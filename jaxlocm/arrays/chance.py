@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Num, PRNGKeyArray, UInt32
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import ranks
 
 ROW = 16
@@ -35,14 +35,14 @@ def mix(x: Array) -> Array:
     return x ^ x >> 16
 
 
-def child(key: PRNGKeyArray, number: Int[Array, "*keys"] | int) -> PRNGKeyArray:
+def fold_in(key: PRNGKeyArray, number: Int[Array, "*keys"] | int) -> PRNGKeyArray:
     """Keys derived from `key`, one for each number."""
     index = 2 * jnp.asarray(number, jnp.uint32)[..., None] + np.arange(2, dtype=np.uint32)
     return jax.random.wrap_key_data(_hash(key, index), impl="threefry2x32")
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
-    return once(child(key, jnp.arange(count)))
+    return materialize(fold_in(key, jnp.arange(count)))
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
@@ -52,7 +52,7 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "...
 
 def permutation(key: PRNGKeyArray, size: int, count: int | None = None) -> Int[Array, " count"]:
     """The numbers below `size` in a random order, or only the first `count` of them."""
-    return once(ranks(once(bits(key, (size,))), count))
+    return materialize(ranks(materialize(bits(key, (size,))), count))
 
 
 def by_weight(uniforms: Float[Array, "*shape"], weights: Sequence[float]) -> Int[Array, "*shape"]:
@@ -69,9 +69,9 @@ def sample(key: PRNGKeyArray, weights: Num[Array, " n"]) -> Int[Array, ""]:
     rows = (
         jnp.zeros(weights.size + -weights.size % ROW, weights.dtype)
         .at[: weights.size]
-        .set(once(weights))
+        .set(materialize(weights))
     )
-    rows = once(once(rows).astype(jnp.float32)).reshape(-1, ROW)
+    rows = materialize(materialize(rows).astype(jnp.float32)).reshape(-1, ROW)
     row_weights = jnp.dot(rows, np.ones(ROW, np.float32), precision="highest")
     row, rest = _locate(uniform(key) * row_weights.sum(), row_weights)
     place, _ = _locate(rest, rows[row])

@@ -3,11 +3,13 @@
 A game's axes are short (2 lanes, 3 places, 8 cards) and `vmap` puts the batch first, so a CPU's
 vector units find almost nothing to work on, and XLA does not choose layouts there. This does it
 for XLA: it walks the traced program and mirrors each operation's axes. An operation without a
-rule runs between transposes, so an unknown one costs time but is never wrong.
+rule runs between transposes, so an unknown one costs time but is never wrong. It leans
+on the form of JAX's programs, so if a newer JAX breaks it, the function runs as it was written.
 """
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -15,19 +17,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.hints import applies
+from jaxlocm.arrays.materialize import materialize
 
 Result = TypeVar("Result")
+ClosedJaxpr = JaxprEqn = Any  # JAX may move these classes, and an import must not fail for that
 
 LONGEST_UNROLLED_SUM = 24
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "clamp", "convert_element_type", "copy", "div", "eq", "exp"),
     *("expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt"),
-    *("max", "min", "mul", "ne", "neg", "not", "once", "or", "rem", "rsqrt", "select_n"),
+    *("max", "min", "mul", "ne", "neg", "not", "or", "rem", "rsqrt", "select_n"),
     *("shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sqrt", "square"),
-    *("stop_gradient", "sub", "tanh", "xor"),
+    *("materialize", "stop_gradient", "sub", "tanh", "xor"),
 }
 # For each of these: the parameters that hold axis numbers, and those with an entry for each axis.
 MIRRORED: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
@@ -48,13 +51,20 @@ MIRRORED: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 
 def column_major(function: Callable[..., Result]) -> Callable[..., Result]:
     """The same function of arrays, laid out for a CPU. Elsewhere it is left as it is."""
-    if jax.default_backend() != "cpu":
+    if not applies("column_major"):
         return function
 
     def mirrored(*arguments: Any) -> Result:
         program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        inputs = list(map(_laid_out, jax.tree.leaves(arguments)))
-        outputs = _run(program, inputs)
+        try:
+            outputs = _run(program, list(map(_laid_out, jax.tree.leaves(arguments))))
+        except Exception as error:  # the function itself has been traced, so the fault is here
+            warnings.warn(
+                f"the CPU layout does not work with JAX {jax.__version__} "
+                f"({type(error).__name__}); going on without it, which is slower",
+                stacklevel=1,
+            )
+            return function(*arguments)
         return jax.tree.unflatten(jax.tree.structure(result), _transposed(outputs))
 
     return mirrored
@@ -66,7 +76,7 @@ def _laid_out(argument: Array) -> Array:
     return (
         mirrored
         if mirrored.ndim < 2 or jnp.issubdtype(mirrored.dtype, jnp.floating)
-        else once(mirrored)
+        else materialize(mirrored)
     )
 
 
@@ -81,10 +91,14 @@ def _run(program: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
     )
 
     def read(variables: Sequence[Any]) -> list[Array]:
-        return [_transposed([v.val])[0] if isinstance(v, Literal) else values[v] for v in variables]
+        return [_transposed([v.val])[0] if hasattr(v, "val") else values[v] for v in variables]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, read(equation.invars)), strict=True))
+        outputs = _apply(equation, read(equation.invars))
+        for variable, output in zip(equation.outvars, outputs, strict=True):
+            if jnp.shape(output) != variable.aval.shape[::-1]:
+                raise TypeError(f"the rule for {equation.primitive.name} no longer holds")
+            values[variable] = output
     return read(jaxpr.outvars)
 
 
@@ -153,14 +167,14 @@ def _product(equation: JaxprEqn, left: Array, right: Array) -> Array:
         product = jnp.tensordot(right[..., 0], left[..., 0], axes, precision=precision)
     elif left.shape[left_axis] <= LONGEST_UNROLLED_SUM:
         # Many tiny matrix products are faster as elementwise work along the batch.
-        left, right = once((left, right))
+        left, right = materialize((left, right))
         pairs = zip(
             jnp.unstack(left, axis=left_axis), jnp.unstack(right, axis=right_axis), strict=True
         )
-        product = once(functools.reduce(jnp.add, (b[:, None] * a for a, b in pairs)))
+        product = materialize(functools.reduce(jnp.add, (b[:, None] * a for a, b in pairs)))
     else:
         left, right = jnp.moveaxis(left, left_axis, 0), jnp.moveaxis(right, right_axis, 0)
-        product = once(right[:, :, None] * left[:, None]).sum(axis=0)
+        product = materialize(right[:, :, None] * left[:, None]).sum(axis=0)
     result: Any = equation.outvars[0].aval
     return product.astype(result.dtype).reshape(result.shape[::-1])
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, Num
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 
 Tree = TypeVar("Tree")
 
@@ -24,13 +24,28 @@ def stack(*trees: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
+def concatenate(*trees: Tree) -> Tree:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def zeros(shapes: Tree, batch: tuple[int, ...] = ()) -> Tree:
+    """Arrays for what `jax.eval_shape` gave, with the axes of `batch` before their own."""
+    return jax.tree.map(lambda leaf: jnp.zeros((*batch, *leaf.shape), leaf.dtype), shapes)
+
+
 def stack_columns(columns: Sequence[Array]) -> Float[Array, "*rows columns"]:
     """`jnp.stack` on a new last axis. XLA fuses eight at most: more would each be a kernel."""
     groups = [
         jnp.stack(columns[start : start + 8], axis=-1, dtype=jnp.float32)
         for start in range(0, len(columns), 8)
     ]
-    return once(groups[0] if len(groups) == 1 else jnp.concatenate(once(groups), axis=-1))
+    return materialize(
+        groups[0] if len(groups) == 1 else jnp.concatenate(materialize(groups), axis=-1)
+    )
 
 
 def first(mask: Bool[Array, "*rows n"]) -> Int[Array, "*rows"]:

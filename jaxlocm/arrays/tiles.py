@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxlocm.arrays.hints import applies
+
 Result = TypeVar("Result")
 
 LARGEST_TILE = 512
@@ -27,7 +29,7 @@ def _tiled(
         size = len(jax.tree.leaves(arguments)[0])
         fitting = (tile for tile in range(largest, (largest - 1) // 4, -1) if size % tile == 0)
         tile = next(fitting, size)
-        if size <= largest or tile == size or jax.default_backend() != "cpu":
+        if size <= largest or tile == size or not applies("tiles"):
             return batched(*arguments)
         tiles = jax.tree.map(
             lambda leaf: leaf.reshape(size // tile, tile, *leaf.shape[1:]), arguments

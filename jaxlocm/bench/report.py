@@ -8,11 +8,11 @@ import jax
 
 from jaxlocm.bench import workloads
 from jaxlocm.bench.timing import Workload, measure
+from jaxlocm.config.presets import load_config
+from jaxlocm.config.schema import MOST_GAMES
 from jaxlocm.system.devices import usable_cores
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.machine import cpu_name, versions
-from jaxlocm.train.config import MOST_GAMES
-from jaxlocm.train.presets import load_config
 
 
 def benchmark(

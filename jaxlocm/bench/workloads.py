@@ -12,16 +12,16 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxlocm.arena.games import batch_size, play_games
 from jaxlocm.arena.match import match_key
-from jaxlocm.arrays.chance import child, split
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.chance import fold_in, split
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.bench.timing import Round
+from jaxlocm.catalog.environments import make
+from jaxlocm.config.schema import Config
 from jaxlocm.env.auto_reset import AutoReset, Batch
-from jaxlocm.env.registry import make
 from jaxlocm.game.rules import LOCM_15
 from jaxlocm.players import scripted
 from jaxlocm.players.player import Player
-from jaxlocm.train.config import Config
-from jaxlocm.train.trainer import Trainer
+from jaxlocm.runs.trainer import Trainer
 
 STEPS_PER_ROUND = 256
 
@@ -54,7 +54,7 @@ def random_play_programs(version: str, num_envs: int) -> tuple[Any, Any]:
         batch, checksum = carry
         keys, observations = split(key, games.num_envs), jax.vmap(env.observe)(batch.states)
         batch = games.step(batch, jax.vmap(scripted.random)(keys, observations))
-        return (batch, checksum + once(jax.vmap(env.observe_flat)(batch.states)).sum()), None
+        return (batch, checksum + materialize(jax.vmap(env.observe_flat)(batch.states)).sum()), None
 
     def play(batch: Batch) -> tuple[Batch, Array]:
         key, play_key = split(batch.key)
@@ -62,7 +62,7 @@ def random_play_programs(version: str, num_envs: int) -> tuple[Any, Any]:
         return jax.lax.scan(step, start, split(play_key, STEPS_PER_ROUND))[0]
 
     return _on_each_device(
-        lambda device: games.init(child(jax.random.key(0), device))
+        lambda device: games.init(fold_in(jax.random.key(0), device))
     ), _on_each_device(play)
 
 

@@ -8,9 +8,9 @@ import jax
 from jax.stages import Compiled
 
 from jaxlocm.game.rules import Rules, is_values_file
+from jaxlocm.players.locations import checkpoint_named, manifest_text, without_search
 from jaxlocm.system import programs
 from jaxlocm.system.files import read_text
-from jaxlocm.train.locations import checkpoint_named, manifest_text, without_search
 
 Task = Literal["deck", "turn"]
 
@@ -40,7 +40,7 @@ class Programs:
         if all(self._load(rules, task) for task in get_args(Task)):
             return True
         from jaxlocm.bot.programs import deck_program, turn_program
-        from jaxlocm.roster import load_player
+        from jaxlocm.catalog.players import load_player
 
         player = load_player(self._player, rules.version, self._decks)
         for task, make in zip(get_args(Task), (deck_program, turn_program), strict=True):

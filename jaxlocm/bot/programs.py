@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from jaxlocm.arrays.chance import child
+from jaxlocm.arrays.chance import fold_in
 from jaxlocm.bot.request import Request, battle_request, card_table
 from jaxlocm.bot.tracker import Tracker
 from jaxlocm.env.builders import default_builder
@@ -43,7 +43,7 @@ def turn_program(rules: Rules, player: Player) -> tuple[Callable[..., Any], tupl
         def act(loop: tuple) -> tuple:
             count, position, memory, rows, _ = loop
             observation = observation_of(request, position)
-            action, memory = player.act(child(request.key, count), observation, memory)
+            action, memory = player.act(fold_in(request.key, count), observation, memory)
             is_legal = (
                 (action > PASS) & (action < NUM_ACTIONS) & observation.legal_action_mask[action]
             )

@@ -64,10 +64,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxlocm.catalog.players import load_player
     from jaxlocm.design.balance import Side, balance
     from jaxlocm.design.games import game_for
-    from jaxlocm.game.card_file import write_deck
-    from jaxlocm.roster import load_player
+    from jaxlocm.files.cards import write_deck
     from jaxlocm.system.devices import configure_jax
 
     configure_jax()

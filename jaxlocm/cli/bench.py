@@ -35,8 +35,8 @@ def run(options: argparse.Namespace) -> None:
 
     from jaxlocm.bench.report import benchmark
     from jaxlocm.bench.timing import Speed
+    from jaxlocm.config.presets import load_config
     from jaxlocm.system.devices import configure_jax
-    from jaxlocm.train.presets import load_config
 
     configure_jax(load_config(options.preset).num_envs)
     jax.config.update("jax_enable_compilation_cache", False)  # or compile times would mean nothing

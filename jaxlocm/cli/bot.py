@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from jaxlocm.cli.options import PLAYER_HELP, add_player_options
 from jaxlocm.game.rules import VERSIONS, is_values_file
+from jaxlocm.players.locations import checkpoint_named
 from jaxlocm.players.names import DECK_BUILDERS
 from jaxlocm.system.errors import JaxlocmError, unknown_name
-from jaxlocm.train.locations import checkpoint_named
 
 if TYPE_CHECKING:
     from jaxlocm.bot.cache import Programs
@@ -55,7 +55,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _prepare(programs: "Programs", options: argparse.Namespace) -> None:
-    from jaxlocm.roster import rules_for
+    from jaxlocm.catalog.players import rules_for
 
     versions = [rules_for([options.player])]
     if checkpoint_named(options.player) is None:

@@ -28,9 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxlocm.catalog.players import load_player
     from jaxlocm.design.card_power import card_power
     from jaxlocm.design.games import game_for
-    from jaxlocm.roster import load_player
     from jaxlocm.system.devices import configure_jax
 
     configure_jax()

@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from jaxlocm.arena.match import match_key, play_match
+    from jaxlocm.catalog.players import enter, rules_for
     from jaxlocm.protocol.records import record_line
-    from jaxlocm.roster import enter, rules_for
     from jaxlocm.system.devices import configure_jax, usable_cores
 
     configure_jax()

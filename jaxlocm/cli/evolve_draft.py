@@ -52,13 +52,13 @@ def run(options: argparse.Namespace) -> None:
     require_writable(out)
 
     from jaxlocm.arena.match import match_key, play_match
+    from jaxlocm.catalog.players import load_player
     from jaxlocm.design.drafts import DraftGames
     from jaxlocm.design.evolution import evolve
     from jaxlocm.env.builders import builder_named
-    from jaxlocm.env.draft_values import DraftValues
     from jaxlocm.env.environment import Env
-    from jaxlocm.game.custom import customised
-    from jaxlocm.roster import load_player
+    from jaxlocm.files.custom_rules import customised
+    from jaxlocm.files.draft_values import DraftValues
     from jaxlocm.system.devices import configure_jax
 
     configure_jax()

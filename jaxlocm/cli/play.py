@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from jaxlocm.arena.match import match_key
-    from jaxlocm.roster import load_player, rules_for
+    from jaxlocm.catalog.players import load_player, rules_for
     from jaxlocm.system.devices import configure_jax
     from jaxlocm.web.server import PlayServer
     from jaxlocm.web.sitting import Sitting

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from jaxlocm.cli.options import picture, unused_path
-from jaxlocm.train.run_folder import RunFolder
+from jaxlocm.runs.folder import RunFolder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

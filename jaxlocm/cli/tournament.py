@@ -32,7 +32,7 @@ def run(options: argparse.Namespace) -> None:
 
     from jaxlocm.arena.match import match_key
     from jaxlocm.arena.tournament import play_tournament
-    from jaxlocm.roster import enter, rules_for
+    from jaxlocm.catalog.players import enter, rules_for
     from jaxlocm.system.devices import configure_jax, usable_cores
 
     configure_jax()

@@ -10,11 +10,11 @@ from pathlib import Path
 from jaxlocm.cli.main import SIGNALLED
 from jaxlocm.cli.progress import progress
 from jaxlocm.cli.training_options import Reporter, add_config_fields, add_source, config_fields
+from jaxlocm.config.presets import BUDGET, load_config, settings_in, with_overrides
+from jaxlocm.config.schema import Config
+from jaxlocm.runs.folder import Row, RunFolder
+from jaxlocm.runs.tensorboard import tensorboard_log
 from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.train.config import Config
-from jaxlocm.train.presets import BUDGET, load_config, settings_in, with_overrides
-from jaxlocm.train.run_folder import Row, RunFolder
-from jaxlocm.train.tensorboard import tensorboard_log
 
 RUNS = Path("runs")
 
@@ -43,10 +43,10 @@ def run(options: argparse.Namespace) -> None:
 
     import jax
 
+    from jaxlocm.catalog.players import own_decks
     from jaxlocm.game.rules import rules_named
-    from jaxlocm.roster import own_decks
+    from jaxlocm.runs.run import Stopped, run_training
     from jaxlocm.system.devices import Cluster, caches_programs, configure_jax, join_cluster
-    from jaxlocm.train.run import Stopped, run_training
 
     configure_jax(config.num_envs // max(options.num_processes or 1, 1))
     join_cluster(Cluster(options.coordinator, options.num_processes, options.process_id))

@@ -8,9 +8,9 @@ from typing import Any
 
 from jaxlocm.cli.main import SIGNALLED
 from jaxlocm.cli.progress import Report, progress
-from jaxlocm.train.config import Config
-from jaxlocm.train.presets import preset_names
-from jaxlocm.train.run_folder import OnRunMetrics, Row
+from jaxlocm.config.presets import preset_names
+from jaxlocm.config.schema import Config
+from jaxlocm.runs.folder import OnRunMetrics, Row
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
@@ -52,7 +52,7 @@ class Reporter:
 @contextlib.contextmanager
 def study_progress() -> Iterator[OnRunMetrics]:
     """For many runs. If a signal stops them, it says how to go on, and exits."""
-    from jaxlocm.train.run import Stopped
+    from jaxlocm.runs.run import Stopped
 
     try:
         with progress("compiling", from_the_start=True) as report:

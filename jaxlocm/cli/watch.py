@@ -45,9 +45,9 @@ def run(options: argparse.Namespace) -> None:
     out = options.out or unused_path("game.html")
     require_writable(out, keeping=[options.a, *filter(None, [options.decks])])
 
-    from jaxlocm.roster import OUTSIDE
+    from jaxlocm.catalog.players import OUTSIDE
+    from jaxlocm.players.locations import trained_agent, without_search
     from jaxlocm.system.devices import configure_jax
-    from jaxlocm.train.locations import trained_agent, without_search
     from jaxlocm.view.scene import SEATS
     from jaxlocm.web.opinions import analyst_named
     from jaxlocm.web.watch import watch_page
@@ -83,7 +83,7 @@ def _recorded(options: argparse.Namespace) -> "Record":
 
 def _played(options: argparse.Namespace) -> "Record":
     from jaxlocm.arena.match import match_key, one_game
-    from jaxlocm.roster import enter, rules_for
+    from jaxlocm.catalog.players import enter, rules_for
 
     rules = rules_for([options.a, options.b], options.rules, [options.decks])
     a, b = (

@@ -15,7 +15,8 @@ from jaxlocm.design.games import Game
 from jaxlocm.design.genetic import Genes, minimise
 from jaxlocm.design.patches import STATS, Patch, Stats, patch_sizes, patch_to, stats_of, with_stats
 from jaxlocm.design.settings import BalanceSettings
-from jaxlocm.game.card_file import Deck, as_cards, every_copy
+from jaxlocm.files.cards import Deck, every_copy
+from jaxlocm.game.cards import as_cards
 from jaxlocm.players.player import Player
 
 FINALISTS = 5  # of the best balanced, and as many of the smallest that come close
@@ -43,24 +44,24 @@ class Balanced(NamedTuple):
 def balance(
     game: Game, duels: Duels, own: Side, opponents: Sequence[Side], settings: BalanceSettings
 ) -> Balanced:
-    judge = _Judge(duels, own, opponents, settings.by_seat)
+    evaluator = _Evaluator(duels, own, opponents, settings.by_seat)
     decks_tried = settings.population * settings.generations
-    duels.planned += judge.cost(decks_tried * settings.games)
-    duels.planned += judge.cost(2 * (FINALISTS + 1) * settings.test_games)
+    duels.planned += evaluator.cost(decks_tried * settings.games)
+    duels.planned += evaluator.cost(2 * (FINALISTS + 1) * settings.test_games)
     cards = list(range(len(own.deck)))
     if settings.method == "priority":
         cards = card_power(duels, own.player, own.deck, 2 * settings.games).priority[: settings.k]
 
-    tried, imbalance = _search(game, judge, cards, settings)
+    tried, imbalance = _search(game, evaluator, cards, settings)
     sizes = patch_sizes(own.deck, tried)
-    close = _smallest_near_best(imbalance, sizes, judge.noise(settings.games))
+    close = _smallest_near_best(imbalance, sizes, evaluator.noise(settings.games))
     finalists = np.unique([*np.argsort(imbalance, kind="stable")[:FINALISTS], *close[:FINALISTS]])
-    runoff = judge.imbalance(tried[finalists], duels.fresh_deals(settings.test_games // 2))
-    close = _smallest_near_best(runoff, sizes[finalists], judge.noise(settings.test_games))
+    runoff = evaluator.imbalance(tried[finalists], duels.fresh_deals(settings.test_games // 2))
+    close = _smallest_near_best(runoff, sizes[finalists], evaluator.noise(settings.test_games))
     winner = finalists[close[0]]
 
     deals, stats = duels.fresh_deals(settings.test_games // 2), tried[winner]
-    before, after = judge.measure(stats_of(own.deck), deals), judge.measure(stats, deals)
+    before, after = evaluator.measure(stats_of(own.deck), deals), evaluator.measure(stats, deals)
     deck, patch = with_stats(own.deck, stats), patch_to(own.deck, stats)
     return Balanced(
         deck, patch, before, after, math.exp(-imbalance[winner]), _front(imbalance, sizes)
@@ -68,7 +69,7 @@ def balance(
 
 
 @dataclass
-class _Judge:
+class _Evaluator:
     """Plays versions of the deck, a whole population in each batch."""
 
     duels: Duels
@@ -112,10 +113,10 @@ class _Judge:
 
 
 def _search(
-    game: Game, judge: _Judge, cards: list[int], settings: BalanceSettings
+    game: Game, evaluator: _Evaluator, cards: list[int], settings: BalanceSettings
 ) -> tuple[Stats, Float[np.ndarray, " decks"]]:
     """Every deck tried, and its imbalance. All play the same deals, so none is played twice."""
-    deck, deals = judge.own.deck, judge.duels.fresh_deals(settings.games // 2)
+    deck, deals = evaluator.own.deck, evaluator.duels.fresh_deals(settings.games // 2)
     known: dict[tuple[int, ...], float] = {}
 
     def expressed(genes: Sequence[tuple[int, ...]] | Genes) -> Stats:
@@ -126,8 +127,8 @@ def _search(
     def costs(genes: Genes) -> np.ndarray:
         individuals = list(map(tuple, genes.tolist()))
         if new := [each for each in dict.fromkeys(individuals) if each not in known]:
-            known.update(zip(new, judge.imbalance(expressed(new), deals), strict=True))
-        judge.duels.planned -= judge.cost((len(genes) - len(new)) * settings.games)
+            known.update(zip(new, evaluator.imbalance(expressed(new), deals), strict=True))
+        evaluator.duels.planned -= evaluator.cost((len(genes) - len(new)) * settings.games)
         both = [known[each] for each in individuals], patch_sizes(deck, expressed(genes))
         return np.column_stack(both[:objectives])
 

@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from jaxlocm.arena.duels import Duels, paired
 from jaxlocm.arena.statistics import mean_interval
-from jaxlocm.game.card_file import Deck, as_cards, every_copy
+from jaxlocm.files.cards import Deck, every_copy
+from jaxlocm.game.cards import as_cards
 from jaxlocm.game.rules import DECK_SIZE, OPENING_HAND
 from jaxlocm.players.player import Player
 from jaxlocm.system.errors import JaxlocmError

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxlocm.arena.duels import Duels, paired
-from jaxlocm.arrays.chance import child
+from jaxlocm.arrays.chance import fold_in
 from jaxlocm.game.cards import Card
 from jaxlocm.game.draft import draft_cards, generate_offers
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
@@ -18,7 +18,7 @@ Drafts = Int[np.ndarray, "drafts 30 offer=3"]
 """Places in the list of cards."""
 
 _offers = jax.jit(generate_offers, static_argnums=1)
-_child = jax.jit(child)
+_fold_in = jax.jit(fold_in)
 
 
 @dataclass
@@ -31,7 +31,7 @@ class DraftGames:
         self.cards = draft_cards(self.rules)
 
     def fresh_drafts(self, count: int) -> Drafts:
-        keys = (_child(self.duels.key, number) for number in self.duels.fresh_deals(count))
+        keys = (_fold_in(self.duels.key, number) for number in self.duels.fresh_deals(count))
         ids = [jax.device_get(_offers(key, self.rules)).id for key in keys]
         return np.reshape(ids, (count, DECK_SIZE, OFFER_SIZE)) - 1
 

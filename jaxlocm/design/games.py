@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxlocm.catalog.environments import make
+from jaxlocm.catalog.players import rules_for
 from jaxlocm.env.base import Environment
 from jaxlocm.env.environment import Env
-from jaxlocm.env.registry import make
-from jaxlocm.game import mini
-from jaxlocm.game.card_file import Deck, read_deck, stat_ranges
+from jaxlocm.files.cards import Deck, read_deck, stat_ranges
 from jaxlocm.game.rules import MINI, GivenCard
-from jaxlocm.roster import rules_for
+from jaxlocm.mini import rules as mini
 
 LARGEST_CHANGE = 3  # to one stat of a LOCM card
 

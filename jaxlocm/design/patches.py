@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxlocm.game.card_file import Deck
+from jaxlocm.files.cards import Deck
 
 STATS = ("attack", "defense", "cost")
 Stats = Int[np.ndarray, "*decks cards stat=3"]

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import uniform
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import first_best, ranks
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool, given_picks
@@ -40,7 +41,7 @@ def random_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
 
 def inspirai_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
     """Two each of the four best creatures, then two each of the best of the rest."""
-    overall = ranks(once(-_inspirai_score(pool)))
+    overall = ranks(materialize(-_inspirai_score(pool)))
     among_creatures = ranks(jnp.where(pool.is_creature, overall, POOL_SIZE))
     comes_first = pool.is_creature & (among_creatures < 4)
     turn = ranks(jnp.where(comes_first, overall - POOL_SIZE, overall))
@@ -96,6 +97,11 @@ def _strongest_creature(offer: Card) -> Array:
     return first_best(jnp.where(offer.is_creature, offer.attack, -1))
 
 
+def draft_by_values(values: Float[Array, " cards"], key: PRNGKeyArray, pool: Pool) -> Picks:
+    offered = jnp.asarray(values)[pool.id - 1].reshape(DECK_SIZE, OFFER_SIZE)
+    return OFFER_SIZE * jnp.arange(DECK_SIZE) + first_best(offered)
+
+
 BUILDERS: dict[str, dict[str, DeckBuilder]] = {
     "1.5": {"inspirai": inspirai_deck, "random": random_deck},
     "1.2": {
@@ -113,9 +119,9 @@ def _second_given_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
 def builder_named(name: str, rules: Rules, side: int = 0) -> DeckBuilder:
     """`side`, 0 for A and 1 for B, matters only under rules that give each its own deck."""
     if is_values_file(name):
-        from jaxlocm.env.draft_values import drafter_in  # pydantic is slow to import
+        from jaxlocm.files.draft_values import read_draft_values  # pydantic is slow to import
 
-        return drafter_in(Path(name), rules)
+        return Partial(draft_by_values, read_draft_values(Path(name), rules))
     if is_deck_file(name):
         if not rules.given_decks:
             raise JaxlocmError(f"{name} is a deck for a whole match, and not for one player")

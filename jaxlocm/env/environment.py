@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray, Shaped
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.ops import select
 from jaxlocm.env.base import Environment, compiled_method, require_one_game
-from jaxlocm.env.observation import Observation, flat_observation, observe_battle
+from jaxlocm.env.observation import Observation, flat_observation, observe_battle, over_batch
 from jaxlocm.env.state import State, advance, at_battle_start, at_building_start
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.cards import Card
@@ -67,3 +67,11 @@ class Env(Environment):
     def observe_flat(self, state: State, *, mean_deck_card: bool = False) -> Float[Array, " size"]:
         """The same knowledge as the papers' flat vector."""
         return flat_observation(self.rules, self.observe(state), mean_deck_card)
+
+    @functools.partial(jax.jit, static_argnums=0, static_argnames="mean_deck_card")
+    def flatten(
+        self, observation: Observation, *, mean_deck_card: bool = False
+    ) -> Float[Array, "*batch size"]:
+        """What `observe_flat` gives, from an observation or a batch of them."""
+        flatten = functools.partial(flat_observation, self.rules, mean_deck_card=mean_deck_card)
+        return over_batch(flatten, observation)

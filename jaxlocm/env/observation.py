@@ -1,16 +1,19 @@
 """What the player to move may know: as sets of cards, or as the papers' flat vector."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, KEYWORD_LETTERS, OWN, Rules
 from jaxlocm.game.state import Battle, Hero, Position
+from jaxlocm.system.errors import JaxlocmError
 
 
 class Observation(NamedTuple):
@@ -19,6 +22,15 @@ class Observation(NamedTuple):
     deck: Shaped[Card, "30"]  # own picks so far, in pick order
     undrawn: Bool[Array, "30"]  # which of them are still in the deck
     offer: Shaped[Card, " offer"] | None = None  # the cards to pick from; blank in battle
+
+
+def over_batch(function: Callable[[Observation], Any], observation: Observation) -> Any:
+    """Applies a function of one observation to one, or to each of a batch with any axes."""
+    if not hasattr(observation, "position"):
+        raise JaxlocmError(f"expected what env.observe gives, not {type(observation).__name__}")
+    for _ in range(jnp.ndim(observation.position.turn)):
+        function = jax.vmap(function)
+    return function(observation)
 
 
 def as_sent(position: Position) -> Position:
@@ -90,13 +102,13 @@ CARD_COLUMNS = [
 def flat_cards(rules: Rules, cards: Card) -> Array:
     fields, *numbers = zip(*CARD_COLUMNS, *[_Column("area", 2)] * rules.areas, strict=True)
     divisor, lowest, mask, equals = np.array(numbers, np.int32)
-    values = jnp.maximum(once(cards).columns(fields) & mask, lowest)
+    values = jnp.maximum(materialize(cards).columns(fields) & mask, lowest)
     coded = jnp.where(equals >= 0, values == equals, values) / divisor.astype(np.float32)
-    return once(jnp.where(cards.present[:, None], coded, 0))
+    return materialize(jnp.where(cards.present[:, None], coded, 0))
 
 
 def _creatures(side: Creature, with_ready: bool) -> Array:
-    slots = once(side.reshape(-1))
+    slots = materialize(side.reshape(-1))
     ready = [slots.ready] if with_ready else []
     columns = [slots.attack / 12, slots.defense / 12, *ready, *map(slots.has, KEYWORDS)]
-    return jnp.stack(once(columns), axis=-1, dtype=np.float32)
+    return jnp.stack(materialize(columns), axis=-1, dtype=np.float32)

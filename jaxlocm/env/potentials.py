@@ -45,7 +45,12 @@ def coac(position: Position) -> Float[Array, ""]:
     return jnp.clip(score / 2000, -1, 1)
 
 
+def flat(position: Position) -> Float[Array, ""]:
+    return jnp.float32(0)
+
+
 SHAPINGS = {
+    "none": Shaping(flat, pays_result=True),
     "opponent-health": Shaping(opponent_health, pays_result=True),
     "coac": Shaping(coac, pays_result=False),
 }

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import first, select
 from jaxlocm.game import decks
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask, must_pass
@@ -97,7 +97,7 @@ def seen_from(state: State, seat: Int[Array, ""]) -> State:
 
 
 def advance(rules: Rules, state: State, action: Int[Array, ""], auto_pass: bool) -> State:
-    proceeds, forfeits = judged(state, action)
+    proceeds, forfeits = check_action(state, action)
     battle = _fight_on(rules, state.battle, action, proceeds, auto_pass)
     player, building = battle.position.seat, state.building
     if building is None:
@@ -118,7 +118,7 @@ def advance(rules: Rules, state: State, action: Int[Array, ""], auto_pass: bool)
     return after_step(state, player, mask, forfeits, battle)._replace(building=building)
 
 
-def judged(state: State, action: Int[Array, ""]) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+def check_action(state: State, action: Int[Array, ""]) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether the action is played, and whether it loses the game by breaking the rules."""
     mask = state.legal_action_mask
     is_legal = (action >= 0) & (action < mask.size) & mask[action]
@@ -144,11 +144,11 @@ def _fight_on(
 ) -> Battle:
     passes = proceeds & (action == PASS)
     position = select(proceeds & ~passes, play(rules, battle.position, action), battle.position)
-    battle = battle._replace(position=once(position))
+    battle = battle._replace(position=materialize(position))
     if auto_pass:
-        passes |= proceeds & once(~battle.position.is_over & must_pass(battle.position))
+        passes |= proceeds & materialize(~battle.position.is_over & must_pass(battle.position))
     battle = select(passes, end_turn(rules, battle), battle)
-    return battle._replace(position=once(battle.position))
+    return battle._replace(position=materialize(battle.position))
 
 
 def _pick(rules: Rules, building: Building, seat: Array, action: Array) -> Building:

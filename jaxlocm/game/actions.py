@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.packed import Bits, Flag, Packed
 from jaxlocm.game.rules import ENEMY, HAND_SIZE, LANE_SIZE, LANES, OWN, Keyword, Kind
 from jaxlocm.game.state import Position
@@ -102,7 +102,7 @@ def legal_actions(position: Position) -> ActionTable[Array]:
     )
     harmful = blue | (affordable & hand.is_a(Kind.RED))
     aims_at_slot = jnp.where(
-        np.arange(2 * SLOTS) < SLOTS, *once((green[:, None], harmful[:, None]))
+        np.arange(2 * SLOTS) < SLOTS, *materialize((green[:, None], harmful[:, None]))
     )
     has_room = ~board[OWN, :, -1].present
 
@@ -114,7 +114,7 @@ def legal_actions(position: Position) -> ActionTable[Array]:
         end_turn=jnp.array(True),
         summon=creature[:, None] & has_room,
         use_on_opponent=blue,
-        use_on_creature=once(aims_at_slot & once(board.present).ravel()).reshape(
+        use_on_creature=materialize(aims_at_slot & materialize(board.present).ravel()).reshape(
             TABLE_SHAPES.use_on_creature
         ),
         attack_opponent=ready & unguarded,
@@ -123,9 +123,9 @@ def legal_actions(position: Position) -> ActionTable[Array]:
 
 
 def legal_action_mask(position: Position) -> Bool[Array, "145"]:
-    return by_number(once(legal_actions(position)))
+    return by_number(materialize(legal_actions(position)))
 
 
 def must_pass(position: Position) -> Bool[Array, ""]:
-    _, *others = once(legal_actions(position))
+    _, *others = materialize(legal_actions(position))
     return ~jnp.stack([legal.any() for legal in others]).any()

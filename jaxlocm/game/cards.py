@@ -1,9 +1,12 @@
 """Cards, and the creatures that they become."""
 
+import numpy as np
 from jax import Array
+from jaxtyping import Shaped
+from numpy.typing import ArrayLike
 
 from jaxlocm.arrays.packed import Bits, Flag, Packed
-from jaxlocm.game.rules import Keyword, Kind
+from jaxlocm.game.rules import GivenCard, Keyword, Kind
 
 
 class Card(Packed):
@@ -65,3 +68,9 @@ def creature_from(card: Card) -> Creature:
         id=card.id,
         instance=card.instance,
     )
+
+
+def as_cards(cards: ArrayLike) -> Shaped[Card, "*cards"]:
+    """From an array whose last axis has a `GivenCard`'s fields."""
+    fields = GivenCard(*np.moveaxis(np.asarray(cards), -1, 0))
+    return Card.of(present=True, **fields._asdict())

@@ -10,10 +10,9 @@ from jax import Array
 from jaxtyping import Bool, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import bits, permutation, split
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import ranks, select
-from jaxlocm.game.card_file import as_cards
-from jaxlocm.game.cards import Card
+from jaxlocm.game.cards import Card, as_cards
 from jaxlocm.game.draft import generate_offers
 from jaxlocm.game.generator import generate_pool
 from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, GivenCard, Rules
@@ -78,8 +77,13 @@ def battle_with(rules: Rules, deal: Deal, picks: Int[Array, "seat=2 30"]) -> Bat
 def shuffled(key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Int[Array, "seat=2 30"]:
     """A draw order with the empty places first. Emptying one leaves the rest in their order."""
     tickets = jnp.where(decks.present, bits(key, decks.shape) | 1, 0)
-    turns, places = once(jax.vmap(ranks)(once(tickets))), np.arange(DECK_SIZE, dtype=np.int32)
-    return once(jnp.where(turns[:, None] == places[:, None], places, 0).sum(-1, dtype=jnp.int32))
+    turns, places = (
+        materialize(jax.vmap(ranks)(materialize(tickets))),
+        np.arange(DECK_SIZE, dtype=np.int32),
+    )
+    return materialize(
+        jnp.where(turns[:, None] == places[:, None], places, 0).sum(-1, dtype=jnp.int32)
+    )
 
 
 def battle_between(rules: Rules, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Battle:

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import permutation, split, uniform
-from jaxlocm.arrays.once import once
-from jaxlocm.game.card_file import as_cards
-from jaxlocm.game.cards import Card
+from jaxlocm.arrays.materialize import materialize
+from jaxlocm.game.cards import Card, as_cards
 from jaxlocm.game.rules import (
     DECK_SIZE,
     DRAFT_CARDS,
@@ -64,4 +63,4 @@ def generate_offers(key: PRNGKeyArray, rules: Rules = LOCM_12) -> Shaped[Card, "
     b += b >= a
     c += c >= jnp.minimum(a, b)
     c += c >= jnp.maximum(a, b)
-    return once(cards[subset[jnp.column_stack([a, b, c]).ravel()]])
+    return materialize(cards[subset[jnp.column_stack([a, b, c]).ravel()]])

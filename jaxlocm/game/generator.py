@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays import chance
 from jaxlocm.arrays.chance import by_weight
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import ranks
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import KEYWORD_LETTERS, MAX_MANA, POOL_SIZE, Kind, Weights
@@ -37,9 +37,9 @@ class Extras(NamedTuple):
 
 def generate_pool(key: PRNGKeyArray, weights: Weights = OFFICIAL) -> Shaped[Card, "120"]:
     """A new pool, sorted by cost and numbered."""
-    uniforms = iter(once(chance.uniform(key, (11, POOL_SIZE))))
+    uniforms = iter(materialize(chance.uniform(key, (11, POOL_SIZE))))
     kind = by_weight(next(uniforms), weights.kind)
-    cost = _sorted(once(by_weight(next(uniforms), weights.cost)))
+    cost = _sorted(materialize(by_weight(next(uniforms), weights.cost)))
     most_keywords = np.count_nonzero(weights.keyword) * (kind != Kind.BLUE)
     wanted = Extras(
         area=by_weight(next(uniforms), weights.area),
@@ -51,7 +51,7 @@ def generate_pool(key: PRNGKeyArray, weights: Weights = OFFICIAL) -> Shaped[Card
     bought, budget = _buy(wanted, cost * MANA, Extras(*_shuffled(next(uniforms), len(wanted))))
     keyword_turns = _shuffled(next(uniforms), len(KEYWORD_LETTERS))
     if len(set(weights.keyword)) > 1:
-        keyword_turns = _raced(chance.child(key, 2**16), weights.keyword)
+        keyword_turns = _raced(chance.fold_in(key, 2**16), weights.keyword)
     keywords = sum((turn < bought.keyword_count) << bit for bit, turn in enumerate(keyword_turns))
 
     # The referee's settings call this bonus normal, but it draws it uniformly.
@@ -70,7 +70,7 @@ def generate_pool(key: PRNGKeyArray, weights: Weights = OFFICIAL) -> Shaped[Card
         draw=bought.draw,
         area=bought.area,
     )
-    return once(pool)
+    return materialize(pool)
 
 
 def _buy(wanted: Extras, budget: Array, turns: Extras) -> tuple[Extras, Array]:
@@ -122,7 +122,7 @@ def _raced(key: PRNGKeyArray, weights: tuple[float, ...]) -> list[Int[Array, " c
     """As `_shuffled`, when each next thing is drawn in proportion to its weight."""
     waits = -jnp.log(chance.uniform(key, (len(weights), POOL_SIZE)))
     arrivals = waits / np.array(weights, np.float32)[:, None]
-    return list(jax.vmap(ranks, 1, 1)(once(arrivals)))
+    return list(jax.vmap(ranks, 1, 1)(materialize(arrivals)))
 
 
 def _sorted(costs: Int[Array, " cards"]) -> Int[Array, " cards"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, Shaped
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import first, select, without
 from jaxlocm.game import combat
 from jaxlocm.game.actions import SLOTS, Move, decode
@@ -27,8 +27,8 @@ class Outcome(NamedTuple):
 
 def play(rules: Rules, position: Position, action: Int[Array, ""]) -> Position:
     """The position after a legal action other than a pass."""
-    move, me = once(decode(action)), position.me
-    card = once(position.hand[move.card])
+    move, me = materialize(decode(action)), position.me
+    card = materialize(position.hand[move.card])
     outcome = select(
         move.is_attack,
         _attack(position.board, move),
@@ -38,7 +38,7 @@ def play(rules: Rules, position: Position, action: Int[Array, ""]) -> Position:
             _use(rules, position.board, card, move),
         ),
     )
-    board, effects = once(outcome)
+    board, effects = materialize(outcome)
     paid = me.replace(mana=me.mana - card.cost, hand_size=me.hand_size - 1)
     me = select(move.is_attack, me, paid).replace(draws=me.draws + effects.draw)
     return position._replace(
@@ -65,7 +65,7 @@ def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
     if rules.areas:
         hit = board.present & (combat.sum_over_area(item.area, hit.astype(jnp.int32)) > 0)
     return Outcome(
-        select(hit, once(combat.item_on_creature(item, board)), board),
+        select(hit, materialize(combat.item_on_creature(item, board)), board),
         select(
             move.target < 0, combat.item_on_opponent(item), combat.card_effects(item, hit.sum())
         ),
@@ -75,7 +75,7 @@ def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
 def _attack(board: Board, move: Move) -> Outcome:
     slots = board.reshape(-1)
     attacker, at_opponent = slots[move.attacker], move.target < 0
-    fight = once(combat.fight(attacker, slots[move.target]))
+    fight = materialize(combat.fight(attacker, slots[move.target]))
     attacker_after = select(at_opponent, combat.exhausted(attacker), fight.attacker)
     board = select(move.target == SLOT, fight.defender, board)
     return Outcome(

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.game.actions import NUM_ACTIONS, ActionTable, by_number
 from jaxlocm.game.preview import preview
 from jaxlocm.game.rules import ENEMY, OWN
@@ -31,7 +31,7 @@ class ActionHead(nn.Module):
         layer = functools.partial(dense, dtype=self.dtype)
         if hand is None or board is None or lanes is None:
             flat = layer(NUM_ACTIONS, name="flat", gain=0.02, bias=True)
-            return once(flat(summary)).astype(jnp.float32)
+            return materialize(flat(summary)).astype(jnp.float32)
 
         source = functools.partial(layer, MATCH_SIZE, gain=0.05)
         target = functools.partial(layer, MATCH_SIZE, gain=0.7)
@@ -53,4 +53,4 @@ class ActionHead(nn.Module):
                 *(match + outcome @ worth for match, outcome in zip(logits, outcomes, strict=True))
             )
         passing = layer(1, name="pass", gain=0.02, bias=True)(summary)[0]
-        return once(by_number(logits._replace(end_turn=passing))).astype(jnp.float32)
+        return materialize(by_number(logits._replace(end_turn=passing))).astype(jnp.float32)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.rules import LANES
 from jaxlocm.nets.encoder import Encoding, dense
@@ -30,12 +30,12 @@ class DeepSets(nn.Module):
         creatures = layer(width, name="creature")(board_features(position.board))
 
         # Each lane is a pair of sets, and the board is a set of lanes.
-        own, enemy = once(nn.relu(creatures)).sum(axis=2)
+        own, enemy = materialize(nn.relu(creatures)).sum(axis=2)
         lanes = nn.relu(
             layer(2 * width, name="lane", gain=0.6)(jnp.concatenate([own, enemy], axis=-1))
         )
         parts = [
-            once(nn.relu(cards)).sum(axis=0) / 4,
+            materialize(nn.relu(cards)).sum(axis=0) / 4,
             lanes.sum(axis=0) / 2,
             player_features(position),
             *extras,
@@ -50,5 +50,5 @@ class DeepSets(nn.Module):
             LANES, width, 2
         )
         to_cards = layer(width, name="summary_to_card", gain=0.7)(summary)
-        board = nn.relu(creatures + once(to_sides.transpose(2, 0, 1))[:, :, None])
+        board = nn.relu(creatures + materialize(to_sides.transpose(2, 0, 1))[:, :, None])
         return Encoding(summary, nn.relu(cards + to_cards), board, lanes)

@@ -15,6 +15,10 @@ STAT_LIMIT = 20  # stats have no cap, but beyond this the difference hardly matt
 
 
 def card_features(card: Card, *extra: ArrayLike) -> Float[Array, "*cards features"]:
+    """A row for each card: its kind, cost, stats, effects, area, keywords and any `extra` columns.
+
+    An empty slot's row is all zeros, here and in the other features.
+    """
     return _columns(
         *(card.is_a(kind) for kind in range(4)),
         card.cost / 4 - 1,
@@ -33,11 +37,13 @@ def card_features(card: Card, *extra: ArrayLike) -> Float[Array, "*cards feature
 
 
 def hand_features(hand: Card, mana: Array) -> Float[Array, "8 features"]:
+    """`card_features`, and how each card's cost compares with the mana."""
     spare = mana - hand.cost
     return card_features(hand, spare >= 0, spare == 0, jnp.clip(spare, -4, 8) / 4)
 
 
 def board_features(board: Creature) -> Float[Array, "side=2 lane=2 place=3 features"]:
+    """A row for each creature: its side, stats, readiness and keywords."""
     is_enemy = jnp.arange(2)[:, None, None]
     return _columns(
         is_enemy,
@@ -54,6 +60,7 @@ def board_features(board: Creature) -> Float[Array, "side=2 lane=2 place=3 featu
 
 
 def player_features(position: Position) -> Float[Array, " features"]:
+    """Both players' health, mana, draws and counts of cards, and the turn."""
     return _columns(
         *_hero(position.me),
         *_hero(position.enemy),

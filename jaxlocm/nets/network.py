@@ -1,4 +1,4 @@
-"""The whole agent: an encoder, and heads for the move, the value and the deck."""
+"""The whole network: an encoder, and heads for the move, the value and the deck."""
 
 from typing import Any, NamedTuple, cast
 
@@ -6,10 +6,12 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.chance import split
+from jaxlocm.arrays.materialize import materialize
+from jaxlocm.arrays.ops import zeros
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.cards import Card
@@ -26,13 +28,19 @@ Params = Any
 CRITIC_WIDTH = 16
 
 
-class Judgement(NamedTuple):
+class Output(NamedTuple):
     logits: Float[Array, "145"]  # very low for illegal actions
     value: Float[Array, ""]  # the expected result for the player to move, from -1 to 1
     informed_value: Float[Array, ""]  # the same, knowing the other hand: for training only
 
 
 class Network(nn.Module):
+    """A flax module of one observation. `make_network` builds it from a config.
+
+    The methods that take `params` are pure functions of one game: `init_params`, `forward`,
+    `build_deck` and `pick_log_probs`. Use `jax.vmap` for many.
+    """
+
     rules: Rules
     encoder: nn.Module
     builds_decks: bool
@@ -70,48 +78,62 @@ class Network(nn.Module):
 
     def __call__(
         self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
-    ) -> Judgement:
+    ) -> Output:
         encoding = self.encode(observation)
         logits = self.action_head(encoding, observation.position)
-        lead = informed_lead = once(self.value_head(encoding.summary)[0])
+        lead = informed_lead = materialize(self.value_head(encoding.summary)[0])
         if enemy_hand is not None and self.informs_critic:
             next_mana = observation.position.enemy.max_mana + 1
             hidden = nn.relu(self.hidden_card(hand_features(enemy_hand, next_mana)))
-            hidden = once(hidden).sum(axis=0) / 4
+            hidden = materialize(hidden).sum(axis=0) / 4
             both = nn.relu(self.informed(jnp.concatenate([encoding.summary, hidden])))
             informed_lead += self.informed_head(both)[0]
         values = [each.astype(jnp.float32) for each in (lead, informed_lead)]
         if self.bounds_value:
             values = list(map(jnp.tanh, values))
-        return Judgement(masked(logits, observation.legal_action_mask), *values)
+        return Output(masked(logits, observation.legal_action_mask), *values)
 
     def hand_log_probs(self, observation: Observation, clues: Clues) -> Float[Array, " pool"]:
         return self.hand_head(self.encode(observation).summary, clues)
 
     @nn.nowrap
-    def judge(
+    def forward(
         self, params: Params, observation: Observation, enemy_hand: Card | None = None
-    ) -> Judgement:
-        return cast(Judgement, self.apply({"params": params}, observation, enemy_hand))
+    ) -> Output:
+        """The logits and the values of a position in a battle."""
+        return cast(Output, self.apply({"params": params}, observation, enemy_hand))
 
     @nn.nowrap
     def guess_hand(self, params: Params, observation: Observation, clues: Clues) -> Any:
-        return self.apply({"params": params}, observation, clues, method=Network.hand_log_probs)
+        return self.apply({"params": params}, observation, clues, method="hand_log_probs")
 
     @nn.nowrap
     def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
+        """[30, pool]: the log-probabilities that stood before each of the given picks."""
         return self.apply({"params": params}, method=lambda bound: bound.deck_head(pool, picks))
 
     @nn.nowrap
-    def build_deck(self, params: Params, key: PRNGKeyArray | None, pool: Pool) -> Any:
-        return self.apply({"params": params}, method=lambda bound: bound.deck_head.build(key, pool))
+    def offer_logits(self, params: Params, offer: Card, picked: Card) -> Any:
+        return self.apply(
+            {"params": params}, method=lambda bound: bound.deck_head.offer_logits(offer, picked)
+        )
 
     @nn.nowrap
-    def initial_params(self, key: PRNGKeyArray) -> Params:
+    def build_deck(
+        self, params: Params, key: PRNGKeyArray | None, pool: Pool, temperature: ArrayLike = 1.0
+    ) -> Any:
+        """30 places in the pool and their log-probabilities. Without a key, the likeliest."""
+        return self.apply(
+            {"params": params}, method=lambda bound: bound.deck_head.build(key, pool, temperature)
+        )
+
+    @nn.nowrap
+    def init_params(self, key: PRNGKeyArray) -> Params:
+        """New weights for every part, the deck head included."""
         env = Env(self.rules)
         state = jax.eval_shape(env.init, key)
-        examples = jax.eval_shape(env.observe, state)._replace(offer=None), state.building.pool
-        observation, pool = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples)
+        observation = zeros(jax.eval_shape(env.observe, state)._replace(offer=None))
+        pool = zeros(state.building.pool)
 
         def use_every_weight(bound: Network) -> None:
             bound(observation, observation.position.hand)
@@ -121,5 +143,7 @@ class Network(nn.Module):
                 bound.deck_head(pool, jnp.zeros(DECK_SIZE, jnp.int32))
 
         # Philox compiles several times faster than the default generator, once for each layer.
-        key = jax.random.wrap_key_data(jax.random.key_data(key), impl="philox4x32")
+        words = jax.random.key_data(key)
+        words = words if words.size == 2 else jax.random.key_data(split(key)[0])
+        key = jax.random.wrap_key_data(words, impl="philox4x32")
         return self.init(key, method=use_every_weight)["params"]

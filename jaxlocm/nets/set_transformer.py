@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES
 from jaxlocm.nets.encoder import Encoding, dense
@@ -62,11 +62,11 @@ class AttentionBlock(nn.Module):
             bias = self.param("bias", lambda key: 3.0 * (jnp.arange(HEADS) % 2))
             scores += bias[:, None, None] * related
         # A softmax, with the division put off until the result is small.
-        weights = once(jnp.where(allowed, jnp.exp(jnp.clip(scores, -LIMIT, LIMIT)), 0))
+        weights = materialize(jnp.where(allowed, jnp.exp(jnp.clip(scores, -LIMIT, LIMIT)), 0))
         taken = jnp.einsum("hqk,kdh->qdh", weights.astype(self.dtype), heads(keys, "value"))
-        taken /= once(weights.sum(axis=-1)).T[:, None].astype(self.dtype)
+        taken /= materialize(weights.sum(axis=-1)).T[:, None].astype(self.dtype)
         queries += layer(width, name="out", gain=0.5)(taken.reshape(len(queries), -1))
-        return once(queries + nn.relu(layer(width, name="own", gain=0.7)(queries)))
+        return materialize(queries + nn.relu(layer(width, name="own", gain=0.7)(queries)))
 
 
 class SetTransformer(nn.Module):
@@ -89,7 +89,7 @@ class SetTransformer(nn.Module):
             layer(width, name="creature")(board_features(position.board)).reshape(-1, width),
             layer(width, name="players")(players)[None],
         ]
-        tokens = once(nn.relu(jnp.concatenate(parts)))
+        tokens = materialize(nn.relu(jnp.concatenate(parts)))
         present = jnp.concatenate(
             [position.hand.present, position.board.present.ravel(), np.array([True])]
         )

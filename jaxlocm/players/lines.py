@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxlocm.arrays.chance import mix
 from jaxlocm.arrays.column_major import column_major
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.env.observation import as_sent
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask
 from jaxlocm.game.play import play
@@ -66,12 +66,12 @@ class Lines(NamedTuple):
         """The best continuations by one action, best first. An illegal one must gain -inf."""
         goes_on = ~self.position.is_over[:, None] & (np.arange(NUM_ACTIONS) != PASS)
         scores = jnp.where(goes_on, self.score[:, None] + gains, -jnp.inf)
-        score, choice = jax.lax.top_k(once(scores).ravel(), count)
+        score, choice = jax.lax.top_k(materialize(scores).ravel(), count)
         rows, action = divmod(choice, NUM_ACTIONS)
         parents = jax.tree.map(lambda leaf: leaf[rows], self)
         position = column_major(jax.vmap(functools.partial(play, rules)))(parents.position, action)
         actions = jnp.where(np.arange(MOST_ACTIONS) == depth, action[:, None], parents.actions)
-        return Lines(once(position), actions, score)
+        return Lines(materialize(position), actions, score)
 
     def distinct(self) -> "Lines":
         """Of the lines that reach one position, only the first stays."""
@@ -84,7 +84,7 @@ class Lines(NamedTuple):
         return self.distinct().scored(total)
 
     def _same_position(self) -> Bool[Array, "lines lines"]:
-        prints = once(jax.vmap(fingerprint)(self.position))
+        prints = materialize(jax.vmap(fingerprint)(self.position))
         return (prints[:, None] == prints) & self.is_used
 
 

@@ -6,16 +6,19 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from jaxlocm.arrays.chance import sample
 from jaxlocm.arrays.ops import first_best
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import PASS
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool
 from jaxlocm.game.state import Position
+from jaxlocm.nets.masking import masked
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.player import Player
-from jaxlocm.players.search import Advice
+from jaxlocm.players.search import Advice, Guide
 
 # The value is that of playing on as the policy would, so it overrates stopping where it would not.
 DOUBT_OF_PASSING = 0.1
@@ -26,18 +29,30 @@ def neural_player(network: Network, params: Params) -> Player:
     return Player.from_policy(Partial(_LikeliestMove(network), params))
 
 
-def likeliest_deck(network: Network, params: Params) -> DeckBuilder:
-    return Partial(_LikeliestDeck(network), params)
+def sampling_player(guide: Partial, temperature: ArrayLike) -> Player:
+    return Player.from_policy(Partial(_sampled_move, guide, temperature))
+
+
+def neural_builder(network: Network, params: Params, temperature: ArrayLike | None) -> DeckBuilder:
+    """Without a temperature, it makes its likeliest picks."""
+    return Partial(_BuildDeck(network), params, temperature)
 
 
 def neural_guide(
     network: Network,
     params: Params,
-    potential: Callable[[Position], Array] | None = None,
+    potential: Callable[[Position], Array],
     doubt_of_passing: float = DOUBT_OF_PASSING,
 ) -> Partial:
     """For a search. A value learned with shaping lacks the `potential`, which is added back."""
     return Partial(_Advise(network, potential, doubt_of_passing), params)
+
+
+def _sampled_move(
+    guide: Guide, temperature: Array, key: PRNGKeyArray, observation: Observation
+) -> Array:
+    logits = masked(guide(key, observation).logits, observation.legal_action_mask)
+    return sample(key, jax.nn.softmax((logits - logits.max()) / temperature))
 
 
 # These are classes, not closures, so that equal networks share their compiled programs.
@@ -46,25 +61,28 @@ class _LikeliestMove:
     network: Network
 
     def __call__(self, params: Params, key: PRNGKeyArray, observation: Observation) -> Array:
-        return first_best(self.network.judge(params, observation).logits)
+        return first_best(self.network.forward(params, observation).logits)
 
 
 @dataclass(frozen=True)
 class _Advise:
     network: Network
-    potential: Callable[[Position], Array] | None
+    potential: Callable[[Position], Array]
     doubt_of_passing: float
 
     def __call__(self, params: Params, key: PRNGKeyArray, observation: Observation) -> Advice:
-        logits, value, _ = self.network.judge(params, observation)
-        if self.potential is not None:
-            value += self.potential(observation.position)
+        logits, value, _ = self.network.forward(params, observation)
+        value += self.potential(observation.position)
         return Advice(logits, value + self.doubt_of_passing * jax.nn.log_softmax(logits)[PASS])
 
 
 @dataclass(frozen=True)
-class _LikeliestDeck:
+class _BuildDeck:
     network: Network
 
-    def __call__(self, params: Params, key: PRNGKeyArray, pool: Pool) -> Picks:
-        return self.network.build_deck(params, None, pool)[0]
+    def __call__(
+        self, params: Params, temperature: Array | None, key: PRNGKeyArray, pool: Pool
+    ) -> Picks:
+        if temperature is None:
+            return self.network.build_deck(params, None, pool)[0]
+        return self.network.build_deck(params, key, pool, temperature)[0]

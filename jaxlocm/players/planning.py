@@ -11,6 +11,7 @@ from jax.custom_batching import sequential_vmap
 from jax.tree_util import Partial
 from jaxtyping import Int, PRNGKeyArray
 
+from jaxlocm.arrays.hints import applies
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import FIRST_SUMMON, PASS
 from jaxlocm.players.lines import NO_ACTIONS, Actions
@@ -32,7 +33,7 @@ def _follow(
     planner: Planner, key: PRNGKeyArray, observation: Observation, plan: Plan
 ) -> tuple[Array, Plan]:
     # Few games of a batch start a turn at once. A CPU gains by visiting only those.
-    current = sequential_vmap(_current) if jax.default_backend() == "cpu" else _current
+    current = sequential_vmap(_current) if applies("sequential") else _current
     actions = current(planner, key, observation, plan)
     return actions[0], Plan(jnp.roll(actions, -1).at[-1].set(PASS), observation.position.turn)
 

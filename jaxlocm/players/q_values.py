@@ -79,13 +79,13 @@ class QFunction:
 
     def _of_actions(self, params: Params, rewards: Rewards, observation: Observation) -> Array:
         """A dueling network: the value head, and the action head's departures from its mean."""
-        judged, legal = self.network.judge(params, observation), observation.legal_action_mask
-        logits = jnp.where(legal, judged.logits, 0)
+        output, legal = self.network.forward(params, observation), observation.legal_action_mask
+        logits = jnp.where(legal, output.logits, 0)
         known = self._known(rewards, observation) * (np.arange(NUM_ACTIONS) == PASS)
-        return known + judged.value + logits - logits.sum() / jnp.maximum(legal.sum(), 1)
+        return known + output.value + logits - logits.sum() / jnp.maximum(legal.sum(), 1)
 
     def _of_ending(self, params: Params, rewards: Rewards, observation: Observation) -> Array:
-        return self._known(rewards, observation) + self.network.judge(params, observation).value
+        return self._known(rewards, observation) + self.network.forward(params, observation).value
 
     def _known(self, rewards: Rewards, observation: Observation) -> Array:
         return self.decomposes * rewards.for_ending(observation.position)

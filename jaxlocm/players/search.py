@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxlocm.arrays.column_major import column_major
-from jaxlocm.arrays.once import once
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.env.observation import Observation, as_sent
 from jaxlocm.game.actions import PASS, legal_action_mask
 from jaxlocm.game.rules import Rules
@@ -66,7 +66,7 @@ def best_turns(
         seen = looking_at(observation, position)
         logits, value = guide(key, seen)
         logits = jnp.where(seen.legal_action_mask, logits.astype(jnp.float32), -jnp.inf)
-        return jax.nn.log_softmax(once(logits)), value
+        return jax.nn.log_softmax(materialize(logits)), value
 
     def deepen(loop: tuple[Array, Lines, Lines]) -> tuple[Array, Lines, Lines]:
         depth, lines, ends = loop

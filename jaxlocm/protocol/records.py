@@ -12,12 +12,12 @@ from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, Rul
 from jaxlocm.protocol.messages import IN_HAND, CardLine, Turn, deck_turn, parse_card
 from jaxlocm.protocol.table import Table
 from jaxlocm.protocol.translate import lines_of
-from jaxlocm.system.errors import JaxlocmError, first_problem, located
+from jaxlocm.system.errors import JaxlocmError, first_problem, located, require_format
 
 Record = dict[str, Any]
 """One game, as its JSON object."""
 
-RECORD_FORMAT = 1  # of a record without a `format` field
+RECORD_FORMAT = 1
 LAST_INSTANCE = 254  # leaves room in the engine's field for a copy's id
 
 
@@ -61,8 +61,7 @@ class Definition(_Strict):
 def definition_of(record: Record) -> Definition:
     if not isinstance(record, dict):
         raise JaxlocmError("a record is a JSON object")
-    if record.get("format", RECORD_FORMAT) != RECORD_FORMAT:
-        raise JaxlocmError(f"record format {record['format']!r} needs a newer jaxlocm")
+    require_format("record", record.get("format", 1), RECORD_FORMAT)
     try:
         return Definition.model_validate(record)
     except ValidationError as error:

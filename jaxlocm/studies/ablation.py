@@ -8,6 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlocm.agent.agent import load_agent
+from jaxlocm.agent.named import opponent_of
+from jaxlocm.config.presets import first_difference, with_overrides
+from jaxlocm.config.schema import Config
+from jaxlocm.learn.factory import make_learner
+from jaxlocm.players.locations import find_checkpoint
+from jaxlocm.runs.folder import OnRunMetrics, RunFolder
+from jaxlocm.runs.run import TEST, measure, run_seeds
 from jaxlocm.studies.plans import Ablation, load_ablation
 from jaxlocm.studies.report import write_report
 from jaxlocm.studies.summaries import Curve, Summary
@@ -15,19 +23,6 @@ from jaxlocm.system.documents import read_document
 from jaxlocm.system.errors import JaxlocmError, located
 from jaxlocm.system.files import write_text
 from jaxlocm.system.machine import cpu_name
-from jaxlocm.train.agents import (
-    fixed_opponent_of,
-    opponent_of,
-    player_of,
-    saved_params,
-    starting_from,
-)
-from jaxlocm.train.config import Config
-from jaxlocm.train.locations import find_checkpoint
-from jaxlocm.train.presets import first_difference, with_overrides
-from jaxlocm.train.run import TEST, measure, run_seeds
-from jaxlocm.train.run_folder import OnRunMetrics, RunFolder
-from jaxlocm.train.setup import env_of, network_of
 
 
 def ablate(
@@ -64,9 +59,8 @@ def run_ablation(
     batches: list[dict[str, Config]] = []
     for name, seeds in runs.items():  # any mistake is found before the first run starts
         with located(f"variant {name}"):
-            config = plan.variants[name]
-            for check in (network_of, env_of, opponent_of, fixed_opponent_of, starting_from):
-                check(config)
+            make_learner(plan.variants[name])
+            opponent_of(plan.variants[name])
         left = {
             run: config
             for run, config in seeds.items()
@@ -106,8 +100,8 @@ def _is_done(summary_file: Path, folder: RunFolder, config: Config) -> bool:
 
 def _summary(folder: RunFolder) -> Summary:
     config, rows = folder.config(), list(folder.rows())
-    params = saved_params(find_checkpoint(folder.latest))
-    match = measure(config, player_of(config, params), TEST)
+    agent = load_agent(find_checkpoint(folder.latest))
+    match = measure(config, agent.player(), TEST)
     steps = np.diff([row["steps"] for row in rows], prepend=0)
     seconds = np.cumsum(steps / [row["steps_per_second"] for row in rows]).round(3)
     points = [
@@ -122,7 +116,7 @@ def _summary(folder: RunFolder) -> Summary:
     return Summary(
         config=config,
         machine=f"{len(devices)} x {kind}" + ", in processor time" * (config.clock == "cpu"),
-        parameters=sum(leaf.size for leaf in jax.tree.leaves(params)),
+        parameters=sum(leaf.size for leaf in jax.tree.leaves(agent.params)),
         steps=rows[-1]["steps"],
         win_rate=match.result.win_rate,
         ci95=match.result.ci95,

@@ -7,9 +7,9 @@ from typing import Annotated, Any, NamedTuple, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from jaxlocm.config.presets import BUDGET, document_in, load_config, with_overrides
+from jaxlocm.config.schema import Config
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, unknown_name
-from jaxlocm.train.config import Config
-from jaxlocm.train.presets import BUDGET, document_in, load_config, with_overrides
 
 Table = TypeVar("Table", bound=BaseModel)
 Seed = Annotated[int, Field(ge=0, lt=2**32)]

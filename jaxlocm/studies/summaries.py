@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from jaxlocm.train.config import Config
+from jaxlocm.config.schema import Config
 
 
 class Curve(BaseModel):

@@ -11,17 +11,18 @@ from typing import Any, Literal
 import jax
 from pydantic import BaseModel
 
+from jaxlocm.config.manifest import read_manifest
+from jaxlocm.config.presets import as_toml, first_difference, with_overrides
+from jaxlocm.config.schema import Config
+from jaxlocm.learn.factory import make_learner
+from jaxlocm.players.locations import find_checkpoint
+from jaxlocm.runs.folder import OnRunMetrics, RunFolder
+from jaxlocm.runs.run import Diverged, run_training
+from jaxlocm.runs.trainer import DEVICE_AXIS
 from jaxlocm.studies.plans import Choices, Range, Search
 from jaxlocm.system.documents import read_document
 from jaxlocm.system.errors import JaxlocmError, needs_extra
 from jaxlocm.system.files import locked, write_text
-from jaxlocm.train.config import Config
-from jaxlocm.train.locations import find_checkpoint
-from jaxlocm.train.manifest import read_manifest
-from jaxlocm.train.presets import as_toml, first_difference, with_overrides
-from jaxlocm.train.run import Diverged, run_training
-from jaxlocm.train.run_folder import OnRunMetrics, RunFolder
-from jaxlocm.train.setup import Setup
 
 with needs_extra("tune"):
     import optuna
@@ -94,7 +95,9 @@ def _same_study(file: Path, wanted: Study) -> Study:
 def _config_or_reason(base: Config, fields: dict[str, Any]) -> Config | str:
     """A space may hold combinations that cannot be run."""
     try:
-        Setup.of(config := with_overrides(base, fields), jax.device_count())
+        make_learner(config := with_overrides(base, fields)).sharded(
+            DEVICE_AXIS, jax.device_count()
+        )
     except JaxlocmError as error:
         return str(error)
     return config

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from jaxlocm.system.errors import JaxlocmError, first_problem
+from jaxlocm.system.errors import JaxlocmError, first_problem, require_format
 from jaxlocm.system.files import read_text
 
 Document = TypeVar("Document", bound=BaseModel)
@@ -16,12 +16,14 @@ class _Versioned(BaseModel):
 
 
 def read_document(path: Path, model: type[Document]) -> Document:
-    """The default of the model's field `format` is the version that can be read."""
-    text = read_text(path)
     try:
-        version = _Versioned.model_validate_json(text).format
-        if version != model.model_fields["format"].default:
-            raise JaxlocmError(f"{path}: format {version!r} needs a newer jaxlocm")
-        return model.model_validate_json(text)
+        return parse_document(path, read_text(path), model)
     except ValidationError as error:
         raise JaxlocmError(f"{path} is damaged ({first_problem(error)})") from None
+
+
+def parse_document(path: Path, text: str | bytes, model: type[Document]) -> Document:
+    """The default of the model's field `format` is the newest version that can be read."""
+    version = _Versioned.model_validate_json(text).format
+    require_format(f"{path}:", version, model.model_fields["format"].default)
+    return model.model_validate_json(text)

@@ -54,3 +54,11 @@ def needs_extra(name: str) -> Iterator[None]:
     except ImportError as error:
         command = f"pip install 'jaxlocm[{name}]'"
         raise MissingExtra(f"{error.name} is not installed; run: {command}") from None
+
+
+def require_format(what: str, version: object, newest: int = 1) -> int:
+    """The version of a stored format, which must be one that this release reads."""
+    for known in range(1, newest + 1):
+        if version in (known, str(known)):
+            return known
+    raise JaxlocmError(f"{what} format {version!r} needs a newer jaxlocm")

@@ -82,6 +82,7 @@ def _build() -> tuple:
     source = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     numerics = (
         os.environ.get("XLA_FLAGS"),
+        os.environ.get("JAXLOCM_CPU_HINTS"),
         jax.config.values["jax_enable_x64"],
         jax.config.values["jax_default_matmul_precision"],
     )

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
+from jaxlocm.agent.agent import Agent, load_agent
+from jaxlocm.config.manifest import config_for_rules
 from jaxlocm.env.observation import Observation
+from jaxlocm.nets.network import Output
 from jaxlocm.players.history import History
-from jaxlocm.players.search import Advice
-from jaxlocm.train.agents import appraiser_of, saved_params
-from jaxlocm.train.locations import checkpoint_named
-from jaxlocm.train.manifest import config_for_rules
+from jaxlocm.players.locations import checkpoint_named
 
 MOVES_SHOWN = 3
 
@@ -28,11 +27,11 @@ class Analyst:
     def __init__(self, name: str, checkpoint: Path, version: str) -> None:
         config = config_for_rules(checkpoint, name, version)
         self.name, self._history = name, History.empty(config.memory_turns)
-        self._appraise = jax.device_put(appraiser_of(config, saved_params(checkpoint)))
+        self._agent = jax.device_put(load_agent(name))
 
     def opinion(self, observation: Observation) -> Opinion:
-        self._history, advice = _appraised(self._appraise, self._history, observation)
-        logits, value = jax.device_get(advice)
+        self._history, output = _appraised(self._agent, self._history, observation)
+        logits, value, _ = jax.device_get(output)
         legal = np.flatnonzero(observation.legal_action_mask)
         odds = np.exp(logits[legal].astype(float) - logits[legal].max())
         likeliest = np.argsort(-odds, kind="stable")[:MOVES_SHOWN]
@@ -46,10 +45,8 @@ def analyst_named(name: str, version: str) -> Analyst | None:
 
 
 @jax.jit
-def _appraised(
-    appraise: Partial, history: History, observation: Observation
-) -> tuple[History, Advice]:
+def _appraised(agent: Agent, history: History, observation: Observation) -> tuple[History, Output]:
     if len(history.starts):
         history = history.noting(observation.position)
         observation = history.added_to(observation)
-    return history, appraise(jax.random.key(0), observation)
+    return history, agent.apply(observation)

@@ -1,0 +1,1 @@
+"""A network with its weights: building, applying, saving and loading it, and its players."""

@@ -1,0 +1,173 @@
+"""A network with its weights."""
+
+import dataclasses
+import functools
+import numbers
+from pathlib import Path
+from typing import Any, Self
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxlocm.agent import checkpoint
+from jaxlocm.agent.factories import make_network, network_for, q_function_of
+from jaxlocm.arrays.ops import select
+from jaxlocm.config.manifest import Progress, read_manifest
+from jaxlocm.config.schema import Config
+from jaxlocm.env.builders import builder_named
+from jaxlocm.env.observation import Observation, over_batch
+from jaxlocm.env.potentials import SHAPINGS
+from jaxlocm.game.actions import NUM_ACTIONS
+from jaxlocm.game.rules import is_builder_name
+from jaxlocm.nets.custom_network import CustomNetwork
+from jaxlocm.nets.masking import masked
+from jaxlocm.nets.network import Network, Output, Params
+from jaxlocm.players.history import remembering
+from jaxlocm.players.locations import trained_agent
+from jaxlocm.players.names import SEARCH_WIDTH, WIDEST_SEARCH
+from jaxlocm.players.neural import neural_builder, neural_guide, neural_player, sampling_player
+from jaxlocm.players.player import Player
+from jaxlocm.players.q_values import QFunction, Rewards
+from jaxlocm.players.search import searching_player
+from jaxlocm.system.errors import JaxlocmError
+
+COLDEST, HOTTEST = 1e-3, 1e3  # temperatures beyond these overflow, or drown the mask
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Agent:
+    """A network, its weights, and the config that they belong to. The weights are its leaves."""
+
+    config: Config = dataclasses.field(metadata={"static": True}, repr=False)
+    network: Network = dataclasses.field(metadata={"static": True}, repr=False)
+    params: Params = dataclasses.field(repr=False)
+
+    def replace(self, **changes: Any) -> Self:
+        """The same agent with other `params`, say."""
+        return dataclasses.replace(self, **changes)
+
+    def apply(self, observation: Observation) -> Output:
+        """The `logits` [..., 145], masked, and the `value` [...] of an observation or a batch.
+
+        It is pure. While decks are being built, the logits are the picks' and the value is 0.
+        DQN's logits are its Q-values over a small temperature, and its value is their greatest.
+        """
+        return _apply(self, observation)
+
+    def player(self, *, search: bool | int = False, temperature: float = 0.0) -> Player:
+        """The agent as a player that makes its likeliest moves and picks.
+
+        `search` is True for `NAME+search`, or the width of that beam. With a `temperature` above
+        0 it samples moves and picks instead, and at 1 it plays as PPO does in training.
+        """
+        width = _search_width(search)
+        if not isinstance(temperature, numbers.Real) or not (
+            temperature == 0 or COLDEST <= float(temperature) <= HOTTEST
+        ):
+            raise JaxlocmError(
+                f"temperature must be 0, or from {COLDEST:g} to {HOTTEST:g}, not {temperature!r}"
+            )
+        if width and temperature:
+            raise JaxlocmError("a search plays its best line; give search or temperature, not both")
+        config, network, heat = self.config, self.network, np.float32(temperature)
+        if width:
+            player = searching_player(network.rules, self._guide(), width)
+        elif temperature:
+            player = sampling_player(self._appraiser(), heat)
+        elif config.algorithm == "ppo":
+            player = neural_player(network, self.params)
+        else:
+            player = self._q_function.player(self.params, self._rewards)
+        if config.learns_decks:
+            player = player.with_decks(neural_builder(network, self.params, heat or None))
+        elif is_builder_name(config.decks):  # an agent must open without the files it learned on
+            player = player.with_decks(builder_named(config.decks, network.rules))
+        return remembering(player, config.memory_turns)
+
+    def save(self, path: str | Path) -> None:
+        """Writes a new folder, which `load_agent`, `init` and every player's name then take."""
+        if jax.tree.map(np.shape, self.params) != jax.tree.map(np.shape, _shapes(self.network)):
+            raise JaxlocmError(
+                "these weights do not fit the network; of a vmapped state, save one agent at a time"
+            )
+        own = None if self.network == make_network(self.config) else _class_name(self.network)
+        checkpoint.save(
+            Path(path).expanduser(), self.config, Progress(), {"params": self.params}, own
+        )
+
+    def _guide(self) -> Partial:
+        """For a search: its value is that of ending the turn."""
+        if self.config.algorithm == "ppo":
+            return neural_guide(self.network, self.params, SHAPINGS[self.config.shaping].potential)
+        return self._q_function.guide(self.params, self._rewards)
+
+    def _appraiser(self) -> Partial:
+        """As `_guide`, but its value is that of playing on."""
+        if self.config.algorithm == "ppo":
+            potential = SHAPINGS[self.config.shaping].potential
+            return neural_guide(self.network, self.params, potential, doubt_of_passing=0)
+        return self._q_function.appraiser(self.params, self._rewards)
+
+    @property
+    def _q_function(self) -> QFunction:
+        return q_function_of(self.config, self.network)
+
+    @property
+    def _rewards(self) -> Rewards:
+        config = self.config
+        return Rewards(np.float32(config.resource_weight), np.float32(config.turn_penalty))
+
+
+def load_agent(name: str | Path, *, network: nn.Module | None = None) -> Agent:
+    """A shipped agent, a saved one, a checkpoint, or a run folder's best checkpoint.
+
+    An agent that was trained with `make_learner(config, network=...)` needs that `network` again.
+    """
+    path = trained_agent(str(Path(name).expanduser()) if str(name).startswith("~") else str(name))
+    manifest = read_manifest(path)
+    if manifest.network is not None and network is None:
+        raise JaxlocmError(
+            f"{name} has a network of its own, {manifest.network}: open it in Python with "
+            "load_agent(path, network=...). Commands can open only a registered encoder"
+        )
+    built = network_for(manifest.config, network)
+    params = checkpoint.restore(path, {"params": _shapes(built)}, of_user=network is not None)
+    return Agent(manifest.config, built, params["params"])
+
+
+@jax.jit
+def _apply(agent: Agent, observation: Observation) -> Output:
+    return over_batch(functools.partial(_apply_to_one, agent), observation)
+
+
+def _apply_to_one(agent: Agent, observation: Observation) -> Output:
+    if (legal := observation.legal_action_mask).shape != (NUM_ACTIONS,):
+        raise JaxlocmError(f"an agent plays LOCM's {NUM_ACTIONS} actions, not {legal.size}")
+    logits, value = agent._appraiser()(jax.random.key(0), observation)
+    if (offer := observation.offer) is not None:
+        picks = jnp.zeros(offer.shape)
+        if agent.network.builds_decks:
+            picks = agent.network.offer_logits(agent.params, offer, observation.deck)
+        building = jnp.pad(picks, (0, NUM_ACTIONS - len(picks))), jnp.zeros_like(value)
+        logits, value = select(offer.present.any(), building, (logits, value))
+    return Output(masked(logits, legal), value, value)
+
+
+def _search_width(search: bool | int) -> int:
+    if search is None or isinstance(search, bool):
+        return SEARCH_WIDTH if search else 0
+    if not isinstance(search, numbers.Integral) or not 1 <= search <= WIDEST_SEARCH:
+        raise JaxlocmError(f"search is True, or a width from 1 to {WIDEST_SEARCH}, not {search!r}")
+    return int(search)
+
+
+def _shapes(network: Network) -> Params:
+    return jax.eval_shape(network.init_params, jax.random.key(0))
+
+
+def _class_name(network: Network) -> str:
+    return type(network.encoder if isinstance(network, CustomNetwork) else network).__name__

@@ -1,0 +1,58 @@
+"""Encoders by name: ours, and those that users register.
+
+A config holds only the name, so opening a checkpoint can never import anything.
+"""
+
+from collections.abc import Callable
+from importlib.metadata import entry_points
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from jaxlocm.config.schema import Config
+from jaxlocm.game.rules import rules_named
+from jaxlocm.nets.deep_sets import DeepSets
+from jaxlocm.nets.mlp import MLP
+from jaxlocm.nets.set_transformer import SetTransformer
+from jaxlocm.system.errors import JaxlocmError, unknown_name
+
+EncoderFactory = Callable[[Config], nn.Module]
+ENTRY_POINTS = "jaxlocm.encoders"
+
+
+def _deep_sets(config: Config) -> nn.Module:
+    return DeepSets(config.width, config.depth, jnp.dtype(config.precision))
+
+
+def _set_transformer(config: Config) -> nn.Module:
+    return SetTransformer(config.width, config.depth, jnp.dtype(config.precision))
+
+
+def _mlp(config: Config) -> nn.Module:
+    return MLP(rules_named(config.rules), config.width, config.depth, jnp.dtype(config.precision))
+
+
+BUILT_IN: dict[str, EncoderFactory] = {
+    "deep-sets": _deep_sets,
+    "set-transformer": _set_transformer,
+    "mlp": _mlp,
+    "mlp-shuffled": _mlp,  # it is the rollout that shuffles
+}
+_registered: dict[str, EncoderFactory] = {}
+
+
+def register_encoder(name: str, factory: EncoderFactory) -> None:
+    """Makes `encoder = name` mean `factory(config)`, a flax module that returns an `Encoding`."""
+    if name in BUILT_IN:
+        raise JaxlocmError(f"{name} is a built-in encoder; choose another name")
+    _registered[name] = factory
+
+
+def encoder_of(config: Config) -> nn.Module:
+    if factory := (BUILT_IN | _registered).get(config.encoder):
+        return factory(config)
+    installed = entry_points(group=ENTRY_POINTS)
+    if config.encoder in installed.names:
+        return installed[config.encoder].load()(config)
+    error = unknown_name("encoder", config.encoder, [*BUILT_IN, *_registered, *installed.names])
+    raise JaxlocmError(f"{error} (your own needs jaxlocm.register_encoder, or an entry point)")

@@ -1,0 +1,61 @@
+"""The players and the weights that a config or a command names."""
+
+import jax
+import numpy as np
+
+from jaxlocm.agent.agent import load_agent
+from jaxlocm.config.manifest import config_for_rules, read_manifest
+from jaxlocm.config.schema import INHERITED, Config
+from jaxlocm.game.rules import rules_named
+from jaxlocm.nets.network import Network, Params
+from jaxlocm.players.locations import checkpoint_named, trained_agent, without_search
+from jaxlocm.players.player import Player
+from jaxlocm.players.resources import scripted_player
+from jaxlocm.system.errors import JaxlocmError, located
+
+OPTIONAL_HEADS = {"deck_head", "hand_head"}
+
+
+def player_named(player: str, version: str) -> Player:
+    name, search_width = without_search(player)
+    if (checkpoint := checkpoint_named(name)) is None:
+        return scripted_player(rules_named(version), name, search_width)
+    config_for_rules(checkpoint, name, version)
+    return load_agent(name).player(search=search_width or False)
+
+
+def opponent_of(config: Config) -> Player:
+    with located("opponent"):
+        return player_named(config.opponent, config.rules)
+
+
+def fixed_opponent_of(config: Config) -> Player | None:
+    if (name := config.fixed_opponent) is None:
+        return None
+    with located("fixed_opponent"):
+        if (checkpoint := checkpoint_named(name)) and read_manifest(checkpoint).config.memory_turns:
+            raise JaxlocmError(f"{name} remembers earlier turns, which training cannot keep")
+        return player_named(name, config.rules)
+
+
+def inherited_params(config: Config, network: Network) -> Params:
+    """The weights that `init` gives. A head that only one of the two has is new, or left out."""
+    if config.init is None:
+        return {}
+    with located("init"):
+        is_custom = read_manifest(trained_agent(config.init)).network is not None
+        agent = load_agent(config.init, network=network if is_custom else None)
+        wanted = jax.eval_shape(network.init_params, jax.random.key(0))
+        kept = {part: agent.params[part] for part in wanted if part in agent.params}
+        needed = {part: wanted[part] for part in wanted.keys() - (OPTIONAL_HEADS - kept.keys())}
+        if jax.tree.map(np.shape, kept) != jax.tree.map(np.shape, needed):
+            differences = ", ".join(
+                f"{name} = {getattr(agent.config, name)!r}"
+                for name in INHERITED
+                if getattr(agent.config, name) != getattr(config, name)
+            )
+            raise JaxlocmError(
+                f"the weights of {config.init} do not fit: it has "
+                f"{differences or 'another network'}"
+            )
+    return kept

@@ -1,0 +1,42 @@
+"""Environments by name."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxlocm.env.builders import builder_named
+from jaxlocm.env.environment import Env
+from jaxlocm.files.cards import every_copy
+from jaxlocm.files.custom_rules import customised
+from jaxlocm.game.decks import DeckBuilder
+from jaxlocm.game.rules import MINI, VERSIONS
+from jaxlocm.mini import rules as mini
+from jaxlocm.mini.environment import MiniEnv
+from jaxlocm.system.errors import JaxlocmError, unknown_name
+
+
+def make(
+    name: str,
+    decks: str | Path | DeckBuilder | None = None,
+    auto_pass: bool = False,
+    *,
+    cards: str | Path | None = None,
+    generator: str | Path | Mapping[str, Any] | None = None,
+) -> Any:
+    """The environment "locm-1.5", "locm-1.2" or "mini-tcg".
+
+    With `decks`, a scripted builder's name, a file or a function, games start at the battle.
+    With `auto_pass`, an action that leaves only a pass also ends the turn. `cards` is a file of
+    cards to build from, and `generator` has other weights for the cards of 1.5.
+    """
+    if name == MINI:
+        if callable(decks) or auto_pass or cards is not None or generator is not None:
+            raise JaxlocmError(f"{MINI} takes only decks: a deck's name or its file")
+        return MiniEnv(every_copy(mini.deck_named(str(decks or "paper"))))
+    names = {f"locm-{version}": rules for version, rules in VERSIONS.items()}
+    if name not in names:
+        raise unknown_name("environment", name, [*names, MINI])
+    if decks is None or callable(decks):
+        return Env(customised(names[name], (), cards, generator), decks, auto_pass)
+    rules = customised(names[name], [str(decks)], cards, generator)
+    return Env(rules, builder_named(str(decks), rules), auto_pass)

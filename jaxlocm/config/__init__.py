@@ -1,0 +1,1 @@
+"""The typed config, from presets, files and checkpoints. Loads without JAX."""

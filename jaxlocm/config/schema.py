@@ -1,0 +1,226 @@
+"""What a training run can be told. Loads without JAX, so that mistakes are reported at once."""
+
+import enum
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic.fields import FieldInfo
+
+from jaxlocm.game.rules import is_builder_name
+from jaxlocm.players.names import DECK_BUILDERS
+from jaxlocm.system.errors import unknown_name
+
+CONFIG_FORMAT = 1
+MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
+
+
+class Shapes(enum.Flag):
+    """What a field of the config decides. Each says so once, and all else follows from that."""
+
+    NETWORK = enum.auto()  # or what its weights mean; fine-tuning inherits these
+    PROGRAM = enum.auto()  # the compiled update, which the network shapes too
+    HYPERPARAMETER = enum.auto()  # data to that program: it can change, or be vmapped
+    RUN = enum.auto()  # none of those: only the Python around the program reads it
+
+
+NETWORK, PROGRAM, HYPERPARAMETER, RUN = Shapes
+
+Count = Annotated[int, Field(ge=1, le=2**24)]
+Positive = Annotated[float, Field(gt=0, le=1e6)]
+Weight = Annotated[float, Field(ge=0, le=1e6)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+
+
+def _by_encoder(for_sets: int, for_mlp: int) -> Callable[[dict[str, Any]], int]:
+    """These defaults give the built-in encoders about as many weights each."""
+    return lambda fields: for_mlp if fields.get("encoder") in ("mlp", "mlp-shuffled") else for_sets
+
+
+class Config(BaseModel):
+    """The settings of a run. Each is a key in a TOML file, and a flag of `jaxlocm train`."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    rules: Annotated[Literal["1.5", "1.2"], NETWORK] = "1.5"
+    """the version of the game"""
+    decks: Annotated[str, NETWORK] = "learned"
+    """"learned" trains the deck head; a builder, draft values or a CSV file gives both decks"""
+    cards: Annotated[str | None, PROGRAM] = None
+    """a file of cards to build decks from, in place of the official ones"""
+    generator: Annotated[str | None, PROGRAM] = None
+    """a file of other weights for the card generator of 1.5"""
+    algorithm: Annotated[Literal["ppo", "dqn", "turn-dqn"], NETWORK] = "ppo"
+    """ppo, or Double DQN: on actions (dqn), or on the ends of a turn (turn-dqn)"""
+    init: Annotated[str | None, RUN] = None
+    """an agent to fine-tune; its rules, decks and network are then the defaults"""
+    seed: Annotated[int, RUN] = Field(0, ge=0, lt=2**32)
+    """decides the first weights and every deal"""
+    games: Annotated[int, HYPERPARAMETER] = Field(200_000, ge=1, le=MOST_GAMES)
+    """stop after this many games"""
+    minutes: Annotated[Positive | None, RUN] = None
+    """stop after this much training; such a run cannot be repeated bit for bit"""
+    clock: Annotated[Literal["wall", "cpu"], RUN] = "wall"
+    """what minutes and speeds count: cpu, the processor time of all cores, suits a busy machine"""
+
+    encoder: Annotated[str, NETWORK] = "deep-sets"
+    """deep-sets, set-transformer, mlp, mlp-shuffled (cards reordered at random), or your own"""
+    width: Annotated[int, NETWORK] = Field(default_factory=_by_encoder(24, 56), ge=1, le=4096)
+    """the size of a card's embedding (24), or of an MLP's layers (56)"""
+    depth: Annotated[int, NETWORK] = Field(default_factory=_by_encoder(1, 2), ge=1, le=32)
+    """attention blocks or Deep Sets' summary layers (1), or an MLP's hidden layers (2)"""
+    deck_input: Annotated[Literal["none", "mean", "undrawn-mean", "undrawn-set"], NETWORK] = "none"
+    """an extra input: mean (deck card; the paper's DI), undrawn-mean, or undrawn-set (learned)"""
+    outcome_features: Annotated[bool, NETWORK] = True
+    """a set encoder's action head is told what each action changes at once"""
+    critic: Annotated[Literal["informed", "plain"], NETWORK] = "informed"
+    """informed sees the other hand and lies from -1 to 1; plain, the papers', does neither"""
+    deck_width: Annotated[int, NETWORK] = Field(32, ge=4, le=4096)
+    """the size of the deck head's layers"""
+    deck_curve: Annotated[bool, NETWORK] = False
+    """the deck head is told how many cards of each cost it has picked"""
+    precision: Annotated[Literal["float32", "bfloat16"], PROGRAM] = "float32"
+    """of the network's arithmetic; weights and losses stay float32"""
+
+    num_envs: Annotated[Count, PROGRAM] = 512
+    """games played at once, over all devices"""
+    rollout_steps: Annotated[Count, PROGRAM] = 32
+    """steps of each game between updates"""
+    minibatches: Annotated[Count, PROGRAM] = 16
+    """gradient steps in each pass over a rollout"""
+    epochs: Annotated[Count, PROGRAM] = 1
+    """passes over each rollout"""
+    auto_pass: Annotated[bool, NETWORK] = True
+    """skip a pass when nothing else is legal; a search wants the value of such positions"""
+
+    refresh_games: Annotated[int | None, PROGRAM | HYPERPARAMETER] = Field(
+        None, ge=1, le=MOST_GAMES
+    )
+    """self-play is against a frozen copy, made every so many games"""
+    league_size: Annotated[int, PROGRAM] = Field(1, ge=1, le=1024)
+    """frozen copies kept; those that the learner does worst against are played most"""
+    frozen_share: Annotated[Fraction, PROGRAM] = 1.0
+    """of self-play, with `refresh_games`; in the rest the learner has both seats"""
+    fixed_opponent: Annotated[str | None, PROGRAM] = None
+    """a player to train against: scripted, or a trained agent"""
+    fixed_share: Annotated[Fraction, PROGRAM] = 1.0
+    """of the games, with `fixed_opponent`; the rest are self-play"""
+    shaping: Annotated[Literal["none", "opponent-health", "coac"], NETWORK] = "none"
+    """the potential that shapes the rewards: opponent-health (RS1) or coac (RS2)"""
+
+    learning_rate: Annotated[Positive, HYPERPARAMETER] = 3e-3
+    """Adam's first step size"""
+    learning_rate_decay: Annotated[Fraction, HYPERPARAMETER] = 1.0
+    """the share of it that is lost, linearly, over the budget"""
+    max_grad_norm: Annotated[Positive, HYPERPARAMETER] = 1.0
+    """gradients are clipped to this norm"""
+    clip: Annotated[Positive, HYPERPARAMETER] = 0.2
+    """how far PPO lets a probability's ratio move from 1"""
+    discount: Annotated[Fraction, HYPERPARAMETER] = 0.997
+    """for each step"""
+    gae_lambda: Annotated[Fraction, HYPERPARAMETER] = 0.85
+    """0 trusts the value of the next position, 1 waits for the result"""
+    value_weight: Annotated[Weight, HYPERPARAMETER] = 1.0
+    """of the value loss"""
+    entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.01
+    """the bonus for uncertain moves"""
+    deck_lambda: Annotated[Fraction, HYPERPARAMETER] = 0.9
+    """`gae_lambda` for the credit that a pick gets when it is drawn"""
+    deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.01
+    """the bonus for uncertain picks"""
+    hand_weight: Annotated[Weight, PROGRAM | HYPERPARAMETER] = 0.0
+    """of an auxiliary loss for guessing the opponent's hand"""
+
+    replay_rollouts: Annotated[int, PROGRAM] = Field(16, ge=1, le=2**16)
+    """DQN: the rollouts that its replay buffer holds"""
+    target_updates: Annotated[Count, PROGRAM] = 2
+    """DQN: updates between two copies to the target network"""
+    exploration: Annotated[Fraction, HYPERPARAMETER] = 0.05
+    """DQN: the chance of a random choice, after the first tenth of the budget"""
+    resource_weight: Annotated[Weight, NETWORK | HYPERPARAMETER] = 0.05
+    """DQN: the reward for a lead in resources, at the end and at the start of a turn"""
+    turn_penalty: Annotated[Weight, NETWORK | HYPERPARAMETER] = 0.01
+    """DQN: the price of a turn"""
+    decompose_reward: Annotated[bool, NETWORK] = True
+    """DQN: the network learns only the part of the reward that a search cannot know"""
+    turn_options: Annotated[int, NETWORK] = Field(8, ge=1, le=1024)
+    """turn-dqn: the ends of a turn that it chooses from"""
+    memory_turns: Annotated[int, NETWORK] = Field(0, ge=0, le=32)
+    """DQN: the last turns that a recurrent network reads"""
+
+    updates_per_chunk: Annotated[Count, RUN] = 10
+    """updates in one compiled call, and so between lines of metrics"""
+    chunks_per_checkpoint: Annotated[Count, RUN] = 10
+    """chunks between one evaluation and checkpoint and the next"""
+    early_checkpoints: Annotated[int, RUN] = Field(0, ge=0, le=2**24)
+    """the first so many chunks each end with one too, to show the steep start of a curve"""
+    opponent: Annotated[str, RUN] = "greedy"
+    """the player to measure against; this does not train against it"""
+    validation_games: Annotated[int, RUN] = Field(1024, ge=2, le=10**8, multiple_of=2)
+    """games in each evaluation that picks the best checkpoint"""
+    test_games: Annotated[int, RUN] = Field(4000, ge=2, le=10**8, multiple_of=2)
+    """games in the final evaluation, on other deals"""
+
+    @model_validator(mode="after")
+    def _fields_agree(self) -> Self:
+        if self.num_envs * self.rollout_steps % self.minibatches:
+            raise ValueError(
+                f"minibatches ({self.minibatches}) must divide num_envs x rollout_steps "
+                f"({self.num_envs} x {self.rollout_steps})"
+            )
+        if self.num_envs * self.rollout_steps * self.updates_per_chunk >= 2**31:
+            raise ValueError("num_envs x rollout_steps x updates_per_chunk must be under 2^31")
+        known = ("learned", *DECK_BUILDERS[self.rules])
+        if self.decks not in known and is_builder_name(self.decks):
+            raise unknown_name(f"LOCM {self.rules} decks", self.decks, [*known, "FILE.csv"])
+        if self.league_size > 1 and self.refresh_games is None:
+            raise ValueError("league_size needs refresh_games, the games between two copies")
+        return self
+
+    @model_validator(mode="after")
+    def _suits_the_algorithm(self) -> Self:
+        if self.algorithm == "ppo":
+            if self.memory_turns:
+                raise ValueError("memory_turns needs the algorithm dqn or turn-dqn")
+            return self
+        if self.learns_decks:
+            builders = " or ".join(DECK_BUILDERS[self.rules])
+            raise ValueError(f"{self.algorithm} does not learn decks; set decks to {builders}")
+        for name in ("refresh_games", "fixed_opponent", "shaping", "hand_weight"):
+            if getattr(self, name) != Config.model_fields[name].default:
+                raise ValueError(f"{name} needs the algorithm ppo")
+        return self
+
+    @property
+    def reads_cards(self) -> bool:
+        return not is_builder_name(self.decks) or (self.cards, self.generator) != (None, None)
+
+    @property
+    def learns_decks(self) -> bool:
+        return self.decks == "learned"
+
+    @property
+    def shares(self) -> tuple[float, float, float]:
+        """Of the games: with the learner in both seats, against a copy, against a fixed player."""
+        fixed = self.fixed_share if self.fixed_opponent is not None else 0.0
+        frozen = (1 - fixed) * self.frozen_share if self.refresh_games is not None else 0.0
+        return 1 - fixed - frozen, frozen, fixed
+
+
+def fields_that_shape(what: Shapes) -> tuple[str, ...]:
+    def shapes_of(field: FieldInfo) -> Shapes:
+        (shapes,) = (note for note in field.metadata if isinstance(note, Shapes))
+        return shapes
+
+    return tuple(name for name, field in Config.model_fields.items() if shapes_of(field) & what)
+
+
+INHERITED = fields_that_shape(NETWORK)
+
+
+def program_part(config: Config) -> Config:
+    """The same for all configs that compile to one program: the other fields have defaults."""
+    compiled_in = fields_that_shape(NETWORK | PROGRAM)
+    return Config.model_construct(**{name: getattr(config, name) for name in compiled_in})

@@ -1,0 +1,1 @@
+"""Readers and writers of what users write: card tables, generator weights and draft values."""

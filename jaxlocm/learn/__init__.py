@@ -1,0 +1,1 @@
+"""Learners as pure functions: their interface, optimisers and advantages, PPO and DQN."""

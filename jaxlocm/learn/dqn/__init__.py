@@ -1,0 +1,1 @@
+"""Double DQN, on actions or on the ends of a turn."""

@@ -1,0 +1,73 @@
+"""Puts a learner together from the parts that a config asks for."""
+
+from typing import Any
+
+import flax.linen as nn
+
+from jaxlocm.agent.factories import network_for, training_env
+from jaxlocm.agent.named import fixed_opponent_of, inherited_params
+from jaxlocm.config.schema import Config
+from jaxlocm.env.potentials import SHAPINGS
+from jaxlocm.env.reordering import reordered
+from jaxlocm.learn.learner import Learner, hyperparameters_of
+from jaxlocm.learn.losses import ExtraLoss, no_loss
+from jaxlocm.learn.optimizers import Optimizer, adam, at_learning_rate
+from jaxlocm.learn.ppo.auxiliary import HandGuess
+from jaxlocm.learn.ppo.decks import GivenDecks, LearnedDecks
+from jaxlocm.learn.ppo.learner import PPO
+from jaxlocm.learn.ppo.opponents import Rivals, SelfPlay
+from jaxlocm.learn.reserve import unchanged
+from jaxlocm.learn.shard import Shard
+from jaxlocm.system.errors import JaxlocmError
+
+
+def make_learner(
+    config: Config,
+    *,
+    optimizer: Optimizer | None = None,
+    network: nn.Module | None = None,
+    extra_loss: ExtraLoss | None = None,
+) -> Learner:
+    """The config's algorithm, with `init(key)`, `update(state)` and `agent(state)`.
+
+    Args:
+        config: from `load_config`. Any files that it names are read now, and never again.
+        optimizer: an optax optimiser, or a function from a learning rate to one, which then gets
+            the config's schedule. Gradients reach it clipped to `max_grad_norm`.
+        network: a `Network`, or any flax module from one observation to its logits [145] and its
+            value []. The learner masks the logits, and adds a deck head if decks are learned.
+        extra_loss: `(params, batch, output) -> (loss, metrics)`, which is added to the loss.
+            `batch` has a row of `observation`, `action` and `weight` for each sample, and in PPO
+            of `log_prob`, `advantage` and `target`. `output` has their `logits` and `value`.
+            Return means over the batch, weighted by `batch.weight`, which is 0 for padding.
+    """
+    if not isinstance(config, Config):
+        raise JaxlocmError(f"make_learner takes a Config, from load_config, not {config!r}")
+    if extra_loss is not None and not callable(extra_loss):
+        raise JaxlocmError(f"extra_loss must be a function, not {extra_loss!r}")
+    optimizer = adam if optimizer is None else optimizer
+    at_learning_rate(optimizer, config.learning_rate)  # refuses a wrong one now
+    env, network = training_env(config), network_for(config, network)
+    common: dict[str, Any] = {
+        "config": config,
+        "env": env,
+        "network": network,
+        "optimizer": optimizer,
+        "extra_loss": extra_loss or no_loss,
+        "augment": reordered if config.encoder == "mlp-shuffled" else unchanged,
+        "shard": Shard(),
+        "hyper": hyperparameters_of(config),
+        "inherited_params": inherited_params(config, network),
+    }
+    if config.algorithm != "ppo":
+        from jaxlocm.learn.dqn.learner import DQN  # needs an extra
+
+        return DQN(**common)
+    rivals = Rivals(config.shares, config.league_size, fixed_opponent_of(config))
+    return PPO(
+        **common,
+        decks=LearnedDecks(network) if env.builder is None else GivenDecks(env.builder),
+        opponents=SelfPlay() if config.shares[0] == 1 else rivals,
+        shaping=SHAPINGS[config.shaping],
+        auxiliary_losses=(HandGuess(network),) if config.hand_weight else (),
+    )

@@ -1,0 +1,182 @@
+"""The learner interface: pure `init` and `update`, and what every algorithm shares."""
+
+import collections
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import struct
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxlocm.agent.agent import Agent
+from jaxlocm.arrays.chance import fold_in, split
+from jaxlocm.arrays.materialize import materialize
+from jaxlocm.config.schema import HYPERPARAMETER, PROGRAM, Config, fields_that_shape
+from jaxlocm.env.environment import Env
+from jaxlocm.env.state import State
+from jaxlocm.learn.losses import ExtraLoss, Loss, Metrics
+from jaxlocm.learn.optimizers import (
+    Optimizer,
+    at_learning_rate,
+    has_own_learning_rate,
+    linear_decay,
+)
+from jaxlocm.learn.shard import Shard
+from jaxlocm.nets.network import Network, Params
+from jaxlocm.system.errors import JaxlocmError, unknown_name
+
+Hyperparameters: Any = collections.namedtuple(  # type: ignore[misc]
+    "Hyperparameters", fields_that_shape(HYPERPARAMETER)
+)
+
+LearnerState = Any
+"""A named tuple that starts with `params`, `optimizer_state`, `key`, `updates` and `games`."""
+
+
+def hyperparameters_of(config: Config) -> Any:
+    def number(value: float | None) -> np.number:
+        return np.float32(value) if isinstance(value, float) else np.int32(value or 0)
+
+    return Hyperparameters(*(number(getattr(config, name)) for name in Hyperparameters._fields))
+
+
+class Learner(struct.PyTreeNode, ABC):
+    """An algorithm as pure functions. It is a pytree, with its hyperparameters as leaves."""
+
+    config: Config = struct.field(pytree_node=False, repr=False)
+    env: Env = struct.field(pytree_node=False, repr=False)
+    network: Network = struct.field(pytree_node=False, repr=False)
+    optimizer: Optimizer = struct.field(pytree_node=False)
+    extra_loss: ExtraLoss = struct.field(pytree_node=False)
+    augment: Callable[[PRNGKeyArray, State], State] = struct.field(pytree_node=False)
+    shard: Shard = struct.field(pytree_node=False)
+    hyper: Any
+    inherited_params: Params = struct.field(repr=False)  # they replace new ones in `init`
+
+    per_game: ClassVar[tuple[str, ...]]  # the state's fields that have a row for each game
+
+    def init(self, key: PRNGKeyArray) -> LearnerState:
+        """The state before the first update. All the chance of a run comes from `key`."""
+        params_key, key = split(_one_key(key))
+        params = self.network.init_params(params_key) | self.inherited_params
+        optimizer_state = at_learning_rate(self.optimizer, self.hyper.learning_rate).init(params)
+        zero = jnp.int32(0)
+        return self.first_state(params, optimizer_state, jax.random.key_data(key), zero, zero)
+
+    @abstractmethod
+    def first_state(self, params: Params, *shared: Any) -> LearnerState:
+        """From the fields that every learner's state starts with."""
+
+    @abstractmethod
+    def update(
+        self, state: LearnerState, time_used: ArrayLike = 0.0
+    ) -> tuple[LearnerState, Metrics]:
+        """Deals, builds decks, plays one rollout and learns from it.
+
+        Schedules follow the share of the config's `games` that has been played, or `time_used`,
+        the share of a time budget that has gone, if that is greater.
+        """
+
+    def agent(self, state: LearnerState) -> Agent:
+        return Agent(self.config, self.network, state.params)
+
+    def with_hyperparameters(self, **values: ArrayLike) -> Self:
+        """The same learner with other numbers, which may be traced: `vmap` over this to sweep."""
+        for name, value in values.items():
+            if name not in Hyperparameters._fields:
+                raise unknown_name("hyperparameter", name, Hyperparameters._fields)
+            if np.ndim(value):
+                raise JaxlocmError(f"{name} is one number; for several, call this under jax.vmap")
+            if name in fields_that_shape(PROGRAM) and not getattr(self.config, name):
+                raise JaxlocmError(f"{name} is switched off in the config; set it there first")
+            if name.startswith("learning_rate") and has_own_learning_rate(self.optimizer):
+                raise JaxlocmError(
+                    f"{name} has no effect on an optimiser with a learning rate of its own; "
+                    "give make_learner a function of the rate, such as optax.adam"
+                )
+        typed = {
+            name: jnp.asarray(values[name], getattr(self.hyper, name).dtype) for name in values
+        }
+        return self.replace(hyper=self.hyper._replace(**typed))
+
+    def sharded(self, axis_name: str, devices: int) -> Self:
+        """The learner of one device under `shard_map`, which divides the `per_game` fields."""
+        config, shard = self.config, Shard(axis_name, devices)
+        num_envs, left_over = divmod(config.num_envs, devices)
+        if left_over or num_envs * config.rollout_steps % config.minibatches:
+            raise JaxlocmError(
+                f"num_envs ({config.num_envs}) does not divide evenly over {devices} devices "
+                f"and {config.minibatches} minibatches"
+            )
+        return self.replace(shard=shard)
+
+    @property
+    def num_envs(self) -> int:
+        """On this device."""
+        return self.config.num_envs // self.shard.count
+
+    def share_of_rollout(self, share: float) -> int:
+        """That share of a rollout's steps, rounded up to fill the minibatches evenly."""
+        minibatches, steps = self.config.minibatches, self.num_envs * self.config.rollout_steps
+        return math.ceil(round(steps * share / minibatches, 6)) * minibatches
+
+    def update_keys(self, state: LearnerState) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+        """This update's key that all devices share, and three of this device's own."""
+        shared = fold_in(state.key, state.updates)
+        return shared, split(fold_in(shared, self.shard.index), 3)
+
+    def budget_used(self, state: LearnerState, time_used: ArrayLike) -> Float[Array, ""]:
+        return jnp.maximum(state.games / self.hyper.games, time_used)
+
+    @jax.named_scope("optimizer")
+    def optimize(
+        self,
+        state: LearnerState,
+        time_used: ArrayLike,
+        loss: Callable[[Params, Any], Loss],
+        minibatch: Callable[[Array], Any],
+    ) -> tuple[LearnerState, Metrics]:
+        """A gradient step on `minibatch(0)`, `minibatch(1)` and so on, and their mean metrics."""
+        hyper, used = self.hyper, self.budget_used(state, time_used)
+        rate = linear_decay(hyper.learning_rate, hyper.learning_rate_decay, used)
+        optimizer = at_learning_rate(self.optimizer, rate)
+        clip = optax.flatten(optax.clip_by_global_norm(hyper.max_grad_norm))
+
+        def step(carry: tuple, number: Array) -> tuple[tuple, Metrics]:
+            (params, optimizer_state), batch = carry, materialize(minibatch(number))
+            (value, metrics), gradient = jax.value_and_grad(loss, has_aux=True)(params, batch)
+            value, gradient = self.shard.mean((value, gradient))
+            clipped, _ = clip.update(gradient, clip.init(params))
+            updates, optimizer_state = optimizer.update(
+                clipped,
+                optimizer_state,
+                params,
+                value=value,  # these three are for line searches and the like
+                grad=gradient,
+                value_fn=lambda params: self.shard.mean(loss(params, batch)[0]),
+            )
+            return (optax.apply_updates(params, updates), optimizer_state), metrics
+
+        numbers = jnp.arange(self.config.minibatches * self.config.epochs)
+        start = state.params, state.optimizer_state
+        (params, optimizer_state), metrics = jax.lax.scan(step, start, numbers)
+        state = state._replace(params=params, optimizer_state=optimizer_state)
+        return state, jax.tree.map(jnp.mean, metrics)
+
+
+def _one_key(key: Any) -> PRNGKeyArray:
+    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not ((is_typed and shape == ()) or (dtype == np.uint32 and shape == (2,))):
+        raise JaxlocmError(
+            f"init takes one key, such as jax.random.key(0), not {dtype or type(key).__name__} "
+            f"of shape {shape}; for many seeds, call it through jax.vmap"
+        )
+    return key

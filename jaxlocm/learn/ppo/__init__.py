@@ -1,0 +1,1 @@
+"""PPO with a learned deck, and the parts that vary it."""

@@ -1,0 +1,1 @@
+"""The small game of the balancing paper: its rules, environment, players and DQN."""

@@ -1,0 +1,94 @@
+"""What a player's name stands for. Loads neither JAX nor pydantic, since a bot must start fast."""
+
+import os
+import re
+from pathlib import Path
+from typing import Literal
+
+from jaxlocm.players.names import SCRIPTED_PLAYERS, SEARCH_WIDTH, WIDEST_SEARCH
+from jaxlocm.system.errors import JaxlocmError, unknown_name
+from jaxlocm.system.package import shipped
+
+AGENTS = shipped("agents")
+MANIFEST = "checkpoint.json"
+WITH_SEARCH = re.compile(r"(.*)\+search(?::([^/]*))?")
+
+
+def checkpoint_dir(run: Path, which: Literal["latest", "best"]) -> Path:
+    return run / "checkpoints" / which
+
+
+def newest_in(folder: Path) -> Path | None:
+    """A checkpoint's folder is named by its count of updates, and only once it is whole."""
+    finished = [path for path in folder.glob("*") if path.name.isdecimal() and path.is_dir()]
+    return max(finished, key=lambda path: int(path.name), default=None)
+
+
+def shipped_agents() -> list[str]:
+    return sorted(path.parent.name for path in AGENTS.glob(f"*/{MANIFEST}"))
+
+
+def without_search(player: str) -> tuple[str, int | None]:
+    """Splits `NAME+search:WIDTH` into the name and the width, which is None for no search."""
+    if not (match := WITH_SEARCH.fullmatch(player)) or _exists(player):
+        return player, None
+    name, width = match.groups(default=str(SEARCH_WIDTH))
+    if WITH_SEARCH.fullmatch(name) and not _exists(name):
+        raise JaxlocmError(f"{player}: +search can be added only once")
+    if not (width.isdecimal() and len(width) < 9 and 1 <= int(width) <= WIDEST_SEARCH):
+        raise JaxlocmError(f"{player}: a search's width is from 1 to {WIDEST_SEARCH}")
+    return name, int(width)
+
+
+def checkpoint_named(player: str) -> Path | None:
+    """The checkpoint that a player's name stands for, or None for a scripted player."""
+    name, _ = without_search(player)
+    if name in SCRIPTED_PLAYERS:
+        return None
+    if _exists(name):
+        return find_checkpoint(Path(name))
+    if name in shipped_agents():
+        return AGENTS / name
+    if os.sep in name:
+        raise JaxlocmError(f"there is no run folder or checkpoint at {name}")
+    known = [*SCRIPTED_PLAYERS, *shipped_agents(), "a run folder", "a checkpoint"]
+    raise unknown_name("player", name, known)
+
+
+def trained_agent(player: str) -> Path:
+    if without_search(player)[1] or (checkpoint := checkpoint_named(player)) is None:
+        raise JaxlocmError(f"{player} has no weights of its own; name a trained agent")
+    return checkpoint
+
+
+def _exists(name: str) -> bool:
+    return os.path.exists(name)  # noqa: PTH110 - `Path.exists` raises on a very long name
+
+
+def find_checkpoint(path: Path) -> Path:
+    """From a checkpoint, a `latest` or `best` folder, or a run folder, whose best it takes."""
+    if path.name == MANIFEST:
+        return path.parent
+    if (path / MANIFEST).exists() or (path / "arrays").is_dir():
+        return path
+    for folder in (
+        checkpoint_dir(path, "best"),
+        checkpoint_dir(path, "latest"),
+        path / "best",
+        path / "latest",
+        path,
+    ):
+        if found := newest_in(folder):
+            return found
+    raise JaxlocmError(f"there is no checkpoint in {path}")
+
+
+def manifest_text(checkpoint: Path) -> bytes:
+    try:
+        return (checkpoint / MANIFEST).read_bytes()
+    except OSError as error:
+        raise damaged(checkpoint, f"{MANIFEST}: {error.strerror}") from None
+
+
+def damaged(checkpoint: Path, reason: str) -> JaxlocmError:
+    return JaxlocmError(f"the checkpoint {checkpoint} is damaged ({reason})")

@@ -1,0 +1,1 @@
+"""All that is impure around a learner: devices, chunks, budgets, folders and logs."""

@@ -1,0 +1,113 @@
+"""The folder that a run writes, and the rules that keep it from being overwritten."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxlocm.config.presets import as_toml, load_config
+from jaxlocm.config.schema import Config
+from jaxlocm.players.locations import checkpoint_dir, newest_in
+from jaxlocm.system.errors import JaxlocmError, require_format, unknown_name
+from jaxlocm.system.files import locked, read_lines, read_text, write_text
+from jaxlocm.system.machine import versions
+
+RUN_FORMAT = 1
+COUNTS = ("updates", "games", "seconds")
+Row = dict[str, Any]
+OnRunMetrics = Callable[[str, Config, float, Row], object]
+"""Takes a run's name, its config, the share of all runs that came before it, and a line of it."""
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config_file, self.summary_file = path / "config.toml", path / "run.json"
+        self.metrics_file, self.curve_file = path / "metrics.jsonl", path / "curve.png"
+        self.latest, self.best = checkpoint_dir(path, "latest"), checkpoint_dir(path, "best")
+
+    def config(self) -> Config:
+        if not self.config_file.is_file():
+            raise JaxlocmError(f"there is no run in {self.path}: it has no config.toml")
+        return load_config(self.config_file)
+
+    @contextlib.contextmanager
+    def opened(self, config: Config, resume: bool) -> Iterator[None]:
+        """Holds the folder for one process. A new run that fails before any update leaves none."""
+        with locked(self.path, "a run folder"):
+            if not resume and any(self.path.iterdir()):
+                raise JaxlocmError(
+                    f"{self.path} is not empty; continue its run with --resume, or change --out"
+                )
+            try:
+                if not resume:
+                    self.write_config(config)
+                yield
+            except JaxlocmError:
+                if not resume and not self.metrics_file.exists():
+                    self.config_file.unlink(missing_ok=True)
+                    self.summary_file.unlink(missing_ok=True)
+                    with contextlib.suppress(OSError):
+                        self.path.rmdir()
+                raise
+
+    def write_config(self, config: Config) -> None:
+        write_text(self.config_file, as_toml(config))
+        self.note(seed=config.seed, versions=versions())
+
+    def summary(self) -> Row:
+        if not self.summary_file.exists():
+            return {"format": RUN_FORMAT}
+        text = read_text(self.summary_file)
+        try:
+            summary = json.loads(text)
+            version = summary["format"]
+        except (ValueError, TypeError, KeyError, RecursionError):
+            raise JaxlocmError(f"{self.summary_file} is damaged; delete it to go on") from None
+        require_format(f"{self.summary_file}: run", version, RUN_FORMAT)
+        return summary
+
+    def note(self, **entries: Any) -> None:
+        write_text(self.summary_file, json.dumps(self.summary() | entries, indent=2) + "\n")
+
+    def checkpoint_to_resume(self) -> Path | None:
+        """None if the run was killed before it first saved, and so has nothing to lose."""
+        if (checkpoint := newest_in(self.latest)) is None and self.summary().get("has_saved"):
+            raise JaxlocmError(f"the checkpoint in {self.latest} is missing")
+        return checkpoint
+
+    def append(self, row: Row) -> None:
+        try:
+            with self.metrics_file.open("a") as file:
+                file.write(json.dumps(row) + "\n")
+        except OSError as error:
+            raise JaxlocmError(f"cannot write {self.metrics_file}: {error.strerror}") from None
+
+    def rows(self) -> Iterator[Row]:
+        for line in read_lines(self.metrics_file) if self.metrics_file.exists() else ():
+            with contextlib.suppress(ValueError, RecursionError):  # a kill can cut a line short
+                row = json.loads(line)
+                if isinstance(row, dict) and all(_is_number(row.get(name)) for name in COUNTS):
+                    yield row
+
+    def curve(self, metric: str) -> list[tuple[float, float, float]]:
+        """The games, the seconds and the metric, wherever it was measured."""
+        self.config(), self.summary()  # which refuse what is not a run that we can read
+        rows = [row for row in self.rows() if row["games"] > 0]
+        names = dict.fromkeys(name for row in rows for name in row if _is_number(row[name]))
+        if not rows or (metric == "win_rate" and metric not in names):
+            raise JaxlocmError(f"{self.path} has not measured {metric} yet")
+        if metric not in names:
+            raise unknown_name(f"metric of {self.path}", metric, names)
+        measured = (row for row in rows if _is_number(row.get(metric)))
+        return [(row["games"], row["seconds"], row[metric]) for row in measured]
+
+    def forget_after(self, updates: int) -> None:
+        """Drops the metrics of work that no checkpoint kept, as it is about to be done again."""
+        kept = [json.dumps(row) + "\n" for row in self.rows() if row["updates"] <= updates]
+        write_text(self.metrics_file, "".join(kept))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and abs(value) < 1e30

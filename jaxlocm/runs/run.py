@@ -1,0 +1,263 @@
+"""A training run: the Python that logs, evaluates and saves between compiled chunks."""
+
+import contextlib
+import math
+import shutil
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxlocm.agent import checkpoint
+from jaxlocm.agent.agent import load_agent
+from jaxlocm.agent.factories import training_env
+from jaxlocm.agent.named import opponent_of
+from jaxlocm.arena.match import Match, match_key, play_match
+from jaxlocm.arena.statistics import WinRate
+from jaxlocm.config.manifest import Progress, read_manifest
+from jaxlocm.config.presets import BUDGET, first_difference
+from jaxlocm.config.schema import Config
+from jaxlocm.learn.learner import LearnerState
+from jaxlocm.learn.losses import Metrics
+from jaxlocm.players.locations import find_checkpoint, newest_in
+from jaxlocm.players.player import Player
+from jaxlocm.runs.cluster import agreed, gathered
+from jaxlocm.runs.folder import Row, RunFolder
+from jaxlocm.runs.trainer import Trainer
+from jaxlocm.system.errors import JaxlocmError
+
+SECONDS_BETWEEN_CURVES = 60
+VALIDATION, TEST = 1, 2  # streams of deals, apart from each other and from `jaxlocm evaluate`'s
+
+
+class Stopped(Exception):
+    """A signal ended the run, after it had saved."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(signal.Signals(signal_number).name)
+        self.signal_number = signal_number
+
+
+class Diverged(JaxlocmError):
+    """The weights are no longer numbers."""
+
+
+def run_training(
+    config: Config,
+    out: str | Path,
+    *,
+    resume: bool = False,
+    on_metrics: Callable[[Row], object] | None = None,
+    stores_program: bool = False,
+) -> WinRate | None:
+    """Trains in the folder `out`, and returns the best checkpoint's result on unseen deals.
+
+    In a cluster only the first process writes and calls `on_metrics`; the others return None.
+    """
+    return run_seeds({Path(out): config}, resume, on_metrics, stores_program)[0]
+
+
+def run_seeds(
+    configs: Mapping[Path, Config],
+    resume: bool,
+    on_metrics: Callable[[Row], object] | None = None,
+    stores_program: bool = False,
+) -> list[WinRate | None]:
+    """Runs that differ only in their seeds, all at once. Each is charged a share of the time."""
+    leads, report = jax.process_index() == 0, on_metrics or (lambda row: None)
+    with contextlib.ExitStack() as held:
+        folders = [RunFolder(out) for out in configs]
+        for folder, config in zip(folders, configs.values(), strict=True) if leads else ():
+            held.enter_context(folder.opened(config, resume))
+        caught = held.enter_context(_signals())
+        runs = [
+            _Run(config, folder, resume, leads, report, stores_program)
+            for folder, config in zip(folders, configs.values(), strict=True)
+        ]
+        if len(runs) > 1:  # compiles before the clock starts
+            jax.block_until_ready(runs[0].trainer.train_chunks([run.state for run in runs], 0, 0))
+        now = runs[0].trainer.now
+        stop, clock = 0, now()
+        while not stop and (going := [run for run in runs if not run.is_finished]):
+            started = now()
+            results = jax.block_until_ready(_train_chunks(runs, going[0]))
+            before, clock = clock, now()
+            stop, elapsed = agreed(max(caught, default=0), clock - before)
+            for run, (state, metrics) in zip(runs, results, strict=True):
+                if run in going:
+                    run.state = state
+                    row = run.tally(metrics, elapsed / len(going), (clock - started) / len(going))
+                    run.keep(row, must_save=stop > 0)
+        for run in runs if leads else ():
+            run.draw_curve()
+        if not all(run.is_finished for run in runs):
+            raise Stopped(stop)
+        return [run.conclude() if leads else None for run in runs]
+
+
+def _train_chunks(runs: Sequence["_Run"], pacer: "_Run") -> list[tuple[LearnerState, Metrics]]:
+    # The first chunk is one update, so that a run shows at once that it works.
+    updates = pacer.config.updates_per_chunk if pacer.progress.chunks else 1
+    if len(runs) == 1:
+        return [pacer.trainer.train_chunk(pacer.state, updates, pacer.time_used)]
+    return pacer.trainer.train_chunks([run.state for run in runs], updates, pacer.time_used)
+
+
+def measure(config: Config, player: Player, stream: int) -> Match:
+    """Against the config's opponent, on the deals of `VALIDATION` or of `TEST`."""
+    env = training_env(config)
+    a, b = (each.with_decks(env.builder) for each in (player, opponent_of(config)))
+    games = config.test_games if stream == TEST else config.validation_games
+    return play_match(env.rules, a, b, games, match_key(config.seed, stream))
+
+
+class _Run:
+    def __init__(
+        self,
+        config: Config,
+        folder: RunFolder,
+        resume: bool,
+        leads: bool,
+        on_metrics: Callable[[Row], object],
+        stores_program: bool,
+    ) -> None:
+        self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
+        opponent_of(config)  # a wrong name is refused now, and not at the first validation
+        saved = folder.checkpoint_to_resume() if resume else None
+        self.progress = read_manifest(saved).progress if saved else Progress()
+        if saved:
+            _require_same_run(read_manifest(saved).config, config)
+        # A resumed run has its weights, and must go on even if the agent it started from is gone.
+        to_train = config.model_copy(update={"init": None}) if saved else config
+        self.trainer = Trainer(to_train, stores_program=stores_program)
+        if saved:
+            self.state = self.trainer.place(checkpoint.restore(saved, self.trainer.state_shapes))
+        else:
+            self.state = self.trainer.init()
+        best = newest_in(folder.best)
+        self.best_win_rate = read_manifest(best).progress.win_rate if best else None
+        if not self.is_finished:
+            self.trainer.compile()
+        if leads and resume:
+            folder.write_config(config)
+            folder.forget_after(self.progress.updates)
+        if leads:
+            folder.note(devices=[device.device_kind for device in jax.devices()], result=None)
+        self.drawn_at = time.monotonic()
+
+    @property
+    def time_used(self) -> float:
+        return self.progress.seconds / (60 * (self.config.minutes or math.inf))
+
+    @property
+    def is_finished(self) -> bool:
+        return self.progress.games >= self.config.games or self.time_used >= 1
+
+    def tally(self, metrics: Metrics, elapsed: float, training: float) -> Row:
+        """Adds a chunk to the progress. Of the seconds `elapsed`, `training` were the chunk's."""
+        progress = self.progress
+        numbers, progress.updates, progress.games = jax.tree.map(
+            lambda value: np.asarray(value).item(), (metrics, self.state.updates, self.state.games)
+        )
+        steps = int(numbers.pop("steps"))
+        progress.chunks += 1
+        progress.steps += steps
+        progress.seconds += elapsed
+        counts = progress.model_dump(exclude={"chunks", "win_rate"})
+        return {**counts, "steps_per_second": steps / training, **numbers}
+
+    def keep(self, row: Row, must_save: bool) -> None:
+        """Logs a chunk, and evaluates and saves if that is due."""
+        # The last gradient step of a chunk can ruin the weights without any loss showing it.
+        numbers = [*row.values(), *jax.tree.leaves(self.state.params)]
+        if not all(np.isfinite(number).all() for number in numbers):
+            saved = newest_in(self.folder.latest)
+            kept = f"{saved} is the last good checkpoint" if saved else "nothing had been saved"
+            raise Diverged(
+                f"the loss became NaN by update {row['updates']}; {kept}; try a lower learning_rate"
+            )
+        chunks, config = self.progress.chunks, self.config
+        is_due = (
+            self.is_finished
+            or chunks % config.chunks_per_checkpoint == 0
+            or chunks <= config.early_checkpoints
+        )
+        state = gathered(self.state) if is_due or must_save else None
+        if self.leads:
+            if is_due:
+                match = measure(config, self.trainer.player(self.state), VALIDATION)
+                self.progress.win_rate = match.result.win_rate
+                row |= {"win_rate": match.result.win_rate, "ci95": match.result.ci95}
+                row |= {f"battle_{name}": value for name, value in match.statistics.items()}
+            self.folder.append(row)
+            if state is not None:
+                self._save(state, was_validated=is_due)
+            self.on_metrics(row)
+
+    def _save(self, state: LearnerState, was_validated: bool) -> None:
+        # The best goes first: if a kill comes between the two, the resumed run finds it again.
+        if was_validated and (self.progress.win_rate or 0) >= (self.best_win_rate or 0):
+            _add_checkpoint(self.folder.best, self.config, self.progress, state)
+            self.best_win_rate = self.progress.win_rate
+        _add_checkpoint(self.folder.latest, self.config, self.progress, state)
+        self.folder.note(has_saved=True)
+        if time.monotonic() - self.drawn_at > SECONDS_BETWEEN_CURVES:
+            self.draw_curve()
+
+    def draw_curve(self) -> None:
+        from jaxlocm.view.plots import save_learning_curve  # matplotlib is slow to import
+
+        title = f"Against {self.config.opponent}, on the validation deals"
+        save_learning_curve(self.folder.curve_file, list(self.folder.rows()), title)
+        self.drawn_at = time.monotonic()
+
+    def conclude(self) -> WinRate:
+        match = measure(self.config, load_agent(find_checkpoint(self.folder.path)).player(), TEST)
+        result = {"opponent": self.config.opponent, **match.result._asdict()}
+        self.folder.note(result=result, statistics=match.statistics)
+        return match.result
+
+
+def _add_checkpoint(folder: Path, config: Config, progress: Progress, state: LearnerState) -> None:
+    """Only once it is on the disk are the ones before it removed."""
+    path = folder / str(progress.updates)
+    if path.exists():  # a resumed run has come back to where an earlier one saved
+        return
+    checkpoint.save(path, config, progress, state)
+    for older in set(folder.iterdir()) - {path}:
+        if older.name.partition(".")[0].isdecimal() or older.name == "unfinished":
+            # Renamed first, so that a kill leaves no half-deleted folder with a checkpoint's name.
+            discarded = older.rename(older.with_suffix(".old")) if older.name.isdecimal() else older
+            shutil.rmtree(discarded, ignore_errors=True)
+
+
+def _require_same_run(saved: Config, config: Config) -> None:
+    if name := first_difference(saved, config, ignored=BUDGET):
+        raise JaxlocmError(
+            f"cannot resume with {name} = {getattr(config, name)!r}: the run has "
+            f"{getattr(saved, name)!r}, and only games and minutes may change"
+        )
+
+
+@contextlib.contextmanager
+def _signals() -> Iterator[list[int]]:
+    """Collects Ctrl-C and SIGTERM, so that the run can save before it stops."""
+    caught: list[int] = []
+    # Python lets only its main thread handle signals.
+    handled = (
+        (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
+    before = {
+        number: signal.signal(number, lambda number, _: caught.append(number)) for number in handled
+    }
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,245 @@
+"""A learner compiled in chunks of updates, and spread over every device."""
+
+import functools
+import math
+import operator
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled, Traced
+from jaxtyping import PRNGKeyArray
+
+from jaxlocm.agent.agent import Agent
+from jaxlocm.agent.encoders import BUILT_IN
+from jaxlocm.arrays.hints import enabled_hints
+from jaxlocm.arrays.ops import stack, zeros
+from jaxlocm.config.schema import Config, program_part
+from jaxlocm.learn.factory import make_learner
+from jaxlocm.learn.learner import Learner, LearnerState
+from jaxlocm.learn.losses import Metrics
+from jaxlocm.players.player import Player
+from jaxlocm.runs.cluster import agreed
+from jaxlocm.runs.compiling import compile_quickly, require_memory
+from jaxlocm.system import programs
+from jaxlocm.system.machine import versions
+
+DEVICE_AXIS = "envs"
+SHARED, DIVIDED = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
+
+
+class Trainer:
+    """Runs a config's learner, or one from `make_learner`, on `devices`: by default, on all.
+
+    It compiles, places arrays and keeps time, so it is not pure. Its `learner` is.
+    """
+
+    def __init__(
+        self,
+        config: Config | Learner,
+        devices: Sequence[jax.Device] | None = None,
+        *,
+        stores_program: bool = False,
+    ) -> None:
+        """`stores_program` skips tracing next time, and so misses changes made at run time."""
+        self.learner = config if isinstance(config, Learner) else make_learner(config)
+        self.config, self.hyper = self.learner.config, self.learner.hyper
+        self.mesh = Mesh(np.array(devices or jax.devices()), DEVICE_AXIS)
+        self._stores_program = stores_program and _is_all_ours(config) and jax.process_count() == 1
+        # Without the fields that shape no program, runs that differ only in those share one.
+        self._general = self.learner.replace(config=program_part(self.config))
+        on_device = self._general.replace(hyper=None, inherited_params={})
+        constants, self._structure = jax.tree.flatten(
+            on_device.sharded(DEVICE_AXIS, self.mesh.size)
+        )
+        self._constants = self._place(constants, SHARED)
+        self._compiled: Compiled | None = None
+        self._started: float | None = None
+
+    @functools.cached_property
+    def _traced_init(self) -> Traced:
+        return _init.trace(self._general, np.zeros(2, np.uint32))
+
+    @functools.cached_property
+    def state_shapes(self) -> LearnerState:
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self._traced_init.out_info
+        )
+
+    @functools.cached_property
+    def _layout(self) -> LearnerState:
+        fields, divided = self.state_shapes._fields, self.learner.per_game
+        return self.state_shapes._make(DIVIDED if name in divided else SHARED for name in fields)
+
+    def init(self, key: PRNGKeyArray | None = None) -> LearnerState:
+        """The learner's first state, from `key` or the config's seed. It resets the clock."""
+        self._started = None
+        with ThreadPoolExecutor(1) as helper:  # compiles on another core while this one traces
+            init = helper.submit(compile_quickly, self._traced_init.lower())
+            self.compile()  # refuses a config that is too large before its arrays are made
+        if key is not None:
+            return self.place(_init(self._general, key))
+        key_data = np.array([0, self.config.seed], np.uint32)  # of `jax.random.key(seed)`
+        return self.place(jax.device_get(init.result()(self._general, key_data)))
+
+    def place(self, state: LearnerState) -> LearnerState:
+        """Puts a state from the host on the devices, however many it was saved from."""
+        return state._make(map(self._place, state, self._layout))
+
+    def train_chunk(
+        self, state: LearnerState, updates: int | None = None, time_used: float | None = None
+    ) -> tuple[LearnerState, Metrics]:
+        """Runs `updates` updates, or fewer if the games run out, and gives their mean metrics.
+
+        `time_used` is the share of a time budget that has gone, for the learning rate's schedule.
+        By default it is this trainer's own.
+        """
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state))
+        chunk = self._chunk if is_traced else self.compile()
+        return chunk(state, *self._start_chunk(updates, time_used))
+
+    def train_chunks(
+        self,
+        states: Sequence[LearnerState],
+        updates: int | None = None,
+        time_used: float | None = None,
+    ) -> list[tuple[LearnerState, Metrics]]:
+        """`train_chunk` for the states of several seeds at once, under `vmap`."""
+        return _for_each_seed(self._chunk)(states, *self._start_chunk(updates, time_used))
+
+    @property
+    def time_used(self) -> float:
+        """The share of the config's `minutes` that has gone since the first chunk began."""
+        seconds = 0 if self._started is None else self.now() - self._started
+        return seconds / (60 * (self.config.minutes or math.inf))
+
+    def now(self) -> float:
+        """Seconds on the config's clock."""
+        return time.process_time() if self.config.clock == "cpu" else time.monotonic()
+
+    def is_finished(self, state: LearnerState) -> bool:
+        """Whether the config's games or its minutes have run out."""
+        if int(state.games) >= self.config.games:
+            return True
+        # Processes must stop together, though each has its own clock.
+        return agreed(0, self.time_used)[1] >= 1 if self.config.minutes else False
+
+    def agent(self, state: LearnerState) -> Agent:
+        return jax.device_get(self.learner.agent(state))
+
+    def player(self, state: LearnerState) -> Player:
+        return self.agent(state).player()
+
+    def program(self) -> tuple[Any, tuple]:
+        """The jitted chunk and the shapes of its arguments, to lower, export or inspect."""
+
+        def placed(shapes: Any, layout: PartitionSpec) -> Any:
+            sharding = NamedSharding(self.mesh, layout)
+            return jax.tree.map(
+                lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
+            )
+
+        state = self._layout._make(map(placed, self.state_shapes, self._layout))
+        return self._chunk, (state, *self._chunk_arguments(0, 0))
+
+    def compile(self) -> Compiled:
+        if self._compiled is None:
+            self._compiled = require_memory(self._stored_or_compiled())
+        return self._compiled
+
+    def _stored_or_compiled(self) -> Compiled:
+        recipe = self._general.config.model_dump(), versions(), sorted(enabled_hints())
+        devices = list(self.mesh.devices)
+        if self._stores_program and (stored := programs.load(recipe, devices)):
+            return stored
+        chunk, arguments = self.program()
+        compile_it = functools.partial(compile_quickly, chunk.lower(*arguments))
+        return programs.build(recipe, devices, compile_it) if self._stores_program else compile_it()
+
+    @functools.cached_property
+    def _chunk(self) -> Any:
+        return _chunk(self._structure, self._layout, self.mesh)
+
+    def _start_chunk(self, updates: int | None, time_used: float | None) -> tuple:
+        if self._started is None:
+            self._started = self.now()
+        if time_used is None:
+            time_used = agreed(0, self.time_used)[1] if self.config.minutes else 0
+        updates = self.config.updates_per_chunk if updates is None else updates
+        return self._chunk_arguments(updates, time_used)
+
+    def _chunk_arguments(self, updates: int, time_used: float) -> tuple:
+        numbers = self._place((self.hyper, np.int32(updates), np.float32(time_used)), SHARED)
+        return *numbers, self._constants
+
+    def _place(self, tree: Any, layout: PartitionSpec) -> Any:
+        sharding = NamedSharding(self.mesh, layout)
+        if sharding.is_fully_addressable:
+            return jax.device_put(tree, sharding)
+
+        # `device_put` would have the processes compare each array, which they all hold already.
+        def own_part(leaf: Any) -> Array:
+            return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
+
+        return jax.tree.map(own_part, tree)
+
+
+def _is_all_ours(config: Config | Learner) -> bool:
+    """A stored program is found by our own source and the config, which must say it all."""
+    return (
+        isinstance(config, Config)
+        and config.encoder in BUILT_IN
+        and config.fixed_opponent is None
+        and not config.reads_cards
+    )
+
+
+@jax.jit
+def _init(learner: Learner, key: PRNGKeyArray) -> LearnerState:
+    return learner.init(key)
+
+
+@functools.cache
+def _chunk(structure: Any, layout: LearnerState, mesh: Mesh) -> Any:
+    @jax.shard_map(
+        mesh=mesh,
+        in_specs=(layout, SHARED, SHARED, SHARED, SHARED),
+        out_specs=(layout, SHARED),
+        check_vma=False,
+    )
+    def on_each_device(
+        start: LearnerState, hyper: Any, updates: Array, time_used: Array, constants: list
+    ) -> tuple[LearnerState, Metrics]:
+        learner = jax.tree.unflatten(structure, constants).replace(hyper=hyper)
+        one_update = jax.jit(learner.update)  # so that it is traced only once
+
+        def goes_on(loop: tuple[LearnerState, Metrics]) -> Array:
+            return (loop[0].updates < start.updates + updates) & (loop[0].games < hyper.games)
+
+        def add_update(loop: tuple[LearnerState, Metrics]) -> tuple[LearnerState, Metrics]:
+            state, metrics = one_update(loop[0], time_used)
+            return state, jax.tree.map(jnp.add, loop[1], metrics)
+
+        nothing = zeros(one_update.eval_shape(start, time_used)[1])
+        state, totals = jax.lax.while_loop(goes_on, add_update, (start, nothing))
+        steps, made = totals.pop("steps"), jnp.maximum(state.updates - start.updates, 1)
+        means = learner.shard.mean({name: total / made for name, total in totals.items()})
+        return state, {**means, "steps": steps}
+
+    return jax.jit(on_each_device)
+
+
+@functools.cache
+def _for_each_seed(chunk: Any) -> Any:
+    @jax.jit
+    def together(states: Sequence[LearnerState], *shared: Any) -> list[tuple]:
+        results = jax.vmap(lambda state: chunk(state, *shared))(stack(*states))
+        return [jax.tree.map(operator.itemgetter(seed), results) for seed in range(len(states))]
+
+    return together

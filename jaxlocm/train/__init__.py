@@ -1,1 +1,0 @@
-"""Self-play PPO: the compiled update, and the runs that repeat it."""

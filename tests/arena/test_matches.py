@@ -1,0 +1,122 @@
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import SAVED_RUN
+from jax.tree_util import Partial
+
+import jaxlocm
+from jaxlocm.arena.match import match_key, play_match
+from jaxlocm.arena.statistics import bradley_terry, win_rate
+from jaxlocm.game.rules import LOCM_15
+
+
+def test_evaluate_reports_a_win_rate_that_the_seed_decides(cli):
+    command = "evaluate", "greedy", "random", "--games", 300, "--json"
+    first, again, other = (json.loads(cli(*command, "--seed", seed)[1]) for seed in (1, 1, 2))
+    assert first == again
+    assert (first["wins_as_first"], first["wins"]) != (other["wins_as_first"], other["wins"])
+    assert first["games"] == 300
+    assert first["ci95"][1] >= first["win_rate"] == first["wins"] / 300 > first["ci95"][0] > 0.8
+    assert first["decks"] == ["inspirai", "inspirai"]
+
+
+def test_a_deterministic_player_splits_every_deal_with_itself():
+    greedy = jaxlocm.load_player("greedy")
+    won = play_match(LOCM_15, greedy, greedy, 600, match_key(0)).a_won.reshape(-1, 2)
+    assert (won.sum(axis=1) == 1).all()
+    assert 0.3 < won[:, 0].mean() < 0.7
+
+
+def test_a_player_keeps_its_memory_through_a_game_and_loses_by_an_illegal_move():
+    def pass_thrice(key, observation, count):
+        return jnp.where(count < 3, 0, 256), count + 1
+
+    forgetful, records = jaxlocm.Player(Partial(pass_thrice), memory=jnp.int32(0)), []
+    passer = jaxlocm.Player.from_policy(lambda key, observation: jnp.int32(0))
+    match = play_match(LOCM_15, forgetful, passer, 2, match_key(0), on_record=records.append)
+    assert (match.result.wins, match.faults) == (0, ({"illegal": 2}, {}))
+    assert [len(record["turns"]) for record in records] == [6, 7]
+
+
+@pytest.mark.parametrize("luck", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize(("rate", "deals"), [(0.5, 200), (0.9, 200), (0.97, 30)])
+def test_the_interval_covers_the_truth_however_much_the_deal_decides(luck, rate, deals):
+    generator = np.random.default_rng(0)
+    won = generator.random((2000, deals, 2)) < rate
+    won[..., 1] = np.where(generator.random((2000, deals)) < luck, won[..., 0], won[..., 1])
+    intervals = np.array([win_rate(each.ravel()).ci95 for each in won])
+    assert (
+        0.935
+        < ((intervals[:, 0] <= rate) & (rate <= intervals[:, 1])).mean()
+        <= (0.975 if deals > 100 else 1)
+    )
+
+
+def test_pairing_changes_the_interval():
+    split, swept = (
+        np.ptp(win_rate(np.tile(pattern, 250).astype(bool)).ci95)
+        for pattern in ([1, 0, 0, 1], [1, 1, 0, 0])
+    )
+    assert split < 0.01
+    assert swept == pytest.approx(2 * 1.96 * 0.5 / np.sqrt(500), rel=0.01)
+
+
+def test_ratings_recover_known_strengths():
+    true = np.array([200.0, 0.0, -50.0, -150.0])
+    chances = 1 / (1 + 10 ** ((true - true[:, None]) / 400))
+    above = np.triu(np.ones((4, 4)), 1)[..., None]
+    wins = np.random.default_rng(0).binomial(2, chances[..., None], (4, 4, 2000))
+    ratings = bradley_terry(wins * above + ((2 - wins) * above).swapaxes(0, 1))
+    assert ratings.ratings == pytest.approx(true, abs=12)
+    assert ((ratings.ci95[:, 0] < ratings.ratings) & (ratings.ratings < ratings.ci95[:, 1])).all()
+    assert np.ptp(ratings.ci95, axis=1) == pytest.approx(11, abs=4)
+
+
+def test_an_unbeaten_player_has_a_finite_rating():
+    ratings = bradley_terry(np.array([[0, 2], [0, 0]])[..., None] * np.ones(50))
+    assert 400 < ratings.ratings[0] < 500
+
+
+@pytest.mark.slow
+def test_a_tournament_gives_a_table_json_and_a_heat_map(cli, tmp_path):
+    code, table, _ = cli(
+        "tournament", "greedy", "random", SAVED_RUN, "--games", 200, "--out", tmp_path / "t"
+    )
+    report = json.loads((tmp_path / "t" / "tournament.json").read_text())
+    matrix = np.array(report["win_matrix"], float)
+    assert code == 0
+    assert report["ratings"][-1]["name"] == "random"
+    np.testing.assert_allclose((matrix + matrix.T)[~np.eye(3, dtype=bool)], 1)
+    assert matrix[0, 1] == jaxlocm.evaluate("greedy", "random", 200).win_rate
+    assert f"{matrix[0, 1]:.1%}" in table
+    assert (tmp_path / "t" / "tournament.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["evaluate", "gredy", "random"], "did you mean 'greedy'"),
+        (["evaluate", "runs/none", "random"], "no run folder or checkpoint at runs/none"),
+        (["evaluate", "greedy", "random", "--games", "7"], "games must be even"),
+        (["evaluate", "greedy", "random", "--games", "0"], "from 2 to"),
+        (["evaluate", "greedy", "random", "--seed", "-1"], "--seed: must be from 0"),
+        (["evaluate", "greedy", "random", "--rules", "1.3"], "--rules: invalid choice"),
+        (
+            ["evaluate", "greedy", "random", "--rules", "1.2", "--decks", "inspirai"],
+            "1.2 deck builder",
+        ),
+        (["evaluate", SAVED_RUN, "random", "--rules", "1.2"], "was trained for LOCM 1.5"),
+        (["evaluate", "greedy+search:0", "random"], "a search's width is from 1 to 1024"),
+        (["evaluate", "greedy+search:", "random"], "a search's width is from 1 to 1024"),
+        (["evaluate", "greedy+search+search", "random"], "only once"),
+        (["evaluate", "gredy+search", "random"], "did you mean 'greedy'"),
+        (["evaluate", "champion-1.5", "champion-1.2"], "was trained for LOCM 1.2"),
+        (["tournament", "greedy"], "at least two players"),
+        (["tournament", "greedy", "random", "greedy"], "each named once"),
+        (["dance"], "invalid choice: 'dance'"),
+    ],
+)
+def test_bad_arguments_are_named(refused, arguments, words):
+    assert words in refused(*arguments)

@@ -1,0 +1,121 @@
+import json
+import shlex
+import signal
+import subprocess
+import sys
+import time
+import uuid
+
+import psutil
+import pytest
+from helpers import JAXLOCM, ROOT, json_lines
+
+import jaxlocm
+
+
+def small_bot(*arguments):
+    return "cmd:" + shlex.join(
+        [sys.executable, str(ROOT / "tests/fixtures/small_bot.py"), *arguments]
+    )
+
+
+def running_with(mark):
+    return [p for p in psutil.process_iter(["cmdline"]) if mark in (p.info["cmdline"] or [])]
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize("version", ["1.5", "1.2"])
+def test_illegal_actions_and_an_early_pass_are_skipped(cli, tmp_path, version):
+    options = "--rules", version, "--games", 4, "--time-scale", 100, "--json"
+    _, output, _ = cli(
+        "evaluate", small_bot("eager"), "random", *options, "--record", tmp_path / "games"
+    )
+    assert json.loads(output)["faults"] == [{}, {}]
+    games = json_lines(tmp_path / "games")
+    assert list(jaxlocm.read_games(tmp_path / "games")) == games
+    verbs = {
+        a.split()[0]
+        for n, game in enumerate(games)
+        for turn in game["turns"][n % 2 :: 2]
+        for a in turn["actions"]
+    }
+    assert verbs == {"SUMMON", "ATTACK", "PASS"}
+
+
+@pytest.mark.parametrize(
+    ("mode", "kind"),
+    [
+        ("crash", "crash"),
+        ("hang", "timeout"),
+        ("deaf", "timeout"),
+        ("flood", "flood"),
+        ("flood-lines", "flood"),
+        ("nonsense", "unparsable"),
+        ("bad-deck", "unparsable"),
+    ],
+)
+def test_a_faulty_bot_loses_is_counted_and_leaves_no_process(cli, tmp_path, mode, kind):
+    mark = uuid.uuid4().hex
+    options = "--games", 2, "--time-scale", 1 if kind == "timeout" else 100, "--json"
+    _, output, _ = cli(
+        "evaluate", "random", small_bot(mode, mark), *options, "--record", tmp_path / "games"
+    )
+    report = json.loads(output)
+    assert (report["wins"], report["faults"]) == (2, [{}, {kind: 2}])
+    wait_until(lambda: not running_with(mark))
+    games = list(jaxlocm.read_games(tmp_path / "games"))
+    assert [(game["winner"], game["forfeit"]["seat"]) for game in games] == [(0, 1), (1, 0)]
+
+
+@pytest.mark.slow
+def test_our_own_bot_through_the_referee_plays_the_games_of_the_batched_arena(cli, tmp_path):
+    as_program = "cmd:" + shlex.join([*JAXLOCM, "bot", "greedy"])
+    subprocess.run([*JAXLOCM, "bot", "greedy", "--prepare"], check=True)
+    for name, player in (("refereed", as_program), ("batched", "greedy")):
+        assert (
+            cli(
+                "evaluate",
+                player,
+                "max-attack",
+                "--games",
+                4,
+                "--time-scale",
+                200,
+                "--record",
+                tmp_path / name,
+            )[0]
+            == 0
+        )
+    assert json_lines(tmp_path / "refereed") == json_lines(tmp_path / "batched")
+
+
+@pytest.mark.slow
+def test_stopping_the_referee_stops_its_bots():
+    mark = uuid.uuid4().hex
+    command = [
+        *JAXLOCM,
+        "evaluate",
+        "random",
+        small_bot("hang", mark),
+        "--time-scale",
+        "1000",
+        "--jobs",
+        "2",
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as referee:
+        wait_until(lambda: len(running_with(mark)) == 4)
+        referee.send_signal(signal.SIGTERM)
+        assert referee.communicate(timeout=60)[1] == b""
+    assert referee.returncode == 143
+    wait_until(lambda: not running_with(mark))
+
+
+@pytest.mark.parametrize("name", ["cmd:", "cmd:./no-such-bot", "cmd:'open"])
+def test_a_command_that_cannot_run_is_refused(refused, name):
+    assert name.removeprefix("cmd:") in refused("evaluate", "random", name)

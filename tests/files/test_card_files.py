@@ -1,0 +1,118 @@
+"""Users' own decks, sets of cards and generator weights."""
+
+import csv
+import json
+
+import jax
+import numpy as np
+import pytest
+from helpers import TINY, json_lines
+
+import jaxlocm
+from jaxlocm.files.cards import every_copy, read_deck, read_set, write_deck
+from jaxlocm.files.generator_weights import read_weights
+from jaxlocm.game.cards import as_cards
+from jaxlocm.game.draft import fixed_cards
+from jaxlocm.game.rules import LOCM_12, LOCM_15, GivenCard, Kind, Weights, keyword_bits
+
+DECK, LIMITS = TINY.with_name("deck.csv"), LOCM_15.card_limits
+
+
+def fields(cards):
+    return np.stack([getattr(cards, name) for name in GivenCard._fields], axis=-1)
+
+
+def test_a_deck_is_read_however_a_spreadsheet_saves_it(tmp_path):
+    deck = read_deck(DECK, LIMITS)
+    assert deck[2] == (
+        "Raider",
+        GivenCard(Kind.CREATURE, 3, 4, 2, keyword_bits("C"), 0, -1, 0, 0),
+        6,
+    )
+    assert [entry.copies for entry in deck] == [8, 6, 6, 2, 4, 2, 2]
+    text = DECK.read_text().replace("GW", "Guard Ward").upper().replace("OWN_", "Own ")
+    text = text.replace(",", ";").replace("\n", "\r\n;\n")
+    text = text.replace("-", "\N{MINUS SIGN}").replace("8", "\N{FULLWIDTH DIGIT EIGHT}")
+    (tmp_path / "deck.csv").write_bytes(f"My deck, at last\n\n{text}".encode("utf-16"))
+    assert every_copy(read_deck(tmp_path / "deck.csv", LIMITS)) == every_copy(deck)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1252", "Éclaireur à pied"), ("cp932", "森の斥候"), ("cp1251", "Лесной разведчик")],
+)
+def test_names_survive_an_old_code_page(tmp_path, encoding, name):
+    (tmp_path / "deck.csv").write_bytes(DECK.read_text().replace("Scout", name).encode(encoding))
+    with pytest.warns(UserWarning, match=f"read as {encoding}"):
+        assert read_deck(tmp_path / "deck.csv", LIMITS)[0].name == name
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+A1", "-2", "@SUM(A1)", "'=x", '007, "é"'])
+def test_a_written_name_stays_text_and_comes_back(tmp_path, name):
+    first, *rest = read_deck(DECK, LIMITS)
+    write_deck(tmp_path / "deck.csv", deck := (first._replace(name=name), *rest))
+    assert read_deck(tmp_path / "deck.csv", LIMITS) == deck
+    rows = list(csv.reader((tmp_path / "deck.csv").read_text("utf-8-sig").splitlines()))
+    assert rows[1][0][0] not in "=+-@"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("2,1,8", "2,1,7", "has 29 cards, and a deck has 30"),
+        ("creature,2,2,3", "creature,2,2,0", "row 3: defense must be a whole number from 1 to 127"),
+        ("red,2,-1", "red,2,1", "row 7: attack must be a whole number from -128 to 0"),
+        ("green,1", "green,1.5", "row 6: cost must be a whole number"),
+        ("blue", "bleu", "row 8: unknown type 'bleu'"),
+        ("GW", "Flying", "row 3: keywords must be letters of BCDGLW"),
+        ("keywords", "keyword", "row 1: unknown column 'keyword'; did you mean 'keywords'"),
+        ("draw", "cost", "two columns named cost"),
+        ("cost", "mana", "(missing: cost)"),
+        ("Scout", "S" * 101, "row 2: name must have at most 100 characters"),
+        ("Scout", "Scout" + "\n" * 2**20, "is too large"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_a_bad_deck_is_named(refused, tmp_path, old, new, words):
+    (tmp_path / "deck.csv").write_text(DECK.read_text().replace(old, new))
+    assert words in refused("evaluate", "greedy", "random", "--decks", tmp_path / "deck.csv")
+
+
+def test_the_official_files_give_the_official_cards_and_weights(reference_data):
+    cards = as_cards(read_set(reference_data / "cardlist.txt", LOCM_12.card_limits))
+    np.testing.assert_array_equal(fields(cards), fields(fixed_cards()))
+    for read, ours in zip(
+        read_weights(reference_data / "cardWeights.json"), Weights(), strict=True
+    ):
+        np.testing.assert_allclose(np.divide(read, sum(read)), np.divide(ours, sum(ours)))
+
+
+@pytest.mark.parametrize("version", ["1.5", "1.2"])
+def test_only_the_given_cards_are_dealt(version):
+    given, key = every_copy(read_deck(DECK, LIMITS)), jax.random.key(0)
+    decks = jaxlocm.make(f"locm-{version}", str(DECK)).init(key).battle.decks
+    np.testing.assert_array_equal(fields(decks), [given] * 2)
+    pool = jaxlocm.make(f"locm-{version}", cards=DECK).init(key).building.pool
+    assert set(map(tuple, fields(pool).tolist())) == set(given)
+
+
+def test_the_generator_follows_its_weights(refused, tmp_path):
+    weights = {"typeProbabilities": {"creature": 1}, "manaCurve": {"2": 1, "9": 1}}
+    pool = jaxlocm.make("locm-1.5", generator=weights).init(jax.random.key(0)).building.pool
+    assert (set(pool.kind.tolist()), set(pool.cost.tolist())) == ({Kind.CREATURE}, {2, 9})
+    (path := tmp_path / "weights.json").write_text(json.dumps({"manaCurve": {"2": -1}}))
+    error = refused("evaluate", "random", "random", "--generator", path)
+    assert "manaCurve: the weight of 2 must be a number from 0" in error
+
+
+def test_each_player_has_its_own_deck_and_records_hold_only_what_they_can(cli, refused, tmp_path):
+    (duds := tmp_path / "duds.csv").write_text(
+        "type,cost,attack,defense,copies\ncreature,12,0,1,30"
+    )
+    command = "evaluate", "random", "random", "--decks", DECK, "--record", tmp_path / "games"
+    assert "only its own 160 cards" in refused(*command, "--rules", "1.2")
+    _, output, _ = cli(*command, "--opponent-decks", duds, "--games", 6, "--json")
+    assert json.loads(output)["wins"] == 6
+    assert list(jaxlocm.read_games(tmp_path / "games")) == json_lines(tmp_path / "games")
+    with pytest.raises(jaxlocm.JaxlocmError, match="for a whole match"):
+        jaxlocm.load_player("greedy", decks=str(DECK))

@@ -1,0 +1,105 @@
+"""The advantages, the losses and the schedule, on numbers worked out by hand."""
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxlocm.game.state import Hero, Position
+from jaxlocm.learn.optimizers import linear_decay
+from jaxlocm.learn.ppo.decks import DeckRecord, DeckSamples, LearnedDecks, credit_for_draws
+from jaxlocm.learn.ppo.losses import clipped_loss, move_loss
+from jaxlocm.learn.ppo.rollout import advantages
+from jaxlocm.nets.network import Output
+
+
+def column(*values):
+    return jnp.array(values)[:, None]
+
+
+def test_advantages_stop_at_the_end_of_a_game_and_skip_waiting_steps():
+    steps = SimpleNamespace(
+        value=column(0.2, -0.4, 0.9, 0.1, 0.5),
+        reward=column(0, -1, 0, 0, 0),
+        ended=column(False, True, True, False, False),
+        played=column(True, True, False, True, True),
+        by_learner=column(*[True] * 5),
+    )
+    expected = [(0.9 * -0.4 - 0.2) + 0.9 * 0.5 * -0.6, -1 + 0.4, 0, 0.9 * 0.5 - 0.1]
+    np.testing.assert_allclose(
+        advantages(steps, discount=0.9, gae_lambda=0.5)[:, 0], expected, atol=1e-6
+    )
+
+
+def test_a_card_is_credited_from_the_step_that_drew_it():
+    me, enemy = Hero.of(deck_size=column(20, 17, 25, 24)), Hero.of(deck_size=column(19, 20, 25, 25))
+    steps = SimpleNamespace(
+        observation=SimpleNamespace(
+            position=Position(me, enemy, None, None, turn=column(8, 9, 0, 1))
+        ),
+        game=column(0, 0, 1, 1),
+        ended=column(False, True, False, False),
+        value=column(0.0, 0.0, 0.25, 0.0),
+    )
+    expected = np.zeros((3, 2, 30))
+    expected[0, 1, 11:13] = 1  # drawn by the first game's second seat
+    expected[2, :, :5] = 3.25  # the next game's opening hands
+    expected[2, 1, 5] = 3
+    np.testing.assert_array_equal(credit_for_draws(steps, column(1.0, 2.0, 3.0))[:, 0], expected)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "advantage", "loss", "slope"),
+    [
+        (1.1, 2, -2.2, -2.2),
+        (1.5, 2, -2.4, 0),  # a good move gains nothing beyond the clip
+        (0.5, 2, -1.0, -1.0),
+        (0.5, -2, 1.6, 0),  # nor does a bad one below it
+        (1.5, -2, 3.0, 3.0),
+    ],
+)
+def test_the_clipped_loss(ratio, advantage, loss, slope):
+    found = jax.value_and_grad(clipped_loss)(np.float32(np.log(ratio)), advantage, 0.2)
+    assert found == pytest.approx((loss, slope), abs=1e-6)
+
+
+def test_the_loss_of_the_moves_leaves_out_one_that_the_learner_would_never_make():
+    hyper = SimpleNamespace(clip=0.2, value_weight=0.5, entropy_weight=0.1)
+    moves = SimpleNamespace(
+        action=jnp.array([0, 1]),
+        log_prob=jnp.log(jnp.array([0.25, 0.0])),
+        advantage=jnp.array([1.0, -1.0]),
+        target=jnp.array([1.0, 5.0]),
+        weight=jnp.array([2.0, 0.0]),
+    )
+    output = Output(jnp.zeros((2, 2)), jnp.array([0.0, 9.0]), jnp.array([0.5, 9.0]))
+    of_output = jax.value_and_grad(lambda output: move_loss(hyper, moves, output), has_aux=True)
+    (loss, metrics), gradient = jax.jit(of_output)(output)
+    expected = {"policy_loss": -1.2, "value_loss": 0.625, "entropy": np.log(2), "kl": 1 - np.log(2)}
+    assert metrics == pytest.approx(expected)
+    assert loss == pytest.approx(-1.2 + 0.5 * 0.625 - 0.1 * np.log(2))
+    np.testing.assert_allclose(gradient.logits, 0, atol=1e-7)
+    assert gradient.value.tolist() == [-0.5, 0]
+
+
+def test_a_pick_is_pushed_by_its_own_cards_credit_as_its_seat_sees_it():
+    order = np.tile(np.roll(np.arange(30), -7), (1, 2, 1))  # pick 7 is drawn first
+    credit = np.zeros((1, 2, 30), np.float32)
+    credit[0, 0, 0], credit[0, 1, 2] = 3, 6
+    picks, log_probs = np.zeros((1, 2, 30), int), np.zeros((2, 30, 1), np.float32)
+    record = DeckRecord(np.zeros(1), picks, np.zeros((1, 2, 30)), order, credit)
+    decks = LearnedDecks(SimpleNamespace(pick_log_probs=lambda params, pool, picks: params))
+    hyper = SimpleNamespace(clip=0.2, deck_entropy_weight=0)
+    samples = DeckSamples(record, np.ones((1, 2)))
+    gradient = jax.jit(jax.grad(lambda params: decks.loss(hyper, params, samples)[0]))(log_probs)
+    expected = np.zeros((2, 30))
+    expected[0, 7], expected[1, 9] = -3 / 60, 6 / 60
+    np.testing.assert_allclose(gradient[..., 0], expected, atol=1e-7)
+
+
+def test_the_learning_rate_falls_over_the_budget_and_never_turns_negative():
+    used = np.array([0, 0.25, 1, 3])
+    np.testing.assert_allclose(linear_decay(0.004, 1.0, used), [0.004, 0.003, 0, 0])
+    np.testing.assert_allclose(linear_decay(0.004, 0.5, used), [0.004, 0.0035, 0.002, 0.002])

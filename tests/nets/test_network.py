@@ -1,0 +1,180 @@
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import midgame_states, row
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxlocm
+from jaxlocm.agent.factories import make_network
+from jaxlocm.arrays.column_major import column_major
+from jaxlocm.game.actions import legal_action_mask
+from jaxlocm.game.decks import deal
+
+KEY = jax.random.key(0)
+SET_ENCODERS = ["deep-sets", "set-transformer"]
+
+
+@functools.cache
+def agent(version="1.5", **fields):
+    """With large random weights: a new network's logits are too close to 0 to tell apart."""
+    network = make_network(jaxlocm.Config(rules=version, width=8, **fields))
+    generator = np.random.default_rng(0)
+    shapes = jax.eval_shape(network.init_params, KEY)
+    return network, jax.tree.map(
+        lambda leaf: generator.normal(0, 0.25, leaf.shape).astype(np.float32), shapes
+    )
+
+
+@functools.cache
+def observations():
+    env, states = midgame_states("1.5", 64)
+    return jax.device_get(jax.vmap(env.observe)(states)), states.battle.enemy_hand
+
+
+@functools.partial(jax.jit, static_argnames="encoder")
+def forward(observations, enemy_hands, encoder="deep-sets"):
+    network, params = agent(encoder=encoder)
+    return jax.vmap(network.forward, (None, 0, 0))(params, observations, enemy_hands)
+
+
+@pytest.mark.parametrize("encoder", SET_ENCODERS)
+@given(
+    hand=st.permutations(range(8)),
+    places=st.lists(st.permutations(range(3)), min_size=4, max_size=4),
+    lanes=st.permutations(range(2)),
+)
+def test_reordering_cards_permutes_the_logits_and_keeps_the_value(encoder, hand, places, lanes):
+    seen, enemy_hand = observations()
+    seen = seen._replace(legal_action_mask=np.ones_like(seen.legal_action_mask))
+    hand, places = np.array(hand), np.reshape(places, (2, 2, 3))
+    slots = 6 * np.arange(2)[:, None, None] + 3 * np.array(lanes)[:, None] + places
+    position = seen.position._replace(
+        hand=seen.position.hand[:, hand], board=seen.position.board.reshape(-1, 12)[:, slots]
+    )
+    use_targets = [0, *(1 + slots.ravel())]
+    attack_targets = np.column_stack([[0, 0], 1 + places[1]])
+    old_number = np.concatenate(
+        [
+            0,
+            1 + 2 * hand[:, None] + lanes,
+            17 + 13 * hand[:, None] + use_targets,
+            121 + 4 * slots[0][:, :, None] + attack_targets[:, None],
+        ],
+        axis=None,
+    )
+    before, after = (
+        forward(seen, enemy_hand, encoder),
+        forward(seen._replace(position=position), enemy_hand[:, hand], encoder),
+    )
+    assert before.logits.std() > 0.5
+    assert before.value.std() > 0.05
+    chex.assert_trees_all_close(
+        after, before._replace(logits=before.logits[:, old_number]), atol=2e-4, rtol=1e-4
+    )
+
+
+def test_only_legal_actions_have_any_chance_and_only_the_critic_sees_the_other_hand():
+    seen, enemy_hand = observations()
+    output, other = forward(seen, enemy_hand), forward(seen, enemy_hand[::-1])
+    assert not jax.nn.softmax(output.logits)[~jax.vmap(legal_action_mask)(seen.position)].any()
+    chex.assert_trees_all_equal((output.logits, output.value), (other.logits, other.value))
+    assert (output.informed_value != other.informed_value).any()
+
+
+def test_the_mlp_depends_on_the_order_and_all_encoders_are_about_one_size():
+    seen, enemy_hand = observations()
+    turned = seen._replace(position=seen.position._replace(hand=seen.position.hand[:, ::-1]))
+    before, after = (forward(each, enemy_hand, "mlp").value for each in (seen, turned))
+    assert np.abs(before - after).mean() > 0.01
+    networks = (
+        make_network(jaxlocm.Config(encoder=name, decks="random"))
+        for name in (*SET_ENCODERS, "mlp")
+    )
+    sizes = [
+        sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(network.init_params, KEY)))
+        for network in networks
+    ]
+    assert max(sizes) < 1.25 * min(sizes)
+
+
+@pytest.mark.parametrize(
+    ("deck_input", "sees_draws"), [("mean", False), ("undrawn-mean", True), ("undrawn-set", True)]
+)
+def test_a_deck_input_is_a_function_of_the_right_set_of_cards(deck_input, sees_draws):
+    (network, params), (seen, _) = agent(encoder="mlp", deck_input=deck_input), observations()
+    value = jax.jit(jax.vmap(lambda seen: network.forward(params, seen).value))
+    turned = seen._replace(deck=seen.deck[:, ::-1], undrawn=seen.undrawn[:, ::-1])
+    np.testing.assert_allclose(value(turned), value(seen), atol=1e-5)
+    assert (value(seen._replace(deck=seen.deck[::-1])) != value(seen)).any()
+    assert (value(seen._replace(undrawn=~seen.undrawn)) != value(seen)).any() == sees_draws
+
+
+@pytest.mark.parametrize("encoder", SET_ENCODERS)
+@pytest.mark.slow
+def test_the_cpu_layout_gives_the_same_gradient(encoder):
+    network, params = agent(encoder=encoder)
+
+    def loss(params, seen, enemy_hand):
+        output = jax.vmap(network.forward, (None, 0, 0))(params, seen, enemy_hand)
+        return (
+            jax.nn.softmax(output.logits) @ jnp.sin(jnp.arange(145)) + output.informed_value
+        ).mean()
+
+    plain, mirrored = (
+        jax.jit(way(jax.grad(loss)))(params, *observations()) for way in (lambda f: f, column_major)
+    )
+    chex.assert_trees_all_close(mirrored, plain, atol=1e-4, rtol=1e-3)
+
+
+def test_bfloat16_is_close_to_float32():
+    network, params = agent(precision="bfloat16")
+    rough = jax.jit(jax.vmap(network.forward, (None, 0, 0)))(params, *observations())
+    assert 0 < np.abs(rough.value - forward(*observations()).value).mean() < 0.03
+    assert rough.logits.dtype == np.float32
+
+
+@functools.cache
+def deck_functions(version, encoder="deep-sets"):
+    network, params = agent(version, encoder=encoder, deck_curve=True)
+    pool = jax.device_get(jax.jit(deal, static_argnums=0)(network.rules, KEY).pool)
+    return pool, *(
+        jax.jit(functools.partial(f, params)) for f in (network.build_deck, network.pick_log_probs)
+    )
+
+
+@pytest.mark.parametrize("encoder", SET_ENCODERS)
+@given(order=st.permutations(range(120)))
+def test_the_deck_head_is_equivariant_over_the_pool(encoder, order):
+    pool, build, log_probs = deck_functions("1.5", encoder)
+    picks, order = np.asarray(build(KEY, pool)[0]), np.array(order)
+    reordered = log_probs(pool[order], np.argsort(order)[picks])
+    np.testing.assert_allclose(reordered, log_probs(pool, picks)[:, order], atol=1e-4)
+
+
+@pytest.mark.parametrize("version", ["1.5", "1.2"])
+def test_decks_are_legal_and_scored_as_they_were_sampled(version):
+    pool, build, log_probs = deck_functions(version)
+    for key in (None, *jax.random.split(KEY, 5)):
+        picks, sampled = jax.device_get(build(key, pool))
+        assert (
+            np.bincount(picks).max() <= 2
+            if version == "1.5"
+            else (picks // 3 == np.arange(30)).all()
+        )
+        np.testing.assert_allclose(log_probs(pool, picks)[np.arange(30), picks], sampled, atol=1e-4)
+
+
+@pytest.mark.parametrize("encoder", SET_ENCODERS)
+def test_a_drafter_sees_its_picks_so_far_and_no_later_offer(encoder):
+    pool, build, log_probs = deck_functions("1.2", encoder)
+    picks, chances = build(KEY, pool)
+    chex.assert_trees_all_equal(
+        row(build(KEY, pool.only(np.arange(90) < 30)), slice(10)), (picks[:10], chances[:10])
+    )
+    other_start = picks.at[0].set((picks[0] + 1) % 3)
+    assert (log_probs(pool, other_start)[20, 60:63] != log_probs(pool, picks)[20, 60:63]).any()

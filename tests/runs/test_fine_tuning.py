@@ -1,0 +1,28 @@
+"""`train --init`."""
+
+import shutil
+
+import chex
+import pytest
+from helpers import SAVED_RUN, TINY
+
+import jaxlocm
+
+DECK = TINY.with_name("deck.csv")
+
+
+@pytest.mark.slow
+def test_an_agent_is_fine_tuned_on_one_deck_and_needs_neither_afterwards(cli, tmp_path):
+    teacher, deck = shutil.copytree(SAVED_RUN, tmp_path / "teacher"), shutil.copy(DECK, tmp_path)
+    (source := tmp_path / "tiny.toml").write_text(TINY.read_text().replace("width = 8\n", ""))
+    fields = "--init", teacher, "--decks", deck, "--learning-rate", 1e-5
+    assert cli("train", source, *fields, "--out", tmp_path / "run")[0] == 0
+    before, after = (jaxlocm.load_agent(each).params for each in (teacher, tmp_path / "run"))
+    del before["deck_head"]
+    chex.assert_trees_all_close(after, before, atol=2e-3)
+    assert (after["value_head"]["kernel"] != before["value_head"]["kernel"]).any()
+
+    shutil.rmtree(teacher)
+    assert cli("train", "--resume", "--out", tmp_path / "run", "--games", 700)[0] == 0
+    (tmp_path / "deck.csv").unlink()
+    assert "inspirai against" in cli("evaluate", tmp_path / "run", "random", "--games", 2)[1]

@@ -1,0 +1,128 @@
+"""A learner compiled in chunks, over the devices."""
+
+import re
+
+import chex
+import jax
+import numpy as np
+import optax
+import pytest
+from helpers import TINY
+
+import jaxlocm
+from jaxlocm.config.schema import RUN, fields_that_shape, program_part
+from jaxlocm.runs import compiling
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"rules": "1.2"}, {"decks": "inspirai", "precision": "bfloat16"}],
+    ids=str,
+)
+@pytest.mark.slow
+def test_it_learns(changes):
+    trainer = jaxlocm.Trainer(config := jaxlocm.load_config(TINY, games=5000, **changes))
+    start = state = trainer.init()
+    while not trainer.is_finished(state):
+        state, _ = trainer.train_chunk(state, updates=100)
+
+    def win_rate(player):
+        decks = None if config.learns_decks else config.decks
+        return jaxlocm.evaluate(player, "greedy", 1000, rules=config.rules, decks=decks)
+
+    trained, new = trainer.player(state), trainer.player(start)
+    result = win_rate(trained)
+    assert result.win_rate > 0.5
+    assert result.ci95[0] > win_rate(new).ci95[1]
+    if config.learns_decks:
+        assert result.ci95[0] > win_rate(trained.with_decks(new.build_deck)).ci95[1]
+
+
+def test_chunks_compile_once_move_no_data_and_keep_the_devices_in_step(caplog):
+    trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY))
+    state = trainer.init()
+    with jax.log_compiles(), jax.transfer_guard("disallow"):
+        for updates in (1, 3, 2):
+            state, metrics = trainer.train_chunk(state, updates)
+    assert not caplog.records
+    assert state.updates == 6
+    assert 0.8 * 2 * 32 * 16 < metrics["steps"] <= 2 * 32 * 16
+    for leaf in jax.tree.leaves(state.params):
+        np.testing.assert_array_equal(*(shard.data for shard in leaf.addressable_shards))
+    first, second = (
+        np.asarray(shard.data) for shard in state.states.battle.draw_order.addressable_shards
+    )
+    assert first.shape == (16, 2, 30)
+    assert (first != second).any(axis=(1, 2)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_gpu_preset_lowers_for_accelerators(platform, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # so no CPU layout is chosen
+    chunk, arguments = jaxlocm.Trainer(jaxlocm.load_config("gpu")).program()
+    exported = jax.export.export(chunk, platforms=[platform])(*arguments)
+    text = exported.mlir_module()
+    assert exported.nr_devices == 2
+    assert all(
+        operation in text for operation in ("stablehlo.while", "stablehlo.all_reduce", "bf16>")
+    )
+    assert not re.findall("callback|infeed|outfeed|stablehlo.send|stablehlo.recv|inlineable", text)
+    # Below the traced program, attributes and JAX's own counter for a scan may be i64.
+    values = re.sub(r"\w+ = dense<[^>]*> : tensor<[^>]*>", "", text)
+    assert not re.findall(r"f64>|\dxu?i64>", values)
+    traced = str(chunk.trace(*arguments).jaxpr)
+    assert "i32[" in traced
+    assert not re.findall(r"\b[iufc]64\[", traced)
+
+
+def test_a_config_that_cannot_fit_is_refused(monkeypatch):
+    trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY))
+    needed = compiling.memory_needed(trainer.compile())
+    assert needed > sum(leaf.size * 4 for leaf in jax.tree.leaves(trainer.state_shapes.params))
+    monkeypatch.setattr(compiling, "memory_per_device", lambda: needed - 1)
+    with pytest.raises(jaxlocm.JaxlocmError, match="lower num_envs"):
+        jaxlocm.Trainer(trainer.config).init()
+
+
+def test_minutes_end_the_training_and_its_learning_rate_with_them(monkeypatch):
+    trainer, clock = jaxlocm.Trainer(jaxlocm.load_config(TINY, minutes=2)), [500.0]
+    monkeypatch.setattr(trainer, "now", lambda: clock[0])
+    state = trainer.init()
+    clock[0] += 1000  # what comes before the first chunk is free
+    state, _ = trainer.train_chunk(state, 1)
+    clock[0] += 119
+    assert not trainer.is_finished(state)
+    clock[0] += 1
+    assert trainer.is_finished(state)
+    chex.assert_trees_all_equal(trainer.train_chunk(state, 1)[0].params, state.params)
+    assert not trainer.is_finished(trainer.init())
+
+
+def test_the_seed_is_a_key():
+    config = jaxlocm.load_config(TINY, seed=7)
+    seeded, other = jaxlocm.Trainer(config), jaxlocm.Trainer(jaxlocm.load_config(TINY))
+    chex.assert_trees_all_equal(seeded.init(), other.init(jax.random.key(7)))
+    assert (seeded.init().key != other.init().key).all()
+
+
+def test_configs_share_a_program_exactly_when_they_differ_only_outside_it():
+    def program(**changes):
+        return jaxlocm.Trainer(jaxlocm.load_config(TINY, **changes)).program()[0]
+
+    assert program(seed=3, clip=0.1, games=9, opponent="greedy") is program()
+    assert program(epochs=2) is not program()
+    assert program_part(jaxlocm.Config(hand_weight=1)) != program_part(jaxlocm.Config())
+    assert {"seed", "minutes", "init"} <= set(fields_that_shape(RUN))
+
+
+@pytest.mark.slow
+def test_a_chunk_and_its_users_learner_can_be_traced_under_vmap():
+    learner = jaxlocm.make_learner(jaxlocm.load_config(TINY), optimizer=optax.sgd(0.1, 0.9))
+    trainer = jaxlocm.Trainer(learner)
+    three = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((3, *leaf.shape), leaf.dtype), trainer.state_shapes
+    )
+    after, metrics = jax.eval_shape(jax.vmap(trainer.train_chunk), three)
+    chex.assert_trees_all_equal_shapes(after.optimizer_state[0].trace, three.params)
+    assert metrics["entropy"].shape == (3,)

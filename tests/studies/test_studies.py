@@ -1,0 +1,131 @@
+"""`ablate` and `tune`."""
+
+import json
+import shutil
+
+import flax.linen as nn
+import numpy as np
+import pytest
+from helpers import ROOT, TINY
+from scipy import stats
+
+import jaxlocm
+from jaxlocm.config.presets import preset_names
+from jaxlocm.studies import ablation, tuning
+from jaxlocm.studies.plans import load_ablation, load_search
+from jaxlocm.studies.statistics import estimate, first_reaching, holm, paired_p_value
+
+SMALL = ["--decks", "inspirai", "--encoder", "mlp-shuffled", "--games", 300]
+
+
+class OnlyHealth(nn.Module):
+    @nn.compact
+    def __call__(self, observation, *extras):
+        return jaxlocm.Encoding(nn.Dense(3)(observation.position.me.health[None] / 30))
+
+
+def test_the_statistics():
+    assert holm([0.04, 0.01, 0.03, 0.9]) == pytest.approx([0.09, 0.04, 0.09, 0.9])
+    assert estimate([0.5, 0.6, 0.7]).ci95 == pytest.approx((0.3516, 0.8484), abs=1e-4)
+    assert estimate([0.5]).ci95 is None
+    assert paired_p_value([0.2, 0.5, 0.8], [0.1, 0.3, 0.5]) == pytest.approx(
+        2 * stats.t.sf(0.2 / (0.1 / 3**0.5), 2)
+    )
+    assert paired_p_value([0.5, 0.6], [0.5, 0.6]) == 1
+    games, wins = np.array([10, 20, 30, 40]), np.array([0.3, 0.7, 0.4, 0.8])
+    assert [first_reaching(games, wins, level) for level in (0.2, 0.5, 0.9)] == [10, 15, None]
+
+
+@pytest.mark.slow
+def test_an_ablation_reports_on_a_users_encoder_and_skips_what_is_done(
+    cli, refused, tmp_path, monkeypatch
+):
+    jaxlocm.register_encoder("only-health", lambda config: OnlyHealth())
+    variants = ["--variant", "mlp:", "--variant", "mine:encoder=only-health"]
+    command = ["ablate", TINY, *SMALL, *variants, "--seeds", 0, 1, "--out", tmp_path]
+    code, table, _ = cli(*command)
+    report = json.loads((tmp_path / "report.json").read_text())
+    mlp, mine = report["variants"].values()
+    assert code == 0
+    assert mine["parameters"] < mlp["parameters"]
+    assert mlp["win_rates"][0] != mlp["win_rates"][1]
+    assert f"{mlp['win_rate']:.1%}" in table
+    (comparison,) = report["comparisons"]
+    assert comparison["difference"] == pytest.approx(mine["win_rate"] - mlp["win_rate"])
+    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
+
+    shutil.rmtree(tmp_path / "runs")
+    monkeypatch.delattr(ablation, "run_seeds")
+    assert json.loads(cli(*command, "--json")[1]) == report
+    assert "of a run with another clip" in refused(*command, "--clip", 0.3)
+
+
+@pytest.mark.slow
+def test_seeds_under_vmap_train_as_they_do_alone(cli, tmp_path):
+    def first_losses(way):
+        out = tmp_path / way
+        command = "ablate", TINY, *SMALL, "--variant", "a:", "--seeds", 0, 1, "--out", out
+        assert cli(*command, way)[0] == 0
+        lines = (out / f"runs/a-{seed}/metrics.jsonl" for seed in (0, 1))
+        return [json.loads(each.read_text().splitlines()[0])["value_loss"] for each in lines]
+
+    alone = first_losses("--no-vmap")
+    assert alone[0] != pytest.approx(alone[1], rel=1e-3)
+    assert first_losses("--vmap") == pytest.approx(alone, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_search_that_is_stopped_goes_on_as_if_it_were_not(cli, refused, tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "RANDOM_TRIALS", 2)
+    space = "[tune.space]\nlearning_rate = { low = 1e-4, high = 1e-2, log = true }\n"
+    (source := tmp_path / "mine.toml").write_text(TINY.read_text() + space)
+
+    def trials(out, count):
+        assert cli("tune", source, *SMALL, "--trials", count, "--out", tmp_path / out)[0] == 0
+        return json.loads((tmp_path / out / "trials.json").read_text())["trials"]
+
+    assert len(trials("stopped", 1)) == 1
+    done = trials("whole", 3)
+    assert trials("stopped", 3) == done
+    assert len({trial["fields"]["learning_rate"] for trial in done}) == 3
+    best = max(done, key=lambda trial: trial["win_rate"])["fields"]["learning_rate"]
+    assert jaxlocm.load_config(tmp_path / "whole/best.toml").learning_rate == best
+    assert "with another decks" in refused("tune", source, "--out", tmp_path / "whole")
+
+
+def test_the_presets_tables_load():
+    for name in preset_names():
+        if name.startswith("ablate-"):
+            assert len(load_ablation(name).variants) > 1
+    assert "learning_rate" in load_search("paper-1.5").space
+
+
+@pytest.mark.parametrize("results", sorted(ROOT.glob("docs/results/*/summaries")), ids=str)
+def test_the_published_reports_follow_from_their_presets_and_summaries(results, tmp_path):
+    shutil.copytree(results, tmp_path / "summaries")
+    name = results.parent.name
+    preset = name if name in preset_names() and name == "paper-1.2" else f"ablate-{name}"
+    clock = json.loads(next(results.iterdir()).read_text())["config"].get("clock", "wall")
+    jaxlocm.ablate(preset, tmp_path, clock=clock)
+    assert not (tmp_path / "runs").exists()
+    assert (tmp_path / "report.md").read_text() == (results.parent / "report.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["ablate"], "has no [ablate.variants]"),
+        (["ablate", "--variant", "a:widht=3"], "variant a: unknown config key 'widht'"),
+        (["ablate", "--variant", "a:", "--variant", "b:encoder=none"], "b: unknown encoder"),
+        (["ablate", "--variant", "a:", "--variant", "b:opponent=none"], "b: opponent: unknown"),
+        (["ablate", "--variant", "a:", "--variant", "a:"], "a name of its own"),
+        (["ablate", "--variant", "../a:"], "a name is up to 64"),
+        (["ablate", "--variant", "a:mlp"], "is not like"),
+        (["ablate", "--variant", "a:", "--seeds", 1, 1], "only once"),
+        (["tune", "gpu"], "has no [tune.space]"),
+        (["tune", "--trials", 0], "trials: input should be greater"),
+    ],
+)
+def test_bad_arguments_are_named_before_any_run(refused, tmp_path, arguments, words):
+    assert words in refused(*arguments, "--out", tmp_path / "out")
+    assert not (tmp_path / "out").exists()

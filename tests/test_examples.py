@@ -1,0 +1,62 @@
+"""The programs in `examples/`, at small budgets."""
+
+import ast
+import re
+import runpy
+import sys
+
+import pytest
+from helpers import ROOT
+
+import jaxlocm
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.fixture
+def run_example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(EXAMPLES / name), run_name="__main__"), capsys.readouterr().out
+
+    return run
+
+
+def win_rates(output):
+    return [float(rate) / 100 for rate in re.findall(r"greedy: ([\d.]+)% of", output)]
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
+def test_an_example_uses_only_public_names(path):
+    text = path.read_text()
+    assert set(re.findall(r"\bjaxlocm\.(\w+)", text)) <= set(jaxlocm.__all__)
+    imports = (node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.ImportFrom))
+    assert not [node for node in imports if node.module.startswith("jaxlocm")]
+
+
+@pytest.mark.slow
+def test_many_seeds(run_example, tmp_path):
+    names, _ = run_example("many_seeds.py", 4)
+    assert len(set(names["metrics"]["value_loss"][:, -1].tolist())) == 16
+    assert (tmp_path / "many_seeds.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_another_optimiser_and_an_extra_loss(run_example):
+    _, output = run_example("optimizer_and_loss.py", 1500)
+    assert "z_loss" in output
+    assert win_rates(output)[0] > 0.3
+
+
+@pytest.mark.slow
+def test_ppo_in_one_file(run_example):
+    assert win_rates(run_example("ppo_in_one_file.py", 25)[1])[0] > 0.3
+
+
+@pytest.mark.slow
+def test_cloning_and_fine_tuning(run_example, cli):
+    assert cli("evaluate", "greedy", "greedy", "--games", 20, "--record", "games.jsonl")[0] == 0
+    cloned, fine_tuned = win_rates(run_example("clone_and_fine_tune.py", "games.jsonl", 200)[1])
+    assert min(cloned, fine_tuned) > 0.3

@@ -1,0 +1,150 @@
+"""The play page and its server."""
+
+import contextlib
+import http.client
+import json
+import signal
+import subprocess
+import threading
+
+import jax
+import numpy as np
+import pytest
+from browser import chromium_page
+from helpers import JAXLOCM
+
+import jaxlocm
+from jaxlocm.game.rules import rules_named
+from jaxlocm.web.server import PlayServer
+from jaxlocm.web.sitting import Sitting
+
+JSON = {"Content-Type": "application/json"}
+
+
+def sitting_for(version):
+    player = jaxlocm.load_player("random", version, decks="random")
+    return Sitting(rules_named(version), player, "random", player, jax.random.key(0))
+
+
+def ask(sitting, verb, number=0):
+    return sitting.request(sitting.view()["step"], verb, number)
+
+
+def test_a_draft_shows_one_offer_at_a_time_and_the_seats_change():
+    sitting = sitting_for("1.2")
+    assert [card["place"] for card in ask(sitting, "pick", 2)["offer"]] == [3, 4, 5]
+    for verb, number in (("pick", 6), ("pick", 1), ("drop", 2), ("start", 0), ("move", 0)):
+        with pytest.raises(jaxlocm.JaxlocmError):
+            ask(sitting, verb, number)
+    assert ask(sitting, "hint")["hint"] in (3, 4, 5)
+    assert ask(sitting, "suggest")["offer"] == []
+    assert ask(sitting, "start")["frames"] == []
+    ask(sitting, "new"), ask(sitting, "suggest")
+    assert ask(sitting, "start")["frames"][-1]["move"]["words"] == "end the turn"
+
+
+def test_hidden_cards_change_nothing_that_is_sent():
+    sitting = sitting_for("1.5")
+    ask(sitting, "pick", 7), ask(sitting, "pick", 7)
+    with pytest.raises(jaxlocm.JaxlocmError, match="cannot be picked"):
+        ask(sitting, "pick", 7)
+    ask(sitting, "suggest"), ask(sitting, "start")
+    for _ in range(5):
+        frames = ask(sitting, "move", 0)["frames"]
+        for frame in frames:
+            hidden = [part for part in frame["svg"].split("<g ") if '"far-hand-' in part]
+            assert hidden
+            assert not any("<text" in part or "<title" in part for part in hidden)
+    before, state = sitting.view(), sitting._state
+    battle = state.battle
+    other = battle._replace(
+        enemy_hand=battle.decks[0, :8].only(battle.enemy_hand.present),
+        decks=battle.decks[np.array([0, 0])],
+        draw_order=battle.draw_order[:, ::-1],
+    )
+    sitting._state = state._replace(battle=other)
+    assert sitting.view() == before
+
+
+@pytest.fixture(scope="module")
+def server():
+    with PlayServer(sitting_for("1.5")) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def exchange(server, method, path, body, headers):
+    with contextlib.closing(http.client.HTTPConnection(*server.server_address)) as connection:
+        connection.request(method, path, body, headers)
+        response = connection.getresponse()
+        return response.status, json.loads(response.read())
+
+
+PICK = json.dumps({"step": 0, "verb": "pick", "number": 1})
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "body", "headers", "status"),
+    [
+        ("POST", "/game", PICK, JSON | {"Origin": "http://elsewhere.example"}, 403),
+        ("POST", "/game", PICK, JSON | {"Origin": "null"}, 403),
+        ("GET", "/game", None, {"Host": "elsewhere.example"}, 403),
+        ("GET", "/../pyproject.toml", None, {}, 404),
+        ("POST", "/game", PICK, {"Content-Type": "text/plain"}, 415),
+        ("POST", "/game", None, JSON | {"Content-Length": str(10**12)}, 413),
+        ("POST", "/game", None, JSON | {"Content-Length": "-1"}, 411),
+        ("POST", "/game", "[" * 1000, JSON, 400),
+        ("POST", "/game", PICK.replace("1", "1.5"), JSON, 400),
+        ("POST", "/game", PICK.replace("1", "9" * 99), JSON, 409),
+        ("POST", "/game", PICK.replace("0", "5"), JSON, 409),
+        ("POST", "/game", PICK.replace("pick", "move"), JSON, 409),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_a_bad_request_is_refused_and_changes_nothing(server, method, path, body, headers, status):
+    assert server.server_address[0] == "127.0.0.1"
+    found, answer = exchange(server, method, path, body, headers)
+    assert (found, list(answer)) == (status, ["error"])
+    assert exchange(server, "GET", "/game", None, {})[1]["missing"] == 30
+
+
+def test_a_port_in_use_is_named(server):
+    with pytest.raises(jaxlocm.JaxlocmError, match="cannot listen on port"):
+        PlayServer(server.sitting, server.server_port)
+
+
+@pytest.mark.slow
+def test_a_whole_game_against_the_champion_by_clicking(tmp_path):
+    def click(selector):
+        page.locator(selector).first.click(position={"x": 8, "y": 8})
+        page.wait_for_selector('body[aria-busy="false"]')
+
+    command = [*JAXLOCM, "play", "--no-browser", "--seed", "1"]
+    with (
+        chromium_page() as page,
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as game,
+    ):
+        try:
+            page.goto(game.stdout.readline().split()[3])
+            click("#offer button"), click("#deck button"), click("#hint"), click("#offer .hinted")
+            assert page.inner_text("#caption").startswith("Pick 29 more")
+            page.screenshot(path=tmp_path / "build.png")
+            click("#suggest"), click("#start")
+            while page.is_visible("#pass"):
+                click("#hint")
+                if page.inner_text("#caption") == "Hint: end the turn.":
+                    click("#pass")
+                    continue
+                source = page.get_attribute(".chosen", "data-handle")
+                click(".chosen"), click(f'[data-handle="{source}"].source')
+                if page.locator(".target").count() > 2:
+                    page.screenshot(path=tmp_path / "battle.png")
+                click(".chosen"), click("#hint"), click(".target")
+            page.screenshot(path=tmp_path / "end.png")
+            assert page.inner_text("#caption") in ("You win.", "champion-1.5 wins.")
+            assert "You: summon" in page.inner_text("#log")
+            game.send_signal(signal.SIGINT)
+            assert game.wait(timeout=60) == 130
+        finally:
+            game.kill()
