@@ -11,7 +11,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,9 @@ from jaxlocm.arrays.hints import applies
 from jaxlocm.arrays.materialize import materialize
 
 Result = TypeVar("Result")
-ClosedJaxpr = JaxprEqn = Any  # JAX may move these classes, and an import must not fail for that
+# JAX may move these classes, and an import must not fail for that.
+ClosedJaxpr: TypeAlias = Any
+JaxprEqn: TypeAlias = Any
 
 LONGEST_UNROLLED_SUM = 24
 ELEMENTWISE = {

@@ -44,7 +44,9 @@ def hyperparameters_of(config: Config) -> Any:
     def number(value: float | None) -> np.number:
         return np.float32(value) if isinstance(value, float) else np.int32(value or 0)
 
-    return Hyperparameters(*(number(getattr(config, name)) for name in Hyperparameters._fields))
+    return Hyperparameters(
+        *(number(getattr(config, name)) for name in fields_that_shape(HYPERPARAMETER))
+    )
 
 
 class Learner(struct.PyTreeNode, ABC):

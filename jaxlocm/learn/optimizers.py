@@ -1,7 +1,7 @@
 """Optimisers, and the schedule of their learning rate."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxlocm.system.errors import JaxlocmError
 
-Optimizer = optax.GradientTransformation | Callable[[Any], optax.GradientTransformation]
+Optimizer: TypeAlias = optax.GradientTransformation | Callable[[Any], optax.GradientTransformation]
 """An optax optimiser with a learning rate of its own, or a function from ours to one."""
 
 
@@ -21,7 +21,7 @@ def adam(learning_rate: ArrayLike) -> optax.GradientTransformation:
 
 def linear_decay(learning_rate: ArrayLike, decay: ArrayLike, budget_used: ArrayLike) -> Array:
     """Loses the share `decay` over the budget, and stays there after it."""
-    return learning_rate * (1 - decay * jnp.minimum(budget_used, 1))
+    return (1 - jnp.minimum(budget_used, 1) * decay) * learning_rate
 
 
 def has_own_learning_rate(optimizer: Optimizer) -> bool:

@@ -101,7 +101,8 @@ class PPO(Learner):
     @jax.named_scope("deal")
     def new_game(self, params: Params, league: Any, key: PRNGKeyArray) -> tuple[State, Episode]:
         keys, rules = split(key, 4), self.env.rules
-        dealt, roles = deal(rules, keys[0]), self.opponents.draw_roles(keys[3])
+        dealt = deal(rules, keys[0])
+        roles: Any = self.opponents.draw_roles(keys[3])
         with_rivals_deck = functools.partial(self.opponents.build_decks, self, league, roles)
         picks, record = self.decks.build(params, keys[1:3], dealt, with_rivals_deck)
         auxiliary = tuple(part.of_game(dealt) for part in self.auxiliary_losses)
