@@ -1,4 +1,4 @@
-"""Trains with Muon in place of Adam, and with an extra loss that keeps the logits small.
+"""Trains with another optimiser, and with an extra loss that keeps the logits small.
 
 python examples/optimizer_and_loss.py [GAMES]
 """
@@ -16,9 +16,9 @@ import jaxlocm
 GAMES = int(sys.argv[1]) if sys.argv[1:] else 10_000
 
 
-def muon(learning_rate: float) -> optax.GradientTransformation:
+def lion(learning_rate: float) -> optax.GradientTransformation:
     """As a function of the learning rate, it follows the config's schedule."""
-    return optax.contrib.muon(learning_rate, beta=0.9, consistent_rms=0.2)
+    return optax.lion(learning_rate, weight_decay=0.1)
 
 
 def z_loss(params: Any, batch: Any, output: Any) -> tuple[Array, dict[str, Array]]:
@@ -28,9 +28,9 @@ def z_loss(params: Any, batch: Any, output: Any) -> tuple[Array, dict[str, Array
 
 
 config = jaxlocm.load_config(
-    decks="inspirai", games=GAMES, width=16, num_envs=128, minibatches=4, learning_rate=6e-3
+    decks="inspirai", games=GAMES, width=16, num_envs=128, minibatches=4, learning_rate=2e-3
 )
-learner = jaxlocm.make_learner(config, optimizer=muon, extra_loss=z_loss)
+learner = jaxlocm.make_learner(config, optimizer=lion, extra_loss=z_loss)
 
 state, update = jax.jit(learner.init)(jax.random.key(0)), jax.jit(learner.update)
 while state.games < config.games:

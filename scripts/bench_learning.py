@@ -1,12 +1,13 @@
 """Seconds of training until the agent passes the 1.5 paper's best result against greedy.
 
-    python scripts/bench_learning.py
+    python scripts/bench_learning.py [PRESET_OR_FILE]
 
-It trains the default preset with inspirai decks for both, for three seeds. The clock leaves out
+It trains the preset with inspirai decks for both, for three seeds. The clock leaves out
 compiling and evaluating. A run has passed when the lower end of its 95% interval has, and the
 figure printed is from other deals than those that decided so.
 """
 
+import sys
 import time
 
 import jax
@@ -15,9 +16,9 @@ import jaxlocm
 
 PAPERS_BEST = 0.592
 
-jaxlocm.configure_jax(jaxlocm.load_config().num_envs)
+jaxlocm.configure_jax(jaxlocm.load_config(*sys.argv[1:2]).num_envs)
 for seed in range(3):
-    trainer = jaxlocm.Trainer(jaxlocm.load_config(decks="inspirai", seed=seed))
+    trainer = jaxlocm.Trainer(jaxlocm.load_config(*sys.argv[1:2], decks="inspirai", seed=seed))
     state, seconds = trainer.init(), 0.0
     while not trainer.is_finished(state):
         started = time.perf_counter()

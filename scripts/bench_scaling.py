@@ -1,11 +1,12 @@
 """Time and memory for each environment, as their number grows.
 
-    python scripts/bench_scaling.py
+    python scripts/bench_scaling.py [PRESET_OR_FILE]
 
 Memory is the compiler's own count, over all devices. The last line is for the GPU preset on one
 device, compiled for this machine's backend and not run.
 """
 
+import sys
 from functools import partial
 
 import jax
@@ -18,13 +19,14 @@ from jaxlocm.runs.compiling import memory_needed
 
 jaxlocm.configure_jax()
 devices = jax.local_device_count()
-default = jaxlocm.load_config(games=10**9)
+default = jaxlocm.load_config(*sys.argv[1:2], games=10**9)
 
 for num_envs in (1024, 16384):
     start, play = workloads.random_play_programs("1.5", num_envs)
     # More games make more minibatches of the same size.
     minibatches = default.minibatches * num_envs // default.num_envs
     config = jaxlocm.load_config(
+        *sys.argv[1:2],
         games=default.games,
         num_envs=num_envs,
         minibatches=minibatches,

@@ -1,6 +1,6 @@
 """Seconds from starting `jaxlocm train` to the line that it prints after its first update.
 
-    python scripts/bench_startup.py
+    python scripts/bench_startup.py [PRESET_OR_FILE]
 
 Each of three rounds starts it with an empty cache, and then with the cache that this left.
 """
@@ -14,7 +14,7 @@ import time
 
 
 def seconds_to_first_update(cache: str, out: str) -> float:
-    command = [sys.executable, "-m", "jaxlocm", "train", "--out", out]
+    command = [sys.executable, "-m", "jaxlocm", "train", *sys.argv[1:2], "--out", out]
     environment = os.environ | {"JAXLOCM_CACHE": cache}
     started = time.perf_counter()
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:

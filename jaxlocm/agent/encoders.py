@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxlocm.config.schema import Config
 from jaxlocm.game.rules import rules_named
 from jaxlocm.nets.deep_sets import DeepSets
-from jaxlocm.nets.mlp import MLP
+from jaxlocm.nets.mlp import MLP, SlotMLP
 from jaxlocm.nets.set_transformer import SetTransformer
 from jaxlocm.system.errors import JaxlocmError, unknown_name
 
@@ -21,15 +21,23 @@ ENTRY_POINTS = "jaxlocm.encoders"
 
 
 def _deep_sets(config: Config) -> nn.Module:
-    return DeepSets(config.width, config.depth, jnp.dtype(config.precision))
+    return DeepSets(
+        config.width, config.depth, jnp.dtype(config.precision), config.product_features
+    )
 
 
 def _set_transformer(config: Config) -> nn.Module:
-    return SetTransformer(config.width, config.depth, jnp.dtype(config.precision))
+    return SetTransformer(
+        config.width, config.depth, jnp.dtype(config.precision), config.product_features
+    )
 
 
 def _mlp(config: Config) -> nn.Module:
     return MLP(rules_named(config.rules), config.width, config.depth, jnp.dtype(config.precision))
+
+
+def _slot_mlp(config: Config) -> nn.Module:
+    return SlotMLP(config.width, config.depth, jnp.dtype(config.precision), config.product_features)
 
 
 BUILT_IN: dict[str, EncoderFactory] = {
@@ -37,6 +45,7 @@ BUILT_IN: dict[str, EncoderFactory] = {
     "set-transformer": _set_transformer,
     "mlp": _mlp,
     "mlp-shuffled": _mlp,  # it is the rollout that shuffles
+    "mlp-slots": _slot_mlp,
 }
 _registered: dict[str, EncoderFactory] = {}
 

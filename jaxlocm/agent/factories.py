@@ -37,6 +37,8 @@ def make_network(config: Config) -> Network:
         guesses_hand=config.hand_weight > 0,
         deck_width=config.deck_width,
         sees_curve=config.deck_curve,
+        values_creatures=config.action_head == "creatures",
+        products=config.product_features,
         turn_memory=TurnMemory(config.memory_turns, dtype) if config.memory_turns else None,
     )
 
@@ -55,6 +57,7 @@ def network_for(config: Config, given: nn.Module | None) -> Network:
             jnp.dtype(config.precision),
             deck_width=config.deck_width,
             sees_curve=config.deck_curve,
+            products=config.product_features,
         )
     if given.rules.version != config.rules:
         raise JaxlocmError(f"the network is for LOCM {given.rules.version}, not {config.rules}")

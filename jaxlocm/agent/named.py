@@ -1,5 +1,7 @@
 """The players and the weights that a config or a command names."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -8,7 +10,7 @@ from jaxlocm.config.manifest import config_for_rules, read_manifest
 from jaxlocm.config.schema import INHERITED, Config
 from jaxlocm.game.rules import rules_named
 from jaxlocm.nets.network import Network, Params
-from jaxlocm.players.locations import checkpoint_named, trained_agent, without_search
+from jaxlocm.players.locations import AGENTS, checkpoint_named, trained_agent, without_search
 from jaxlocm.players.player import Player
 from jaxlocm.players.resources import scripted_player
 from jaxlocm.system.errors import JaxlocmError, located
@@ -27,6 +29,16 @@ def player_named(player: str, version: str) -> Player:
 def opponent_of(config: Config) -> Player:
     with located("opponent"):
         return player_named(config.opponent, config.rules)
+
+
+def champion_of(config: Config) -> Player | None:
+    return None if config.champion_name is None else _shipped(config.champion_name)
+
+
+@functools.cache
+def _shipped(name: str) -> Player:
+    """By its path, since a folder of the user's with that name would be found first."""
+    return load_agent(AGENTS / name).player()
 
 
 def fixed_opponent_of(config: Config) -> Player | None:

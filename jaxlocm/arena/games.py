@@ -22,6 +22,7 @@ from jaxlocm.game.actions import FIRST_ATTACK, FIRST_SUMMON, FIRST_USE, NUM_ACTI
 from jaxlocm.game.decks import Deal, battle_with, deal
 from jaxlocm.game.rules import Rules
 from jaxlocm.players.player import Memory, Player, only_if
+from jaxlocm.system.devices import quick_compiler_options
 
 # Enough for 125 rounds of full boards. From round 50 every turn costs its player health.
 MAX_RECORDED_STEPS = 2048
@@ -68,7 +69,7 @@ def play_games(
 
     def start(first: int) -> Games:
         numbers = np.arange(first, first + size, dtype=np.int32)
-        return _play_on_devices(rules, mesh, keep_actions, a, b, key_data, numbers)
+        return _compiled_play()(rules, mesh, keep_actions, a, b, key_data, numbers)
 
     following = start(0)
     for first in range(0, count, size):
@@ -77,7 +78,13 @@ def play_games(
         yield jax.tree.map(lambda leaf, kept=count - first: np.asarray(leaf)[:kept], batch)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.cache
+def _compiled_play() -> Callable[..., Games]:
+    return jax.jit(
+        _play_on_devices, static_argnums=(0, 1, 2), compiler_options=quick_compiler_options()
+    )
+
+
 def _play_on_devices(
     rules: Rules, mesh: Mesh, keep_actions: bool, a: Player, b: Player, key: Array, numbers: Array
 ) -> Games:

@@ -4,13 +4,21 @@ import argparse
 import os
 import shlex
 import sys
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
 from jaxlocm.cli.main import SIGNALLED
 from jaxlocm.cli.progress import progress
 from jaxlocm.cli.training_options import Reporter, add_config_fields, add_source, config_fields
-from jaxlocm.config.presets import BUDGET, load_config, settings_in, with_overrides
+from jaxlocm.config.presets import (
+    BUDGET,
+    document_in,
+    load_config,
+    preset_names,
+    settings_in,
+    with_overrides,
+)
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import Row, RunFolder
 from jaxlocm.runs.tensorboard import tensorboard_log
@@ -43,6 +51,7 @@ def run(options: argparse.Namespace) -> None:
 
     import jax
 
+    from jaxlocm.arena.statistics import WinRate
     from jaxlocm.catalog.players import own_decks
     from jaxlocm.game.rules import rules_named
     from jaxlocm.runs.run import Stopped, run_training
@@ -90,13 +99,24 @@ def run(options: argparse.Namespace) -> None:
             else f"{config.decks} decks for both"
         )
         print(f"Win rate against {config.opponent}: {result}, from both seats, with {decks}.")
+        if against := RunFolder(out).summary().get("champion_result"):
+            decks = "each with its own decks" if config.learns_decks else f"with {decks}"
+            name, result = against.pop("opponent"), WinRate(**against)
+            print(f"Win rate against {name}: {result}, from both seats, {decks}.")
         print(f"Saved in {out}")
 
 
 def _config(options: argparse.Namespace, out: Path) -> Config:
     overrides = config_fields(options)
     if not options.resume:
-        return load_config(options.source or "default", **overrides)
+        config = load_config(source := options.source or "default", **overrides)
+        if source not in preset_names() and document_in(source)["format"] == 1:
+            warnings.warn(
+                f"{source} has the defaults of config format 1, which learn more slowly; for "
+                "today's, write format = 2 in it and in any file that it is based on",
+                stacklevel=1,
+            )
+        return config
     saved = RunFolder(out).config()
     # The same command with --resume added is the same run; its own budget stands unless changed.
     asked = settings_in(options.source) if options.source else {}

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
+from jaxlocm.config.formats import StoredConfig
 from jaxlocm.config.schema import Config
 from jaxlocm.players.locations import MANIFEST, damaged, manifest_text
 from jaxlocm.system.documents import parse_document
@@ -21,11 +22,17 @@ class Progress(BaseModel):
     steps: int = 0
     seconds: float = 0.0
     win_rate: float | None = None  # in the latest validation
+    champion_win_rate: float | None = None
+
+    @property
+    def score(self) -> float:
+        """What picks the best checkpoint."""
+        return self.champion_win_rate if self.champion_win_rate is not None else self.win_rate or 0
 
 
 class Manifest(BaseModel):
     format: int = CHECKPOINT_FORMAT
-    config: Config
+    config: StoredConfig
     progress: Progress
     network: str | None = None  # the class of a user's own, which the config cannot rebuild
     files: dict[str, str]  # the SHA-256 of each

@@ -1,5 +1,6 @@
 """Configs as TOML: the presets that ship, and users' own files."""
 
+import contextlib
 import os
 import tomllib
 from collections.abc import Container, Mapping
@@ -9,8 +10,9 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
+from jaxlocm.config.formats import ADDED_IN_FORMAT_2, CONFIG_FORMAT, FORMAT_1_DEFAULTS
 from jaxlocm.config.manifest import read_manifest
-from jaxlocm.config.schema import CONFIG_FORMAT, INHERITED, MOST_GAMES, Config
+from jaxlocm.config.schema import INHERITED, MOST_GAMES, Config
 from jaxlocm.players.locations import trained_agent
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, require_format, unknown_name
 from jaxlocm.system.files import read_text, real_path
@@ -28,16 +30,24 @@ def preset_names() -> list[str]:
 
 def load_config(source: str | Path = "default", **overrides: Any) -> Config:
     """A preset by name or a TOML file, with any fields replaced."""
-    return with_overrides(config_from(settings_in(source), str(source)), overrides)
+    defaults = FORMAT_1_DEFAULTS if document_in(source)["format"] == 1 else {}
+    settings = settings_in(source)
+    with located(str(source)):
+        config = _validated(settings, defaults)
+    return with_overrides(config, overrides)
 
 
 def settings_in(source: str | Path) -> dict[str, Any]:
     """The fields that a preset or file sets, with those of its `base`."""
-    return {key: value for key, value in document_in(source).items() if key not in STUDY_TABLES}
+    document = document_in(source)
+    return {key: document[key] for key in document if key not in ("format", *STUDY_TABLES)}
 
 
 def document_in(source: str | Path, within: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """All of a preset or file, laid over the one that it names as its `base`."""
+    """All of a preset or file, laid over the one that it names as its `base`.
+
+    Its format is the oldest among them. A file that names none is from before there were two.
+    """
     path = _path_of(str(source), within[-1].parent if within else Path())
     if real_path(path) in map(real_path, within) or len(within) > DEEPEST_BASE:
         raise JaxlocmError(f"{path} is its own base, or there are too many of them")
@@ -48,12 +58,15 @@ def document_in(source: str | Path, within: tuple[Path, ...] = ()) -> dict[str, 
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise JaxlocmError(f"{path} is not valid TOML: {error}") from None
-    require_format(f"{path}: config", document.pop("format", 1), CONFIG_FORMAT)
+    document["format"] = require_format(f"{path}: config", document.get("format", 1), CONFIG_FORMAT)
     if "base" not in document:
         return document
     with located(f"{path}: base"):
-        base = document_in(str(document.pop("base")), (*within, path))
-    return laid_over(base, document)
+        name = str(document.pop("base"))
+        if document["format"] == 1 and _path_of(name, path.parent) == PRESETS / f"{name}.toml":
+            name = str(older) if (older := PRESETS / "format-1" / f"{name}.toml").exists() else name
+        base = document_in(name, (*within, path))
+    return laid_over(base, document) | {"format": min(base["format"], document["format"])}
 
 
 def _path_of(source: str, folder: Path) -> Path:
@@ -72,16 +85,35 @@ def laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
     return {**kept, **changes}
 
 
-def config_from(settings: Mapping[str, Any], origin: str) -> Config:
-    with located(origin):
-        return _validated(settings)
-
-
 def with_overrides(config: Config, overrides: Mapping[str, Any]) -> Config:
-    return _validated(laid_over(config.model_dump(exclude_unset=True), overrides))
+    settings = config.model_dump(exclude_unset=True)
+    defaults = {
+        name: old
+        for name, old in FORMAT_1_DEFAULTS.items()
+        if name not in settings and getattr(config, name) == old
+    }
+    return _validated(laid_over(settings, overrides), defaults)
 
 
-def _validated(settings: Mapping[str, Any]) -> Config:
+def as_format_1(config: Config, games: int) -> Config:
+    """With that format's defaults, and `games` as the budget unless it sets one."""
+    return _validated(config.model_dump(exclude_unset=True), FORMAT_1_DEFAULTS | {"games": games})
+
+
+def continuing(saved: Config, config: Config) -> Config:
+    """The config with which to go on with `saved`, which may be from before format 2.
+
+    The command that began such a run must resume it, though it now stands for other defaults.
+    """
+    if first_difference(saved, config, ignored=BUDGET):
+        with contextlib.suppress(JaxlocmError):
+            older = as_format_1(config, saved.games)
+            return config if first_difference(saved, older, ignored=BUDGET) else older
+    return config
+
+
+def _validated(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> Config:
+    """`defaults` take the place of today's, and like those count as not set."""
     for key, value in settings.items():
         if key not in Config.model_fields:
             raise unknown_name("config key", key, Config.model_fields)
@@ -93,14 +125,18 @@ def _validated(settings: Mapping[str, Any]) -> Config:
     if settings.get("minutes") is not None:
         settings.setdefault("games", MOST_GAMES)
     try:
-        return Config(**settings)
+        config = Config(**{**defaults, **settings})
     except ValidationError as error:
         raise JaxlocmError(first_problem(error)) from None
+    return Config.model_construct(set(settings), **dict(config))
 
 
 def _inherited(settings: Mapping[str, Any]) -> dict[str, Any]:
     """A run's own config.toml says it all, and so opens even when its `init` is gone."""
-    if not isinstance(settings.get("init"), str) or set(INHERITED) <= set(settings):
+    if not isinstance(settings.get("init"), str) or set(INHERITED) <= {
+        *settings,
+        *ADDED_IN_FORMAT_2,
+    }:
         return {}
     with located("init"):
         return read_manifest(trained_agent(settings["init"])).config.model_dump(

@@ -11,8 +11,8 @@ from jaxlocm.game.rules import is_builder_name
 from jaxlocm.players.names import DECK_BUILDERS
 from jaxlocm.system.errors import unknown_name
 
-CONFIG_FORMAT = 1
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
+MLPS = "mlp", "mlp-shuffled", "mlp-slots"
 
 
 class Shapes(enum.Flag):
@@ -34,7 +34,7 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 
 def _by_encoder(for_sets: int, for_mlp: int) -> Callable[[dict[str, Any]], int]:
     """These defaults give the built-in encoders about as many weights each."""
-    return lambda fields: for_mlp if fields.get("encoder") in ("mlp", "mlp-shuffled") else for_sets
+    return lambda fields: for_mlp if fields.get("encoder") in MLPS else for_sets
 
 
 class Config(BaseModel):
@@ -58,40 +58,48 @@ class Config(BaseModel):
     """an agent to fine-tune; its rules, decks and network are then the defaults"""
     seed: Annotated[int, RUN] = Field(0, ge=0, lt=2**32)
     """decides the first weights and every deal"""
-    games: Annotated[int, HYPERPARAMETER] = Field(200_000, ge=1, le=MOST_GAMES)
+    games: Annotated[int, HYPERPARAMETER] = Field(400_000, ge=1, le=MOST_GAMES)
     """stop after this many games"""
-    minutes: Annotated[Positive | None, RUN] = None
-    """stop after this much training; such a run cannot be repeated bit for bit"""
+    minutes: Annotated[Positive | None, RUN] = 3.5
+    """or after this much training, unless games is set; a timed run cannot be repeated exactly"""
     clock: Annotated[Literal["wall", "cpu"], RUN] = "wall"
     """what minutes and speeds count: cpu, the processor time of all cores, suits a busy machine"""
 
     encoder: Annotated[str, NETWORK] = "deep-sets"
-    """deep-sets, set-transformer, mlp, mlp-shuffled (cards reordered at random), or your own"""
+    """deep-sets, set-transformer, mlp, mlp-shuffled, mlp-slots, or your own"""
     width: Annotated[int, NETWORK] = Field(default_factory=_by_encoder(24, 56), ge=1, le=4096)
     """the size of a card's embedding (24), or of an MLP's layers (56)"""
     depth: Annotated[int, NETWORK] = Field(default_factory=_by_encoder(1, 2), ge=1, le=32)
     """attention blocks or Deep Sets' summary layers (1), or an MLP's hidden layers (2)"""
     deck_input: Annotated[Literal["none", "mean", "undrawn-mean", "undrawn-set"], NETWORK] = "none"
     """an extra input: mean (deck card; the paper's DI), undrawn-mean, or undrawn-set (learned)"""
+    action_head: Annotated[Literal["creatures", "totals"], NETWORK] = "creatures"
+    """an action's outcome is valued creature by creature, or only by its totals"""
     outcome_features: Annotated[bool, NETWORK] = True
     """a set encoder's action head is told what each action changes at once"""
+    product_features: Annotated[bool, NETWORK] = True
+    """a card's features include products of its fields, such as its area times its damage"""
     critic: Annotated[Literal["informed", "plain"], NETWORK] = "informed"
     """informed sees the other hand and lies from -1 to 1; plain, the papers', does neither"""
-    deck_width: Annotated[int, NETWORK] = Field(32, ge=4, le=4096)
+    deck_width: Annotated[int, NETWORK] = Field(64, ge=4, le=4096)
     """the size of the deck head's layers"""
-    deck_curve: Annotated[bool, NETWORK] = False
+    deck_curve: Annotated[bool, NETWORK] = True
     """the deck head is told how many cards of each cost it has picked"""
     precision: Annotated[Literal["float32", "bfloat16"], PROGRAM] = "float32"
     """of the network's arithmetic; weights and losses stay float32"""
 
-    num_envs: Annotated[Count, PROGRAM] = 512
+    num_envs: Annotated[Count, PROGRAM] = 256
     """games played at once, over all devices"""
     rollout_steps: Annotated[Count, PROGRAM] = 32
     """steps of each game between updates"""
-    minibatches: Annotated[Count, PROGRAM] = 16
+    minibatches: Annotated[Count, PROGRAM] = 8
     """gradient steps in each pass over a rollout"""
     epochs: Annotated[Count, PROGRAM] = 1
     """passes over each rollout"""
+    sample_share: Annotated[float, PROGRAM] = Field(0.5, gt=0, le=1)
+    """PPO learns from this share of its steps, drawn by the size of their advantage"""
+    games_per_deck: Annotated[int, PROGRAM] = Field(4, ge=1, le=64)
+    """about so many games are played with each pair of learned decks"""
     auto_pass: Annotated[bool, NETWORK] = True
     """skip a pass when nothing else is legal; a search wants the value of such positions"""
 
@@ -110,8 +118,10 @@ class Config(BaseModel):
     shaping: Annotated[Literal["none", "opponent-health", "coac"], NETWORK] = "none"
     """the potential that shapes the rewards: opponent-health (RS1) or coac (RS2)"""
 
-    learning_rate: Annotated[Positive, HYPERPARAMETER] = 3e-3
-    """Adam's first step size"""
+    optimizer: Annotated[Literal["muon", "adam"], PROGRAM] = "muon"
+    """muon orthogonalises each weight matrix's step, and leaves vectors to Adam"""
+    learning_rate: Annotated[Positive, HYPERPARAMETER] = 1e-2
+    """the optimiser's first step size"""
     learning_rate_decay: Annotated[Fraction, HYPERPARAMETER] = 1.0
     """the share of it that is lost, linearly, over the budget"""
     max_grad_norm: Annotated[Positive, HYPERPARAMETER] = 1.0
@@ -124,11 +134,11 @@ class Config(BaseModel):
     """0 trusts the value of the next position, 1 waits for the result"""
     value_weight: Annotated[Weight, HYPERPARAMETER] = 1.0
     """of the value loss"""
-    entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.01
+    entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.025
     """the bonus for uncertain moves"""
     deck_lambda: Annotated[Fraction, HYPERPARAMETER] = 0.9
     """`gae_lambda` for the credit that a pick gets when it is drawn"""
-    deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.01
+    deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.006
     """the bonus for uncertain picks"""
     hand_weight: Annotated[Weight, PROGRAM | HYPERPARAMETER] = 0.0
     """of an auxiliary loss for guessing the opponent's hand"""
@@ -152,16 +162,27 @@ class Config(BaseModel):
 
     updates_per_chunk: Annotated[Count, RUN] = 10
     """updates in one compiled call, and so between lines of metrics"""
-    chunks_per_checkpoint: Annotated[Count, RUN] = 10
+    chunks_per_checkpoint: Annotated[Count, RUN] = 30
     """chunks between one evaluation and checkpoint and the next"""
     early_checkpoints: Annotated[int, RUN] = Field(0, ge=0, le=2**24)
     """the first so many chunks each end with one too, to show the steep start of a curve"""
     opponent: Annotated[str, RUN] = "greedy"
     """the player to measure against; this does not train against it"""
+    champion: Annotated[bool, RUN] = True
+    """also measure against the version's first shipped champion, and pick checkpoints by that"""
     validation_games: Annotated[int, RUN] = Field(1024, ge=2, le=10**8, multiple_of=2)
     """games in each evaluation that picks the best checkpoint"""
     test_games: Annotated[int, RUN] = Field(4000, ge=2, le=10**8, multiple_of=2)
     """games in the final evaluation, on other deals"""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _given_games_are_the_whole_budget(cls, fields: Any) -> Any:
+        return (
+            {"minutes": None, **fields}
+            if isinstance(fields, dict) and "games" in fields
+            else fields
+        )
 
     @model_validator(mode="after")
     def _fields_agree(self) -> Self:
@@ -200,6 +221,10 @@ class Config(BaseModel):
     @property
     def learns_decks(self) -> bool:
         return self.decks == "learned"
+
+    @property
+    def champion_name(self) -> str | None:
+        return f"champion-{self.rules}" if self.champion else None
 
     @property
     def shares(self) -> tuple[float, float, float]:

@@ -11,14 +11,19 @@ from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.env.reordering import reordered
 from jaxlocm.learn.learner import Learner, hyperparameters_of
 from jaxlocm.learn.losses import ExtraLoss, no_loss
+from jaxlocm.learn.muon import muon
 from jaxlocm.learn.optimizers import Optimizer, adam, at_learning_rate
 from jaxlocm.learn.ppo.auxiliary import HandGuess
 from jaxlocm.learn.ppo.decks import GivenDecks, LearnedDecks
 from jaxlocm.learn.ppo.learner import PPO
 from jaxlocm.learn.ppo.opponents import Rivals, SelfPlay
+from jaxlocm.learn.ppo.rematches import NoRematches, Rematches
+from jaxlocm.learn.ppo.sampling import ByAdvantage, every_move
 from jaxlocm.learn.reserve import unchanged
 from jaxlocm.learn.shard import Shard
 from jaxlocm.system.errors import JaxlocmError
+
+OPTIMIZERS = {"adam": adam, "muon": muon}
 
 
 def make_learner(
@@ -45,7 +50,7 @@ def make_learner(
         raise JaxlocmError(f"make_learner takes a Config, from load_config, not {config!r}")
     if extra_loss is not None and not callable(extra_loss):
         raise JaxlocmError(f"extra_loss must be a function, not {extra_loss!r}")
-    optimizer = adam if optimizer is None else optimizer
+    optimizer = OPTIMIZERS[config.optimizer] if optimizer is None else optimizer
     at_learning_rate(optimizer, config.learning_rate)  # refuses a wrong one now
     env, network = training_env(config), network_for(config, network)
     common: dict[str, Any] = {
@@ -64,10 +69,13 @@ def make_learner(
 
         return DQN(**common)
     rivals = Rivals(config.shares, config.league_size, fixed_opponent_of(config))
+    repeats, share = config.games_per_deck if config.learns_decks else 1, config.sample_share
     return PPO(
         **common,
-        decks=LearnedDecks(network) if env.builder is None else GivenDecks(env.builder),
+        decks=LearnedDecks(network, repeats) if env.builder is None else GivenDecks(env.builder),
+        rematches=Rematches(env.rules, repeats) if repeats > 1 else NoRematches(),
         opponents=SelfPlay() if config.shares[0] == 1 else rivals,
         shaping=SHAPINGS[config.shaping],
+        subsample=ByAdvantage(share, config.minibatches) if share < 1 else every_move,
         auxiliary_losses=(HandGuess(network),) if config.hand_weight else (),
     )

@@ -129,10 +129,10 @@ class Learner(struct.PyTreeNode, ABC):
         minibatches, steps = self.config.minibatches, self.num_envs * self.config.rollout_steps
         return math.ceil(round(steps * share / minibatches, 6)) * minibatches
 
-    def update_keys(self, state: LearnerState) -> tuple[PRNGKeyArray, PRNGKeyArray]:
-        """This update's key that all devices share, and three of this device's own."""
+    def update_keys(self, state: LearnerState, count: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+        """This update's key that all devices share, and `count` of this device's own."""
         shared = fold_in(state.key, state.updates)
-        return shared, split(fold_in(shared, self.shard.index), 3)
+        return shared, split(fold_in(shared, self.shard.index), count)
 
     def budget_used(self, state: LearnerState, time_used: ArrayLike) -> Float[Array, ""]:
         return jnp.maximum(state.games / self.hyper.games, time_used)

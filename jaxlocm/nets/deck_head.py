@@ -28,6 +28,7 @@ class DeckHead(nn.Module):
     attends_to_pool: bool = False  # not for a draft, where cards would see later offers
     dtype: DTypeLike = jnp.float32
     sees_curve: bool = False
+    products: bool = True
 
     def setup(self) -> None:
         size = self.width // 4
@@ -39,7 +40,7 @@ class DeckHead(nn.Module):
         self.query = dense(size + COSTS * self.sees_curve, self.dtype, "wish", gain=0.05, bias=True)
 
     def embed(self, pool: Pool) -> Float[Array, "pool embedding"]:
-        cards = self.embedding(nn.relu(self.card(card_features(pool))))
+        cards = self.embedding(nn.relu(self.card(card_features(pool, products=self.products))))
         if self.attends_to_pool:
             cards = self.attend(cards)
         if self.sees_curve:  # a deck's sum then holds its mana curve, and a query can name a cost

@@ -29,7 +29,9 @@ class DeckInput(nn.Module):
         if self.undrawn_only:
             deck = deck.only(observation.undrawn)
         if self.learned:
-            cards = materialize(nn.relu(dense(EMBEDDING, self.dtype, "card")(card_features(deck))))
+            cards = materialize(
+                nn.relu(dense(EMBEDDING, self.dtype, "card")(card_features(deck, products=False)))
+            )
         else:
             cards = flat_cards(self.rules, deck)
         return cards.sum(axis=0) / jnp.maximum(deck.present.sum(), 1)

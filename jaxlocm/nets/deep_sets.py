@@ -20,13 +20,16 @@ class DeepSets(nn.Module):
     width: int
     depth: int = 1
     dtype: DTypeLike = jnp.float32
+    products: bool = True
 
     @nn.compact
     def __call__(self, observation: Observation, *extras: Array) -> Encoding:
         position, width = observation.position, self.width
         layer = functools.partial(dense, dtype=self.dtype)
 
-        cards = layer(width, name="card")(hand_features(position.hand, position.me.mana))
+        cards = layer(width, name="card")(
+            hand_features(position.hand, position.me.mana, products=self.products)
+        )
         creatures = layer(width, name="creature")(board_features(position.board))
 
         # Each lane is a pair of sets, and the board is a set of lanes.

@@ -7,16 +7,20 @@ from jaxtyping import Float
 
 from jaxlocm.arrays.ops import stack_columns
 from jaxlocm.game.cards import Card, Creature
+from jaxlocm.game.combat import Effects
 from jaxlocm.game.preview import Change
-from jaxlocm.game.rules import KEYWORD_LETTERS, LATE_ROUND, Area
+from jaxlocm.game.rules import KEYWORD_LETTERS, LATE_ROUND, Area, Keyword, Kind
 from jaxlocm.game.state import Hero, Position
 
 STAT_LIMIT = 20  # stats have no cap, but beyond this the difference hardly matters
 
 
-def card_features(card: Card, *extra: ArrayLike) -> Float[Array, "*cards features"]:
+def card_features(
+    card: Card, *extra: ArrayLike, products: bool = True
+) -> Float[Array, "*cards features"]:
     """A row for each card: its kind, cost, stats, effects, area, keywords and any `extra` columns.
 
+    `products` adds combinations of those, such as an item's damage if it has an area.
     An empty slot's row is all zeros, here and in the other features.
     """
     return _columns(
@@ -31,15 +35,18 @@ def card_features(card: Card, *extra: ArrayLike) -> Float[Array, "*cards feature
         card.area == Area.LANE,
         card.area == Area.BOTH_LANES,
         *_keywords(card),
+        *(_products(card) if products else ()),
         *extra,
         present=card.present,
     )
 
 
-def hand_features(hand: Card, mana: Array) -> Float[Array, "8 features"]:
+def hand_features(hand: Card, mana: Array, *, products: bool = True) -> Float[Array, "8 features"]:
     """`card_features`, and how each card's cost compares with the mana."""
     spare = mana - hand.cost
-    return card_features(hand, spare >= 0, spare == 0, jnp.clip(spare, -4, 8) / 4)
+    return card_features(
+        hand, spare >= 0, spare == 0, jnp.clip(spare, -4, 8) / 4, products=products
+    )
 
 
 def board_features(board: Creature) -> Float[Array, "side=2 lane=2 place=3 features"]:
@@ -78,11 +85,43 @@ def outcome_features(change: Change, position: Position) -> Float[Array, "*actio
         material.creatures,
         jnp.clip(material.attack, -STAT_LIMIT, STAT_LIMIT) / 3,
         jnp.clip(material.defense, -STAT_LIMIT, STAT_LIMIT) / 3,
+        *effect_columns(effects, position),
+    )
+
+
+def effect_columns(effects: Effects, position: Position) -> list[Array]:
+    return [
         jnp.minimum(effects.own_health, STAT_LIMIT) / 4,
         jnp.maximum(effects.enemy_health, -STAT_LIMIT) / 4,
         effects.draw / 2,
         4 * (position.enemy.health + effects.enemy_health <= 0),
-    )
+    ]
+
+
+def _products(card: Card) -> list[Array]:
+    """A card's worth is a product of its fields, which one narrow layer is slow to find."""
+    attack, defense = (jnp.minimum(jnp.abs(stat), 12) / 4 for stat in (card.attack, card.defense))
+    has_area, stats = card.area != Area.TARGET, attack + defense
+    is_creature, is_green = card.kind == Kind.CREATURE, card.kind == Kind.GREEN
+    hits_many, has_copy = has_area & ~is_creature, has_area & is_creature
+    is_for_own_side = is_creature | is_green
+    return [
+        card.cost == 0,
+        stats * (1 + has_area) / (card.cost + 1),
+        *(has_area * effect / 2 for effect in (card.draw, card.enemy_health)),
+        *(hits_many * effect / 2 for effect in (card.enemy_health, card.own_health, card.draw)),
+        has_copy,
+        has_copy * stats / 2,
+        (hits_many & is_green) * attack,
+        (hits_many & ~is_green) * defense,
+        is_creature * attack,
+        is_creature * defense,
+        (is_for_own_side & card.has(Keyword.CHARGE)) * attack,
+        *(
+            is_for_own_side & card.has(each)
+            for each in (Keyword.WARD, Keyword.LETHAL, Keyword.GUARD)
+        ),
+    ]
 
 
 def _hero(hero: Hero) -> list[Array]:

@@ -33,7 +33,7 @@ class HandHead(nn.Module):
     def __call__(self, summary: Float[Array, " summary"], clues: Clues) -> Float[Array, " pool"]:
         """The log-probability that a card taken from the other hand is each card of the pool."""
         pool, played, owned = clues
-        features = card_features(pool, played, owned, owned > played)
+        features = card_features(pool, played, owned, owned > played, products=False)
         cards = nn.relu(dense(WIDTH, self.dtype, "card")(features))
         seen = played.astype(cards.dtype) @ cards / 8
         query = dense(WIDTH, self.dtype, "query", gain=0.1, bias=True)

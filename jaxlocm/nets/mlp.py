@@ -1,4 +1,6 @@
-"""The papers' encoder: fully connected layers over the flat observation."""
+"""Fully connected encoders: the papers', and a control for the set encoders."""
+
+import math
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -6,8 +8,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxlocm.env.observation import Observation, flat_observation
-from jaxlocm.game.rules import Rules
+from jaxlocm.game.rules import LANES, Rules
 from jaxlocm.nets.encoder import Encoding, dense
+from jaxlocm.nets.features import board_features, hand_features, player_features
+
+SLOT_WIDTH = 8
 
 
 class MLP(nn.Module):
@@ -25,3 +30,31 @@ class MLP(nn.Module):
         for layer in range(self.depth):
             hidden = nn.relu(dense(self.width, self.dtype, f"hidden_{layer}", bias=True)(hidden))
         return Encoding(hidden)
+
+
+class SlotMLP(nn.Module):
+    """It has the set encoders' features and their action head, and lacks only their equivariance.
+
+    Every slot's features go in, and every slot's embedding comes out, through weights of its own.
+    """
+
+    width: int
+    depth: int
+    dtype: DTypeLike = jnp.float32
+    products: bool = True
+
+    @nn.compact
+    def __call__(self, observation: Observation, *extras: Array) -> Encoding:
+        position = observation.position
+        hand = hand_features(position.hand, position.me.mana, products=self.products)
+        board = board_features(position.board)
+        hidden = jnp.concatenate([hand.ravel(), board.ravel(), player_features(position), *extras])
+        for layer in range(self.depth):
+            hidden = nn.relu(dense(self.width, self.dtype, f"hidden_{layer}", bias=True)(hidden))
+
+        def embeddings(name: str, slots: tuple[int, ...]) -> Array:
+            layer = dense(math.prod(slots) * SLOT_WIDTH, self.dtype, name, bias=True)
+            return nn.relu(layer(hidden)).reshape(*slots, SLOT_WIDTH)
+
+        slots = {"hand": position.hand.shape, "board": position.board.shape, "lanes": (LANES,)}
+        return Encoding(hidden, *(embeddings(*each) for each in slots.items()))

@@ -18,6 +18,7 @@ from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE, Rules
 from jaxlocm.nets.action_head import ActionHead
+from jaxlocm.nets.creature_head import CreatureHead
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import hand_features
@@ -54,15 +55,23 @@ class Network(nn.Module):
     deck_width: int = 32
     sees_curve: bool = False
     turn_memory: nn.Module | None = None
+    values_creatures: bool = True
+    products: bool = True
 
     def setup(self) -> None:
         self.action_head = ActionHead(self.uses_outcomes, self.dtype)
+        self.creature_head = CreatureHead(self.dtype)
         self.value_head = dense(1, self.dtype, "value_head", gain=0.1, bias=not self.bounds_value)
         self.hidden_card = dense(CRITIC_WIDTH, self.dtype, "hidden_card")
         self.informed = dense(CRITIC_WIDTH, self.dtype, "informed")
         self.informed_head = dense(1, self.dtype, "informed_head", gain=0.1)
         self.deck_head = DeckHead(
-            self.rules, self.deck_width, self.attends_to_pool, self.dtype, self.sees_curve
+            self.rules,
+            self.deck_width,
+            self.attends_to_pool,
+            self.dtype,
+            self.sees_curve,
+            self.products,
         )
         self.hand_head = HandHead(self.dtype)
 
@@ -80,11 +89,17 @@ class Network(nn.Module):
         self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
     ) -> Output:
         encoding = self.encode(observation)
-        logits = self.action_head(encoding, observation.position)
+        has_embeddings = all(part is not None for part in encoding)
+        by_creature = self.values_creatures and self.uses_outcomes and has_embeddings
+        logits = (self.creature_head if by_creature else self.action_head)(
+            encoding, observation.position
+        )
         lead = informed_lead = materialize(self.value_head(encoding.summary)[0])
         if enemy_hand is not None and self.informs_critic:
             next_mana = observation.position.enemy.max_mana + 1
-            hidden = nn.relu(self.hidden_card(hand_features(enemy_hand, next_mana)))
+            hidden = nn.relu(
+                self.hidden_card(hand_features(enemy_hand, next_mana, products=self.products))
+            )
             hidden = materialize(hidden).sum(axis=0) / 4
             both = nn.relu(self.informed(jnp.concatenate([encoding.summary, hidden])))
             informed_lead += self.informed_head(both)[0]

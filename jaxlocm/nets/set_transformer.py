@@ -75,6 +75,7 @@ class SetTransformer(nn.Module):
     width: int
     depth: int = 1
     dtype: DTypeLike = jnp.float32
+    products: bool = True
 
     cpu_tile: ClassVar[int] = 128  # positions whose attention fits in a CPU's cache
 
@@ -85,7 +86,9 @@ class SetTransformer(nn.Module):
 
         players = jnp.concatenate([player_features(position), *extras])
         parts = [
-            layer(width, name="card")(hand_features(position.hand, position.me.mana)),
+            layer(width, name="card")(
+                hand_features(position.hand, position.me.mana, products=self.products)
+            ),
             layer(width, name="creature")(board_features(position.board)).reshape(-1, width),
             layer(width, name="players")(players)[None],
         ]

@@ -2,22 +2,14 @@
 
 from typing import Any
 
-import jax
 from jax.stages import Compiled, Lowered
 
-from jaxlocm.system.devices import memory_per_device
+from jaxlocm.system.devices import memory_per_device, quick_compiler_options
 from jaxlocm.system.errors import JaxlocmError
 
 
 def compile_quickly(program: Lowered) -> Compiled:
-    """XLA's older CPU emitters, where it still has them, take a third less time on this program."""
-    if jax.default_backend() == "cpu":
-        try:
-            return program.compile({"xla_cpu_use_fusion_emitters": False})
-        except jax.errors.JaxRuntimeError as error:
-            if "No such compile option" not in str(error):
-                raise
-    return program.compile()
+    return program.compile(quick_compiler_options())
 
 
 def memory_needed(compiled: Compiled) -> int:

@@ -15,11 +15,11 @@ import numpy as np
 from jaxlocm.agent import checkpoint
 from jaxlocm.agent.agent import load_agent
 from jaxlocm.agent.factories import training_env
-from jaxlocm.agent.named import opponent_of
+from jaxlocm.agent.named import champion_of, opponent_of
 from jaxlocm.arena.match import Match, match_key, play_match
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.manifest import Progress, read_manifest
-from jaxlocm.config.presets import BUDGET, first_difference
+from jaxlocm.config.presets import BUDGET, continuing, first_difference
 from jaxlocm.config.schema import Config
 from jaxlocm.learn.learner import LearnerState
 from jaxlocm.learn.losses import Metrics
@@ -107,10 +107,10 @@ def _train_chunks(runs: Sequence["_Run"], pacer: "_Run") -> list[tuple[LearnerSt
     return pacer.trainer.train_chunks([run.state for run in runs], updates, pacer.time_used)
 
 
-def measure(config: Config, player: Player, stream: int) -> Match:
-    """Against the config's opponent, on the deals of `VALIDATION` or of `TEST`."""
+def measure(config: Config, player: Player, opponent: Player, stream: int) -> Match:
+    """On the deals of `VALIDATION` or of `TEST`."""
     env = training_env(config)
-    a, b = (each.with_decks(env.builder) for each in (player, opponent_of(config)))
+    a, b = (each.with_decks(env.builder) for each in (player, opponent))
     games = config.test_games if stream == TEST else config.validation_games
     return play_match(env.rules, a, b, games, match_key(config.seed, stream))
 
@@ -125,9 +125,10 @@ class _Run:
         on_metrics: Callable[[Row], object],
         stores_program: bool,
     ) -> None:
-        self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
-        opponent_of(config)  # a wrong name is refused now, and not at the first validation
         saved = folder.checkpoint_to_resume() if resume else None
+        config = continuing(read_manifest(saved).config, config) if saved else config
+        self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
+        self.opponent = opponent_of(config)  # a wrong name is refused now, and not much later
         self.progress = read_manifest(saved).progress if saved else Progress()
         if saved:
             _require_same_run(read_manifest(saved).config, config)
@@ -139,14 +140,18 @@ class _Run:
         else:
             self.state = self.trainer.init()
         best = newest_in(folder.best)
-        self.best_win_rate = read_manifest(best).progress.win_rate if best else None
+        self.best_score = read_manifest(best).progress.score if best else 0
         if not self.is_finished:
             self.trainer.compile()
         if leads and resume:
             folder.write_config(config)
             folder.forget_after(self.progress.updates)
         if leads:
-            folder.note(devices=[device.device_kind for device in jax.devices()], result=None)
+            folder.note(
+                devices=[device.device_kind for device in jax.devices()],
+                result=None,
+                champion_result=None,
+            )
         self.drawn_at = time.monotonic()
 
     @property
@@ -167,7 +172,7 @@ class _Run:
         progress.chunks += 1
         progress.steps += steps
         progress.seconds += elapsed
-        counts = progress.model_dump(exclude={"chunks", "win_rate"})
+        counts = progress.model_dump(exclude={"chunks", "win_rate", "champion_win_rate"})
         return {**counts, "steps_per_second": steps / training, **numbers}
 
     def keep(self, row: Row, must_save: bool) -> None:
@@ -189,20 +194,29 @@ class _Run:
         state = gathered(self.state) if is_due or must_save else None
         if self.leads:
             if is_due:
-                match = measure(config, self.trainer.player(self.state), VALIDATION)
-                self.progress.win_rate = match.result.win_rate
-                row |= {"win_rate": match.result.win_rate, "ci95": match.result.ci95}
-                row |= {f"battle_{name}": value for name, value in match.statistics.items()}
+                row |= self._validate()
             self.folder.append(row)
             if state is not None:
                 self._save(state, was_validated=is_due)
             self.on_metrics(row)
 
+    def _validate(self) -> Row:
+        config, player = self.config, self.trainer.player(self.state)
+        match = measure(config, player, self.opponent, VALIDATION)
+        row: Row = {"win_rate": match.result.win_rate, "ci95": match.result.ci95}
+        row |= {f"battle_{name}": value for name, value in match.statistics.items()}
+        if champion := champion_of(config):
+            result = measure(config, player, champion, VALIDATION).result
+            row |= {"champion_win_rate": result.win_rate, "champion_ci95": result.ci95}
+        self.progress.win_rate = row["win_rate"]
+        self.progress.champion_win_rate = row.get("champion_win_rate")
+        return row
+
     def _save(self, state: LearnerState, was_validated: bool) -> None:
         # The best goes first: if a kill comes between the two, the resumed run finds it again.
-        if was_validated and (self.progress.win_rate or 0) >= (self.best_win_rate or 0):
+        if was_validated and self.progress.score >= self.best_score:
             _add_checkpoint(self.folder.best, self.config, self.progress, state)
-            self.best_win_rate = self.progress.win_rate
+            self.best_score = self.progress.score
         _add_checkpoint(self.folder.latest, self.config, self.progress, state)
         self.folder.note(has_saved=True)
         if time.monotonic() - self.drawn_at > SECONDS_BETWEEN_CURVES:
@@ -211,14 +225,18 @@ class _Run:
     def draw_curve(self) -> None:
         from jaxlocm.view.plots import save_learning_curve  # matplotlib is slow to import
 
-        title = f"Against {self.config.opponent}, on the validation deals"
-        save_learning_curve(self.folder.curve_file, list(self.folder.rows()), title)
+        opponents = {"": self.config.opponent, "champion_": self.config.champion_name}
+        save_learning_curve(self.folder.curve_file, list(self.folder.rows()), opponents)
         self.drawn_at = time.monotonic()
 
     def conclude(self) -> WinRate:
-        match = measure(self.config, load_agent(find_checkpoint(self.folder.path)).player(), TEST)
-        result = {"opponent": self.config.opponent, **match.result._asdict()}
-        self.folder.note(result=result, statistics=match.statistics)
+        config, player = self.config, load_agent(find_checkpoint(self.folder.path)).player()
+        match = measure(config, player, self.opponent, TEST)
+        notes = {"result": {"opponent": config.opponent, **match.result._asdict()}}
+        if champion := champion_of(config):
+            result = measure(config, player, champion, TEST).result
+            notes["champion_result"] = {"opponent": config.champion_name, **result._asdict()}
+        self.folder.note(**notes, statistics=match.statistics)
         return match.result
 
 

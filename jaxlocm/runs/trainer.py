@@ -62,6 +62,11 @@ class Trainer:
         self._compiled: Compiled | None = None
         self._started: float | None = None
 
+    @property
+    def setup(self) -> Learner:
+        """One device's share of the learner, with its `env` and its `network`."""
+        return self.learner.sharded(DEVICE_AXIS, self.mesh.size)
+
     @functools.cached_property
     def _traced_init(self) -> Traced:
         return _init.trace(self._general, np.zeros(2, np.uint32))

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxlocm.agent.agent import load_agent
-from jaxlocm.agent.named import opponent_of
-from jaxlocm.config.presets import first_difference, with_overrides
+from jaxlocm.agent.named import champion_of, opponent_of
+from jaxlocm.config.presets import as_format_1, continuing, first_difference, with_overrides
 from jaxlocm.config.schema import Config
 from jaxlocm.learn.factory import make_learner
 from jaxlocm.players.locations import find_checkpoint
@@ -45,6 +45,7 @@ def run_ablation(
 ) -> dict[str, Any]:
     """`together` runs a variant's seeds under `vmap`. By default it does so off the CPU."""
     together = jax.default_backend() != "cpu" if together is None else together
+    plan = _as_it_was_begun(plan, out)
     runs = {
         name: {f"{name}-{seed}": with_overrides(config, {"seed": seed}) for seed in plan.seeds}
         for name, config in plan.variants.items()
@@ -86,13 +87,27 @@ def run_ablation(
     )
 
 
-def _is_done(summary_file: Path, folder: RunFolder, config: Config) -> bool:
+def _as_it_was_begun(plan: Ablation, out: Path) -> Ablation:
+    """An ablation from before config format 2 goes on in that format, in all of its variants."""
+    baseline, config = next(iter(plan.variants.items()))
+    run, config = f"{baseline}-{plan.seeds[0]}", with_overrides(config, {"seed": plan.seeds[0]})
+    begun = _begun(out / "summaries" / f"{run}.json", RunFolder(out / "runs" / run))
+    if begun is None or continuing(begun[1], config) is config:
+        return plan
+    older = {name: as_format_1(each, begun[1].games) for name, each in plan.variants.items()}
+    return plan._replace(variants=older)
+
+
+def _begun(summary_file: Path, folder: RunFolder) -> tuple[Path, Config] | None:
     if summary_file.exists():
-        place, saved = summary_file, read_document(summary_file, Summary).config
-    elif folder.config_file.exists():
-        place, saved = folder.path, folder.config()
-    else:
+        return summary_file, read_document(summary_file, Summary).config
+    return (folder.path, folder.config()) if folder.config_file.exists() else None
+
+
+def _is_done(summary_file: Path, folder: RunFolder, config: Config) -> bool:
+    if (begun := _begun(summary_file, folder)) is None:
         return False
+    place, saved = begun
     if name := first_difference(saved, config):
         raise JaxlocmError(f"{place} is of a run with another {name}; change --out")
     return summary_file.exists()
@@ -101,14 +116,19 @@ def _is_done(summary_file: Path, folder: RunFolder, config: Config) -> bool:
 def _summary(folder: RunFolder) -> Summary:
     config, rows = folder.config(), list(folder.rows())
     agent = load_agent(find_checkpoint(folder.latest))
-    match = measure(config, agent.player(), TEST)
+    player, champion = agent.player(), champion_of(config)
+    match = measure(config, player, opponent_of(config), TEST)
+    against_champion = measure(config, player, champion, TEST).result if champion else None
     steps = np.diff([row["steps"] for row in rows], prepend=0)
     seconds = np.cumsum(steps / [row["steps_per_second"] for row in rows]).round(3)
-    points = [
-        (row["games"], at, row["win_rate"])
-        for row, at in zip(rows, seconds, strict=True)
-        if "win_rate" in row
+    validated = [
+        row | {"seconds": at} for row, at in zip(rows, seconds, strict=True) if "win_rate" in row
     ]
+    curve = {
+        name: [row[name] for row in validated]
+        for name in Curve.model_fields
+        if name in validated[0]
+    }
     last = rows[len(rows) * 9 // 10 :]
     learning = (name for name in last[0] if name.endswith(("loss", "entropy", "accuracy", "kl")))
     devices = jax.devices()
@@ -120,9 +140,8 @@ def _summary(folder: RunFolder) -> Summary:
         steps=rows[-1]["steps"],
         win_rate=match.result.win_rate,
         ci95=match.result.ci95,
+        champion_win_rate=against_champion.win_rate if against_champion else None,
         statistics=match.statistics,
         metrics={name: float(np.mean([row[name] for row in last])) for name in learning},
-        curve=Curve(
-            **dict(zip(Curve.model_fields, map(list, zip(*points, strict=True)), strict=True))
-        ),
+        curve=Curve(**curve),
     )

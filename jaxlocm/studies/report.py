@@ -21,23 +21,50 @@ Variants = Mapping[str, Sequence[Summary]]
 def write_report(variants: Variants, out: Path) -> dict[str, Any]:
     baseline, runs = next(iter(variants.items()))
     levels = LEVELS | {f"{baseline}'s final": estimate([run.win_rate for run in runs]).mean}
-    report = {
+    report: dict[str, Any] = {
         "format": REPORT_FORMAT,
         "variants": {name: _figures(runs, levels) for name, runs in variants.items()},
-        "comparisons": _comparisons(variants),
+        "comparisons": _comparisons(variants, "win_rate"),
     }
+    if all(run.champion_win_rate is not None for runs in variants.values() for run in runs):
+        report["champion"] = _against_champion(variants)
+        _draw(out / "curves-champion.png", variants, "champion_win_rate")
     write_text(out / "report.json", json.dumps(report, indent=1) + "\n")
-    write_text(out / "report.md", as_markdown(report) + "\n![Learning curves](curves.png)\n")
-    curves = {
-        name: {axis: _curves(runs, axis) for axis in ("games", "seconds")}
-        for name, runs in variants.items()
-    }
-    save_comparison(out / "curves.png", curves, "Mean over seeds, and one standard deviation")
+    pictures = "\n![Learning curves](curves.png)\n"
+    pictures += "\n![Against the champion](curves-champion.png)\n" * ("champion" in report)
+    write_text(out / "report.md", as_markdown(report) + pictures)
+    _draw(out / "curves.png", variants, "win_rate")
     return report
 
 
-def _curves(runs: Sequence[Summary], axis: str) -> tuple[np.ndarray, np.ndarray]:
-    return on_one_grid([(getattr(run.curve, axis), run.curve.win_rate) for run in runs])
+def _draw(path: Path, variants: Variants, metric: str) -> None:
+    curves = {
+        name: {axis: _curves(runs, axis, metric) for axis in ("games", "seconds")}
+        for name, runs in variants.items()
+    }
+    save_comparison(path, curves, "Mean over seeds, and one standard deviation", metric)
+
+
+def _curves(
+    runs: Sequence[Summary], axis: str, metric: str = "win_rate"
+) -> tuple[np.ndarray, np.ndarray]:
+    return on_one_grid([(getattr(run.curve, axis), getattr(run.curve, metric)) for run in runs])
+
+
+def _rates(variants: Variants, metric: str) -> dict[str, list[float]]:
+    return {name: [getattr(run, metric) for run in runs] for name, runs in variants.items()}
+
+
+def _against_champion(variants: Variants) -> dict[str, Any]:
+    def figures(rates: list[float]) -> dict[str, Any]:
+        mean, ci95 = estimate(rates)
+        return {"win_rates": rates, "win_rate": mean, "ci95": ci95}
+
+    rates = _rates(variants, "champion_win_rate")
+    return {
+        "variants": {name: figures(each) for name, each in rates.items()},
+        "comparisons": _comparisons(variants, "champion_win_rate"),
+    }
 
 
 def _figures(runs: Sequence[Summary], levels: Mapping[str, float]) -> dict[str, Any]:
@@ -68,8 +95,8 @@ def _figures(runs: Sequence[Summary], levels: Mapping[str, float]) -> dict[str, 
     }
 
 
-def _comparisons(variants: Variants) -> list[dict[str, Any]]:
-    rates = {name: [run.win_rate for run in runs] for name, runs in variants.items()}
+def _comparisons(variants: Variants, metric: str) -> list[dict[str, Any]]:
+    rates = _rates(variants, metric)
     pairs = [(a, b) for b, a in combinations(rates, 2) if len(rates[a]) > 1]
     p_values = [paired_p_value(rates[a], rates[b]) for a, b in pairs]
     return [
@@ -93,8 +120,7 @@ def as_markdown(report: Mapping[str, Any]) -> str:
         rows=(
             [
                 name,
-                f"{each['win_rate']:.1%}"
-                + (" ({:.1%} to {:.1%})".format(*each["ci95"]) if each["ci95"] else ""),
+                _with_interval(each),
                 *("never" if at is None else f"{at:,.0f}" for at in each["games_to"].values()),
                 *(f"{each[key]:,.0f}" for key in costs.values()),
             ]
@@ -115,13 +141,6 @@ def as_markdown(report: Mapping[str, Any]) -> str:
             for name, each in variants.items()
         ),
     )
-    tests = markdown_table(
-        ["A", "B", "A - B, in points", "p", "p, by Holm's correction"],
-        rows=(
-            [t["a"], t["b"], f"{100 * t['difference']:+.1f}", f"{t['p']:.2g}", f"{t['p_holm']:.2g}"]
-            for t in report["comparisons"]
-        ),
-    )
     machines = sorted({machine for each in variants.values() for machine in each["machines"]})
     return (
         f"# Ablation\n\n{results}\n"
@@ -129,7 +148,31 @@ def as_markdown(report: Mapping[str, Any]) -> str:
         "interval over seeds. The games to a level are read from the mean validation curve.\n"
         f"Seconds are of training alone, on {' and '.join(machines)}.\n\n"
         f"## The test games\n\n{battles}\n## Paired t-tests of the final win rate\n\n"
-        + (tests if report["comparisons"] else "They need two variants and two seeds.\n")
+        + _t_tests(report["comparisons"])
+        + (_champion_section(report["champion"]) if "champion" in report else "")
+    )
+
+
+def _champion_section(champion: Mapping[str, Any]) -> str:
+    rows = ([name, _with_interval(each)] for name, each in champion["variants"].items())
+    table = markdown_table(["variant", "final win rate"], rows)
+    return f"\n## Against the shipped champion\n\n{table}\n{_t_tests(champion['comparisons'])}"
+
+
+def _with_interval(figures: Mapping[str, Any]) -> str:
+    interval = " ({:.1%} to {:.1%})".format(*figures["ci95"]) if figures["ci95"] else ""
+    return f"{figures['win_rate']:.1%}{interval}"
+
+
+def _t_tests(comparisons: Sequence[Mapping[str, Any]]) -> str:
+    if not comparisons:
+        return "They need two variants and two seeds.\n"
+    return markdown_table(
+        ["A", "B", "A - B, in points", "p", "p, by Holm's correction"],
+        rows=(
+            [t["a"], t["b"], f"{100 * t['difference']:+.1f}", f"{t['p']:.2g}", f"{t['p_holm']:.2g}"]
+            for t in comparisons
+        ),
     )
 
 

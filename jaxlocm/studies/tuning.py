@@ -6,13 +6,14 @@ stopped asks for the same one again, and resumes its run.
 
 import functools
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax
 from pydantic import BaseModel
 
+from jaxlocm.config.formats import StoredConfig
 from jaxlocm.config.manifest import read_manifest
-from jaxlocm.config.presets import as_toml, first_difference, with_overrides
+from jaxlocm.config.presets import as_toml, continuing, first_difference, with_overrides
 from jaxlocm.config.schema import Config
 from jaxlocm.learn.factory import make_learner
 from jaxlocm.players.locations import find_checkpoint
@@ -38,8 +39,8 @@ class Trial(BaseModel):
 
 
 class Study(BaseModel):
-    format: Literal[1] = 1
-    base: Config
+    format: int = 2
+    base: StoredConfig
     space: dict[str, Range | Choices]
     trials: list[Trial] = []
 
@@ -51,12 +52,13 @@ class Study(BaseModel):
 def tune(
     search: Search, out: Path, on_metrics: OnRunMetrics, stores_program: bool = False
 ) -> Study:
-    """Maximises the win rate in a run's last validation, and writes the winner's `best.toml`."""
+    """Maximises the score of a run's last validation, and writes the winner's `best.toml`."""
     file = out / "trials.json"
     with locked(out, "a study folder"):
         study = Study(base=search.base, space=search.space)
         if file.exists():
             study = _same_study(file, study)
+            search = search._replace(base=study.base)
         for number in range(len(study.trials), search.trials):
             trial, folder = Trial(fields=_suggestion(study)), out / "runs" / f"trial-{number}"
             if isinstance(config := _config_or_reason(search.base, trial.fields), str):
@@ -72,7 +74,7 @@ def tune(
                         stores_program=stores_program,
                     )
                     last = read_manifest(find_checkpoint(RunFolder(folder).latest))
-                    trial.win_rate = last.progress.win_rate or 0
+                    trial.win_rate = last.progress.score
                 except Diverged:
                     trial.failure = "the loss became NaN"
             study.trials.append(trial)
@@ -85,7 +87,7 @@ def tune(
 
 def _same_study(file: Path, wanted: Study) -> Study:
     saved = read_document(file, Study)
-    if name := first_difference(saved.base, wanted.base) or (
+    if name := first_difference(saved.base, continuing(saved.base, wanted.base)) or (
         saved.space != wanted.space and "space"
     ):
         raise JaxlocmError(f"{file} is of a search with another {name}; change --out")

@@ -1,8 +1,9 @@
-"""Telling JAX about this machine. All of it must happen before JAX's first computation."""
+"""Telling JAX about this machine. Devices must be set up before JAX's first computation."""
 
 import contextlib
+import functools
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import psutil
@@ -40,6 +41,21 @@ def configure_jax(num_envs: int | None = None) -> None:
         cores = max((count for count in useful if num_envs % count == 0), default=1)
     with contextlib.suppress(RuntimeError):  # JAX has already started: keep what it has
         jax.config.update("jax_num_cpu_devices", cores)
+
+
+@functools.cache
+def quick_compiler_options() -> dict[str, Any]:
+    """XLA's older CPU emitters, where it still has them, compile our programs in far less time."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if "No such compile option" not in str(error):
+            raise
+        return {}
+    return options
 
 
 def caches_programs() -> bool:

@@ -15,16 +15,20 @@ from jaxlocm.system.files import replacing
 Curves = tuple[np.ndarray, np.ndarray]  # the places along the axis, and a row for each run
 
 
-def save_learning_curve(path: Path, rows: Sequence[Mapping[str, Any]], title: str) -> None:
-    """From the lines of a run's metrics."""
+def save_learning_curve(
+    path: Path, rows: Sequence[Mapping[str, Any]], opponents: Mapping[str, str | None]
+) -> None:
+    """From the lines of a run's metrics. Each opponent's key is the prefix of its columns."""
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     wins, entropies = figure.subplots(1, 2)
-    evaluated = [row for row in rows if "win_rate" in row]
-    games, rates = ([row[name] for row in evaluated] for name in ("games", "win_rate"))
-    low, high = np.reshape([row["ci95"] for row in evaluated], (-1, 2)).T
-    wins.plot(games, rates, marker="o", markersize=3)
-    wins.fill_between(games, low, high, alpha=0.2)
-    wins.set(title=title, ylabel="win rate, with its 95% interval")
+    for prefix, opponent in opponents.items():
+        if evaluated := [row for row in rows if f"{prefix}win_rate" in row]:
+            names = "games", f"{prefix}win_rate", f"{prefix}ci95"
+            games, rates, intervals = ([row[name] for row in evaluated] for name in names)
+            wins.plot(games, rates, marker="o", markersize=3, label=_label(f"against {opponent}"))
+            wins.fill_between(games, *np.transpose(intervals), alpha=0.2)
+            wins.legend()
+    wins.set(title="On the validation deals", ylabel="win rate, with its 95% interval")
     wins.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     wins.locator_params(axis="y", steps=[1, 2, 5, 10])
 
@@ -58,8 +62,9 @@ def save_comparison(
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
     panels[0].set_ylabel(_label(metric))
-    if metric == "win_rate":
-        panels[0].set_ylabel("win rate on the validation deals")
+    if metric.endswith("win_rate"):
+        against = " against the champion," * (metric == "champion_win_rate")
+        panels[0].set_ylabel(f"win rate{against} on the validation deals")
         panels[0].yaxis.set_major_formatter(PercentFormatter(1))
         panels[0].locator_params(axis="y", steps=[1, 2, 5, 10])
     labels = list(map(_label, curves))

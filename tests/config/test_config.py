@@ -1,11 +1,13 @@
+import json
 import subprocess
 import sys
 
 import pytest
+from helpers import FIXTURES
 
 import jaxlocm
 from jaxlocm.cli.main import COMMANDS
-from jaxlocm.config.presets import as_toml, preset_names
+from jaxlocm.config.presets import as_toml, continuing, preset_names, with_overrides
 from jaxlocm.config.schema import MOST_GAMES
 
 
@@ -20,9 +22,40 @@ def test_the_default_preset_is_the_default_config():
     assert jaxlocm.load_config() == jaxlocm.Config()
 
 
+@pytest.mark.parametrize(
+    "text", ["seed = 0", "format = 1", "format = 1\nbase = 'default'", "format = 2\nbase = 'adam'"]
+)
+def test_a_file_of_format_1_means_what_it_meant(tmp_path, text):
+    (tmp_path / "old.toml").write_text(text)
+    meant = json.loads((FIXTURES / "default-config-format-1.json").read_text())
+    unchanged = {"optimizer": "adam", "action_head": "totals", "sample_share": 1, "champion": False}
+    unchanged |= {"product_features": False, "games_per_deck": 1}
+    assert jaxlocm.load_config(tmp_path / "old.toml").model_dump() == meant | unchanged
+    changed = with_overrides(jaxlocm.load_config(tmp_path / "old.toml", seed=5), {"clip": 0.1})
+    assert changed.model_dump() == meant | unchanged | {"seed": 5, "clip": 0.1}
+
+
+def test_in_format_1_a_base_has_its_old_budget_and_an_agent_still_gives_its_network(tmp_path):
+    (tmp_path / "old.toml").write_text("format = 1\nbase = 'locm-1.2'")
+    config = jaxlocm.load_config(tmp_path / "old.toml", init="champion-1.2")
+    assert (config.games, config.minutes, config.optimizer) == (150_000, None, "adam")
+    assert (config.deck_width, config.deck_curve) == (64, True)
+    tuned = jaxlocm.load_config(init="champion-1.5")
+    assert (tuned.action_head, tuned.product_features, tuned.optimizer) == ("totals", False, "muon")
+
+
+def test_the_command_that_began_a_run_of_format_1_continues_it():
+    saved = jaxlocm.load_config("adam", rules="1.2", games=150_000)
+    assert continuing(saved, jaxlocm.load_config("locm-1.2")) == saved
+    assert continuing(saved, jaxlocm.load_config("locm-1.2", games=9)).games == 9
+    other = jaxlocm.load_config("locm-1.2", optimizer="muon")
+    assert continuing(saved, other) is other
+
+
 def test_a_budget_that_is_given_replaces_the_files(tmp_path):
     timed = jaxlocm.load_config(minutes=2)
     assert (timed.games, timed.minutes) == (MOST_GAMES, 2)
+    assert jaxlocm.Config(games=10).minutes is None is not jaxlocm.Config().minutes
     both = jaxlocm.load_config(minutes=2, games=10)
     assert (both.games, both.minutes) == (10, 2)
     (tmp_path / "timed.toml").write_text("minutes = 3")
@@ -41,7 +74,7 @@ def test_a_file_is_laid_over_its_base(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows_opens(tmp_path, encoding):
-    (tmp_path / "c.toml").write_bytes("rules = 1.2\r\nseed = 4\r\n".encode(encoding))
+    (tmp_path / "c.toml").write_bytes("format = 2\r\nrules = 1.2\r\nseed = 4\r\n".encode(encoding))
     assert jaxlocm.load_config(tmp_path / "c.toml") == jaxlocm.Config(rules="1.2", seed=4)
 
 
@@ -66,7 +99,7 @@ def test_a_config_saved_on_windows_opens(tmp_path, encoding):
         ("init = 'champion-1.5+search'", "has no weights of its own"),
         ("", "is empty"),
         ("games = ", "not valid TOML"),
-        ("format = 2", "needs a newer jaxlocm"),
+        ("format = 3", "needs a newer jaxlocm"),
     ],
 )
 def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words):

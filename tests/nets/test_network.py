@@ -14,6 +14,7 @@ from jaxlocm.agent.factories import make_network
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.game.actions import legal_action_mask
 from jaxlocm.game.decks import deal
+from jaxlocm.nets.creature_head import dot, traits
 
 KEY = jax.random.key(0)
 SET_ENCODERS = ["deep-sets", "set-transformer"]
@@ -36,19 +37,22 @@ def observations():
     return jax.device_get(jax.vmap(env.observe)(states)), states.battle.enemy_hand
 
 
-@functools.partial(jax.jit, static_argnames="encoder")
-def forward(observations, enemy_hands, encoder="deep-sets"):
-    network, params = agent(encoder=encoder)
+@functools.partial(jax.jit, static_argnames=("encoder", "head"))
+def forward(observations, enemy_hands, encoder="deep-sets", head="creatures"):
+    network, params = agent(encoder=encoder, action_head=head)
     return jax.vmap(network.forward, (None, 0, 0))(params, observations, enemy_hands)
 
 
-@pytest.mark.parametrize("encoder", SET_ENCODERS)
+@pytest.mark.parametrize(
+    "design",
+    [("deep-sets", "creatures"), ("set-transformer", "creatures"), ("deep-sets", "totals")],
+)
 @given(
     hand=st.permutations(range(8)),
     places=st.lists(st.permutations(range(3)), min_size=4, max_size=4),
     lanes=st.permutations(range(2)),
 )
-def test_reordering_cards_permutes_the_logits_and_keeps_the_value(encoder, hand, places, lanes):
+def test_reordering_cards_permutes_the_logits_and_keeps_the_value(design, hand, places, lanes):
     seen, enemy_hand = observations()
     seen = seen._replace(legal_action_mask=np.ones_like(seen.legal_action_mask))
     hand, places = np.array(hand), np.reshape(places, (2, 2, 3))
@@ -68,8 +72,8 @@ def test_reordering_cards_permutes_the_logits_and_keeps_the_value(encoder, hand,
         axis=None,
     )
     before, after = (
-        forward(seen, enemy_hand, encoder),
-        forward(seen._replace(position=position), enemy_hand[:, hand], encoder),
+        forward(seen, enemy_hand, *design),
+        forward(seen._replace(position=position), enemy_hand[:, hand], *design),
     )
     assert before.logits.std() > 0.5
     assert before.value.std() > 0.05
@@ -86,11 +90,37 @@ def test_only_legal_actions_have_any_chance_and_only_the_critic_sees_the_other_h
     assert (output.informed_value != other.informed_value).any()
 
 
-def test_the_mlp_depends_on_the_order_and_all_encoders_are_about_one_size():
+def test_the_creature_head_weighs_each_change_that_playing_the_action_makes():
+    (env, states), (network, params) = midgame_states("1.5", 64), agent()
+    # With no other weight, every creature's traits are worth the same, on either side.
+    worth = np.array([1, 2, 3, 5, 7, 11, 13], np.float32)
+    params = jax.tree.map(np.zeros_like, params)
+    for layer in ("creature", "lane"):
+        params["creature_head"][layer]["bias"][:7] = worth
+
+    def both_ways(state):
+        def total(position):
+            return dot(worth, traits(position.board)).sum()
+
+        after = jax.vmap(env.step, (None, 0))(state, np.arange(145)).battle.position
+        gains = jax.vmap(total)(after) - total(state.battle.position)
+        return gains, network.forward(params, env.observe(state)).logits
+
+    played, logits = jax.device_get(jax.jit(jax.vmap(both_ways))(states))
+    legal = states.legal_action_mask & (np.arange(145) > 0)
+    assert all(played[:, kind][legal[:, kind]].any() for kind in np.s_[1:17, 17:121, 121:])
+    np.testing.assert_allclose(logits[legal], played[legal], atol=1e-3)
+
+
+@pytest.mark.parametrize("mlp", ["mlp", "mlp-slots"])
+def test_an_mlp_depends_on_the_order(mlp):
     seen, enemy_hand = observations()
     turned = seen._replace(position=seen.position._replace(hand=seen.position.hand[:, ::-1]))
-    before, after = (forward(each, enemy_hand, "mlp").value for each in (seen, turned))
+    before, after = (forward(each, enemy_hand, mlp).value for each in (seen, turned))
     assert np.abs(before - after).mean() > 0.01
+
+
+def test_the_encoders_are_about_one_size():
     networks = (
         make_network(jaxlocm.Config(encoder=name, decks="random"))
         for name in (*SET_ENCODERS, "mlp")

@@ -21,7 +21,9 @@ def latest(run):
 
 
 @pytest.mark.parametrize(
-    "run", [SAVED_RUN, STOPPED / "parts", STOPPED / "dqn"], ids=lambda run: run.name
+    "run",
+    [SAVED_RUN, STOPPED / "parts", STOPPED / "dqn", FIXTURES / "run-format-2"],
+    ids=lambda run: run.name,
 )
 def test_every_stored_array_has_its_place(run):
     shapes = jaxlocm.Trainer(read_manifest(latest(run)).config).state_shapes

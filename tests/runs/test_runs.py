@@ -18,8 +18,10 @@ from helpers import JAXLOCM, ROOT, SAVED_RUN, TINY, json_lines
 import jaxlocm
 from jaxlocm.agent import storage
 from jaxlocm.agent.checkpoint import read_arrays
+from jaxlocm.agent.named import champion_of
 from jaxlocm.config.manifest import read_manifest
 from jaxlocm.players.locations import newest_in
+from jaxlocm.runs import run as run_module
 from jaxlocm.runs.folder import RunFolder
 from jaxlocm.runs.run import Stopped
 
@@ -155,6 +157,27 @@ def test_tensorboard_gets_each_line_of_metrics(run, cli):
     assert logged == [(row["updates"], row["games"]) for row in rows] != []
 
 
+@pytest.mark.slow
+def test_the_champion_is_reported_and_picks_the_best_checkpoint(cli, tmp_path, monkeypatch):
+    real, stand_ins = run_module.measure, iter([0.2, 0.9, 0.1])
+
+    def measure(config, player, opponent, stream):
+        """As if the second validation against the champion had gone best."""
+        match = real(config, player, opponent, stream)
+        if opponent is champion_of(config) and stream == run_module.VALIDATION:
+            match.a_won[:] = np.arange(len(match.a_won)) < len(match.a_won) * next(stand_ins, 0)
+        return match
+
+    monkeypatch.setattr(run_module, "measure", measure)
+    code, output, _ = cli("train", TINY, "--champion", "true", "--out", tmp_path)
+    validated = [row for row in json_lines(tmp_path / "metrics.jsonl") if "win_rate" in row]
+    assert (code, len(validated) > 2) == (0, True)
+    assert manifest(tmp_path, "best").progress.updates == validated[1]["updates"]
+    summary = json.loads((tmp_path / "run.json").read_text())
+    assert summary["champion_result"]["win_rate"] < 0.3 < summary["result"]["win_rate"]
+    assert f"against champion-1.5: {summary['champion_result']['win_rate']:.1%} of 128" in output
+
+
 def test_runs_are_plotted_together(finished, cli, refused, tmp_path):
     out = "--out", tmp_path / "two runs.svg"
     assert cli("plot", finished, SAVED_RUN, "--metric", "entropy", *out)[0] == 0
@@ -250,7 +273,7 @@ def test_a_damaged_checkpoint_is_named(run, refused, damage, words):
 
 @pytest.mark.slow
 def test_the_training_script_ends_when_its_minutes_do(tmp_path):
-    (timed := tmp_path / "timed.toml").write_text(f"base = '{TINY}'\nminutes = 0.01")
+    (timed := tmp_path / "timed.toml").write_text(f"format = 2\nbase = '{TINY}'\nminutes = 0.01")
     command = sys.executable, ROOT / "scripts/train.py", timed, tmp_path / "agent"
     done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=600)
     assert "Win rate against random" in done.stdout

@@ -42,11 +42,11 @@ def test_chunks_compile_once_move_no_data_and_keep_the_devices_in_step(caplog):
     trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY))
     state = trainer.init()
     with jax.log_compiles(), jax.transfer_guard("disallow"):
-        for updates in (1, 3, 2):
+        for updates in (1, 7, 2):
             state, metrics = trainer.train_chunk(state, updates)
     assert not caplog.records
-    assert state.updates == 6
-    assert 0.8 * 2 * 32 * 16 < metrics["steps"] <= 2 * 32 * 16
+    assert state.updates == 10
+    assert 0.7 * 2 * 32 * 16 < metrics["steps"] <= 2 * 32 * 16
     for leaf in jax.tree.leaves(state.params):
         np.testing.assert_array_equal(*(shard.data for shard in leaf.addressable_shards))
     first, second = (

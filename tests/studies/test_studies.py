@@ -13,7 +13,10 @@ import jaxlocm
 from jaxlocm.config.presets import preset_names
 from jaxlocm.studies import ablation, tuning
 from jaxlocm.studies.plans import load_ablation, load_search
+from jaxlocm.studies.report import write_report
 from jaxlocm.studies.statistics import estimate, first_reaching, holm, paired_p_value
+from jaxlocm.studies.summaries import Summary
+from jaxlocm.system.documents import read_document
 
 SMALL = ["--decks", "inspirai", "--encoder", "mlp-shuffled", "--games", 300]
 
@@ -65,7 +68,8 @@ def test_seeds_under_vmap_train_as_they_do_alone(cli, tmp_path):
     def first_losses(way):
         out = tmp_path / way
         command = "ablate", TINY, *SMALL, "--variant", "a:", "--seeds", 0, 1, "--out", out
-        assert cli(*command, way)[0] == 0
+        code, output, _ = cli(*command, way, "--champion", "true")
+        assert (code, "Against the shipped champion" in output) == (0, True)
         lines = (out / f"runs/a-{seed}/metrics.jsonl" for seed in (0, 1))
         return [json.loads(each.read_text().splitlines()[0])["value_loss"] for each in lines]
 
@@ -91,6 +95,34 @@ def test_a_search_that_is_stopped_goes_on_as_if_it_were_not(cli, refused, tmp_pa
     best = max(done, key=lambda trial: trial["win_rate"])["fields"]["learning_rate"]
     assert jaxlocm.load_config(tmp_path / "whole/best.toml").learning_rate == best
     assert "with another decks" in refused("tune", source, "--out", tmp_path / "whole")
+
+
+def test_a_report_compares_the_variants_against_the_champion_too(tmp_path):
+    saved = read_document(ROOT / "docs/results/league/summaries/league-0.json", Summary)
+    curve = saved.curve.model_copy(update={"champion_win_rate": saved.curve.win_rate})
+
+    def runs(*rates):
+        return [saved.model_copy(update={"champion_win_rate": r, "curve": curve}) for r in rates]
+
+    report = write_report({"a": runs(0.2, 0.3), "b": runs(0.4, 0.6)}, tmp_path)
+    assert report["champion"]["variants"]["b"]["win_rate"] == pytest.approx(0.5)
+    assert report["champion"]["comparisons"][0]["difference"] == pytest.approx(0.25)
+    assert "50.0%" in (tmp_path / "report.md").read_text().partition("shipped champion")[2]
+    assert (tmp_path / "curves-champion.png").exists()
+
+
+def test_studies_of_format_1_go_on_under_the_commands_that_began_them(tmp_path):
+    shutil.copytree(ROOT / "docs/results/next-steps/summaries", tmp_path / "summaries")
+    saved = read_document(tmp_path / "summaries/joint-head-0.json", Summary).config
+    fields = {"games": 100_000, "early_checkpoints": 3, "chunks_per_checkpoint": 5}
+    report = jaxlocm.ablate("default", tmp_path, {"joint-head": {}}, clock=saved.clock, **fields)
+    assert (saved.optimizer, report["variants"]["joint-head"]["seeds"]) == ("adam", [0, 1, 2])
+
+    shutil.copy(ROOT / "docs/results/tuning/deep-sets.json", tmp_path / "trials.json")
+    fields = {"decks": "inspirai", "games": 15000, "seed": 1000, "validation_games": 2000}
+    assert len(tuning.tune(load_search(**fields), tmp_path, print).trials) == 8
+    assert jaxlocm.load_config(tmp_path / "best.toml").optimizer == "adam"
+    assert not (tmp_path / "runs").exists()
 
 
 def test_the_presets_tables_load():

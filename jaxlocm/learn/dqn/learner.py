@@ -72,7 +72,7 @@ class DQN(Learner):
         return DQNState._make((params, *shared, states, replay, params))
 
     def update(self, state: DQNState, time_used: ArrayLike = 0.0) -> tuple[DQNState, Metrics]:
-        _, (deal_key, move_key, sample_key) = self.update_keys(state)
+        _, (deal_key, move_key, sample_key) = self.update_keys(state, 3)
         config, q = self.config, self.q_function
 
         # Deal.

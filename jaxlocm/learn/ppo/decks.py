@@ -60,9 +60,10 @@ class GivenDecks:
 
 @dataclass(frozen=True)
 class LearnedDecks:
-    """The deck head builds them, and learns by PPO from the credit that each card earns."""
+    """The deck head builds them, and learns from the credit that each card earns."""
 
     network: Network
+    games_per_deck: int = 1
 
     def build(
         self, params: Params, keys: PRNGKeyArray, dealt: Deal, with_rivals_deck: Any
@@ -75,16 +76,13 @@ class LearnedDecks:
     @jax.named_scope("advantages")
     def credit(self, hyper: Any, episodes: Episode, steps: Step) -> Episode:
         earned = credit_for_draws(steps, advantages(steps, hyper.discount, hyper.deck_lambda))
-        credit = episodes.decks.credit.at[steps.game[:-1]].add(earned)
+        credit = episodes.decks.credit.at[steps.game[:-1]].add(earned / self.games_per_deck)
         return episodes._replace(decks=episodes.decks._replace(credit=credit))
 
     def samples(
-        self, episodes: Episode, steps: Step, opponents: Opponents, count: int, minibatches: int
+        self, episodes: Episode, retired: Array, opponents: Opponents, count: int, minibatches: int
     ) -> DeckSamples:
-        finished = (
-            jnp.zeros(len(episodes.decks.picks), bool).at[steps.game[:-1]].max(steps.finishes)
-        )
-        (rows,) = jnp.nonzero(finished, size=count, fill_value=-1)
+        (rows,) = jnp.nonzero(retired, size=count, fill_value=-1)
         rows = spread_evenly(rows, minibatches)
         episodes = take(episodes, rows)
         counted = (rows >= 0)[:, None] & opponents.learners_seats(episodes.roles)
@@ -96,6 +94,9 @@ class LearnedDecks:
         of_games = jax.vmap(self.network.pick_log_probs, (None, 0, 0))
         log_probs = of_games(params, record.pool, record.picks)
         log_ratio = log_ratio_of(chosen(log_probs, record.picks), record.log_probs, weight)
+        if self.games_per_deck > 1:
+            # Such decks are several updates old, and clipping would discard most of their credit.
+            log_ratio -= jax.lax.stop_gradient(log_ratio)
         terms = {
             "deck_loss": clipped_loss(log_ratio, pick_advantages(record), hyper.clip),
             "deck_entropy": entropy(log_probs),

@@ -1,6 +1,7 @@
 """PPO: deal, collect, estimate advantages, learn."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from jaxlocm.learn.ppo.auxiliary import AuxiliaryLoss
 from jaxlocm.learn.ppo.decks import Decks
 from jaxlocm.learn.ppo.losses import move_loss
 from jaxlocm.learn.ppo.opponents import Opponents
+from jaxlocm.learn.ppo.rematches import NoRematches, Rematches
 from jaxlocm.learn.ppo.rollout import Episode, MoveSamples, Step, advantages, policy_and_value
 from jaxlocm.learn.ppo.shaping import potential_and_reward, with_shaped_rewards
 from jaxlocm.learn.reserve import SHORT_GAME_STEPS, finished_games, restock
@@ -48,8 +50,10 @@ class PPO(Learner):
     """One network plays both seats and builds both decks, unless a part says otherwise."""
 
     decks: Decks = struct.field(pytree_node=False, repr=False)
+    rematches: NoRematches | Rematches = struct.field(pytree_node=False, repr=False)
     opponents: Opponents = struct.field(repr=False)
     shaping: Shaping = struct.field(pytree_node=False)
+    subsample: Callable[[PRNGKeyArray, MoveSamples], MoveSamples] = struct.field(pytree_node=False)
     auxiliary_losses: tuple[AuxiliaryLoss, ...] = struct.field(pytree_node=False, repr=False)
 
     per_game: ClassVar[tuple[str, ...]] = "states", "episodes"
@@ -61,25 +65,26 @@ class PPO(Learner):
         return PPOState._make((params, *shared, *games, league))
 
     def update(self, state: PPOState, time_used: ArrayLike = 0.0) -> tuple[PPOState, Metrics]:
-        shared_key, (deal_key, move_key, sample_key) = self.update_keys(state)
-        reserve_size, minibatches = (
-            self.share_of_rollout(1 / SHORT_GAME_STEPS),
-            self.config.minibatches,
-        )
+        shared_key, keys = self.update_keys(state, 5)
+        deal_key, move_key, order_key, rematch_key, sample_key = keys
+        reserve_size = self.share_of_rollout(1 / SHORT_GAME_STEPS / self.rematches.games_per_deck)
+        minibatches = self.config.minibatches
 
         # Deal, and build the decks.
         new_games = jax.vmap(functools.partial(self.new_game, state.params, state.league))
         reserve, new_episodes = in_tiles(new_games)(split(deal_key, reserve_size))
         episodes = concatenate(state.episodes, new_episodes)
+        rematches, episodes = self.rematches.prepare(rematch_key, state.states, episodes)
 
         # Play.
-        steps, states = self.collect(state, reserve, episodes, move_key)
+        steps, states = self.collect(state, reserve, rematches, episodes, move_key)
         steps = with_shaped_rewards(self.opponents.as_the_learner_sees(steps))
 
         # Estimate the advantage of each move, and of each pick.
-        moves = self.move_samples(steps, episodes, sample_key)
+        moves = self.subsample(sample_key, self.move_samples(steps, episodes, order_key))
         episodes = self.decks.credit(self.hyper, episodes, steps)
-        decks = self.decks.samples(episodes, steps, self.opponents, reserve_size, minibatches)
+        episodes, retired = self.rematches.retire(episodes, steps, self.num_envs + reserve_size)
+        decks = self.decks.samples(episodes, retired, self.opponents, reserve_size, minibatches)
 
         # Learn. Moves come in order of time, so a minibatch spans many games without a shuffle.
         samples = jax.tree.map(lambda x: x.reshape(minibatches, -1, *x.shape[1:]), (moves, decks))
@@ -110,7 +115,7 @@ class PPO(Learner):
 
     @jax.named_scope("play")
     def collect(
-        self, state: PPOState, reserve: State, episodes: Episode, key: PRNGKeyArray
+        self, state: PPOState, reserve: State, rematches: Any, episodes: Episode, key: PRNGKeyArray
     ) -> tuple[Step, State]:
         """Steps as [time + 1, env]. The last is not played, and says where each game stands."""
 
@@ -118,8 +123,9 @@ class PPO(Learner):
             (states, games, taken), (key, is_last) = carry, step
             keys = split(key, self.num_envs)
             states, replaced, rows = restock(states, reserve, taken, ~is_last)
-            states = jax.vmap(self.augment)(jax.vmap(fold_in, (0, None))(keys, 0), states)
             games = jnp.where(replaced, self.num_envs + rows, games)
+            states, games = self.rematches.restart(rematches, states, games, ~is_last)
+            states = jax.vmap(self.augment)(jax.vmap(fold_in, (0, None))(keys, 0), states)
 
             probabilities, values = policy_and_value(self, state.params, states)
             actions = jax.vmap(sample)(keys, probabilities)

@@ -1,0 +1,88 @@
+"""Muon for the weight matrices, and Adam for the rest."""
+
+from collections import defaultdict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlocm.learn.optimizers import adam
+from jaxlocm.nets.network import Params
+
+MOMENTUM, WEIGHT_DECAY = 0.9, 0.03
+UPDATE_RMS = 0.2  # about that of Adam's steps, so that both can have one learning rate
+DECK_HEAD_RATE = 0.3  # of the learning rate: a few decks give a noisier gradient than many moves
+STACK_STEP = 16  # matrices whose shorter sides round up to the same multiple of this share a stack
+
+
+def muon(learning_rate: ArrayLike) -> optax.GradientTransformation:
+    def kinds(params: Params) -> Any:
+        return jax.tree.map(
+            lambda x: "matrix" if x.ndim == 2 and min(x.shape) > 1 else "rest", params
+        )
+
+    def scaled(updates: Params, params: Params) -> Params:
+        return {
+            part: optax.tree.scale(
+                -(DECK_HEAD_RATE if part == "deck_head" else 1) * learning_rate, step
+            )
+            for part, step in updates.items()
+        }
+
+    return optax.chain(
+        optax.partition({"matrix": _orthogonalized_momentum(), "rest": adam(-1.0)}, kinds),
+        optax.add_decayed_weights(WEIGHT_DECAY),
+        optax.stateless(scaled),
+    )
+
+
+def _orthogonalized_momentum() -> optax.GradientTransformation:
+    """optax's, on a few stacks of matrices: one at a time, they would take hundreds of kernels."""
+    axes = optax.contrib.MuonDimensionNumbers(reduction_axis=1, output_axis=2)
+    inner = optax.contrib.scale_by_muon(
+        beta=MOMENTUM, weight_dimension_numbers=lambda stacks: [axes] * len(stacks)
+    )
+
+    def init(params: Params) -> optax.OptState:
+        return inner.init(_stacked(jax.tree.leaves(params)))
+
+    def update(gradient: Params, state: optax.OptState, params: Params = None) -> tuple:
+        matrices, structure = jax.tree.flatten(gradient)
+        stacks, state = inner.update(_stacked(matrices), state)
+        steps = [x * (UPDATE_RMS * max(x.shape) ** 0.5) for x in _unstacked(stacks, matrices)]
+        return jax.tree.unflatten(structure, steps), state
+
+    return optax.GradientTransformation(init, update)
+
+
+def _groups(matrices: list[Array]) -> list[list[int]]:
+    groups = defaultdict(list)
+    for number, matrix in enumerate(matrices):
+        groups[-(-min(matrix.shape) // STACK_STEP)].append(number)
+    return list(groups.values())
+
+
+def _stacked(matrices: list[Array]) -> list[Array]:
+    """Each lies on its long side, padded with zeros, which orthogonalising leaves as they are."""
+
+    def stack(group: list[int]) -> Array:
+        wide = [x.T if len(x) > x.shape[1] else x for x in (matrices[number] for number in group)]
+        rows, columns = np.max([x.shape for x in wide], axis=0)
+        return jnp.stack(
+            [jnp.pad(x, ((0, rows - len(x)), (0, columns - x.shape[1]))) for x in wide]
+        )
+
+    return list(map(stack, _groups(matrices)))
+
+
+def _unstacked(stacks: Any, like: list[Array]) -> list[Array]:
+    matrices = list(like)
+    for stack, group in zip(stacks, _groups(like), strict=True):
+        for padded, number in zip(stack, group, strict=True):
+            rows, columns = like[number].shape
+            matrices[number] = (padded.T if rows > columns else padded)[:rows, :columns]
+    return matrices
