@@ -53,10 +53,10 @@ MIRRORED: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 
 def column_major(function: Callable[..., Result]) -> Callable[..., Result]:
     """The same function of arrays, laid out for a CPU. Elsewhere it is left as it is."""
-    if not applies("column_major"):
-        return function
 
     def mirrored(*arguments: Any) -> Result:
+        if not applies("column_major"):
+            return function(*arguments)
         program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         try:
             outputs = _run(program, list(map(_laid_out, jax.tree.leaves(arguments))))

@@ -13,7 +13,6 @@ from jaxlocm.cli.progress import progress
 from jaxlocm.cli.training_options import Reporter, add_config_fields, add_source, config_fields
 from jaxlocm.config.presets import (
     BUDGET,
-    document_in,
     load_config,
     preset_names,
     settings_in,
@@ -110,7 +109,8 @@ def _config(options: argparse.Namespace, out: Path) -> Config:
     overrides = config_fields(options)
     if not options.resume:
         config = load_config(source := options.source or "default", **overrides)
-        if source not in preset_names() and document_in(source)["format"] == 1:
+        has_old_defaults = config.optimizer == "adam" and "optimizer" not in config.model_fields_set
+        if has_old_defaults and source not in preset_names():
             warnings.warn(
                 f"{source} has the defaults of config format 1, which learn more slowly; for "
                 "today's, write format = 2 in it and in any file that it is based on",

@@ -30,16 +30,18 @@ def preset_names() -> list[str]:
 
 def load_config(source: str | Path = "default", **overrides: Any) -> Config:
     """A preset by name or a TOML file, with any fields replaced."""
-    defaults = FORMAT_1_DEFAULTS if document_in(source)["format"] == 1 else {}
-    settings = settings_in(source)
+    document = document_in(source)
     with located(str(source)):
-        config = _validated(settings, defaults)
+        config = _validated(_fields(document), FORMAT_1_DEFAULTS if document["format"] == 1 else {})
     return with_overrides(config, overrides)
 
 
 def settings_in(source: str | Path) -> dict[str, Any]:
     """The fields that a preset or file sets, with those of its `base`."""
-    document = document_in(source)
+    return _fields(document_in(source))
+
+
+def _fields(document: Mapping[str, Any]) -> dict[str, Any]:
     return {key: document[key] for key in document if key not in ("format", *STUDY_TABLES)}
 
 
@@ -63,10 +65,17 @@ def document_in(source: str | Path, within: tuple[Path, ...] = ()) -> dict[str, 
         return document
     with located(f"{path}: base"):
         name = str(document.pop("base"))
-        if document["format"] == 1 and _path_of(name, path.parent) == PRESETS / f"{name}.toml":
-            name = str(older) if (older := PRESETS / "format-1" / f"{name}.toml").exists() else name
+        if document["format"] == 1:
+            name = _as_in_format_1(name, path.parent)
         base = document_in(name, (*within, path))
     return laid_over(base, document) | {"format": min(base["format"], document["format"])}
+
+
+def _as_in_format_1(source: str, folder: Path) -> str:
+    """A preset whose own fields have changed since then is kept as it was."""
+    path = _path_of(source, folder)
+    older = PRESETS / "format-1" / path.name
+    return str(older) if path == PRESETS / f"{source}.toml" and older.exists() else source
 
 
 def _path_of(source: str, folder: Path) -> Path:
@@ -105,10 +114,10 @@ def continuing(saved: Config, config: Config) -> Config:
 
     The command that began such a run must resume it, though it now stands for other defaults.
     """
-    if first_difference(saved, config, ignored=BUDGET):
+    is_of_format_1 = all(getattr(saved, name) == old for name, old in ADDED_IN_FORMAT_2.items())
+    if is_of_format_1 and first_difference(saved, config, ignored=BUDGET):
         with contextlib.suppress(JaxlocmError):
-            older = as_format_1(config, saved.games)
-            return config if first_difference(saved, older, ignored=BUDGET) else older
+            return as_format_1(config, saved.games)
     return config
 
 

@@ -41,12 +41,13 @@ LearnerState = Any
 
 
 def hyperparameters_of(config: Config) -> Any:
-    def number(value: float | None) -> np.number:
-        return np.float32(value) if isinstance(value, float) else np.int32(value or 0)
+    def number(name: str) -> Any:
+        value = getattr(config, name)
+        dtype = np.float32 if Config.model_fields[name].annotation is float else np.int32
+        # A copy of a config that is made under `vmap` may hold a tracer.
+        return value.astype(dtype) if isinstance(value, Array) else dtype(value or 0)
 
-    return Hyperparameters(
-        *(number(getattr(config, name)) for name in fields_that_shape(HYPERPARAMETER))
-    )
+    return Hyperparameters(*map(number, fields_that_shape(HYPERPARAMETER)))
 
 
 class Learner(struct.PyTreeNode, ABC):

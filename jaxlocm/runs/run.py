@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import shutil
 import signal
 import threading
 import time
@@ -14,9 +13,7 @@ import numpy as np
 
 from jaxlocm.agent import checkpoint
 from jaxlocm.agent.agent import load_agent
-from jaxlocm.agent.factories import training_env
 from jaxlocm.agent.named import champion_of, opponent_of
-from jaxlocm.arena.match import Match, match_key, play_match
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.manifest import Progress, read_manifest
 from jaxlocm.config.presets import BUDGET, continuing, first_difference
@@ -24,14 +21,14 @@ from jaxlocm.config.schema import Config
 from jaxlocm.learn.learner import LearnerState
 from jaxlocm.learn.losses import Metrics
 from jaxlocm.players.locations import find_checkpoint, newest_in
-from jaxlocm.players.player import Player
+from jaxlocm.runs.checkpoints import add_checkpoint
 from jaxlocm.runs.cluster import agreed, gathered
+from jaxlocm.runs.evaluation import TEST, VALIDATION, measure
 from jaxlocm.runs.folder import Row, RunFolder
 from jaxlocm.runs.trainer import Trainer
 from jaxlocm.system.errors import JaxlocmError
 
 SECONDS_BETWEEN_CURVES = 60
-VALIDATION, TEST = 1, 2  # streams of deals, apart from each other and from `jaxlocm evaluate`'s
 
 
 class Stopped(Exception):
@@ -105,14 +102,6 @@ def _train_chunks(runs: Sequence["_Run"], pacer: "_Run") -> list[tuple[LearnerSt
     if len(runs) == 1:
         return [pacer.trainer.train_chunk(pacer.state, updates, pacer.time_used)]
     return pacer.trainer.train_chunks([run.state for run in runs], updates, pacer.time_used)
-
-
-def measure(config: Config, player: Player, opponent: Player, stream: int) -> Match:
-    """On the deals of `VALIDATION` or of `TEST`."""
-    env = training_env(config)
-    a, b = (each.with_decks(env.builder) for each in (player, opponent))
-    games = config.test_games if stream == TEST else config.validation_games
-    return play_match(env.rules, a, b, games, match_key(config.seed, stream))
 
 
 class _Run:
@@ -215,9 +204,9 @@ class _Run:
     def _save(self, state: LearnerState, was_validated: bool) -> None:
         # The best goes first: if a kill comes between the two, the resumed run finds it again.
         if was_validated and self.progress.score >= self.best_score:
-            _add_checkpoint(self.folder.best, self.config, self.progress, state)
+            add_checkpoint(self.folder.best, self.config, self.progress, state)
             self.best_score = self.progress.score
-        _add_checkpoint(self.folder.latest, self.config, self.progress, state)
+        add_checkpoint(self.folder.latest, self.config, self.progress, state)
         self.folder.note(has_saved=True)
         if time.monotonic() - self.drawn_at > SECONDS_BETWEEN_CURVES:
             self.draw_curve()
@@ -238,19 +227,6 @@ class _Run:
             notes["champion_result"] = {"opponent": config.champion_name, **result._asdict()}
         self.folder.note(**notes, statistics=match.statistics)
         return match.result
-
-
-def _add_checkpoint(folder: Path, config: Config, progress: Progress, state: LearnerState) -> None:
-    """Only once it is on the disk are the ones before it removed."""
-    path = folder / str(progress.updates)
-    if path.exists():  # a resumed run has come back to where an earlier one saved
-        return
-    checkpoint.save(path, config, progress, state)
-    for older in set(folder.iterdir()) - {path}:
-        if older.name.partition(".")[0].isdecimal() or older.name == "unfinished":
-            # Renamed first, so that a kill leaves no half-deleted folder with a checkpoint's name.
-            discarded = older.rename(older.with_suffix(".old")) if older.name.isdecimal() else older
-            shutil.rmtree(discarded, ignore_errors=True)
 
 
 def _require_same_run(saved: Config, config: Config) -> None:

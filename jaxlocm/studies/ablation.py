@@ -14,8 +14,9 @@ from jaxlocm.config.presets import as_format_1, continuing, first_difference, wi
 from jaxlocm.config.schema import Config
 from jaxlocm.learn.factory import make_learner
 from jaxlocm.players.locations import find_checkpoint
+from jaxlocm.runs.evaluation import TEST, measure
 from jaxlocm.runs.folder import OnRunMetrics, RunFolder
-from jaxlocm.runs.run import TEST, measure, run_seeds
+from jaxlocm.runs.run import run_seeds
 from jaxlocm.studies.plans import Ablation, load_ablation
 from jaxlocm.studies.report import write_report
 from jaxlocm.studies.summaries import Curve, Summary

@@ -46,7 +46,7 @@ def test_a_temperature_samples_from_the_tempered_policy():
     at = seen.legal_action_mask.sum(axis=1).argmax()
     moves = moves_of(agent.player(temperature=8), row(seen, np.full(4000, at)))
     expected = jax.nn.softmax(agent.apply(seen).logits[at] / 8)
-    assert (expected > 0.02).sum() > 3
+    assert np.abs(expected - jax.nn.softmax(agent.apply(seen).logits[at] / 4)).max() > 0.05
     np.testing.assert_allclose(np.bincount(moves, minlength=145) / 4000, expected, atol=0.025)
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -7,7 +8,13 @@ from helpers import FIXTURES
 
 import jaxlocm
 from jaxlocm.cli.main import COMMANDS
-from jaxlocm.config.presets import as_toml, continuing, preset_names, with_overrides
+from jaxlocm.config.presets import (
+    as_toml,
+    continuing,
+    first_difference,
+    preset_names,
+    with_overrides,
+)
 from jaxlocm.config.schema import MOST_GAMES
 
 
@@ -49,7 +56,23 @@ def test_the_command_that_began_a_run_of_format_1_continues_it():
     assert continuing(saved, jaxlocm.load_config("locm-1.2")) == saved
     assert continuing(saved, jaxlocm.load_config("locm-1.2", games=9)).games == 9
     other = jaxlocm.load_config("locm-1.2", optimizer="muon")
-    assert continuing(saved, other) is other
+    assert first_difference(saved, continuing(saved, other)) == "optimizer"
+    assert continuing(jaxlocm.Config(), other) is other
+
+
+def test_a_config_can_come_through_a_pipe():
+    reader, writer = os.pipe()
+    os.write(writer, b"format = 2\nseed = 4")
+    os.close(writer)
+    assert jaxlocm.load_config(f"/dev/fd/{reader}") == jaxlocm.Config(seed=4)
+    os.close(reader)
+
+
+def test_train_says_when_a_file_has_the_old_defaults(cli, tmp_path):
+    for version, warns in ((1, True), (2, False)):
+        (tmp_path / "mine.toml").write_text(f"format = {version}\nopponent = 'nobody'")
+        errors = cli("train", tmp_path / "mine.toml", "--out", tmp_path / "run")[2]
+        assert ("write format = 2" in errors) == warns
 
 
 def test_a_budget_that_is_given_replaces_the_files(tmp_path):

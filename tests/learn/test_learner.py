@@ -61,6 +61,14 @@ def test_seeds_and_hyperparameters_are_vmapped_under_jit_and_scan():
     assert metrics["gap"][2].tolist() == [1, 1, 1]
 
 
+def test_a_config_may_hold_a_traced_number():
+    def clip_of(clip):
+        return jaxlocm.make_learner(CONFIG.model_copy(update={"clip": clip})).hyper.clip
+
+    assert jax.vmap(clip_of)(np.array([0.25, 0.5])).tolist() == [0.25, 0.5]
+    assert clip_of(1).dtype == np.float32
+
+
 def test_a_users_optimiser_descends_a_users_loss_in_a_users_network():
     _, states, metrics = sweep()
     # Adam's steps are as long as the learning rate while the gradient keeps its sign.

@@ -120,6 +120,7 @@ def test_studies_of_format_1_go_on_under_the_commands_that_began_them(tmp_path):
 
     shutil.copy(ROOT / "docs/results/tuning/deep-sets.json", tmp_path / "trials.json")
     fields = {"decks": "inspirai", "games": 15000, "seed": 1000, "validation_games": 2000}
+    fields |= {"chunks_per_checkpoint": 1000, "test_games": 2}
     assert len(tuning.tune(load_search(**fields), tmp_path, print).trials) == 8
     assert jaxlocm.load_config(tmp_path / "best.toml").optimizer == "adam"
     assert not (tmp_path / "runs").exists()
