@@ -15,6 +15,10 @@ def agreed(stop: int, seconds: float) -> tuple[int, float]:
     return int(everyone[:, 0].max()), float(everyone[0, 1])
 
 
+def wait_for_all() -> None:
+    agreed(0, 0)
+
+
 def gathered(state: LearnerState) -> LearnerState:
     if jax.process_count() == 1:
         return jax.device_get(state)

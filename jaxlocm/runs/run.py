@@ -22,7 +22,7 @@ from jaxlocm.learn.learner import LearnerState
 from jaxlocm.learn.losses import Metrics
 from jaxlocm.players.locations import find_checkpoint, newest_in
 from jaxlocm.runs.checkpoints import add_checkpoint
-from jaxlocm.runs.cluster import agreed, gathered
+from jaxlocm.runs.cluster import agreed, gathered, wait_for_all
 from jaxlocm.runs.evaluation import TEST, VALIDATION, measure
 from jaxlocm.runs.folder import Row, RunFolder
 from jaxlocm.runs.trainer import Trainer
@@ -71,12 +71,15 @@ def run_seeds(
         for folder, config in zip(folders, configs.values(), strict=True) if leads else ():
             held.enter_context(folder.opened(config, resume))
         caught = held.enter_context(_signals())
+        # Processes must first meet within 30 seconds, and one may take far longer to compile.
+        wait_for_all()
         runs = [
             _Run(config, folder, resume, leads, report, stores_program)
             for folder, config in zip(folders, configs.values(), strict=True)
         ]
         if len(runs) > 1:  # compiles before the clock starts
             jax.block_until_ready(runs[0].trainer.train_chunks([run.state for run in runs], 0, 0))
+        wait_for_all()
         now = runs[0].trainer.now
         stop, clock = 0, now()
         while not stop and (going := [run for run in runs if not run.is_finished]):

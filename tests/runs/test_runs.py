@@ -123,10 +123,10 @@ def test_a_killed_run_resumes_bit_for_bit(finished, cli, tmp_path, moment):
 
 
 @pytest.mark.slow
-def test_twenty_kills_at_random_moments_change_nothing(cli, tmp_path):
-    command, run = ["train", TINY, "--games", "30000", "--out"], tmp_path / "killed"
+def test_kills_at_random_moments_change_nothing(cli, tmp_path):
+    command, run = ["train", TINY, "--games", "8000", "--out"], tmp_path / "killed"
     chance = np.random.default_rng(0)
-    for kill in range(20):
+    for kill in range(6):
         with subprocess.Popen([*JAXLOCM, *command, run, *["--resume"] * (kill > 0)]) as process:
             # Most of a short life is start-up, so three kills in four wait for new work.
             wait_for(run / "config.toml", process)

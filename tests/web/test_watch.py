@@ -3,9 +3,13 @@
 import json
 import re
 
+import jax
+import numpy as np
 import pytest
 from browser import chromium_page
 from helpers import SAVED_RUN, TINY, json_lines
+
+import jaxlocm
 
 RECORDS = TINY.with_name("records-format-1.jsonl.gz")
 
@@ -57,8 +61,11 @@ def test_the_page_steps_by_keyboard_and_needs_nothing_else(cli, tmp_path, monkey
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", ["dqn", "turn-dqn"])
 def test_a_dqn_has_opinions_too(cli, tmp_path, preset):
-    fields = "--games", 50, "--memory-turns", 2, "--validation-games", 2, "--test-games", 2
-    assert cli("train", preset, *fields, "--out", tmp_path / "run")[0] == 0
+    config = jaxlocm.load_config(preset, memory_turns=2, width=4)
+    network, generator = jaxlocm.make_network(config), np.random.default_rng(0)
+    shapes = jax.eval_shape(network.init_params, jax.random.key(0))
+    params = jax.tree.map(lambda x: generator.normal(0, 0.2, x.shape).astype(np.float32), shapes)
+    jaxlocm.Agent(config, network, params).save(tmp_path / "run")
     assert cli("watch", tmp_path / "run", "random", "--out", tmp_path / "game.html")[0] == 0
     first = frames_in(tmp_path / "game.html")[0]
     assert first["opinion"]["moves"][0][0] == first["move"]["words"]
