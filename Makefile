@@ -2,10 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The CUDA extra that this machine's driver supports, if any. `make train CUDA=` installs none.
+CUDA ?= $(shell $(PYTHON) -m jaxlocm.system.nvidia 2>/dev/null)
 
 .PHONY: train test check
 
-train: $(VENV)/installed
+train: $(VENV)/installed$(CUDA:%=-%)
 	$(BIN)/jaxlocm train $(ARGS)
 
 test: $(VENV)/installed-dev
@@ -23,6 +25,10 @@ $(BIN)/pip:
 
 $(VENV)/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/installed-cuda $(VENV)/installed-cuda12: $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip

@@ -48,7 +48,7 @@ def collect(params: Any, batch: Any, key: Array) -> tuple[Any, Step]:
     def play(batch: Any, key: Array) -> tuple[Any, Step]:
         observation = jax.vmap(env.observe)(batch.states)
         output = forward(params, observation)
-        action = jax.random.categorical(key, output.logits)
+        action = jaxlocm.sample_action(key, observation.legal_action_mask, output.logits)
         batch, value = games.step(batch, action), sign_of_mover(observation) * output.value
         outcome = batch.states.rewards[:, 0], batch.states.terminated
         return batch, Step(observation, action, log_prob_of(output.logits, action), value, *outcome)

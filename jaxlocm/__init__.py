@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxlocm.env.auto_reset import AutoReset as AutoReset
     from jaxlocm.env.environment import Env as Env
     from jaxlocm.env.observation import Observation as Observation
+    from jaxlocm.env.sampling import sample_action as sample_action
     from jaxlocm.env.state import State as State
     from jaxlocm.game.cards import Card as Card
     from jaxlocm.learn.factory import make_learner as make_learner
@@ -69,6 +70,7 @@ _HOMES = {
     "read_games": "protocol.replay",
     "register_encoder": "agent.encoders",
     "run_training": "runs.run",
+    "sample_action": "env.sampling",
 }
 __all__ = sorted(_HOMES)
 

@@ -2,18 +2,16 @@
 
     python scripts/bench_scaling.py [PRESET_OR_FILE]
 
-Memory is the compiler's own count, over all devices. The last line is for the GPU preset on one
-device, compiled for this machine's backend and not run.
+Memory is the compiler's own count, over all devices.
 """
 
 import sys
 from functools import partial
 
 import jax
-import numpy as np
 
 import jaxlocm
-from jaxlocm.bench import workloads
+from jaxlocm.bench import environment, workloads
 from jaxlocm.bench.timing import measure
 from jaxlocm.runs.compiling import memory_needed
 
@@ -22,7 +20,7 @@ devices = jax.local_device_count()
 default = jaxlocm.load_config(*sys.argv[1:2], games=10**9)
 
 for num_envs in (1024, 16384):
-    start, play = workloads.random_play_programs("1.5", num_envs)
+    start, play = environment.random_play_programs("1.5", num_envs)
     # More games make more minibatches of the same size.
     minibatches = default.minibatches * num_envs // default.num_envs
     config = jaxlocm.load_config(
@@ -35,8 +33,8 @@ for num_envs in (1024, 16384):
     for name, workload, compiled in (
         (
             "random play",
-            partial(workloads.random_play, "1.5", num_envs),
-            play.lower(start(np.arange(devices))).compile(),
+            partial(environment.random_play, "1.5", num_envs),
+            play.lower(start(jax.random.split(jax.random.key(0), devices))).compile(),
         ),
         ("training", partial(workloads.training, config), jaxlocm.Trainer(config).compile()),
     ):
@@ -48,6 +46,3 @@ for num_envs in (1024, 16384):
             f"{name}, {num_envs:,} environments: {speed} steps/s, {each / 1024:.1f} KiB each",
             flush=True,
         )
-
-gpu_preset = jaxlocm.Trainer(jaxlocm.load_config("gpu"), jax.local_devices()[:1])
-print(f"the gpu preset on one device: {memory_needed(gpu_preset.compile()) / 2**20:,.0f} MiB")

@@ -71,7 +71,7 @@ def compare(gym_locm: Any) -> None:
     import jax
 
     import jaxlocm
-    from jaxlocm.bench import workloads
+    from jaxlocm.bench import environment, workloads
     from jaxlocm.system.machine import cpu_name
 
     def their_rate(name: str) -> float:
@@ -81,8 +81,8 @@ def compare(gym_locm: Any) -> None:
     jaxlocm.configure_jax()
     print(f"{cpu_name()}: jaxlocm on {jax.local_devices()}, gym-locm on one core")
     planned: dict[str, Any] = {
-        PLAY_15: partial(workloads.random_play, "1.5", workloads.usual_num_envs()),
-        PLAY_12: partial(workloads.random_play, "1.2", workloads.usual_num_envs()),
+        PLAY_15: partial(environment.random_play, "1.5", workloads.usual_num_envs()),
+        PLAY_12: partial(environment.random_play, "1.2", workloads.usual_num_envs()),
         GREEDY: workloads.greedy_games,
     }
     for name, workload in planned.items():

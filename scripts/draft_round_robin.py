@@ -54,7 +54,7 @@ def main(name: str) -> None:
     for number, (drafter, row) in enumerate(zip(names, 100 * scores, strict=True), start=1):
         cells = " | ".join("" if np.isnan(rate) else f"{rate:.1f}" for rate in row.mean(axis=1))
         by_draft = np.nanmean(row[: len(DRAFT_METHODS)], axis=0)
-        low, high = mean_interval(by_draft)
+        low, high = mean_interval(by_draft, (0, 100))
         print(f"| {number} {drafter} | {cells} | {by_draft.mean():.1f} ({low:.1f}-{high:.1f}) |")
 
 

@@ -53,7 +53,7 @@ def step(key: Array, state: jaxlocm.State, searching_seat: Array) -> jaxlocm.Sta
         num_simulations=SIMULATIONS,
         invalid_actions=~state.legal_action_mask,
     )
-    at_random = jax.random.categorical(random_key, priors)
+    at_random = jaxlocm.sample_action(random_key, state.legal_action_mask)
     action = jnp.where(state.current_player == searching_seat, searched.action, at_random)
     return jax.vmap(env.step)(state, action)
 

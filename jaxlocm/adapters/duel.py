@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxlocm.arrays.chance import split, uniform
+from jaxlocm.arrays.chance import fold_in, split, uniform
 from jaxlocm.arrays.ops import select, stack
 from jaxlocm.env.auto_reset import replace_ended
 from jaxlocm.env.builders import default_builder
@@ -40,7 +40,10 @@ class Glimpse(NamedTuple):
 def new_duels(
     env: Env, count: int, opponent: Player, key: PRNGKeyArray, chance_second: float
 ) -> Duel:
-    """A batch of games, each at the agent's first decision. `env.builder` builds its deck."""
+    """A batch of games, each at the agent's first decision. `env.builder` builds its deck.
+
+    `key` is raw key data: one for the batch, or one for each game.
+    """
 
     def new_duel(key: PRNGKeyArray) -> Duel:
         deal_key, seat_key, own_key, their_key, play_key = split(key, 5)
@@ -54,7 +57,8 @@ def new_duels(
         state = at_battle_start(battle_with(env.rules, dealt, picks))
         return _let_opponent_play(env, opponent, Duel(state, seat, opponent.memory, play_key))
 
-    return jax.vmap(new_duel)(split(key, count))
+    keys = split(key, count) if key.ndim == 1 else jax.vmap(fold_in, (0, None))(key, 0)
+    return jax.vmap(new_duel)(keys)
 
 
 @functools.partial(jax.jit, static_argnums=0)

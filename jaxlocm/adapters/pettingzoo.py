@@ -1,6 +1,7 @@
 """The whole game, for two agents, as a PettingZoo AEC environment."""
 
 import functools
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -8,32 +9,46 @@ import numpy as np
 from jax import Array
 
 from jaxlocm.adapters import OBSERVATION_BOUND
+from jaxlocm.adapters.rendering import FRAMES_PER_SECOND, RENDER_MODES, checked_mode, rendered
 from jaxlocm.catalog.environments import make
 from jaxlocm.env.environment import Env
+from jaxlocm.env.observation import flat_size
 from jaxlocm.env.state import State, seen_from
 from jaxlocm.game.actions import NUM_ACTIONS
+from jaxlocm.game.rules import rules_named
+from jaxlocm.system.arguments import whole_number
 from jaxlocm.system.errors import needs_extra
 
 with needs_extra("pettingzoo"):
-    from gymnasium.spaces import Box, Dict, Discrete, Space
+    from gymnasium.spaces import Box, Dict, Space
     from pettingzoo import AECEnv
+
+    from jaxlocm.adapters.spaces import Actions
 
 
 class LocmEnv(AECEnv):
     """Without `decks` the agents build their own first, and observations end with the offer."""
 
-    metadata: dict[str, Any] = {"name": "locm_v0", "render_modes": [], "is_parallelizable": False}  # noqa: RUF012
+    metadata: dict[str, Any] = {  # noqa: RUF012
+        "name": "locm_v0",
+        "render_modes": RENDER_MODES,
+        "render_fps": FRAMES_PER_SECOND,
+        "is_parallelizable": False,
+    }
 
     def __init__(
-        self, rules: str = "1.5", decks: str | None = None, mean_deck_card: bool = False
+        self,
+        rules: str = "1.5",
+        decks: str | Path | None = None,
+        mean_deck_card: bool = False,
+        render_mode: str | None = None,
     ) -> None:
         super().__init__()
-        self._env, self._chance = make(f"locm-{rules}", decks), np.random.default_rng()
-        self._vector = functools.partial(_vector_of, self._env, mean_deck_card)
+        self._env = make(f"locm-{rules_named(rules).version}", decks)
+        self._chance, self._mean_deck_card = np.random.default_rng(), mean_deck_card
+        self.render_mode = checked_mode(render_mode)
         self.possible_agents = ["player_0", "player_1"]
-        shape = jax.eval_shape(
-            self._vector, jax.eval_shape(self._env.init, jax.random.key(0)), 0
-        ).shape
+        shape = (flat_size(self._env.rules, mean_deck_card, with_offer=decks is None),)
         self.observation_spaces = {
             agent: Dict(
                 observation=Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, shape, np.float32),
@@ -41,7 +56,7 @@ class LocmEnv(AECEnv):
             )
             for agent in self.possible_agents
         }
-        self.action_spaces = {agent: Discrete(NUM_ACTIONS) for agent in self.possible_agents}
+        self.action_spaces = {agent: Actions(NUM_ACTIONS) for agent in self.possible_agents}
 
     def observation_space(self, agent: str) -> Space:
         return self.observation_spaces[agent]
@@ -51,7 +66,7 @@ class LocmEnv(AECEnv):
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         if seed is not None:
-            self._chance = np.random.default_rng(seed)
+            self._chance = np.random.default_rng(whole_number("seed", seed))
         self.agents = list(self.possible_agents)
         self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
         self._show(self._env.init(self._chance.integers(2**32, size=2, dtype=np.uint32)))
@@ -69,12 +84,17 @@ class LocmEnv(AECEnv):
         may_move = seat == self._state.current_player.item() and not self._state.terminated
         mask = np.asarray(self._state.legal_action_mask) & may_move
         return {
-            "observation": np.array(self._vector(self._state, seat)),
+            "observation": np.array(_vector_of(self._env, self._mean_deck_card, self._state, seat)),
             "action_mask": mask.astype(np.int8),
         }
 
-    def render(self) -> None:
-        """There are no render modes."""
+    def action_masks(self) -> np.ndarray:
+        """Of the agent to move, as booleans, for sb3-contrib's `MaskablePPO`."""
+        return self.observe(self.agent_selection)["action_mask"].astype(bool)
+
+    def render(self) -> Any:
+        """The game as the agent to move sees it."""
+        return rendered(self._state, int(self._state.current_player), self.render_mode)
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -88,6 +108,8 @@ class LocmEnv(AECEnv):
         self.infos = {
             agent: {"illegal_action": bool(state.illegal_action)} for agent in self.agents
         }
+        if self.render_mode == "human":
+            self.render()
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -33,6 +33,7 @@ from jaxlocm.players.player import Player
 from jaxlocm.players.q_values import QFunction, Rewards
 from jaxlocm.players.search import searching_player
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.spelling import as_path
 
 COLDEST, HOTTEST = 1e-3, 1e3  # temperatures beyond these overflow, or drown the mask
 
@@ -86,7 +87,7 @@ class Agent:
             player = player.with_decks(neural_builder(network, self.params, heat or None))
         elif is_builder_name(config.decks):  # an agent must open without the files it learned on
             player = player.with_decks(builder_named(config.decks, network.rules))
-        return remembering(player, config.memory_turns)
+        return remembering(player, config.memory_turns).made_for(config.rules)
 
     def save(self, path: str | Path) -> None:
         """Writes a new folder, which `load_agent`, `init` and every player's name then take."""
@@ -95,9 +96,7 @@ class Agent:
                 "these weights do not fit the network; of a vmapped state, save one agent at a time"
             )
         own = None if self.network == make_network(self.config) else _class_name(self.network)
-        checkpoint.save(
-            Path(path).expanduser(), self.config, Progress(), {"params": self.params}, own
-        )
+        checkpoint.save(as_path(path), self.config, Progress(), {"params": self.params}, own)
 
     def _guide(self) -> Partial:
         """For a search: its value is that of ending the turn."""
@@ -127,7 +126,7 @@ def load_agent(name: str | Path, *, network: nn.Module | None = None) -> Agent:
 
     An agent that was trained with `make_learner(config, network=...)` needs that `network` again.
     """
-    path = trained_agent(str(Path(name).expanduser()) if str(name).startswith("~") else str(name))
+    path = trained_agent(name)
     manifest = read_manifest(path)
     if manifest.network is not None and network is None:
         raise JaxlocmError(

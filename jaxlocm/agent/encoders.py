@@ -14,6 +14,7 @@ from jaxlocm.game.rules import rules_named
 from jaxlocm.nets.deep_sets import DeepSets
 from jaxlocm.nets.mlp import MLP, SlotMLP
 from jaxlocm.nets.set_transformer import SetTransformer
+from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError, unknown_name
 
 EncoderFactory = Callable[[Config], nn.Module]
@@ -52,6 +53,8 @@ _registered: dict[str, EncoderFactory] = {}
 
 def register_encoder(name: str, factory: EncoderFactory) -> None:
     """Makes `encoder = name` mean `factory(config)`, a flax module that returns an `Encoding`."""
+    require_type("name", name, str, "a string")
+    require_type("factory", factory, Callable, "a function from a config to a flax module")
     if name in BUILT_IN:
         raise JaxlocmError(f"{name} is a built-in encoder; choose another name")
     _registered[name] = factory

@@ -14,11 +14,13 @@ from jaxlocm.nets.deck_input import DeckInput
 from jaxlocm.nets.network import Network
 from jaxlocm.nets.turn_memory import TurnMemory
 from jaxlocm.players.q_values import QFunction
+from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError
 
 
 def make_network(config: Config) -> Network:
     """The network that `config` describes, without weights: `init_params(key)` makes those."""
+    require_type("config", config, Config, "a Config, from load_config")
     rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
     deck_input = DeckInput(
         rules, config.deck_input != "mean", config.deck_input == "undrawn-set", dtype
@@ -39,6 +41,7 @@ def make_network(config: Config) -> Network:
         sees_curve=config.deck_curve,
         values_creatures=config.action_head == "creatures",
         products=config.product_features,
+        learns_card_values=config.deck_head == "values",
         turn_memory=TurnMemory(config.memory_turns, dtype) if config.memory_turns else None,
     )
 
@@ -58,6 +61,7 @@ def network_for(config: Config, given: nn.Module | None) -> Network:
             deck_width=config.deck_width,
             sees_curve=config.deck_curve,
             products=config.product_features,
+            learns_card_values=config.deck_head == "values",
         )
     if given.rules.version != config.rules:
         raise JaxlocmError(f"the network is for LOCM {given.rules.version}, not {config.rules}")

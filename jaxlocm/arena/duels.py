@@ -76,7 +76,7 @@ class Duels:
         question += b"%d" % self.played
         if (answer := self.journal.recall(question)) is not None:
             return np.unpackbits(np.frombuffer(answer, np.uint8), count=len(deals))
-        mesh, size = Mesh(jax.local_devices(), "games"), batch_size()
+        mesh, size = Mesh(jax.local_devices(), "games"), batch_size(len(deals))
         batches = np.resize(np.arange(len(deals)), (-(-len(deals) // size), size))
         results = [
             _on_devices(self.env, mesh, players, key, pairs[at], deals[at]) for at in batches
@@ -99,11 +99,11 @@ def paired(first: Shaped[Card, "*pairs 30"], second: Shaped[Card, "*pairs 30"]) 
 def _on_devices(
     env: Environment, mesh: Mesh, players: tuple, key: Array, pairs: Pairs, deals: Array
 ) -> Array:
-    play = functools.partial(_first_won, env)
+    play = functools.partial(first_seat_wins, env)
     return over_devices(play, mesh, shared=(players, key), divided=(pairs, deals))
 
 
-def _first_won(
+def first_seat_wins(
     env: Environment, players: tuple[Player, ...], key: Array, pairs: Pairs, deals: Array
 ) -> Bool[Array, " games"]:
     """A single player takes both seats, and is asked only once a step."""

@@ -26,6 +26,8 @@ from jaxlocm.system.devices import quick_compiler_options
 
 # Enough for 125 rounds of full boards. From round 50 every turn costs its player health.
 MAX_RECORDED_STEPS = 2048
+# Games on each device.
+CPU_BATCHES, GPU_BATCHES = (8, 128), (2, 16, 64, 256, 1024, 4096)
 FIRST_OF_KIND = np.array([PASS, FIRST_SUMMON, FIRST_USE, FIRST_ATTACK], np.int32)
 
 
@@ -54,9 +56,15 @@ def game_keys(key: PRNGKeyArray, number: Int[Array, ""] | int) -> GameKeys:
     return GameKeys(keys[0], keys[1:3], keys[3 + number % 2])
 
 
-def batch_size() -> int:
-    """A batch lasts as long as its longest game, so on a CPU small ones waste less."""
-    return jax.local_device_count() * (128 if jax.default_backend() == "cpu" else 4096)
+def batch_size(games: int | None = None) -> int:
+    """For so many games, or the largest. Each size is compiled, so there are only a few.
+
+    A batch lasts as long as its longest game, so on a CPU small ones waste less.
+    """
+    devices = jax.local_device_count()
+    sizes = CPU_BATCHES if jax.default_backend() == "cpu" else GPU_BATCHES
+    fitting = (size for size in sizes if games is not None and devices * size >= games)
+    return devices * next(fitting, sizes[-1])
 
 
 def play_games(
@@ -64,11 +72,12 @@ def play_games(
 ) -> Iterator[Games]:
     """Plays `count` games on all local devices, and yields them a batch at a time."""
     mesh = Mesh(jax.local_devices(), "games")
-    size = batch_size()
+    size = batch_size(count)
     a, b, key_data = jax.device_get((a, b, jax.random.key_data(key)))
 
     def start(first: int) -> Games:
-        numbers = np.arange(first, first + size, dtype=np.int32)
+        # Padding repeats the last game, and so cannot make the batch last longer.
+        numbers = np.arange(first, first + size, dtype=np.int32).clip(max=count - 1)
         return _compiled_play()(rules, mesh, keep_actions, a, b, key_data, numbers)
 
     following = start(0)
@@ -88,7 +97,7 @@ def _compiled_play() -> Callable[..., Games]:
 def _play_on_devices(
     rules: Rules, mesh: Mesh, keep_actions: bool, a: Player, b: Player, key: Array, numbers: Array
 ) -> Games:
-    play = functools.partial(_play_batch, rules, keep_actions)
+    play = functools.partial(play_batch, rules, keep_actions)
     return over_devices(play, mesh, shared=(a, b, key), divided=(numbers,))
 
 
@@ -118,7 +127,7 @@ class _Table(NamedTuple):
     tally: Int[Array, "kind=4"]
 
 
-def _play_batch(
+def play_batch(
     rules: Rules, keep_actions: bool, a: Player, b: Player, key: PRNGKeyArray, numbers: Array
 ) -> Games:
     env = Env(rules, auto_pass=True)

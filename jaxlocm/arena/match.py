@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from jaxlocm.protocol.answers import PASS_COMMAND
 from jaxlocm.protocol.records import Record, definition_of, new_record, table_for
 from jaxlocm.protocol.replay import replayed
 from jaxlocm.protocol.translate import lines_of
+from jaxlocm.system.arguments import whole_number
 from jaxlocm.system.errors import JaxlocmError
 
 MOST_GAMES = 10**8
@@ -31,6 +33,7 @@ class Match(NamedTuple):
     a_won: Bool[np.ndarray, " games"]  # A is first in the even-numbered games
     faults: tuple[Counter[str], Counter[str]]  # games that A and B lost outside the rules, by kind
     tally: Counter[str]  # of rounds, and of A's actions by kind
+    skipped: list[int]  # illegal actions of A and of B, which only an outside bot survives
 
     @property
     def result(self) -> WinRate:
@@ -46,7 +49,7 @@ class Match(NamedTuple):
 
 def match_key(seed: int, stream: int = 0) -> PRNGKeyArray:
     """Matches of different streams never share deals, whatever their seeds. Users get stream 0."""
-    if not 0 <= seed < 2**32:
+    if not 0 <= (seed := whole_number("seed", seed, least=None)) < 2**32:
         raise JaxlocmError(f"the seed must be from 0 to {2**32 - 1}, not {seed}")
     return jax.random.wrap_key_data(
         jnp.array([0x5EED0000 + (stream << 8), seed], np.uint32), impl="threefry2x32"
@@ -65,6 +68,7 @@ def play_match(
     on_progress: Callable[[int], object] | None = None,
 ) -> Match:
     """Plays each of `games / 2` deals from both seats. `jobs` only matters with an outside bot."""
+    games = whole_number("games", games, least=None)
     if games % 2 or not 2 <= games <= MOST_GAMES:
         raise JaxlocmError(
             f"games must be even, as each deal is played from both seats, and from 2 to "
@@ -72,7 +76,7 @@ def play_match(
         )
     if on_record is not None or not (isinstance(a, Player) and isinstance(b, Player)):
         _require_known_cards(rules)
-    match, played = Match(np.zeros(games, bool), (Counter(), Counter()), Counter()), 0
+    match, played = Match(np.zeros(games, bool), (Counter(), Counter()), Counter(), [0, 0]), 0
 
     def note(a_won: bool, fault: str | None, record: Callable[[], Record]) -> None:
         if fault is not None:
@@ -97,6 +101,7 @@ def play_match(
         for played, game in enumerate(refereed, start=1):
             match.a_won[played - 1] = game.a_won
             match.tally.update(_tally(game.record, seat=(played - 1) % 2))
+            match.skipped[:] = map(operator.add, match.skipped, game.skipped)
             note(game.a_won, game.fault.kind if game.fault else None, game.record.copy)
             if on_progress is not None:
                 on_progress(played)

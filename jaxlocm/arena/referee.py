@@ -29,6 +29,7 @@ class RefereedGame(NamedTuple):
     record: Record  # without its derived fields
     a_won: bool
     fault: Fault | None  # the loser's
+    skipped: tuple[int, int]  # illegal actions of A and of B
 
 
 def referee_games(
@@ -88,7 +89,7 @@ class Referee:
         seat_of_a = number % 2
         seats: list[Seat] = []
         picks: list[list[int]] = []
-        table = record = fault = None
+        skipped, table, record, fault = [0, 0], None, None, None
         with contextlib.ExitStack() as processes:
             try:
                 for seat in (0, 1):
@@ -98,14 +99,16 @@ class Referee:
                     picks.append(seats[seat].build_deck(keys.decks[seat], dealt.pool))
                 record = self._record(dealt, picks)
                 table = table_for(definition_of(record))
-                _battle(table, seats, record["turns"])
+                _battle(table, seats, record["turns"], skipped)
                 winner = table.winner
             except Fault as error:
                 fault, loser = error, len(picks) if table is None else table.seat
                 record = record or self._record(dealt, picks)
                 record["turns"] = [turn for turn in record["turns"] if turn["actions"]]
                 record["forfeit"], winner = {"seat": loser, "reason": str(fault)}, 1 - loser
-        return RefereedGame(record, winner == seat_of_a, fault)
+        return RefereedGame(
+            record, winner == seat_of_a, fault, (skipped[seat_of_a], skipped[1 - seat_of_a])
+        )
 
     def _sit(
         self, contestant: Contestant, seat: int, keys: GameKeys, processes: contextlib.ExitStack
@@ -113,7 +116,7 @@ class Referee:
         if isinstance(contestant, Player):
             return OwnSeat(self._rules, contestant, keys.moves)
         process = processes.enter_context(self._started(contestant))
-        return OutsideSeat(self._rules, seat, process, contestant.time_scale)
+        return OutsideSeat(self._rules, seat, process, contestant)
 
     @contextlib.contextmanager
     def _started(self, bot: OutsideBot) -> Iterator[BotProcess]:
@@ -142,7 +145,7 @@ class Referee:
         )
 
 
-def _battle(table: Table, seats: Sequence[Seat], turns: list[Record]) -> None:
+def _battle(table: Table, seats: Sequence[Seat], turns: list[Record], skipped: list[int]) -> None:
     """As the official referee does, skips illegal commands and a PASS in the middle of a line."""
     while not table.is_over:
         performed: list[str] = []
@@ -151,6 +154,8 @@ def _battle(table: Table, seats: Sequence[Seat], turns: list[Record]) -> None:
             if command != PASS_COMMAND and command in table.legal:
                 table.perform(command)
                 performed.append(str(command))
+            elif command != PASS_COMMAND:
+                skipped[table.seat] += 1
             if table.is_over:
                 return
         table.perform(PASS_COMMAND)

@@ -18,10 +18,12 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.decks import Picks, Pool
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
+from jaxlocm.players.names import OUTSIDE_2022
 from jaxlocm.players.player import Memory, Player
 from jaxlocm.protocol import answers
 from jaxlocm.protocol.answers import PASS_COMMAND, Command
 from jaxlocm.protocol.messages import deck_turn
+from jaxlocm.protocol.numbering import ids_of_2022, renumbered_command, renumbered_turn
 from jaxlocm.protocol.table import Table
 from jaxlocm.protocol.translate import lines_of
 from jaxlocm.system.errors import JaxlocmError
@@ -38,16 +40,18 @@ class OutsideBot(NamedTuple):
 
     command: tuple[str, ...]
     time_scale: float = 1.0  # multiplies the official time limits
+    numbers_as_in_2022: bool = False
 
     @staticmethod
-    def parse(command_line: str, time_scale: float = 1.0) -> "OutsideBot":
+    def parse(name: str, time_scale: float = 1.0) -> "OutsideBot":
+        command_line = name.partition(":")[2]
         try:
             command = tuple(shlex.split(command_line))
         except ValueError as error:
             raise JaxlocmError(f"cannot read the command {command_line!r}: {error}") from None
         if not command or not shutil.which(command[0]):
-            raise JaxlocmError(f"cmd:{command_line} does not start with a program that can be run")
-        return OutsideBot(command, time_scale)
+            raise JaxlocmError(f"{name} does not start with a program that can be run")
+        return OutsideBot(command, time_scale, name.startswith(OUTSIDE_2022))
 
 
 class Seat(Protocol):
@@ -95,8 +99,8 @@ def _act(
 
 
 class OutsideSeat:
-    def __init__(self, rules: Rules, seat: int, process: BotProcess, time_scale: float) -> None:
-        self._rules, self._seat, self._process, self._time_scale = rules, seat, process, time_scale
+    def __init__(self, rules: Rules, seat: int, process: BotProcess, bot: OutsideBot) -> None:
+        self._rules, self._seat, self._process, self._bot = rules, seat, process, bot
 
     def build_deck(self, key: PRNGKeyArray, pool: Pool) -> list[int]:
         cards = lines_of(pool)
@@ -118,12 +122,20 @@ class OutsideSeat:
 
     def commands(self, table: Table) -> Iterator[Command]:
         seconds = FIRST_TURN if table.position.turn < 2 else BATTLE_TURN
-        with self._answer(table.turn().message(), seconds) as answer:
-            return iter(answers.parse_battle_answer(answer))
+        turn, is_renumbered = table.turn(), self._bot.numbers_as_in_2022 and self._rules.areas
+        if is_renumbered:
+            turn = renumbered_turn(turn, ids_of_2022(table.copies))
+        with self._answer(turn.message(), seconds) as answer:
+            commands = answers.parse_battle_answer(answer)
+        for command in commands:
+            if is_renumbered:  # anew for each, since the one before may have placed a copy
+                ours = {theirs: ours for ours, theirs in ids_of_2022(table.copies).items()}
+                command = renumbered_command(command, ours)
+            yield command
 
     @contextlib.contextmanager
     def _answer(self, message: str, seconds: float) -> Iterator[str]:
         try:
-            yield self._process.ask(message, seconds * self._time_scale)
+            yield self._process.ask(message, seconds * self._bot.time_scale)
         except JaxlocmError as error:
             raise Fault("unparsable", str(error)) from None

@@ -44,10 +44,23 @@ def win_rate(won: Bool[np.ndarray, " games"]) -> WinRate:
     return WinRate(won.size, first + second, float(won.mean()), interval, first, second)
 
 
-def mean_interval(samples: Float[np.ndarray, " deals"]) -> tuple[float, float]:
-    """At 95%, of the mean of one number for each deal."""
-    margin = Z95 * samples.std(ddof=1) / np.sqrt(len(samples))
-    return float(samples.mean() - margin), float(samples.mean() + margin)
+def mean_interval(
+    samples: Float[np.ndarray, " deals"], bounds: tuple[float, float] = (0, 1)
+) -> tuple[float, float]:
+    """At 95%, of the mean of one number for each deal, which must lie within `bounds`.
+
+    It is Student's, widened to allow for an outcome at either bound that no deal happened to show.
+    """
+    from scipy import special  # slow to import
+
+    count, mean = len(samples), float(samples.mean())
+    margin = 0.0
+    if count > 1:
+        margin = special.stdtrit(count - 1, 0.975) * samples.std(ddof=1) / np.sqrt(count)
+    unseen = 1 - 0.025 ** (1 / count)  # the likeliest that such an outcome can be
+    low, high = (mean + unseen * (bound - mean) for bound in bounds)
+    low, high = np.clip([min(mean - margin, low), max(mean + margin, high)], *bounds)
+    return float(low), float(high)
 
 
 class Ratings(NamedTuple):
@@ -60,22 +73,26 @@ class Ratings(NamedTuple):
 def bradley_terry(wins: Float[np.ndarray, "players players deals"], seed: int = 0) -> Ratings:
     """From each row player's wins against each column player, deal by deal.
 
-    Every pairing plays the same deals, so the interval comes from resampling whole deals.
+    Every pairing plays the same deals, so the interval comes from reweighting whole deals: a
+    Bayesian bootstrap. Each pairing also gets Jeffreys' prior, half a deal won and half a deal
+    lost, which leaves room for doubt about a player that was never beaten.
     """
-    deals = wins.shape[-1]
-    generator = np.random.default_rng(seed)
+    generator, is_pairing = np.random.default_rng(seed), 1 - np.eye(len(wins))
     resampled = [
-        _fit(wins @ generator.multinomial(deals, np.full(deals, 1 / deals)))
+        _fit(
+            wins @ generator.exponential(size=wins.shape[-1])
+            + is_pairing * 2 * generator.gamma(0.5, size=is_pairing.shape)
+        )
         for _ in range(RESAMPLES)
     ]
-    return Ratings(_fit(wins.sum(axis=-1)), np.quantile(resampled, [0.025, 0.975], axis=0).T)
+    # Half a win each way in every pairing keeps an unbeaten player's rating finite.
+    ratings = _fit(wins.sum(axis=-1) + 0.5 * is_pairing)
+    return Ratings(ratings, np.quantile(resampled, [0.025, 0.975], axis=0).T)
 
 
 def _fit(wins: Float[np.ndarray, "players players"]) -> Float[np.ndarray, " players"]:
     from scipy import optimize, special  # slow to import, and most commands need no ratings
 
-    # Half a win each way in every pairing keeps an unbeaten player's rating finite.
-    wins = wins + 0.5 * (1 - np.eye(len(wins)))
     wins = wins / wins.mean()
 
     def misfit(strengths: np.ndarray) -> tuple[Any, np.ndarray]:

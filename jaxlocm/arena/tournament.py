@@ -29,6 +29,7 @@ def play_tournament(
     names, players = list(contestants), list(contestants.values())
     won: dict[tuple[int, int], np.ndarray] = {}
     faults: list[Counter[str]] = [Counter() for _ in names]
+    skipped = np.zeros(len(names), int)
     for done, (row, column) in enumerate(combinations(range(len(names)), 2)):
         match = play_match(
             rules,
@@ -42,6 +43,7 @@ def play_tournament(
         won[row, column], won[column, row] = match.a_won, ~match.a_won
         faults[row] += match.faults[0]
         faults[column] += match.faults[1]
+        skipped[[row, column]] += match.skipped
 
     def matrix(entry: Callable[[np.ndarray], Any], diagonal: Any = None) -> list[list[Any]]:
         places = range(len(names))
@@ -61,6 +63,7 @@ def play_tournament(
                 "rating": float(ratings.ratings[at]),
                 "ci95": ratings.ci95[at].tolist(),
                 "faults": dict(faults[at]),
+                "skipped_actions": int(skipped[at]),
             }
             for at in np.argsort(-ratings.ratings, kind="stable")
         ],

@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Float, Int, Num, PRNGKeyArray, UInt32
 
 from jaxlocm.arrays.materialize import materialize
-from jaxlocm.arrays.ops import ranks
+from jaxlocm.arrays.ops import ranks, select
 
 ROW = 16
 
@@ -64,24 +64,21 @@ def by_weight(uniforms: Float[Array, "*shape"], weights: Sequence[float]) -> Int
 def sample(key: PRNGKeyArray, weights: Num[Array, " n"]) -> Int[Array, ""]:
     """One index, in proportion to the weights, and never one whose weight is 0.
 
-    It finds a row and then a place in it, since one long running sum is slow on a CPU.
+    It finds a row and then a place in it, since one long running sum is slow.
     """
-    rows = (
-        jnp.zeros(weights.size + -weights.size % ROW, weights.dtype)
-        .at[: weights.size]
-        .set(materialize(weights))
-    )
+    padding = jnp.zeros(-weights.size % ROW, weights.dtype)
+    rows = jnp.concatenate([materialize(weights), padding])
     rows = materialize(materialize(rows).astype(jnp.float32)).reshape(-1, ROW)
-    row_weights = jnp.dot(rows, np.ones(ROW, np.float32), precision="highest")
-    row, rest = _locate(uniform(key) * row_weights.sum(), row_weights)
-    place, _ = _locate(rest, rows[row])
+    row_weights = jnp.unstack(jnp.dot(rows, np.ones(ROW, np.float32), precision="highest"))
+    row, rest = materialize(_locate(uniform(key) * sum(row_weights), row_weights))
+    place, _ = _locate(rest, jnp.unstack(materialize(rows[row])))
     return row * ROW + place
 
 
-def _locate(point: Float[Array, ""], widths: Float[Array, " n"]) -> tuple[Array, Array]:
-    """The segment that a point falls in, and how far into it."""
-    precedes = np.triu(np.ones((widths.size, widths.size), np.float32), k=1)
-    starts = jnp.dot(widths, precedes, precision="highest")
-    reached = (widths > 0) & (starts <= point)
-    segment = jnp.where(reached, jnp.arange(widths.size), 0).max()
-    return segment, point - starts[segment]
+def _locate(point: Float[Array, ""], widths: Sequence[Array]) -> tuple[Array, Array]:
+    """The segment that a point falls in, and how far into it. Unrolled, this is one kernel."""
+    found, start = (jnp.int32(0), point), jnp.float32(0)
+    for segment, width in enumerate(widths):
+        found = select((width > 0) & (start <= point), (jnp.int32(segment), point - start), found)
+        start += width
+    return found

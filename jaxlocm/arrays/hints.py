@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import jax
 
-Hint = Literal["column_major", "materialize", "tiles", "sequential"]
+Hint = Literal["column_major", "materialize", "tiles", "separate_leaves", "sequential"]
 HINTS: frozenset[Hint] = frozenset(get_args(Hint))
 
 _is_off = os.environ.get("JAXLOCM_CPU_HINTS", "").lower() in ("0", "false", "off", "no")

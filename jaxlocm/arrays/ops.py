@@ -32,6 +32,13 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def entry(tree: Tree, index: Array) -> Tree:
+    """`take`, where an index that is out of range means a result that will not be used."""
+    # Clipped here, and not by the gather's mode, so that `checkify` finds nothing to report.
+    rows = jnp.clip(index, 0, len(jax.tree.leaves(tree)[0]) - 1)
+    return jax.tree.map(lambda leaf: jnp.take(leaf, rows, axis=0, mode="clip"), tree)
+
+
 def zeros(shapes: Tree, batch: tuple[int, ...] = ()) -> Tree:
     """Arrays for what `jax.eval_shape` gave, with the axes of `batch` before their own."""
     return jax.tree.map(lambda leaf: jnp.zeros((*batch, *leaf.shape), leaf.dtype), shapes)
@@ -46,6 +53,11 @@ def stack_columns(columns: Sequence[Array]) -> Float[Array, "*rows columns"]:
     return materialize(
         groups[0] if len(groups) == 1 else jnp.concatenate(materialize(groups), axis=-1)
     )
+
+
+def short_sum(values: Num[Array, "*rows n"]) -> Num[Array, "*rows"]:
+    """A sum over a few entries, written out so that it fuses with the work around it."""
+    return sum(jnp.unstack(values, axis=-1), jnp.int32(0))
 
 
 def first(mask: Bool[Array, "*rows n"]) -> Int[Array, "*rows"]:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlocm.system.imports import when_imported
+
 WORD_BITS = 32
 
 
@@ -60,7 +62,14 @@ class Packed:
         dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
         jax.tree_util.register_dataclass(cls)
         cls.words = tuple(cls.__annotations__)
+        when_imported("flax.serialization", cls._register_with_flax)
         cls.bits = {name: field for name, field in vars(cls).items() if isinstance(field, Bits)}
+
+    @classmethod
+    def _register_with_flax(cls, serialization: Any) -> None:
+        serialization.register_serialization_state(
+            cls, lambda record: dict(vars(record)), lambda _, words: cls(**words), override=True
+        )
 
     if TYPE_CHECKING:  # each subclass gets a dataclass's constructor
 

@@ -1,7 +1,6 @@
 """A bot's compiled programs, kept on disk so that it starts without tracing or compiling."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Literal, get_args
 
 import jax
@@ -11,6 +10,7 @@ from jaxlocm.game.rules import Rules, is_values_file
 from jaxlocm.players.locations import checkpoint_named, manifest_text, without_search
 from jaxlocm.system import programs
 from jaxlocm.system.files import read_text
+from jaxlocm.system.spelling import as_path
 
 Task = Literal["deck", "turn"]
 
@@ -23,7 +23,7 @@ class Programs:
         self._loaded: dict[tuple[Rules, Task], Compiled] = {}
         self._device = jax.local_devices()[:1]
         checkpoint, (name, search_width) = checkpoint_named(player), without_search(player)
-        builder = read_text(Path(decks)) if decks and is_values_file(decks) else decks
+        builder = read_text(as_path(decks)) if decks and is_values_file(decks) else decks
         self._recipe = manifest_text(checkpoint) if checkpoint else name, search_width, builder
 
     def get(self, rules: Rules, task: Task) -> Compiled:

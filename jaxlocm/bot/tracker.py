@@ -1,9 +1,10 @@
 """What a bot must remember between turns, because the referee does not repeat it."""
 
+from collections.abc import Callable
+
 from jaxlocm.game.rules import DECK_SIZE, MAX_MANA
 from jaxlocm.protocol.messages import IN_HAND, ON_ENEMY_BOARD, CardLine, Turn
-
-LAST_CARD_2022 = 2 * DECK_SIZE
+from jaxlocm.protocol.numbering import LAST_PICK_2022
 
 
 class Tracker:
@@ -16,7 +17,7 @@ class Tracker:
         self._previous: Turn | None = None
         self._drawn: dict[int, int] = {}  # card ids by instance id
         self._numbers_as_in_2022 = False
-        self._highest_instance = LAST_CARD_2022
+        self._highest_instance = LAST_PICK_2022
 
     @property
     def has_battled(self) -> bool:
@@ -54,11 +55,22 @@ class Tracker:
         actions = [action.split() for action in turn.enemy_actions]
         played = [int(source) for _, verb, source, _ in actions if verb != "ATTACK"]
         self._numbers_as_in_2022 |= any(instance % 2 for instance in (*self._drawn, *played))
+        self._numbers_as_in_2022 |= self._picks_count_from_one()
         # An enemy copy is either still on the board, or died attacking and so was named.
         named = [int(source) for _, _, source, _ in actions]
         self._highest_instance = max(
             self._highest_instance, *named, *(c.instance for c in turn.cards), 0
         )
+
+    def _picks_count_from_one(self) -> bool:
+        """An id says which pick a card was, so the deck tells the numberings apart at once."""
+        picks, before = [card.id for card in self.deck], DECK_SIZE * (self.turn_number % 2)
+
+        def fits(pick_of: Callable[[int], int]) -> bool:
+            places = ((pick_of(each) - before, card) for each, card in self._drawn.items())
+            return all(0 <= place < len(picks) and picks[place] == card for place, card in places)
+
+        return fits(lambda instance: instance - 1) and not fits(lambda instance: instance // 2)
 
     def _mark_drawn(self, card_id: int) -> None:
         for at, card in enumerate(self.deck):
@@ -88,4 +100,7 @@ def _is_second(turn: Turn) -> bool:
     own = [card.instance for card in turn.cards if card.location != ON_ENEMY_BOARD]
     if turn.rules.draft:
         return any(instance % 2 == 0 for instance in own)
+    hand = [card.instance for card in turn.at(IN_HAND)]
+    if any(instance % 2 for instance in hand):  # numbered as in 2022
+        return min(hand) > DECK_SIZE
     return bool(own) and min(own) >= 2 * DECK_SIZE

@@ -9,10 +9,11 @@ from jaxlocm.env.environment import Env
 from jaxlocm.files.cards import every_copy
 from jaxlocm.files.custom_rules import customised
 from jaxlocm.game.decks import DeckBuilder
-from jaxlocm.game.rules import MINI, VERSIONS
+from jaxlocm.game.rules import MINI, VERSIONS, version_named
 from jaxlocm.mini import rules as mini
 from jaxlocm.mini.environment import MiniEnv
 from jaxlocm.system.errors import JaxlocmError, unknown_name
+from jaxlocm.system.spelling import as_text
 
 
 def make(
@@ -29,14 +30,15 @@ def make(
     With `auto_pass`, an action that leaves only a pass also ends the turn. `cards` is a file of
     cards to build from, and `generator` has other weights for the cards of 1.5.
     """
-    if name == MINI:
+    if not (decks is None or callable(decks)):
+        decks = as_text(decks, "decks, unless it is a function,")
+    if (version := version_named(name)) == MINI:
         if callable(decks) or auto_pass or cards is not None or generator is not None:
             raise JaxlocmError(f"{MINI} takes only decks: a deck's name or its file")
-        return MiniEnv(every_copy(mini.deck_named(str(decks or "paper"))))
-    names = {f"locm-{version}": rules for version, rules in VERSIONS.items()}
-    if name not in names:
-        raise unknown_name("environment", name, [*names, MINI])
+        return MiniEnv(every_copy(mini.deck_named(decks or "paper")))
+    if not isinstance(version, str) or version not in VERSIONS:
+        raise unknown_name("environment", name, [*(f"locm-{each}" for each in VERSIONS), MINI])
     if decks is None or callable(decks):
-        return Env(customised(names[name], (), cards, generator), decks, auto_pass)
-    rules = customised(names[name], [str(decks)], cards, generator)
-    return Env(rules, builder_named(str(decks), rules), auto_pass)
+        return Env(customised(VERSIONS[version], (), cards, generator), decks, auto_pass)
+    rules = customised(VERSIONS[version], [decks], cards, generator)
+    return Env(rules, builder_named(decks, rules), auto_pass)

@@ -1,9 +1,10 @@
 """Players by name: scripted, shipped, a run folder or checkpoint, or `cmd:` and a program."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxlocm.arena.match import match_key, play_match
 from jaxlocm.arena.referee import Contestant
@@ -20,14 +21,18 @@ from jaxlocm.game.rules import (
     is_builder_name,
     is_values_file,
     rules_named,
+    version_named,
 )
 from jaxlocm.mini.players import mini_player
 from jaxlocm.players.locations import checkpoint_named, without_search
-from jaxlocm.players.player import Player
+from jaxlocm.players.names import OUTSIDE
+from jaxlocm.players.player import MadeFor, Player
 from jaxlocm.players.resources import scripted_player
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.spelling import as_text
 
-OUTSIDE = "cmd:"
+if TYPE_CHECKING:
+    from jaxlocm.agent.agent import Agent
 
 
 class Entrant(NamedTuple):
@@ -36,19 +41,41 @@ class Entrant(NamedTuple):
 
 
 def rules_for(
-    names: Sequence[str],
+    players: Sequence[str | Player],
     version: str | None = None,
     decks: Sequence[str | None] = (),
     cards: str | Path | None = None,
     generator: str | Path | Mapping[str, Any] | None = None,
 ) -> Rules:
-    """The version asked for, or else the first trained agent's, or a drafter's, or else 1.5."""
+    """The version asked for, or else the first player's own, or a drafter's, or else 1.5."""
+    own = [(player, label) for player in players if (label := _made_for(player))]
     if version is None:
-        checkpoints = (checkpoint_named(name) for name in names if not name.startswith(OUTSIDE))
-        trained = next(filter(None, checkpoints), None)
         usual = LOCM_12 if any(map(is_values_file, filter(None, decks))) else LOCM_15
-        version = read_manifest(trained).config.rules if trained else usual.version
-    return customised(rules_named(version), decks, cards, generator)
+        labels = sorted((label for _, label in own), key=lambda label: label.plays_others)
+        version = labels[0].version if labels else usual.version
+    rules = rules_named(version)
+    for player, label in own:
+        if label.version != rules.version and not label.plays_others:
+            who = "a Player was made" if isinstance(player, Player) else f"{player} was trained"
+            raise JaxlocmError(f"{who} for LOCM {label.version}, not {rules.version}")
+    return customised(rules, decks, cards, generator)
+
+
+def _made_for(player: str | Player) -> MadeFor | None:
+    if isinstance(player, Player):
+        return MadeFor.of(player)
+    if player.startswith(OUTSIDE) or (checkpoint := checkpoint_named(player)) is None:
+        return None
+    return MadeFor(read_manifest(checkpoint).config.rules, plays_others=False)
+
+
+def as_contestant(player: Any, what: str) -> str | Player:
+    """A name from a path, and a player from an agent."""
+    if isinstance(player, Player):
+        return player
+    if hasattr(player, "params") and hasattr(player, "player"):  # importing `Agent` is slow
+        return player.player()
+    return as_text(player, f"{what}, unless it is a Player or an Agent,")
 
 
 def enter(
@@ -56,7 +83,7 @@ def enter(
 ) -> Entrant:
     builder = None if decks is None else builder_named(decks, rules, side)
     if name.startswith(OUTSIDE):
-        return Entrant(OutsideBot.parse(name.removeprefix(OUTSIDE), time_scale), "its own")
+        return Entrant(OutsideBot.parse(name, time_scale), "its own")
     if checkpoint_named(name) is None:
         player = scripted_player(rules_named(rules.version), *without_search(name))
     else:
@@ -74,20 +101,30 @@ def own_decks(name: str, rules: Rules) -> str:
     return "its own" if config.learns_decks else config.decks
 
 
-def load_player(name: str | Path, rules: str | None = None, decks: str | None = None) -> Player:
-    """A scripted or shipped player, or a run folder's or checkpoint's; `NAME+search` searches."""
-    if rules == MINI:
-        return mini_player(str(name))
-    version = rules_for([str(name)], rules, [decks])
-    contestant = enter(str(name), replace(version, given_decks=()), decks).contestant
-    if not isinstance(contestant, Player):
+def load_player(
+    name: str | Path, rules: str | None = None, decks: str | Path | None = None
+) -> Player:
+    """A scripted or shipped player, or a run folder's or checkpoint's; `NAME+search` searches.
+
+    The player remembers its version of the rules, which `evaluate` and the adapters then take.
+    """
+    name, decks = as_text(name, "name"), None if decks is None else as_text(decks, "decks")
+    if version_named(rules) == MINI:
+        return mini_player(name).made_for(MINI)
+    version = rules_for([name], rules, [decks])
+    player = enter(name, replace(version, given_decks=()), decks).contestant
+    if not isinstance(player, Player):
         raise JaxlocmError(f"{name} is an outside program, which can only play refereed matches")
-    return contestant
+    # A search and a builder each work under one version, and a script alone under either.
+    plays_others = without_search(name)[1] is None and decks is None
+    if MadeFor.of(player) or (plays_others and rules is None):
+        return player
+    return player.made_for(version.version, plays_others=plays_others)
 
 
 def evaluate(
-    a: Player | str | Path,
-    b: Player | str | Path,
+    a: "Player | Agent | str | Path",
+    b: "Player | Agent | str | Path",
     games: int = 4000,
     *,
     rules: str | None = None,
@@ -97,13 +134,17 @@ def evaluate(
     generator: str | Path | Mapping[str, Any] | None = None,
 ) -> WinRate:
     """A's win rate against B, each deal played from both seats. `decks` builds for both."""
-    decks = None if decks is None else str(decks)
-    names = [str(player) for player in (a, b) if not isinstance(player, Player)]
-    version = rules_for(names, rules, [decks], cards, generator)
+    decks = None if decks is None else as_text(decks, "decks")
+    players = as_contestant(a, "a"), as_contestant(b, "b")
+    version = rules_for(players, rules, [decks], cards, generator)
 
-    def seated(player: Player | str | Path) -> Contestant:
+    def seated(player: Player | str) -> Contestant:
         if not isinstance(player, Player):
-            return enter(str(player), version, decks).contestant
+            return enter(player, version, decks).contestant
         return player.with_decks(None if decks is None else builder_named(decks, version))
 
-    return play_match(version, seated(a), seated(b), games, match_key(seed)).result
+    match = play_match(version, seated(players[0]), seated(players[1]), games, match_key(seed))
+    for player, count in zip(players, match.skipped, strict=True):
+        if count:
+            warnings.warn(f"{count:,} illegal actions of {player} were skipped", stacklevel=2)
+    return match.result

@@ -8,11 +8,13 @@ from pathlib import Path
 from jaxlocm.cli.training_options import (
     add_config_fields,
     add_source,
+    announce_device,
     config_fields,
     study_progress,
 )
 from jaxlocm.studies.plans import load_ablation
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.spelling import as_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seeds", type=int, nargs="+", metavar="N", help="default: the config's, or 0 1 2"
     )
-    parser.add_argument("--out", type=Path, metavar="DIR", help="default: runs/ablate-PRESET")
+    parser.add_argument("--out", type=as_path, metavar="DIR", help="default: runs/ablate-PRESET")
     parser.add_argument(
         "--vmap",
         action=argparse.BooleanOptionalAction,
@@ -57,6 +59,7 @@ def run(options: argparse.Namespace) -> None:
     from jaxlocm.system.devices import caches_programs, configure_jax
 
     configure_jax(math.gcd(*(config.num_envs for config in plan.variants.values())))
+    announce_device(*plan.variants.values())
     with study_progress() as on_metrics:
         report = run_ablation(plan, out, options.vmap, on_metrics, caches_programs())
     print(json.dumps(report) if options.json else f"{as_markdown(report)}\nSaved in {out}")

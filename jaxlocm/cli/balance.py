@@ -12,6 +12,7 @@ from jaxlocm.cli.options import between, even, unused_path
 from jaxlocm.design.settings import BALANCE_METHODS, BalanceSettings
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import require_writable
+from jaxlocm.system.spelling import as_path
 
 if TYPE_CHECKING:
     from jaxlocm.design.balance import Balanced
@@ -58,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="as the paper: balance each seat's win rate apart, and the deck against itself too",
     )
     parser.add_argument(
-        "--out", type=Path, metavar="FILE", help="the new deck (default: DECK-balanced.csv)"
+        "--out", type=as_path, metavar="FILE", help="the new deck (default: DECK-balanced.csv)"
     )
     add_job_options(parser)
 

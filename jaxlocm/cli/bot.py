@@ -1,7 +1,6 @@
 """`jaxlocm bot`"""
 
 import argparse
-import os
 import sys
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,9 @@ from jaxlocm.cli.options import PLAYER_HELP, add_player_options
 from jaxlocm.game.rules import VERSIONS, is_values_file
 from jaxlocm.players.locations import checkpoint_named
 from jaxlocm.players.names import DECK_BUILDERS
+from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError, unknown_name
+from jaxlocm.system.spelling import as_known
 
 if TYPE_CHECKING:
     from jaxlocm.bot.cache import Programs
@@ -29,14 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     builders = dict.fromkeys(name for names in DECK_BUILDERS.values() for name in names)
+    options.decks = as_known(options.decks, builders)
     if (
         options.decks is not None
         and options.decks not in builders
         and not is_values_file(options.decks)
     ):
         raise unknown_name("deck builder", options.decks, [*builders, "VALUES.json"])
-    # One game is far too little work for an accelerator, which also takes seconds to start.
-    os.environ["JAX_PLATFORMS"] = "cpu"
+    stay_on_the_cpu()
     from jaxlocm.bot.cache import Programs
     from jaxlocm.bot.responder import Responder
     from jaxlocm.protocol.messages import read_turns

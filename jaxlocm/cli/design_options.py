@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from jaxlocm.cli.options import PLAYER_HELP, add_json, add_seed
 from jaxlocm.cli.progress import progress
-from jaxlocm.game.rules import MINI, VERSIONS
+from jaxlocm.game.rules import MINI, VERSIONS, version_named
 from jaxlocm.system.journal import journal_of
 
 if TYPE_CHECKING:
@@ -23,7 +23,10 @@ def add_deck_and_game(parser: argparse.ArgumentParser) -> None:
         "deck", metavar="DECK", help=f"a file of 30 cards; in {MINI} also paper, aggro or control"
     )
     parser.add_argument(
-        "--rules", choices=[*VERSIONS, MINI], help="default: a trained player's, or else 1.5"
+        "--rules",
+        type=version_named,
+        choices=[*VERSIONS, MINI],
+        help="default: a trained player's, or else 1.5",
     )
     parser.add_argument(
         "--player",

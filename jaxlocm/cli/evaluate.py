@@ -3,31 +3,37 @@
 import argparse
 import contextlib
 import json
-from pathlib import Path
 
-from jaxlocm.cli.options import PLAYER_HELP, add_match_options
+from jaxlocm.cli.options import PLAYER_HELP, add_match_options, choose_device_for
 from jaxlocm.cli.progress import progress
+from jaxlocm.players.names import OUTSIDE
 from jaxlocm.system.files import replacing
+from jaxlocm.system.spelling import as_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("a", metavar="A", help=f'{PLAYER_HELP}, or "cmd:PROGRAM ARGUMENTS"')
+    parser.add_argument(
+        "a",
+        metavar="A",
+        help=f'{PLAYER_HELP}, or "cmd:PROGRAM ARGUMENTS" (cmd2022: for a bot of that contest)',
+    )
     parser.add_argument("b", metavar="B", help="its opponent, named in the same way")
     add_match_options(parser, games=4000)
     parser.add_argument("--opponent-decks", metavar="NAME", help="as --decks, for B alone")
     parser.add_argument(
-        "--record", type=Path, metavar="FILE", help="write the games here (.gz compresses)"
+        "--record", type=as_path, metavar="FILE", help="write the games here (.gz compresses)"
     )
 
 
 def run(options: argparse.Namespace) -> None:
+    names = options.a, options.b
+    choose_device_for(names)
     from jaxlocm.arena.match import match_key, play_match
     from jaxlocm.catalog.players import enter, rules_for
     from jaxlocm.protocol.records import record_line
     from jaxlocm.system.devices import configure_jax, usable_cores
 
     configure_jax()
-    names = options.a, options.b
     decks = [options.decks, *filter(None, [options.opponent_decks])]
     rules = rules_for(names, options.rules, decks, options.cards, options.generator)
     a = enter(options.a, rules, decks[0], options.time_scale)
@@ -53,7 +59,11 @@ def run(options: argparse.Namespace) -> None:
             "rules": rules.version,
             "seed": options.seed,
         }
-        details = {"faults": match.faults, "statistics": match.statistics}
+        details = {
+            "faults": match.faults,
+            "skipped_actions": match.skipped,
+            "statistics": match.statistics,
+        }
         print(json.dumps({**result._asdict(), **setting, **details}))
         return
     print(f"{options.a} against {options.b}, LOCM {rules.version}: wins {result}")
@@ -66,6 +76,8 @@ def run(options: argparse.Namespace) -> None:
         "  a battle: {rounds:.1f} rounds and {actions:.1f} of A's actions: {summon:.0%} summon, "
         "{use:.0%} use, {attack:.0%} attack, {pass:.0%} pass".format_map(match.statistics)
     )
+    if any(name.startswith(OUTSIDE) for name in names):
+        print("  illegal actions skipped: {:,} of A's and {:,} of B's".format(*match.skipped))
     for name, faults in zip(names, match.faults, strict=True):
         if faults:
             kinds = ", ".join(f"{count} {kind}" for kind, count in faults.most_common())

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-from pathlib import Path
 
 from jaxlocm.cli.design_options import add_job_options, job
 from jaxlocm.cli.options import PLAYER_HELP, between, even, unused_path
@@ -10,6 +9,7 @@ from jaxlocm.design.settings import DRAFT_METHODS, DraftMethod
 from jaxlocm.game.rules import LOCM_12, is_values_file
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import require_writable, write_text
+from jaxlocm.system.spelling import as_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="fresh games against random drafts, to measure the result (default: 4000)",
     )
     parser.add_argument(
-        "--out", type=Path, metavar="FILE", help="the values (default: draft-values.json)"
+        "--out", type=as_path, metavar="FILE", help="the values (default: draft-values.json)"
     )
     add_job_options(parser)
 

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from jaxlocm.system.errors import JaxlocmError, MissingExtra
+from jaxlocm.system.errors import JaxlocmError, MissingExtra, is_out_of_memory
 from jaxlocm.system.package import __version__
 
 COMMANDS = {
@@ -63,6 +63,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(SIGNALLED + signal.SIGPIPE)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else error)
+    except (RuntimeError, ValueError) as error:  # JAX raises either
+        if not is_out_of_memory(error):
+            raise
+        _fail(
+            f"the device ran out of memory ({str(error).splitlines()[0][:200]}); ask for less at "
+            "once, such as fewer num_envs or seeds, or stop other programs that use it"
+        )
 
 
 def _run(arguments: Sequence[str]) -> None:

@@ -2,11 +2,14 @@
 
 import argparse
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TypeVar
 
-from jaxlocm.game.rules import VERSIONS
+from jaxlocm.game.rules import VERSIONS, version_named
+from jaxlocm.players.names import OUTSIDE
+from jaxlocm.system.backend import stay_on_the_cpu
+from jaxlocm.system.spelling import as_path
 
 Number = TypeVar("Number", int, float)
 
@@ -39,7 +42,7 @@ def even(low: int, high: int) -> Callable[[str], int]:
 def picture(text: str) -> Path:
     if Path(text).suffix not in PICTURE_FORMATS:
         raise argparse.ArgumentTypeError(f"must end in {', '.join(PICTURE_FORMATS)}, not {text}")
-    return Path(text)
+    return as_path(text)
 
 
 def unused_path(name: str) -> Path:
@@ -66,7 +69,10 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
 
 def add_rules(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--rules", choices=VERSIONS, help="default: a trained player's, or else 1.5"
+        "--rules",
+        type=version_named,
+        choices=VERSIONS,
+        help="default: a trained player's, or else 1.5",
     )
 
 
@@ -105,3 +111,9 @@ def add_time_scale(parser: argparse._ActionsContainer) -> None:
         metavar="X",
         help="multiplies the official time limits of outside bots, for a busy machine",
     )
+
+
+def choose_device_for(players: Iterable[str]) -> None:
+    """Games against an outside bot go one at a time, and it may want the GPU for itself."""
+    if any(name.startswith(OUTSIDE) for name in players):
+        stay_on_the_cpu()

@@ -6,6 +6,7 @@ import threading
 import webbrowser
 
 from jaxlocm.cli.options import PLAYER_HELP, add_rules, between
+from jaxlocm.system.backend import stay_on_the_cpu
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    stay_on_the_cpu()
     from jaxlocm.arena.match import match_key
     from jaxlocm.catalog.players import load_player, rules_for
     from jaxlocm.system.devices import configure_jax

@@ -2,14 +2,14 @@
 
 import argparse
 import sys
-from pathlib import Path
 
 from jaxlocm.cli.options import picture, unused_path
 from jaxlocm.runs.folder import RunFolder
+from jaxlocm.system.spelling import as_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="finished or not")
+    parser.add_argument("runs", nargs="+", type=as_path, metavar="RUN", help="finished or not")
     parser.add_argument(
         "--metric", default="win_rate", metavar="NAME", help="of metrics.jsonl (default: win_rate)"
     )

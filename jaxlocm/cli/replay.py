@@ -2,21 +2,22 @@
 
 import argparse
 import sys
-from pathlib import Path
 
+from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.files import replacing
+from jaxlocm.system.spelling import as_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
-        type=Path,
+        type=as_path,
         metavar="IN",
         help="game records or official match logs, plain or gzipped",
     )
     parser.add_argument(
         "--out",
-        type=Path,
+        type=as_path,
         required=True,
         metavar="OUT",
         help="the records to write (.gz compresses)",
@@ -24,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    stay_on_the_cpu()
     from jaxlocm.protocol.records import record_line
     from jaxlocm.protocol.replay import read_games
     from jaxlocm.system.devices import configure_jax

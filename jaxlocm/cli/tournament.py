@@ -3,13 +3,13 @@
 import argparse
 import json
 import math
-from pathlib import Path
 from typing import Any
 
-from jaxlocm.cli.options import PLAYER_HELP, add_match_options
+from jaxlocm.cli.options import PLAYER_HELP, add_match_options, choose_device_for
 from jaxlocm.cli.progress import progress
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import write_text
+from jaxlocm.system.spelling import as_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_match_options(parser, games=1000)
     parser.add_argument(
         "--out",
-        type=Path,
+        type=as_path,
         metavar="DIR",
         help="write tournament.json and the heat map tournament.png here",
     )
@@ -30,6 +30,7 @@ def run(options: argparse.Namespace) -> None:
     if len(set(names)) < max(len(names), 2):
         raise JaxlocmError("a tournament needs at least two players, each named once")
 
+    choose_device_for(names)
     from jaxlocm.arena.match import match_key
     from jaxlocm.arena.tournament import play_tournament
     from jaxlocm.catalog.players import enter, rules_for
@@ -76,6 +77,7 @@ def _table(results: dict[str, Any], title: str) -> str:
         "95% interval",
         *against,
         "faults",
+        "skipped actions",
         title=title,
         box=box.SIMPLE_HEAD,
     )
@@ -89,6 +91,7 @@ def _table(results: dict[str, Any], title: str) -> str:
             "{:+.0f} to {:+.0f}".format(*entry["ci95"]),
             *("-" if rate is None else f"{rate:.1%}" for rate in rates),
             ", ".join(f"{count} {kind}" for kind, count in entry["faults"].items()),
+            f"{entry['skipped_actions']:,}",
         )
     console = Console(
         width=10_000, markup=False, emoji=False, highlight=False

@@ -10,9 +10,16 @@ from pathlib import Path
 
 from jaxlocm.cli.main import SIGNALLED
 from jaxlocm.cli.progress import progress
-from jaxlocm.cli.training_options import Reporter, add_config_fields, add_source, config_fields
+from jaxlocm.cli.training_options import (
+    Reporter,
+    add_config_fields,
+    add_source,
+    announce_device,
+    config_fields,
+)
 from jaxlocm.config.presets import (
     BUDGET,
+    continuing,
     load_config,
     preset_names,
     settings_in,
@@ -21,15 +28,18 @@ from jaxlocm.config.presets import (
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import Row, RunFolder
 from jaxlocm.runs.tensorboard import tensorboard_log
-from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.backend import has_bfloat16, on_accelerator
+from jaxlocm.system.errors import JaxlocmError, is_out_of_memory
+from jaxlocm.system.spelling import as_path
 
 RUNS = Path("runs")
+FEWEST_GAMES_FOR_A_GPU = 1_000_000  # with fewer, that preset makes too few updates to learn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_source(parser)
     parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="default: the next free runs/PRESET-N"
+        "--out", type=as_path, metavar="DIR", help="default: the next free runs/PRESET-N"
     )
     parser.add_argument(
         "--resume", action="store_true", help="continue the run in --out, or the last runs/PRESET-N"
@@ -45,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    out = options.out or _default_folder(Path(options.source or "default").stem, options.resume)
+    out = options.out or _default_folder(options.source, options.resume)
     config = _config(options, out)
 
     import jax
@@ -58,6 +68,11 @@ def run(options: argparse.Namespace) -> None:
 
     configure_jax(config.num_envs // max(options.num_processes or 1, 1))
     join_cluster(Cluster(options.coordinator, options.num_processes, options.process_id))
+    preset = options.source or "default"
+    if options.source is None and not options.resume and (suited := _for_a_gpu(options)):
+        preset, config = "gpu", suited
+        out = options.out or _default_folder(preset, resume=False)
+    announce_device(config)
     resume_command = f"jaxlocm train --resume --out {shlex.quote(str(out))}"
     logging = tensorboard_log(out / "tensorboard") if options.tensorboard else nullcontext()
     try:
@@ -65,6 +80,8 @@ def run(options: argparse.Namespace) -> None:
             reporter = Reporter(report)
 
             def on_metrics(row: Row) -> None:
+                if row["updates"] == 1:
+                    RunFolder(out).note(preset=preset)
                 reporter(config, row)
                 if log is not None:
                     log(row)
@@ -83,7 +100,9 @@ def run(options: argparse.Namespace) -> None:
     except (jax.errors.JaxRuntimeError, JaxlocmError, ValueError) as error:
         if jax.process_count() == 1:
             raise
-        if not isinstance(error, JaxlocmError):
+        if is_out_of_memory(error):
+            error = JaxlocmError(f"a device ran out of memory; to try again: {resume_command}")
+        elif not isinstance(error, JaxlocmError):
             error = JaxlocmError(
                 f"lost another process ({str(error).splitlines()[0][:200]}); "
                 f"restart all with: {resume_command}"
@@ -121,16 +140,38 @@ def _config(options: argparse.Namespace, out: Path) -> Config:
     # The same command with --resume added is the same run; its own budget stands unless changed.
     asked = settings_in(options.source) if options.source else {}
     asked = {name: value for name, value in asked.items() if name not in BUDGET}
-    return with_overrides(saved, asked | overrides)
+    return continuing(saved, with_overrides(saved, asked | overrides))
 
 
-def _default_folder(name: str, resume: bool) -> Path:
+def _for_a_gpu(options: argparse.Namespace) -> Config | None:
+    """The gpu preset, if there is a GPU and the flags do not ask for another kind of run."""
+    if not on_accelerator():
+        return None
+    fields = config_fields(options)
+    precision = {} if has_bfloat16() else {"precision": "float32"}
+    if not fields.keys() & {"init", "algorithm", "num_envs", "minibatches"}:
+        config = load_config("gpu", **precision | fields)
+        if config.games >= FEWEST_GAMES_FOR_A_GPU:
+            print("Using the gpu preset; `jaxlocm train default` is smaller.", file=sys.stderr)
+            return config
+    print("Using the default preset, as the flags do not suit the gpu one.", file=sys.stderr)
+    return None
+
+
+def _default_folder(source: str | None, resume: bool) -> Path:
+    """Without a source, it resumes the later of the presets that `train` picks by itself."""
+    names = [Path(source).stem] if source else ["default", "gpu"]
+    if not resume:
+        return RUNS / f"{names[0]}-{_last_number(names[0]) + 1}"
+    if runs := [RUNS / f"{name}-{last}" for name in names if (last := _last_number(name))]:
+        return max(runs, key=lambda run: run.stat().st_mtime)
+    raise JaxlocmError(f"there is no {RUNS / names[0]}-N to resume; name the run with --out")
+
+
+def _last_number(name: str) -> int:
     suffixes = (
         path.name.removeprefix(f"{name}-")
         for path in RUNS.glob("*")
         if path.name.startswith(f"{name}-")
     )
-    last = max((int(suffix) for suffix in suffixes if suffix.isdecimal()), default=0)
-    if resume and not last:
-        raise JaxlocmError(f"there is no {RUNS / name}-N to resume; name the run with --out")
-    return RUNS / f"{name}-{last if resume else last + 1}"
+    return max((int(suffix) for suffix in suffixes if suffix.isdecimal()), default=0)

@@ -11,6 +11,8 @@ from jaxlocm.cli.progress import Report, progress
 from jaxlocm.config.presets import preset_names
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import OnRunMetrics, Row
+from jaxlocm.system.backend import devices_in_words, on_accelerator, warn_of_an_unused_card
+from jaxlocm.system.errors import JaxlocmError
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
@@ -28,13 +30,26 @@ def add_config_fields(parser: argparse.ArgumentParser) -> None:
         flag = f"--{name.replace('_', '-')}"
         default = "" if field.default_factory else f" ({field.default})"
         words = f"{field.description}{default}".replace("%", "%%")
-        fields.add_argument(flag, default=argparse.SUPPRESS, metavar="X", help=words)
+        alone: Any = {"nargs": "?", "const": "true"} if field.annotation is bool else {}
+        fields.add_argument(flag, default=argparse.SUPPRESS, metavar="X", help=words, **alone)
         if "_" in name:
-            fields.add_argument(f"--{name}", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+            hidden = argparse.SUPPRESS
+            fields.add_argument(f"--{name}", default=hidden, help=hidden, **alone)
 
 
 def config_fields(options: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(options).items() if name in Config.model_fields}
+
+
+def announce_device(*configs: Config) -> None:
+    """Starts JAX's devices and names them, or refuses a CPU for a config that is not for one."""
+    warn_of_an_unused_card()
+    if not on_accelerator() and not all(config.allow_cpu for config in configs):
+        raise JaxlocmError(
+            "this config is sized for a GPU, and JAX finds only a CPU; to train on that all the "
+            "same, which is very slow, add --allow-cpu"
+        )
+    print(f"Training on {devices_in_words()}.", file=sys.stderr)
 
 
 class Reporter:

@@ -6,10 +6,12 @@ from pathlib import Path
 from jaxlocm.cli.training_options import (
     add_config_fields,
     add_source,
+    announce_device,
     config_fields,
     study_progress,
 )
 from jaxlocm.studies.plans import load_search
+from jaxlocm.system.spelling import as_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--trials", type=int, metavar="N", help="in all, with those done (default: the config's)"
     )
-    parser.add_argument("--out", type=Path, metavar="DIR", help="default: runs/tune-PRESET")
+    parser.add_argument("--out", type=as_path, metavar="DIR", help="default: runs/tune-PRESET")
     add_config_fields(parser)
 
 
@@ -30,6 +32,7 @@ def run(options: argparse.Namespace) -> None:
     from jaxlocm.system.devices import caches_programs, configure_jax
 
     configure_jax(1 if "num_envs" in search.space else search.base.num_envs)
+    announce_device(search.base)
     with study_progress() as on_metrics:
         study = tune(search, out, on_metrics, caches_programs())
     for number, trial in enumerate(study.trials):

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxlocm.cli.options import (
@@ -13,8 +12,11 @@ from jaxlocm.cli.options import (
     between,
     unused_path,
 )
+from jaxlocm.players.names import OUTSIDE
+from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import require_writable, write_text
+from jaxlocm.system.spelling import as_path
 
 if TYPE_CHECKING:
     from jaxlocm.protocol.records import Record
@@ -25,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "a", metavar="A", help=f"{PLAYER_HELP}; or alone, a file of records or logs"
     )
     parser.add_argument("b", metavar="B", nargs="?", help="its opponent, named in the same way")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="default: game.html")
+    parser.add_argument("--out", type=as_path, metavar="FILE", help="default: game.html")
     parser.add_argument(
         "--game",
         type=between(1, 10**8),
@@ -45,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
     out = options.out or unused_path("game.html")
     require_writable(out, keeping=[options.a, *filter(None, [options.decks])])
 
-    from jaxlocm.catalog.players import OUTSIDE
+    stay_on_the_cpu()
     from jaxlocm.players.locations import trained_agent, without_search
     from jaxlocm.system.devices import configure_jax
     from jaxlocm.view.scene import SEATS
@@ -74,7 +76,7 @@ def run(options: argparse.Namespace) -> None:
 def _recorded(options: argparse.Namespace) -> "Record":
     from jaxlocm.protocol.replay import read_game
 
-    if not Path(options.a).exists() or Path(options.a).is_dir():
+    if not as_path(options.a).exists() or as_path(options.a).is_dir():
         raise JaxlocmError(f"{options.a} is not a file of games; to play one, name two players")
     if options.decks or options.rules:
         raise JaxlocmError("a recorded game has its own rules and decks")

@@ -11,6 +11,7 @@ CONFIG_FORMAT = 2
 
 ADDED_IN_FORMAT_2 = {
     "action_head": "totals",
+    "deck_head": "policy",
     "product_features": False,
     "games_per_deck": 1,
     "sample_share": 1.0,

@@ -17,10 +17,13 @@ from jaxlocm.players.locations import trained_agent
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, require_format, unknown_name
 from jaxlocm.system.files import read_text, real_path
 from jaxlocm.system.package import shipped
+from jaxlocm.system.spelling import as_known, as_text
 
 PRESETS = shipped("configs")
+FORMAT_1_PRESETS = PRESETS / "format-1"  # those whose own fields have changed since then
 STUDY_TABLES = ("ablate", "tune")  # for those commands; `train` passes over them
 BUDGET = ("games", "minutes")
+MAY_CHANGE_ON_RESUMING = (*BUDGET, "allow_cpu")
 DEEPEST_BASE = 16
 
 
@@ -50,7 +53,7 @@ def document_in(source: str | Path, within: tuple[Path, ...] = ()) -> dict[str, 
 
     Its format is the oldest among them. A file that names none is from before there were two.
     """
-    path = _path_of(str(source), within[-1].parent if within else Path())
+    path = _path_of(as_text(source, "a config's source"), within[-1].parent if within else Path())
     if real_path(path) in map(real_path, within) or len(within) > DEEPEST_BASE:
         raise JaxlocmError(f"{path} is its own base, or there are too many of them")
     text = read_text(path)
@@ -66,22 +69,22 @@ def document_in(source: str | Path, within: tuple[Path, ...] = ()) -> dict[str, 
     with located(f"{path}: base"):
         name = str(document.pop("base"))
         if document["format"] == 1:
-            name = _as_in_format_1(name, path.parent)
+            name = as_in_format_1(name, path.parent)
         base = document_in(name, (*within, path))
     return laid_over(base, document) | {"format": min(base["format"], document["format"])}
 
 
-def _as_in_format_1(source: str, folder: Path) -> str:
-    """A preset whose own fields have changed since then is kept as it was."""
+def as_in_format_1(source: str, folder: Path = Path()) -> str:
+    """What the name of a preset or file stood for in that format."""
     path = _path_of(source, folder)
-    older = PRESETS / "format-1" / path.name
-    return str(older) if path == PRESETS / f"{source}.toml" and older.exists() else source
+    older = FORMAT_1_PRESETS / path.name
+    return str(older) if path == PRESETS / f"{source.lower()}.toml" and older.exists() else source
 
 
 def _path_of(source: str, folder: Path) -> Path:
     path = folder / source
-    if source in preset_names() and not path.is_file():
-        return PRESETS / f"{source}.toml"
+    if (preset := as_known(source, preset_names())) in preset_names() and not path.is_file():
+        return PRESETS / f"{preset}.toml"
     if not os.path.exists(path) and path.name == source and not path.suffix:  # noqa: PTH110
         raise unknown_name("preset", source, preset_names())
     return path
@@ -114,11 +117,22 @@ def continuing(saved: Config, config: Config) -> Config:
 
     The command that began such a run must resume it, though it now stands for other defaults.
     """
-    is_of_format_1 = all(getattr(saved, name) == old for name, old in ADDED_IN_FORMAT_2.items())
-    if is_of_format_1 and first_difference(saved, config, ignored=BUDGET):
+    if not is_of_format_1(saved) or not first_difference(saved, config, MAY_CHANGE_ON_RESUMING):
+        return config
+    given = config.model_dump(exclude_unset=True)
+    for older in sorted(FORMAT_1_PRESETS.glob("*.toml")):
+        today = load_config(PRESETS / older.name)
         with contextlib.suppress(JaxlocmError):
-            return as_format_1(config, saved.games)
+            then = load_config(older, **{k: v for k, v in given.items() if v != getattr(today, k)})
+            if not first_difference(saved, then, MAY_CHANGE_ON_RESUMING):
+                return then
+    with contextlib.suppress(JaxlocmError):
+        return as_format_1(config, saved.games)
     return config
+
+
+def is_of_format_1(config: Config) -> bool:
+    return all(getattr(config, name) == old for name, old in ADDED_IN_FORMAT_2.items())
 
 
 def _validated(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> Config:
@@ -129,8 +143,6 @@ def _validated(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> Conf
         if isinstance(value, bool) and Config.model_fields[key].annotation is not bool:
             raise JaxlocmError(f"{key} cannot be {str(value).lower()}")
     settings = _inherited(settings) | dict(settings)
-    if isinstance(settings.get("rules"), float):
-        settings["rules"] = str(settings["rules"])
     if settings.get("minutes") is not None:
         settings.setdefault("games", MOST_GAMES)
     try:
@@ -142,7 +154,7 @@ def _validated(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> Conf
 
 def _inherited(settings: Mapping[str, Any]) -> dict[str, Any]:
     """A run's own config.toml says it all, and so opens even when its `init` is gone."""
-    if not isinstance(settings.get("init"), str) or set(INHERITED) <= {
+    if not isinstance(settings.get("init"), str | os.PathLike) or set(INHERITED) <= {
         *settings,
         *ADDED_IN_FORMAT_2,
     }:

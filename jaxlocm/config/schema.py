@@ -1,18 +1,27 @@
 """What a training run can be told. Loads without JAX, so that mistakes are reported at once."""
 
 import enum
+import numbers
+import os
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
-from jaxlocm.game.rules import is_builder_name
-from jaxlocm.players.names import DECK_BUILDERS
+from jaxlocm.game.rules import is_builder_name, version_named
+from jaxlocm.players.names import DECK_BUILDERS, SCRIPTED_PLAYERS
 from jaxlocm.system.errors import unknown_name
+from jaxlocm.system.spelling import as_known, as_text
 
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
 MLPS = "mlp", "mlp-shuffled", "mlp-slots"
+MAY_BE_PATHS = "decks", "cards", "generator", "init", "fixed_opponent", "opponent"
+NAMES = {
+    "decks": ("learned", *(name for names in DECK_BUILDERS.values() for name in names)),
+    "encoder": ("deep-sets", "set-transformer", *MLPS),
+    **dict.fromkeys(("opponent", "fixed_opponent"), SCRIPTED_PLAYERS),
+}
 
 
 class Shapes(enum.Flag):
@@ -58,12 +67,14 @@ class Config(BaseModel):
     """an agent to fine-tune; its rules, decks and network are then the defaults"""
     seed: Annotated[int, RUN] = Field(0, ge=0, lt=2**32)
     """decides the first weights and every deal"""
-    games: Annotated[int, HYPERPARAMETER] = Field(400_000, ge=1, le=MOST_GAMES)
+    games: Annotated[int, HYPERPARAMETER] = Field(600_000, ge=1, le=MOST_GAMES)
     """stop after this many games"""
-    minutes: Annotated[Positive | None, RUN] = 3.5
+    minutes: Annotated[Positive | None, RUN] = 3.7
     """or after this much training, unless games is set; a timed run cannot be repeated exactly"""
     clock: Annotated[Literal["wall", "cpu"], RUN] = "wall"
     """what minutes and speeds count: cpu, the processor time of all cores, suits a busy machine"""
+    allow_cpu: Annotated[bool, RUN] = True
+    """if false, as in the gpu preset, the commands refuse to train without an accelerator"""
 
     encoder: Annotated[str, NETWORK] = "deep-sets"
     """deep-sets, set-transformer, mlp, mlp-shuffled, mlp-slots, or your own"""
@@ -81,6 +92,8 @@ class Config(BaseModel):
     """a card's features include products of its fields, such as its area times its damage"""
     critic: Annotated[Literal["informed", "plain"], NETWORK] = "informed"
     """informed sees the other hand and lies from -1 to 1; plain, the papers', does neither"""
+    deck_head: Annotated[Literal["values", "policy"], NETWORK] = "values"
+    """it learns what each card is worth to the deck so far, or a policy by PPO's clipped loss"""
     deck_width: Annotated[int, NETWORK] = Field(64, ge=4, le=4096)
     """the size of the deck head's layers"""
     deck_curve: Annotated[bool, NETWORK] = True
@@ -120,7 +133,7 @@ class Config(BaseModel):
 
     optimizer: Annotated[Literal["muon", "adam"], PROGRAM] = "muon"
     """muon orthogonalises each weight matrix's step, and leaves vectors to Adam"""
-    learning_rate: Annotated[Positive, HYPERPARAMETER] = 1e-2
+    learning_rate: Annotated[Positive, HYPERPARAMETER] = 8e-3
     """the optimiser's first step size"""
     learning_rate_decay: Annotated[Fraction, HYPERPARAMETER] = 1.0
     """the share of it that is lost, linearly, over the budget"""
@@ -134,12 +147,12 @@ class Config(BaseModel):
     """0 trusts the value of the next position, 1 waits for the result"""
     value_weight: Annotated[Weight, HYPERPARAMETER] = 1.0
     """of the value loss"""
-    entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.025
+    entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.04
     """the bonus for uncertain moves"""
     deck_lambda: Annotated[Fraction, HYPERPARAMETER] = 0.9
     """`gae_lambda` for the credit that a pick gets when it is drawn"""
-    deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.006
-    """the bonus for uncertain picks"""
+    deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.003
+    """the bonus for uncertain picks, which is also the temperature of their values"""
     hand_weight: Annotated[Weight, PROGRAM | HYPERPARAMETER] = 0.0
     """of an auxiliary loss for guessing the opponent's hand"""
 
@@ -162,7 +175,7 @@ class Config(BaseModel):
 
     updates_per_chunk: Annotated[Count, RUN] = 10
     """updates in one compiled call, and so between lines of metrics"""
-    chunks_per_checkpoint: Annotated[Count, RUN] = 30
+    chunks_per_checkpoint: Annotated[Count, RUN] = 60
     """chunks between one evaluation and checkpoint and the next"""
     early_checkpoints: Annotated[int, RUN] = Field(0, ge=0, le=2**24)
     """the first so many chunks each end with one too, to show the steep start of a curve"""
@@ -174,6 +187,20 @@ class Config(BaseModel):
     """games in each evaluation that picks the best checkpoint"""
     test_games: Annotated[int, RUN] = Field(4000, ge=2, le=10**8, multiple_of=2)
     """games in the final evaluation, on other deals"""
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _as_we_spell_it(cls, value: Any, field: ValidationInfo) -> Any:
+        """Paths become text, and our own names lose any other case."""
+        name = str(field.field_name)
+        if name == "rules":
+            return version_named(value)
+        if name in MAY_BE_PATHS and isinstance(value, str | os.PathLike):
+            value = as_text(value)
+        if getattr(value, "shape", None) == () and isinstance(value, numbers.Number):
+            return cast(Any, value).item()
+        choices = get_args(cls.model_fields[name].annotation)
+        return as_known(value, NAMES.get(name, [each for each in choices if isinstance(each, str)]))
 
     @model_validator(mode="before")
     @classmethod

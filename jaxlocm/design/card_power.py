@@ -49,7 +49,7 @@ def card_power(duels: Duels, player: Player, deck: Deck, games: int) -> CardPowe
         lead -= won
     losses = (lead[NONE] - lead[:NONE]) / (2 * len(matrix))
     ranks = (
-        Rank(entry.name, float(lost.mean()), mean_interval(lost))
+        Rank(entry.name, float(lost.mean()), mean_interval(lost, (-1, 1)))
         for entry, lost in zip(deck, losses, strict=True)
     )
     return CardPower(matrix, sorted(ranks, key=lambda rank: -rank.power), priority(matrix))

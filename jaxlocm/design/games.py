@@ -1,7 +1,6 @@
 """What the design tools need to know of a game."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from jaxlocm.catalog.environments import make
@@ -9,8 +8,9 @@ from jaxlocm.catalog.players import rules_for
 from jaxlocm.env.base import Environment
 from jaxlocm.env.environment import Env
 from jaxlocm.files.cards import Deck, read_deck, stat_ranges
-from jaxlocm.game.rules import MINI, GivenCard
+from jaxlocm.game.rules import MINI, GivenCard, version_named
 from jaxlocm.mini import rules as mini
+from jaxlocm.system.spelling import as_path
 
 LARGEST_CHANGE = 3  # to one stat of a LOCM card
 
@@ -25,7 +25,7 @@ class Game(NamedTuple):
 
 def game_for(name: str | None, players: Sequence[str] = ()) -> Game:
     """Without a name, the version of the first trained player, or else 1.5."""
-    if name == MINI:
+    if version_named(name) == MINI:
         return Game(MINI, make(MINI), "aggro", mini.deck_named, _as_in_the_paper)
     rules = rules_for(players, name)
 
@@ -34,7 +34,7 @@ def game_for(name: str | None, players: Sequence[str] = ()) -> Game:
         return max(low, value - LARGEST_CHANGE), min(high, value + LARGEST_CHANGE)
 
     def deck_in(file: str) -> Deck:
-        return read_deck(Path(file), rules.card_limits)
+        return read_deck(as_path(file), rules.card_limits)
 
     return Game(rules.version, Env(rules, auto_pass=True), "greedy", deck_in, near_its_value)
 

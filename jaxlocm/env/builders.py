@@ -1,7 +1,6 @@
 """The scripted deck builders."""
 
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,8 @@ from jaxlocm.game.rules import (
     is_deck_file,
     is_values_file,
 )
-from jaxlocm.system.errors import JaxlocmError, unknown_name
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.spelling import as_path, known_name
 
 
 def random_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
@@ -74,11 +74,18 @@ def _inspirai_score(card: Card) -> Float[Array, " pool"]:
     return jnp.where(card.area > 0, -3.779217, 1) * scaled_by_area - 3.799865 * card.cost - penalty
 
 
-def _drafter(choose: Callable[[Shaped[Card, "3"]], Int[Array, ""]]) -> DeckBuilder:
-    def draft(key: PRNGKeyArray, pool: Pool) -> Picks:
-        return _in_pool(jax.vmap(choose)(pool.reshape(DECK_SIZE, OFFER_SIZE)))
+def _draft(
+    choose: Callable[[Shaped[Card, "3"]], Int[Array, ""]], key: PRNGKeyArray, pool: Pool
+) -> Picks:
+    return _in_pool(jax.vmap(choose)(pool.reshape(DECK_SIZE, OFFER_SIZE)))
 
-    return draft
+
+def rule_based_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
+    return _draft(_first_guard, key, pool)
+
+
+def max_attack_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
+    return _draft(_strongest_creature, key, pool)
 
 
 def _in_pool(choices: Int[Array, "30"]) -> Picks:
@@ -106,8 +113,8 @@ BUILDERS: dict[str, dict[str, DeckBuilder]] = {
     "1.5": {"inspirai": inspirai_deck, "random": random_deck},
     "1.2": {
         "random": random_draft,
-        "rule-based": _drafter(_first_guard),
-        "max-attack": _drafter(_strongest_creature),
+        "rule-based": rule_based_draft,
+        "max-attack": max_attack_draft,
     },
 }
 
@@ -121,15 +128,13 @@ def builder_named(name: str, rules: Rules, side: int = 0) -> DeckBuilder:
     if is_values_file(name):
         from jaxlocm.files.draft_values import read_draft_values  # pydantic is slow to import
 
-        return Partial(draft_by_values, read_draft_values(Path(name), rules))
+        return Partial(draft_by_values, read_draft_values(as_path(name), rules))
     if is_deck_file(name):
         if not rules.given_decks:
             raise JaxlocmError(f"{name} is a deck for a whole match, and not for one player")
         return _second_given_deck if side and len(rules.given_decks) > 1 else given_picks
     builders = BUILDERS[rules.version]
-    if name not in builders:
-        raise unknown_name(f"LOCM {rules.version} deck builder", name, builders)
-    return builders[name]
+    return builders[known_name(f"LOCM {rules.version} deck builder", name, builders)]
 
 
 def default_builder_name(rules: Rules) -> str:

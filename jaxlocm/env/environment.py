@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,17 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import split
+from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import select
-from jaxlocm.env.base import Environment, compiled_method, require_one_game
+from jaxlocm.arrays.varying import varying_with
+from jaxlocm.env.base import Environment, compiled_method, require_two_decks
 from jaxlocm.env.observation import Observation, flat_observation, observe_battle, over_batch
 from jaxlocm.env.state import State, advance, at_battle_start, at_building_start
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import NOT_PICKED, DeckBuilder, battle_between, battle_with, deal, on_offer
-from jaxlocm.game.rules import Rules
+from jaxlocm.game.rules import DECK_SIZE, Rules
+from jaxlocm.system.errors import JaxlocmError
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,29 @@ class Env(Environment):
     @compiled_method
     def init(self, key: PRNGKeyArray) -> State:
         """A new game. All its chance is drawn here, so `step` needs no key."""
+        require_one_key("init", key)
         deal_key, builder_key = split(key)
         dealt = deal(self.rules, deal_key)
         if self.builder is None:
-            return at_building_start(self.rules, dealt)
+            return varying_with(key, at_building_start(self.rules, dealt))
         picks = jax.vmap(self.builder, (0, None))(split(builder_key), dealt.pool)
-        return at_battle_start(battle_with(self.rules, dealt, picks))
+        if jnp.shape(picks) != (2, DECK_SIZE) or not jnp.issubdtype(picks.dtype, jnp.integer):
+            raise JaxlocmError(
+                "decks: a builder must return 30 integers, which are places in the pool, "
+                f"not {picks.dtype} of shape {picks.shape[1:]}"
+            )
+        return varying_with(key, at_battle_start(battle_with(self.rules, dealt, picks)))
 
     @compiled_method
     def start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
-        return at_battle_start(battle_between(self.rules, key, decks))
+        require_one_key("start", key)
+        require_two_decks(decks)
+        return varying_with((key, decks), at_battle_start(battle_between(self.rules, key, decks)))
+
+    def require_one_game(self, state: Any) -> None:
+        super().require_one_game(state)
+        if state.building is not None and state.building.pool.shape != (self.rules.pool_size,):
+            raise JaxlocmError(f"state is of another version than LOCM {self.rules.version}")
 
     def _advance(self, state: State, action: Array) -> State:
         return advance(self.rules, state, action, self.auto_pass)
@@ -50,7 +66,7 @@ class Env(Environment):
     @compiled_method
     def observe(self, state: State) -> Observation:
         """What the player to move may know."""
-        require_one_game(state)
+        self.require_one_game(state)
         in_battle = observe_battle(state.battle, state.legal_action_mask)
         if state.building is None:
             return in_battle
@@ -63,12 +79,12 @@ class Env(Environment):
             in_battle._replace(offer=offer.only(False)),
         )
 
-    @functools.partial(jax.jit, static_argnums=0, static_argnames="mean_deck_card")
+    @functools.partial(compiled_method, static_argnames="mean_deck_card")
     def observe_flat(self, state: State, *, mean_deck_card: bool = False) -> Float[Array, " size"]:
         """The same knowledge as the papers' flat vector."""
         return flat_observation(self.rules, self.observe(state), mean_deck_card)
 
-    @functools.partial(jax.jit, static_argnums=0, static_argnames="mean_deck_card")
+    @functools.partial(compiled_method, static_argnames="mean_deck_card")
     def flatten(
         self, observation: Observation, *, mean_deck_card: bool = False
     ) -> Float[Array, "*batch size"]:

@@ -10,8 +10,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxlocm.arrays.materialize import materialize
+from jaxlocm.game.actions import SLOTS
 from jaxlocm.game.cards import Card, Creature
-from jaxlocm.game.rules import DECK_SIZE, ENEMY, KEYWORD_LETTERS, OWN, Rules
+from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, KEYWORD_LETTERS, OFFER_SIZE, OWN, Rules
 from jaxlocm.game.state import Battle, Hero, Position
 from jaxlocm.system.errors import JaxlocmError
 
@@ -26,11 +27,20 @@ class Observation(NamedTuple):
 
 def over_batch(function: Callable[[Observation], Any], observation: Observation) -> Any:
     """Applies a function of one observation to one, or to each of a batch with any axes."""
-    if not hasattr(observation, "position"):
-        raise JaxlocmError(f"expected what env.observe gives, not {type(observation).__name__}")
-    for _ in range(jnp.ndim(observation.position.turn)):
+    for _ in range(_batch_axes(observation)):
         function = jax.vmap(function)
     return function(observation)
+
+
+def require_one_observation(observation: Observation) -> None:
+    if _batch_axes(observation):
+        raise JaxlocmError("this observation is a batch: call the function through jax.vmap")
+
+
+def _batch_axes(observation: Any) -> int:
+    if not (hasattr(observation, "position") and hasattr(observation, "legal_action_mask")):
+        raise JaxlocmError(f"expected what env.observe gives, not {type(observation).__name__}")
+    return jnp.ndim(observation.position.turn)
 
 
 def as_sent(position: Position) -> Position:
@@ -71,6 +81,13 @@ def flat_observation(
     if observation.offer is not None:
         parts.append(flat_cards(rules, observation.offer))
     return jnp.concatenate([part.ravel() for part in parts])
+
+
+def flat_size(rules: Rules, mean_deck_card: bool = False, with_offer: bool = False) -> int:
+    """The length of `flat_observation`, found without starting JAX."""
+    offer = (OFFER_SIZE if rules.draft else rules.pool_size) * with_offer
+    cards = (HAND_SIZE + mean_deck_card + offer) * (len(CARD_COLUMNS) + rules.areas)
+    return 2 * (3 + rules.runes) + cards + SLOTS * (5 + 2 * len(KEYWORDS))
 
 
 def _hero(rules: Rules, hero: Hero, mana: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxlocm.arrays.materialize import materialize
-from jaxlocm.arrays.ops import first, select
+from jaxlocm.arrays.ops import entry, first, select
 from jaxlocm.game import decks
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask, must_pass
 from jaxlocm.game.decks import NOT_PICKED, Deal, Pool
@@ -63,10 +63,15 @@ class State(NamedTuple):
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
         if not is_array or is_traced or ended.ndim or ended.dtype != bool:
             return None
-        seat, building = int(self.current_player), self.building
-        if building is None or not building.is_under_way or self.illegal_action:
-            return scene_of(self.battle, seat, winner=1 - seat if self.illegal_action else None)
-        return offer_of(building.pool, building.picks[seat], seat)
+        return scene_for(self, int(self.current_player))
+
+
+def scene_for(state: State, seat: int) -> Scene | Offer:
+    """One game as that seat may see it."""
+    building, mover = state.building, int(state.current_player)
+    if building is None or not building.is_under_way or state.illegal_action:
+        return scene_of(state.battle, seat, winner=1 - mover if state.illegal_action else None)
+    return offer_of(building.pool, building.picks[seat], seat)
 
 
 def at_battle_start(battle: Battle) -> State:
@@ -121,7 +126,7 @@ def advance(rules: Rules, state: State, action: Int[Array, ""], auto_pass: bool)
 def check_action(state: State, action: Int[Array, ""]) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether the action is played, and whether it loses the game by breaking the rules."""
     mask = state.legal_action_mask
-    is_legal = (action >= 0) & (action < mask.size) & mask[action]
+    is_legal = (action >= 0) & (action < mask.size) & entry(mask, action)
     return is_legal & ~state.terminated, ~is_legal & ~state.terminated
 
 

@@ -1,12 +1,13 @@
 """Users' own cards, as a table or in the official card list's format."""
 
-import difflib
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxlocm.files.card_columns import COLUMNS, EFFECTS, REQUIRED, check_header, columns_of
 from jaxlocm.files.tables import readings_of, write_table
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import (
@@ -25,26 +26,8 @@ from jaxlocm.system.errors import JaxlocmError, located, unknown_name
 
 MOST_CARDS = Card.bits["id"].highest
 LONGEST_NAME = 100
-EFFECTS = ("own_health", "enemy_health", "draw")
-REQUIRED = ("type", "cost", "attack", "defense")
-COLUMNS = ("name", *REQUIRED, "copies", "keywords", *EFFECTS, "area")
 CARD_LIST = ("id", "name", *REQUIRED, "keywords", *EFFECTS)
-OTHER_SPELLINGS = {
-    "card": "name",
-    "card_name": "name",
-    "card_type": "type",
-    "defence": "defense",
-    "count": "copies",
-    "quantity": "copies",
-    "abilities": "keywords",
-    "my_health": "own_health",
-    "my_health_change": "own_health",
-    "player_hp": "own_health",
-    "opponent_health": "enemy_health",
-    "opponent_health_change": "enemy_health",
-    "enemy_hp": "enemy_health",
-    "card_draw": "draw",
-}
+TOTALS = re.compile(r"(grand |sub-? ?)?(totals?|sums?|averages?|avg|mean)\b", re.IGNORECASE)
 WHOLE_NUMBER = re.compile(r"([-+]?[0-9]{1,9})(?:[.,]0{1,2})?")
 Row = dict[str, str]
 
@@ -118,22 +101,30 @@ def _entries(path: Path, limits: CardLimits) -> Deck:
 def _rows(path: Path) -> Iterator[tuple[int, Row]]:
     """Those below the header, which is the first row that names the required columns."""
     nearest: set[str] = set()
+    unknown_header: list[str] = []
     for rows in readings_of(path):
         filled = ((number, cells) for number, cells in enumerate(rows, start=1) if any(cells))
+        is_under_a_header = False
         for number, cells in filled:
-            if _is_of_the_card_list(cells):
+            if _is_of_the_card_list(cells) and not is_under_a_header:
                 listed = [(number, cells), *filled]
                 return ((at, dict(zip(CARD_LIST, cells, strict=False))) for at, cells in listed)
-            header = list(map(_column_name, cells))
-            if set(REQUIRED) <= set(header):
+            named = set(REQUIRED) & set(columns_of(cells))
+            if len(named) == len(REQUIRED):
                 with located(f"{path}, row {number}"):
-                    _check_header(header)
-                return ((at, _labelled(f"{path}, row {at}", header, cells)) for at, cells in filled)
-            nearest = max(nearest, set(REQUIRED) & set(header), key=len)
+                    check_header(cells)
+                return _labelled(path, cells, list(filled))
+            if _could_be_a_header(cells):
+                is_under_a_header = True
+                if len(named) >= len(nearest):
+                    unknown_header = cells
+            nearest = max(nearest, named, key=len)
     missing = ", ".join(name for name in REQUIRED if name not in nearest)
+    unknown = _ignored(unknown_header, [])
     raise JaxlocmError(
         f"{path} has no header row with the columns {', '.join(REQUIRED)}"
         + f" (missing: {missing})" * bool(nearest)
+        + f"; these are unknown or ambiguous: {', '.join(unknown[:12])}" * bool(unknown)
     )
 
 
@@ -142,25 +133,52 @@ def _is_of_the_card_list(cells: list[str]) -> bool:
     return len(row) == len(CARD_LIST) and row["id"].isdecimal() and _kind_name(row) in KIND_NAMES
 
 
-def _column_name(cell: str) -> str:
-    words = re.sub("(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", cell))
-    name = "_".join(words.lower().replace("-", " ").split())
-    return OTHER_SPELLINGS.get(name, name)
+def _could_be_a_header(cells: list[str]) -> bool:
+    """A title or a comment fills fewer cells."""
+    return sum(bool(cell) and not _is_a_number(cell) for cell in cells) > len(REQUIRED)
 
 
-def _check_header(header: list[str]) -> None:
-    """A column of notes is passed over, but not what looks like a misspelling."""
-    for name in dict.fromkeys(header):
-        if name in COLUMNS and header.count(name) > 1:
-            raise JaxlocmError(f"there are two columns named {name}")
-        if name not in COLUMNS and difflib.get_close_matches(name, COLUMNS, cutoff=0.75):
-            raise unknown_name("column", name, COLUMNS)
+def _is_a_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+\N{MINUS SIGN}]?\d[\d.,]*%?", cell))
 
 
-def _labelled(place: str, header: list[str], cells: list[str]) -> Row:
-    if any(cells[len(header) :]):
-        raise JaxlocmError(f"{place}: there are more cells than the header has columns")
-    return dict(zip(header, cells, strict=False))
+def _labelled(
+    path: Path, header: list[str], rows: list[tuple[int, list[str]]]
+) -> Iterator[tuple[int, Row]]:
+    columns = columns_of(header)
+    if ignored := _ignored(header, [cells for _, cells in rows]):
+        warnings.warn(f"{path}: these columns are ignored: {', '.join(ignored)}", stacklevel=1)
+    for number, cells in rows:
+        row = dict(zip(columns, cells, strict=False))
+        if _kind_name(row) not in KIND_NAMES and (what := _other_than_a_card(row, cells, header)):
+            raise JaxlocmError(
+                f"{path}, row {number}: this looks like {what}, not a card; delete it"
+            )
+        if any(cells[len(header) :]):
+            raise JaxlocmError(
+                f"{path}, row {number}: there are more cells than the header has columns"
+            )
+        yield number, row
+
+
+def _ignored(header: list[str], rows: list[list[str]]) -> list[str]:
+    """A column without a name matters only if something is written in it."""
+    return [
+        repr(cell[:40]) if cell else f"column {place + 1}, which has no name"
+        for place, (cell, column) in enumerate(zip(header, columns_of(header), strict=True))
+        if not column and (cell or any(any(cells[place : place + 1]) for cells in rows))
+    ]
+
+
+def _other_than_a_card(row: Row, cells: list[str], header: list[str]) -> str | None:
+    has_numbers = any(map(_is_a_number, cells))
+    is_unnamed = "name" in row and not row["name"] and not row.get("type")
+    if any(map(TOTALS.match, cells)) or (is_unnamed and has_numbers):
+        return "a totals row"
+    if cells == header:
+        return "a second header"
+    stats = (row.get(name) for name in ("cost", "attack", "defense"))
+    return "a units row" if any(stats) and not has_numbers else None
 
 
 def _kind_name(row: Row) -> str:

@@ -9,6 +9,7 @@ from jaxlocm.files.cards import every_copy, read_deck, read_set
 from jaxlocm.files.generator_weights import read_weights
 from jaxlocm.game.rules import Rules, is_deck_file
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.spelling import as_path
 
 
 def customised(
@@ -28,6 +29,8 @@ def customised(
             raise JaxlocmError(f"LOCM {rules.version} has no generator; give it a set of cards")
         return dataclasses.replace(rules, weights=read_weights(generator))
     if cards is not None:
-        return dataclasses.replace(rules, card_set=read_set(Path(cards), rules.card_limits))
-    given = (every_copy(read_deck(Path(file), rules.card_limits)) for file in files)
+        return dataclasses.replace(
+            rules, card_set=read_set(as_path(cards, "cards"), rules.card_limits)
+        )
+    given = (every_copy(read_deck(as_path(file), rules.card_limits)) for file in files)
     return dataclasses.replace(rules, given_decks=tuple(given))

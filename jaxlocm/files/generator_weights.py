@@ -9,6 +9,7 @@ from jaxlocm.game.generator import AREA_KEEPS_PERCENT, DRAW_PRICES, HEALTH_PRICE
 from jaxlocm.game.rules import KEYWORD_NAMES, Weights
 from jaxlocm.system.errors import JaxlocmError, located, require_format, unknown_name
 from jaxlocm.system.files import read_text
+from jaxlocm.system.spelling import as_path
 
 WEIGHTS_FORMAT = 1
 HEAVIEST = 1e9
@@ -49,7 +50,7 @@ def read_weights(source: str | Path | Mapping[str, Any]) -> Weights:
     """A section that is left out keeps the official weights; an option left out is never drawn."""
     if isinstance(source, Mapping):
         return _weights(source)
-    text = read_text(Path(source))
+    text = read_text(as_path(source, "generator"))
     with located(str(source)):
         try:
             document = json.loads(text)

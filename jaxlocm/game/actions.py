@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
+from jaxlocm.arrays.hints import applies
 from jaxlocm.arrays.materialize import materialize
+from jaxlocm.arrays.ops import entry
 from jaxlocm.arrays.packed import Bits, Flag, Packed
 from jaxlocm.game.rules import ENEMY, HAND_SIZE, LANE_SIZE, LANES, OWN, Keyword, Kind
 from jaxlocm.game.state import Position
@@ -91,7 +93,7 @@ MOVES: Final = _every_move()
 
 
 def decode(action: Int[Array, ""]) -> Move:
-    return Move(jnp.take(MOVES.word, action, mode="clip"))
+    return entry(MOVES, action)
 
 
 def legal_actions(position: Position) -> ActionTable[Array]:
@@ -128,4 +130,6 @@ def legal_action_mask(position: Position) -> Bool[Array, "145"]:
 
 def must_pass(position: Position) -> Bool[Array, ""]:
     _, *others = materialize(legal_actions(position))
-    return ~jnp.stack([legal.any() for legal in others]).any()
+    if applies("separate_leaves"):
+        return ~jnp.stack([legal.any() for legal in others]).any()
+    return ~jnp.concatenate([legal.ravel() for legal in others]).any()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int, Shaped
 
+from jaxlocm.arrays.ops import short_sum
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import LANE_SIZE, LANES, Area, Keyword, Kind
 
@@ -87,7 +88,7 @@ def arrivals(
     """How many creatures a summon adds to each lane: the card, and its copy if there is room."""
     chosen = jnp.arange(LANES) == lane[..., None]
     copied = area[..., None] == jnp.where(chosen, Area.LANE, Area.BOTH_LANES)
-    room = LANE_SIZE - own.present.sum(axis=-1)
+    room = LANE_SIZE - short_sum(own.present)
     return jnp.minimum(chosen.astype(jnp.int32) + copied, room)
 
 
@@ -95,6 +96,6 @@ def sum_over_area(
     area: Int[Array, "..."], values: Int[Array, "*sides lane=2 place=3"]
 ) -> Int[Array, "*sides lane=2 place=3"]:
     """For each slot, the total over the slots that an item aimed at it would reach."""
-    lane = values.sum(axis=-1, keepdims=True)
-    both_lanes = lane.sum(axis=-2, keepdims=True)
+    lane = short_sum(values)[..., None]
+    both_lanes = short_sum(lane[..., 0])[..., None, None]
     return jnp.where(area == Area.TARGET, values, jnp.where(area == Area.LANE, lane, both_lanes))

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Int, Shaped
 
 from jaxlocm.arrays.materialize import materialize
-from jaxlocm.arrays.ops import first, select, without
+from jaxlocm.arrays.ops import entry, first, select, short_sum, without
 from jaxlocm.game import combat
 from jaxlocm.game.actions import SLOTS, Move, decode
 from jaxlocm.game.cards import Card, Creature, creature_from
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 def play(rules: Rules, position: Position, action: Int[Array, ""]) -> Position:
     """The position after a legal action other than a pass."""
     move, me = materialize(decode(action)), position.me
-    card = materialize(position.hand[move.card])
+    card = materialize(entry(position.hand, move.card))
     outcome = select(
         move.is_attack,
         _attack(position.board, move),
@@ -51,13 +51,13 @@ def play(rules: Rules, position: Position, action: Int[Array, ""]) -> Position:
 
 def _summon(rules: Rules, board: Board, card: Card, move: Move) -> Outcome:
     arriving = combat.arrivals(card.area, move.lane, board[OWN])
-    past_last = np.arange(LANE_SIZE) - board[OWN].present.sum(axis=-1, keepdims=True)
+    past_last = np.arange(LANE_SIZE) - short_sum(board[OWN].present)[:, None]
     filled = (SLOT < SLOTS) & (past_last >= 0) & (past_last < arriving[:, None])
     creature = creature_from(card)
     if rules.areas:
         is_copy = (past_last > 0) | (jnp.arange(LANES)[:, None] != move.lane)
         creature = creature.replace(instance=card.instance + is_copy)
-    return Outcome(select(filled, creature, board), combat.card_effects(card, arriving.sum()))
+    return Outcome(select(filled, creature, board), combat.card_effects(card, short_sum(arriving)))
 
 
 def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
@@ -74,8 +74,8 @@ def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
 
 def _attack(board: Board, move: Move) -> Outcome:
     slots = board.reshape(-1)
-    attacker, at_opponent = slots[move.attacker], move.target < 0
-    fight = materialize(combat.fight(attacker, slots[move.target]))
+    attacker, at_opponent = entry(slots, move.attacker), move.target < 0
+    fight = materialize(combat.fight(attacker, entry(slots, move.target)))
     attacker_after = select(at_opponent, combat.exhausted(attacker), fight.attacker)
     board = select(move.target == SLOT, fight.defender, board)
     return Outcome(

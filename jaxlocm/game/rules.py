@@ -1,9 +1,10 @@
 """The game's constants, and what differs between its versions. Loads without JAX."""
 
 from dataclasses import dataclass
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
-from jaxlocm.system.errors import unknown_name
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.spelling import known_name
 
 DECK_SIZE: Final = 30
 HAND_SIZE: Final = 8
@@ -134,10 +135,20 @@ class Rules:
 LOCM_15: Final = Rules("1.5", draft=False, runes=False, areas=True)
 LOCM_12: Final = Rules("1.2", draft=True, runes=True, areas=False)
 MINI: Final = "mini-tcg"  # another game, with rules of its own
+ONE_LANE: Final = "LOCM 1.0, the game with one lane, is not supported"
 VERSIONS: Final = {rules.version: rules for rules in (LOCM_15, LOCM_12)}
 
 
-def rules_named(version: str) -> Rules:
-    if not isinstance(version, str) or version not in VERSIONS:
-        raise unknown_name("rules version", version, VERSIONS)
-    return VERSIONS[version]
+def version_named(version: Any) -> Any:
+    """Gives "1.5" for 1.5, "locm-1.5" or "LOCM 1.5". What is no version's name is left as it is."""
+    text = str(version).lower()
+    if text == MINI:
+        return MINI
+    number = text.removeprefix("locm").lstrip("-_ ")
+    if number in ("1.0", "1"):
+        raise JaxlocmError(f"{ONE_LANE}; choose from {', '.join(VERSIONS)}")
+    return number if number in VERSIONS else version
+
+
+def rules_named(version: Any) -> Rules:
+    return VERSIONS[known_name("rules version", version_named(version), VERSIONS)]

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
 from jaxlocm.arrays.materialize import materialize
-from jaxlocm.arrays.ops import select
+from jaxlocm.arrays.ops import entry, select
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import (
     DECK_SIZE,
@@ -58,7 +58,9 @@ def end_turn(rules: Rules, battle: Battle) -> Battle:
 
     slot, seat = jnp.arange(HAND_SIZE), turn & 1
     place_in_deck = DECK_SIZE - hero.deck_size + slot - hero.hand_size
-    drawn = battle.decks[seat, battle.draw_order[seat, place_in_deck]]
+    first_of_seat = DECK_SIZE * seat  # in both decks laid end to end
+    picks = entry(battle.draw_order.ravel(), first_of_seat + place_in_deck)
+    drawn = entry(battle.decks.reshape(-1), first_of_seat + picks)
     hand = select((slot >= hero.hand_size) & (slot < me.hand_size), drawn, battle.enemy_hand)
 
     board = before.board[::-1]

@@ -1,10 +1,11 @@
 """The learner interface: pure `init` and `update`, and what every algorithm shares."""
 
 import collections
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,12 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxlocm.agent.agent import Agent
 from jaxlocm.arrays.chance import fold_in, split
+from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.materialize import materialize
+from jaxlocm.arrays.rows import Rows
+from jaxlocm.arrays.varying import varying_with
 from jaxlocm.config.schema import HYPERPARAMETER, PROGRAM, Config, fields_that_shape
+from jaxlocm.env.base import Method
 from jaxlocm.env.environment import Env
 from jaxlocm.env.state import State
 from jaxlocm.learn.losses import ExtraLoss, Loss, Metrics
@@ -50,6 +55,17 @@ def hyperparameters_of(config: Config) -> Any:
     return Hyperparameters(*map(number, fields_that_shape(HYPERPARAMETER)))
 
 
+def in_32_bits(method: Method) -> Method:
+    """In JAX's 64-bit mode too, so that a run and its checkpoints are the same in either."""
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **named: Any) -> Any:
+        with jax.enable_x64(False):
+            return method(*arguments, **named)
+
+    return cast(Method, call)
+
+
 class Learner(struct.PyTreeNode, ABC):
     """An algorithm as pure functions. It is a pytree, with its hyperparameters as leaves."""
 
@@ -65,13 +81,16 @@ class Learner(struct.PyTreeNode, ABC):
 
     per_game: ClassVar[tuple[str, ...]]  # the state's fields that have a row for each game
 
+    @in_32_bits
     def init(self, key: PRNGKeyArray) -> LearnerState:
         """The state before the first update. All the chance of a run comes from `key`."""
-        params_key, key = split(_one_key(key))
+        require_one_key("init", key)
+        params_key, key = split(key)
         params = self.network.init_params(params_key) | self.inherited_params
         optimizer_state = at_learning_rate(self.optimizer, self.hyper.learning_rate).init(params)
         zero = jnp.int32(0)
-        return self.first_state(params, optimizer_state, jax.random.key_data(key), zero, zero)
+        state = self.first_state(params, optimizer_state, jax.random.key_data(key), zero, zero)
+        return varying_with((key, self.hyper), state)
 
     @abstractmethod
     def first_state(self, params: Params, *shared: Any) -> LearnerState:
@@ -89,6 +108,12 @@ class Learner(struct.PyTreeNode, ABC):
 
     def agent(self, state: LearnerState) -> Agent:
         return Agent(self.config, self.network, state.params)
+
+    def require_one_state(self, state: Any) -> None:
+        if not all(hasattr(state, name) for name in ("updates", *self.per_game)):
+            raise JaxlocmError(f"state must be what init gave, not {type(state).__name__}")
+        if np.ndim(state.updates):
+            raise JaxlocmError("this state is a batch of seeds: call the function through jax.vmap")
 
     def with_hyperparameters(self, **values: ArrayLike) -> Self:
         """The same learner with other numbers, which may be traced: `vmap` over this to sweep."""
@@ -132,11 +157,12 @@ class Learner(struct.PyTreeNode, ABC):
 
     def update_keys(self, state: LearnerState, count: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
         """This update's key that all devices share, and `count` of this device's own."""
+        self.require_one_state(state)
         shared = fold_in(state.key, state.updates)
         return shared, split(fold_in(shared, self.shard.index), count)
 
     def budget_used(self, state: LearnerState, time_used: ArrayLike) -> Float[Array, ""]:
-        return jnp.maximum(state.games / self.hyper.games, time_used)
+        return jnp.maximum(state.games / self.hyper.games, jnp.asarray(time_used, jnp.float32))
 
     @jax.named_scope("optimizer")
     def optimize(
@@ -165,21 +191,11 @@ class Learner(struct.PyTreeNode, ABC):
                 grad=gradient,
                 value_fn=lambda params: self.shard.mean(loss(params, batch)[0]),
             )
-            return (optax.apply_updates(params, updates), optimizer_state), metrics
+            one_row = Rows.of(jax.tree.map(lambda metric: metric[None], metrics))
+            return (optax.apply_updates(params, updates), optimizer_state), one_row
 
         numbers = jnp.arange(self.config.minibatches * self.config.epochs)
         start = state.params, state.optimizer_state
         (params, optimizer_state), metrics = jax.lax.scan(step, start, numbers)
         state = state._replace(params=params, optimizer_state=optimizer_state)
-        return state, jax.tree.map(jnp.mean, metrics)
-
-
-def _one_key(key: Any) -> PRNGKeyArray:
-    dtype, shape = getattr(key, "dtype", None), np.shape(key)
-    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if not ((is_typed and shape == ()) or (dtype == np.uint32 and shape == (2,))):
-        raise JaxlocmError(
-            f"init takes one key, such as jax.random.key(0), not {dtype or type(key).__name__} "
-            f"of shape {shape}; for many seeds, call it through jax.vmap"
-        )
-    return key
+        return state, jax.tree.map(jnp.mean, metrics.tree)

@@ -10,6 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxlocm.arrays.hints import applies
 from jaxlocm.learn.optimizers import adam
 from jaxlocm.nets.network import Params
 
@@ -33,36 +34,34 @@ def muon(learning_rate: ArrayLike) -> optax.GradientTransformation:
             for part, step in updates.items()
         }
 
+    momentum = optax.flatten(optax.trace(MOMENTUM, nesterov=True))
+    for_matrices = optax.chain(momentum, optax.stateless(_orthogonalized))
     return optax.chain(
-        optax.partition({"matrix": _orthogonalized_momentum(), "rest": adam(-1.0)}, kinds),
+        optax.partition({"matrix": for_matrices, "rest": adam(-1.0)}, kinds),
         optax.add_decayed_weights(WEIGHT_DECAY),
         optax.stateless(scaled),
     )
 
 
-def _orthogonalized_momentum() -> optax.GradientTransformation:
-    """optax's, on a few stacks of matrices: one at a time, they would take hundreds of kernels."""
+def _orthogonalized(momentum: Params, params: Params) -> Params:
+    """By optax, on stacks of matrices: one at a time, they would take hundreds of kernels."""
     axes = optax.contrib.MuonDimensionNumbers(reduction_axis=1, output_axis=2)
-    inner = optax.contrib.scale_by_muon(
-        beta=MOMENTUM, weight_dimension_numbers=lambda stacks: [axes] * len(stacks)
+    # Its own momentum is off, since the shapes of the stacks must stay out of checkpoints.
+    newton_schulz = optax.contrib.scale_by_muon(
+        beta=0, nesterov=False, weight_dimension_numbers=lambda stacks: [axes] * len(stacks)
     )
-
-    def init(params: Params) -> optax.OptState:
-        return inner.init(_stacked(jax.tree.leaves(params)))
-
-    def update(gradient: Params, state: optax.OptState, params: Params = None) -> tuple:
-        matrices, structure = jax.tree.flatten(gradient)
-        stacks, state = inner.update(_stacked(matrices), state)
-        steps = [x * (UPDATE_RMS * max(x.shape) ** 0.5) for x in _unstacked(stacks, matrices)]
-        return jax.tree.unflatten(structure, steps), state
-
-    return optax.GradientTransformation(init, update)
+    matrices, structure = jax.tree.flatten(momentum)
+    stacks = _stacked(matrices)
+    stacks, _ = newton_schulz.update(stacks, newton_schulz.init(stacks))
+    steps = [x * (UPDATE_RMS * max(x.shape) ** 0.5) for x in _unstacked(stacks, matrices)]
+    return jax.tree.unflatten(structure, steps)
 
 
 def _groups(matrices: list[Array]) -> list[list[int]]:
+    """A GPU takes them all in one stack. On a CPU, so much padding would cost more."""
     groups = defaultdict(list)
     for number, matrix in enumerate(matrices):
-        groups[-(-min(matrix.shape) // STACK_STEP)].append(number)
+        groups[applies("separate_leaves") and -(-min(matrix.shape) // STACK_STEP)].append(number)
     return list(groups.values())
 
 

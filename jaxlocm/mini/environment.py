@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
+from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import select
-from jaxlocm.env.base import Environment, compiled_method, require_one_game
+from jaxlocm.arrays.varying import varying_with
+from jaxlocm.env.base import Environment, compiled_method, require_two_decks
 from jaxlocm.env.observation import Observation, observe_battle, over_batch
 from jaxlocm.env.state import State, after_step, at_first_move, check_action
 from jaxlocm.game.cards import Card, as_cards
@@ -24,12 +26,16 @@ class MiniEnv(Environment):
 
     @compiled_method
     def init(self, key: PRNGKeyArray) -> State:
+        require_one_key("init", key)
         return self.start(key, as_cards([self.deck] * 2))
 
     @compiled_method
     def start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
+        require_one_key("start", key)
+        require_two_decks(decks)
         battle = mini.start_battle(key, decks)
-        return at_first_move(battle, mini.legal_action_mask(battle.position))
+        state = at_first_move(battle, mini.legal_action_mask(battle.position))
+        return varying_with((key, decks), state)
 
     def _advance(self, state: State, action: Array) -> State:
         proceeds, forfeits = check_action(state, action)
@@ -39,7 +45,7 @@ class MiniEnv(Environment):
 
     @compiled_method
     def observe(self, state: State) -> Observation:
-        require_one_game(state)
+        self.require_one_game(state)
         return observe_battle(state.battle, state.legal_action_mask)
 
     @compiled_method

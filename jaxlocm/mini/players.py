@@ -11,7 +11,7 @@ from jaxlocm.game.rules import ENEMY, MINI, OWN
 from jaxlocm.mini import rules as mini
 from jaxlocm.players.player import Player, Policy
 from jaxlocm.players.scripted import random
-from jaxlocm.system.errors import unknown_name
+from jaxlocm.system.spelling import known_name
 
 NEVER, END_TURN, AT_OPPONENT, TRADE, PLAY = (1000 * tier for tier in range(5))
 
@@ -46,6 +46,4 @@ PLAYERS: dict[str, Policy] = {"aggro": aggro, "control": control, "random": rand
 
 
 def mini_player(name: str) -> Player:
-    if name not in PLAYERS:
-        raise unknown_name(f"{MINI} player", name, PLAYERS)
-    return Player.from_policy(PLAYERS[name])
+    return Player.from_policy(PLAYERS[known_name(f"{MINI} player", name, PLAYERS)])

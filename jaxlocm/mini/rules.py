@@ -20,6 +20,7 @@ from jaxlocm.game.decks import shuffled
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, OWN, CardLimits, is_deck_file
 from jaxlocm.game.state import Battle, Hero, Position
 from jaxlocm.system.errors import unknown_name
+from jaxlocm.system.spelling import as_known, as_path
 
 MAX_HEALTH: Final = 20
 MAX_MANA: Final = 5
@@ -40,9 +41,10 @@ TOKEN = Creature.of(present=True, attack=1, defense=1)
 
 
 def deck_named(name: str) -> Deck:
+    name = as_known(name, DECK_NAMES)
     if name not in DECK_NAMES and not is_deck_file(name):
         raise unknown_name("deck", name, [*DECK_NAMES, "FILE.csv"])
-    return read_deck(DECKS / f"{name}.csv" if name in DECK_NAMES else Path(name), CARD_LIMITS)
+    return read_deck(DECKS / f"{name}.csv" if name in DECK_NAMES else as_path(name), CARD_LIMITS)
 
 
 def start_battle(key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Battle:

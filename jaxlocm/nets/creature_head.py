@@ -59,8 +59,8 @@ class CreatureHead(nn.Module):
         summary, hand, board, lanes = encoding
         assert board is not None
         card_query, (card_base,) = self.outputs("card", hand, QUERY, BASE, bias=False)
-        (attacker_query,) = self.outputs("attacker", board[OWN], QUERY, bias=False)
-        weights, creature_key = self.outputs("creature", board, OF_TRAITS, KEY)
+        weights, creature_key, queries = self.outputs("creature", board, OF_TRAITS, KEY, QUERY)
+        attacker_query = take(queries, OWN)
         lane_weights, lane_key = self.outputs("lane", lanes, OF_TRAITS, KEY)
         (passing,), effect_weights, opponent_key = self.outputs(
             "summary", summary, (1, 0.02), OF_EFFECTS, KEY

@@ -1,5 +1,7 @@
 """Builds a deck one pick at a time, each pick seeing the sum of those before it."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import sample, split
-from jaxlocm.arrays.ops import first_best
+from jaxlocm.arrays.ops import first_best, stack_columns
+from jaxlocm.arrays.varying import varying_with
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool
 from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, Rules
@@ -18,6 +21,7 @@ from jaxlocm.nets.masking import masked
 from jaxlocm.nets.set_transformer import InducedAttention
 
 COSTS = 8  # on a mana curve; the last stands for all dearer cards too
+ROLES = 8
 
 
 class DeckHead(nn.Module):
@@ -29,6 +33,7 @@ class DeckHead(nn.Module):
     dtype: DTypeLike = jnp.float32
     sees_curve: bool = False
     products: bool = True
+    learns_values: bool = True  # its logits are cards' values over a temperature; see `deck_head`
 
     def setup(self) -> None:
         size = self.width // 4
@@ -37,7 +42,8 @@ class DeckHead(nn.Module):
         self.attend = InducedAttention(self.dtype)
         self.deck = dense(self.width, self.dtype, "deck", bias=True)
         # Checkpoints store this layer as "wish".
-        self.query = dense(size + COSTS * self.sees_curve, self.dtype, "wish", gain=0.05, bias=True)
+        size += COSTS * self.sees_curve + ROLES * self.learns_values
+        self.query = dense(size, self.dtype, "wish", gain=0.05, bias=True)
 
     def embed(self, pool: Pool) -> Float[Array, "pool embedding"]:
         cards = self.embedding(nn.relu(self.card(card_features(pool, products=self.products))))
@@ -46,6 +52,8 @@ class DeckHead(nn.Module):
         if self.sees_curve:  # a deck's sum then holds its mana curve, and a query can name a cost
             cost = jax.nn.one_hot(jnp.minimum(pool.cost, COSTS - 1), COSTS, dtype=cards.dtype)
             cards = jnp.concatenate([cards, 2 * cost], axis=-1)
+        if self.learns_values:
+            cards = jnp.concatenate([cards, _roles(pool).astype(cards.dtype)], axis=-1)
         return cards
 
     def log_probs(
@@ -63,8 +71,21 @@ class DeckHead(nn.Module):
         return nn.log_softmax(masked(self.logits(cards, deck, picks_made) / temperature, allowed))
 
     def logits(self, cards: Array, deck: Array, picks_made: Array) -> Float[Array, "*picks pool"]:
-        so_far = jnp.concatenate([deck, picks_made[..., None]], axis=-1) / DECK_SIZE
-        return (self.query(nn.relu(self.deck(so_far))) @ cards.T).astype(jnp.float32)
+        return (self.query_after(deck, picks_made) @ cards.T).astype(jnp.float32)
+
+    def query_after(self, deck: Array, picks_made: Array) -> Float[Array, "*picks embedding"]:
+        count = picks_made[..., None]
+        if not self.learns_values:
+            return self.query(nn.relu(self.deck(jnp.concatenate([deck, count], -1) / DECK_SIZE)))
+        # About the mean card, so that what a deck lacks shows from its first few picks on.
+        so_far = jnp.concatenate([2 * deck / (count + 4), 2 * count / DECK_SIZE - 1], axis=-1)
+        return 2 * self.query(nn.relu(self.deck(so_far)))
+
+    def of_picks(self, pool: Pool, picks: Int[Array, "*decks 30"]) -> Float[Array, "*decks 30"]:
+        """The logit that each pick had, for which no other card need be scored."""
+        cards = self.embed(pool)[picks] if self.attends_to_pool else self.embed(pool[picks])
+        queries = self.query_after(jnp.tri(DECK_SIZE, k=-1) @ cards, _numbers_of(picks))
+        return (queries * cards).sum(axis=-1, dtype=jnp.float32)
 
     def offer_logits(self, offer: Card, picked: Shaped[Card, "30"]) -> Float[Array, " offer"]:
         """Of the next pick, from what an observation shows while decks are being built."""
@@ -78,8 +99,7 @@ class DeckHead(nn.Module):
         """The log-probabilities that stood before each of the given picks, all at once."""
         cards = self.embed(pool)
         copies = jnp.tri(DECK_SIZE, k=-1) @ jax.nn.one_hot(picks, len(cards))
-        picks_made = jnp.broadcast_to(jnp.arange(DECK_SIZE), picks.shape)
-        return self.log_probs(cards, copies @ cards, copies, picks_made)
+        return self.log_probs(cards, copies @ cards, copies, _numbers_of(picks))
 
     def build(
         self, key: PRNGKeyArray | None, pool: Pool, temperature: ArrayLike = 1.0
@@ -87,17 +107,28 @@ class DeckHead(nn.Module):
         """A deck and each pick's log-probability: sampled, or without a key the likeliest."""
         cards = self.embed(pool)
 
-        def pick(
-            so_far: tuple[Array, Array], step: tuple[Array, Array | None]
-        ) -> tuple[tuple, tuple]:
+        def pick(so_far: tuple[Array, Array], step: tuple[Array, Any]) -> tuple[tuple, tuple]:
             (deck, copies), (picks_made, key) = so_far, step
             log_probs = self.log_probs(cards, deck, copies, picks_made, temperature)
             card = first_best(log_probs) if key is None else sample(key, jnp.exp(log_probs))
-            return (deck + cards[card], copies + jax.nn.one_hot(card, len(cards))), (
+            return (deck + cards[card], copies + (jnp.arange(len(cards)) == card)), (
                 card,
                 log_probs[card],
             )
 
         keys = None if key is None else split(key, DECK_SIZE)
-        nothing = jnp.zeros(cards.shape[-1]), jnp.zeros(len(cards))
+        nothing = jnp.zeros(cards.shape[-1], jnp.float32), jnp.zeros(len(cards), jnp.float32)
+        nothing = varying_with((key, cards), nothing)
         return jax.lax.scan(pick, nothing, (jnp.arange(DECK_SIZE), keys))[1]
+
+
+def _numbers_of(picks: Int[Array, "*decks 30"]) -> Int[Array, "*decks 30"]:
+    return jnp.broadcast_to(jnp.arange(DECK_SIZE), picks.shape)
+
+
+def _roles(card: Card) -> Float[Array, "*cards 8"]:
+    """What a deck can have too much or too little of: each kind, draw, damage, cost and areas."""
+    has_area = card.area > 0
+    effects = card.draw * (1 + has_area), -card.enemy_health * (1 + has_area) / 2
+    kinds = (2 * card.is_a(kind) for kind in range(4))
+    return stack_columns([*kinds, *effects, card.cost - 1, 2 * has_area - 1.5])

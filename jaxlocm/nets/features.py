@@ -11,6 +11,7 @@ from jaxlocm.game.combat import Effects
 from jaxlocm.game.preview import Change
 from jaxlocm.game.rules import KEYWORD_LETTERS, LATE_ROUND, Area, Keyword, Kind
 from jaxlocm.game.state import Hero, Position
+from jaxlocm.system.arguments import require_type
 
 STAT_LIMIT = 20  # stats have no cap, but beyond this the difference hardly matters
 
@@ -23,6 +24,7 @@ def card_features(
     `products` adds combinations of those, such as an item's damage if it has an area.
     An empty slot's row is all zeros, here and in the other features.
     """
+    require_type("card", card, Card, "a Card, such as observation.deck")
     return _columns(
         *(card.is_a(kind) for kind in range(4)),
         card.cost / 4 - 1,
@@ -43,6 +45,7 @@ def card_features(
 
 def hand_features(hand: Card, mana: Array, *, products: bool = True) -> Float[Array, "8 features"]:
     """`card_features`, and how each card's cost compares with the mana."""
+    require_type("hand", hand, Card, "a Card, such as observation.position.hand")
     spare = mana - hand.cost
     return card_features(
         hand, spare >= 0, spare == 0, jnp.clip(spare, -4, 8) / 4, products=products
@@ -51,6 +54,7 @@ def hand_features(hand: Card, mana: Array, *, products: bool = True) -> Float[Ar
 
 def board_features(board: Creature) -> Float[Array, "side=2 lane=2 place=3 features"]:
     """A row for each creature: its side, stats, readiness and keywords."""
+    require_type("board", board, Creature, "observation.position.board")
     is_enemy = jnp.arange(2)[:, None, None]
     return _columns(
         is_enemy,
@@ -68,6 +72,7 @@ def board_features(board: Creature) -> Float[Array, "side=2 lane=2 place=3 featu
 
 def player_features(position: Position) -> Float[Array, " features"]:
     """Both players' health, mana, draws and counts of cards, and the turn."""
+    require_type("position", position, Position, "observation.position")
     return _columns(
         *_hero(position.me),
         *_hero(position.enemy),

@@ -10,10 +10,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import split
+from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import zeros
 from jaxlocm.env.environment import Env
-from jaxlocm.env.observation import Observation
+from jaxlocm.env.observation import Observation, require_one_observation
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE, Rules
@@ -57,6 +58,7 @@ class Network(nn.Module):
     turn_memory: nn.Module | None = None
     values_creatures: bool = True
     products: bool = True
+    learns_card_values: bool = True
 
     def setup(self) -> None:
         self.action_head = ActionHead(self.uses_outcomes, self.dtype)
@@ -72,6 +74,7 @@ class Network(nn.Module):
             self.dtype,
             self.sees_curve,
             self.products,
+            self.learns_card_values,
         )
         self.hand_head = HandHead(self.dtype)
 
@@ -88,6 +91,7 @@ class Network(nn.Module):
     def __call__(
         self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
     ) -> Output:
+        require_one_observation(observation)
         encoding = self.encode(observation)
         has_embeddings = all(part is not None for part in encoding)
         by_creature = self.values_creatures and self.uses_outcomes and has_embeddings
@@ -112,6 +116,11 @@ class Network(nn.Module):
         return self.hand_head(self.encode(observation).summary, clues)
 
     @nn.nowrap
+    def in_own_precision(self, params: Params) -> Params:
+        """For a loop that would otherwise have each layer convert its weights in every step."""
+        return jax.tree.map(lambda weights: weights.astype(self.dtype), params)
+
+    @nn.nowrap
     def forward(
         self, params: Params, observation: Observation, enemy_hand: Card | None = None
     ) -> Output:
@@ -126,6 +135,13 @@ class Network(nn.Module):
     def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
         """[30, pool]: the log-probabilities that stood before each of the given picks."""
         return self.apply({"params": params}, method=lambda bound: bound.deck_head(pool, picks))
+
+    @nn.nowrap
+    def pick_logits(self, params: Params, pool: Pool, picks: Array) -> Any:
+        """[30]: the logit of each of the given picks, after those before it."""
+        return self.apply(
+            {"params": params}, method=lambda bound: bound.deck_head.of_picks(pool, picks)
+        )
 
     @nn.nowrap
     def offer_logits(self, params: Params, offer: Card, picked: Card) -> Any:
@@ -145,6 +161,7 @@ class Network(nn.Module):
     @nn.nowrap
     def init_params(self, key: PRNGKeyArray) -> Params:
         """New weights for every part, the deck head included."""
+        require_one_key("init_params", key)
         env = Env(self.rules)
         state = jax.eval_shape(env.init, key)
         observation = zeros(jax.eval_shape(env.observe, state)._replace(offer=None))

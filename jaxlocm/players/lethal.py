@@ -1,24 +1,35 @@
 """Finds a win on this turn, without a network."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxlocm.arrays.chunked_cond import chunked_cond
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.ops import first
+from jaxlocm.arrays.varying import varying_with
 from jaxlocm.game.actions import SLOTS
 from jaxlocm.game.rules import ENEMY, LANE_SIZE, OWN, Area, Keyword, Kind, Rules
 from jaxlocm.game.state import Position
-from jaxlocm.players.lines import Actions, Lines
+from jaxlocm.players.lines import NO_ACTIONS, Actions, Lines
 
 WIDTH = 96
 BRANCHING = 8  # continuations tried for each line kept, those of the best lines first
+GAMES_AT_ONCE = 256
 
 
 def find_lethal(rules: Rules, position: Position) -> tuple[Bool[Array, ""], Actions]:
     """Whether it found one, and its actions. A win that it reports is real; it may miss one."""
+    is_possible, none = _promise(position) > -jnp.inf, (np.False_, NO_ACTIONS)
+    search = functools.partial(_search, rules)
+    return chunked_cond(is_possible, search, none, position, chunk_size=GAMES_AT_ONCE)
 
+
+def _search(rules: Rules, position: Position) -> tuple[Bool[Array, ""], Actions]:
     def ranked(lines: Lines) -> Lines:
         return lines.scored(column_major(jax.vmap(_promise))(lines.position))
 
@@ -31,7 +42,7 @@ def find_lethal(rules: Rules, position: Position) -> tuple[Bool[Array, ""], Acti
     _, lines = jax.lax.while_loop(
         lambda loop: loop[1].is_used.any() & ~loop[1].is_won.any(),
         deepen,
-        (jnp.int32(0), ranked(Lines.starting_at(position, WIDTH))),
+        varying_with(position, (jnp.int32(0), ranked(Lines.starting_at(position, WIDTH)))),
     )
     return lines.is_won.any(), lines.actions[first(lines.is_won)]
 

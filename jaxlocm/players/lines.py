@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 from jaxlocm.arrays.chance import mix
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.materialize import materialize
+from jaxlocm.arrays.top_k import top_k
 from jaxlocm.env.observation import as_sent
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask
 from jaxlocm.game.play import play
@@ -57,7 +58,7 @@ class Lines(NamedTuple):
 
     def best(self, count: int) -> "Lines":
         """Best first; of equals, the earlier."""
-        _, rows = jax.lax.top_k(self.score, count)
+        rows = top_k(self.score, count)
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
     def extended(
@@ -66,12 +67,13 @@ class Lines(NamedTuple):
         """The best continuations by one action, best first. An illegal one must gain -inf."""
         goes_on = ~self.position.is_over[:, None] & (np.arange(NUM_ACTIONS) != PASS)
         scores = jnp.where(goes_on, self.score[:, None] + gains, -jnp.inf)
-        score, choice = jax.lax.top_k(materialize(scores).ravel(), count)
+        scores = materialize(scores).ravel()
+        choice = top_k(scores, count)
         rows, action = divmod(choice, NUM_ACTIONS)
         parents = jax.tree.map(lambda leaf: leaf[rows], self)
         position = column_major(jax.vmap(functools.partial(play, rules)))(parents.position, action)
         actions = jnp.where(np.arange(MOST_ACTIONS) == depth, action[:, None], parents.actions)
-        return Lines(materialize(position), actions, score)
+        return Lines(materialize(position), actions, scores[choice])
 
     def distinct(self) -> "Lines":
         """Of the lines that reach one position, only the first stays."""

@@ -8,10 +8,11 @@ from typing import Literal
 from jaxlocm.players.names import SCRIPTED_PLAYERS, SEARCH_WIDTH, WIDEST_SEARCH
 from jaxlocm.system.errors import JaxlocmError, unknown_name
 from jaxlocm.system.package import shipped
+from jaxlocm.system.spelling import as_known, as_text
 
 AGENTS = shipped("agents")
 MANIFEST = "checkpoint.json"
-WITH_SEARCH = re.compile(r"(.*)\+search(?::([^/]*))?")
+WITH_SEARCH = re.compile(r"(.*)\+search(?::([^/]*))?", re.IGNORECASE)
 
 
 def checkpoint_dir(run: Path, which: Literal["latest", "best"]) -> Path:
@@ -28,19 +29,24 @@ def shipped_agents() -> list[str]:
     return sorted(path.parent.name for path in AGENTS.glob(f"*/{MANIFEST}"))
 
 
-def without_search(player: str) -> tuple[str, int | None]:
+def without_search(player: str | Path) -> tuple[str, int | None]:
     """Splits `NAME+search:WIDTH` into the name and the width, which is None for no search."""
+    player = as_text(player, "a player")
     if not (match := WITH_SEARCH.fullmatch(player)) or _exists(player):
-        return player, None
+        return _as_we_spell_it(player), None
     name, width = match.groups(default=str(SEARCH_WIDTH))
     if WITH_SEARCH.fullmatch(name) and not _exists(name):
         raise JaxlocmError(f"{player}: +search can be added only once")
     if not (width.isdecimal() and len(width) < 9 and 1 <= int(width) <= WIDEST_SEARCH):
         raise JaxlocmError(f"{player}: a search's width is from 1 to {WIDEST_SEARCH}")
-    return name, int(width)
+    return _as_we_spell_it(name), int(width)
 
 
-def checkpoint_named(player: str) -> Path | None:
+def _as_we_spell_it(name: str) -> str:
+    return name if _exists(name) else as_known(name, [*SCRIPTED_PLAYERS, *shipped_agents()])
+
+
+def checkpoint_named(player: str | Path) -> Path | None:
     """The checkpoint that a player's name stands for, or None for a scripted player."""
     name, _ = without_search(player)
     if name in SCRIPTED_PLAYERS:
@@ -55,7 +61,7 @@ def checkpoint_named(player: str) -> Path | None:
     raise unknown_name("player", name, known)
 
 
-def trained_agent(player: str) -> Path:
+def trained_agent(player: str | Path) -> Path:
     if without_search(player)[1] or (checkpoint := checkpoint_named(player)) is None:
         raise JaxlocmError(f"{player} has no weights of its own; name a trained agent")
     return checkpoint

@@ -1,6 +1,7 @@
 """The player interface. Scripted, neural and search players all fit it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import PASS
 from jaxlocm.game.decks import DeckBuilder
+from jaxlocm.system.arguments import require_type
 
 Memory = Any
 Policy = Callable[[PRNGKeyArray, Observation], Int[Array, ""]]
@@ -27,11 +29,35 @@ class Player(NamedTuple):
     @staticmethod
     def from_policy(policy: Policy, build_deck: DeckBuilder | None = None) -> "Player":
         """A player without memory."""
+        require_type("policy", policy, Callable, "a function of a key and an observation")
         return Player(Partial(_without_memory, _as_pytree(policy))).with_decks(build_deck)
 
     def with_decks(self, build_deck: DeckBuilder | None) -> "Player":
         """The same player with another deck builder. None changes nothing."""
-        return self if build_deck is None else self._replace(build_deck=_as_pytree(build_deck))
+        if build_deck is None:
+            return self
+        require_type("build_deck", build_deck, Callable, "a function of a key and a pool")
+        return self._replace(build_deck=_as_pytree(build_deck))
+
+    def made_for(self, version: str, *, plays_others: bool = False) -> "Player":
+        """The same player, which matches then seat under that version of the rules."""
+        return self._replace(act=Partial(MadeFor(version, plays_others), _as_pytree(self.act)))
+
+
+@dataclass(frozen=True)
+class MadeFor:
+    """Rides on a player's `act`, since a string cannot be a leaf of a pytree."""
+
+    version: str
+    plays_others: bool  # the version is then only the default
+
+    def __call__(self, act: Act, *arguments: Any) -> tuple[Array, Memory]:
+        return act(*arguments)
+
+    @staticmethod
+    def of(player: Player) -> "MadeFor | None":
+        label = getattr(player.act, "func", None)
+        return label if isinstance(label, MadeFor) else None
 
 
 def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:

@@ -92,7 +92,9 @@ class QFunction:
 
     def player(self, params: Params, rewards: Rewards) -> Player:
         choose = Partial(QFunction._choose, self, params, rewards)
-        return planning_player(choose) if self.turn_options else Player.from_policy(choose)
+        if self.turn_options:
+            return planning_player(choose, self.turn_options)
+        return Player.from_policy(choose)
 
     def guide(self, params: Params, rewards: Rewards) -> Partial:
         return Partial(QFunction._advise, self, params, rewards)

@@ -12,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.materialize import materialize
+from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env.observation import Observation, as_sent
 from jaxlocm.game.actions import PASS, legal_action_mask
 from jaxlocm.game.rules import Rules
@@ -36,7 +37,7 @@ Guide = Callable[[PRNGKeyArray, Observation], Advice]
 
 def searching_player(rules: Rules, guide: Partial, width: int) -> Player:
     """Takes a win if it finds one, and else the best line of a beam of `width`."""
-    return planning_player(Partial(_BestTurn(rules, width), guide))
+    return planning_player(Partial(_BestTurn(rules, width), guide), width)
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ def best_turns(
 
     no_ends = Lines.starting_at(observation.position, count).scored(jnp.array(-jnp.inf))
     start = jnp.int32(0), Lines.starting_at(observation.position, width), no_ends
-    return jax.lax.while_loop(lambda loop: loop[1].is_used.any(), deepen, start)[2]
+    return jax.lax.while_loop(
+        lambda loop: loop[1].is_used.any(), deepen, varying_with((guide, key, observation), start)
+    )[2]
 
 
 def looking_at(observation: Observation, position: Position) -> Observation:

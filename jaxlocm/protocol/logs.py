@@ -14,16 +14,14 @@ from jaxlocm.protocol.answers import (
     PASS_COMMAND,
     Command,
     parse_battle_answer,
-    parse_command,
     parse_constructed_answer,
     parse_draft_answer,
 )
 from jaxlocm.protocol.messages import IN_HAND, Turn, read_turns
+from jaxlocm.protocol.numbering import LAST_PICK_2022, renumbered_command, renumbered_turn
 from jaxlocm.protocol.records import Record, definition_of, matching_picks, new_record, table_for
 from jaxlocm.protocol.table import Table
 from jaxlocm.system.errors import JaxlocmError, first_problem, located
-
-FIRST_COPY_2022 = 2 * DECK_SIZE + 1
 
 
 class _Log(BaseModel):
@@ -113,10 +111,10 @@ def _draw_order(picked: list[int], drawn: dict[int, int]) -> list[int]:
 
 def _play_turn(table: Table, exchange: _Exchange, ours: dict[int, int]) -> list[Command]:
     """Checks the logged input and plays the answer. `ours` maps the log's instance ids to ours."""
-    _compare(_renumbered(exchange.turn, ours), table.turn())
+    _compare(renumbered_turn(exchange.turn, ours), table.turn())
     performed = []
     for logged in parse_battle_answer(exchange.answer):
-        command = _translated(logged, ours)
+        command = renumbered_command(logged, ours)
         if table.is_over or command == PASS_COMMAND or command not in table.legal:
             continue
         creatures = table.position.board.present.sum()
@@ -133,27 +131,9 @@ def _play_turn(table: Table, exchange: _Exchange, ours: dict[int, int]) -> list[
 def _copy_id(original: int, ours: dict[int, int]) -> int:
     """The 2022 competition's build numbers cards 1 to 60, and then each copy as it is placed."""
     cards = [theirs for theirs, instance in ours.items() if instance % 2 == 0]
-    is_2022 = any(theirs % 2 for theirs in cards)
-    return FIRST_COPY_2022 + len(ours) - len(cards) if is_2022 else original + 1
-
-
-def _translated(command: Command, ours: dict[int, int]) -> Command:
-    if command == PASS_COMMAND:
-        return command
-    unknown = -2
-    keeps_target = command.verb == "SUMMON" or command.target == -1
-    target = command.target if keeps_target else ours.get(command.target, unknown)
-    return Command(command.verb, ours.get(command.source, unknown), target)
-
-
-def _renumbered(turn: Turn, ours: dict[int, int]) -> Turn:
-    actions = [action.split(" ", 1) for action in turn.enemy_actions]
-    return turn._replace(
-        enemy_actions=[
-            f"{card} {_translated(parse_command(text), ours)}" for card, text in actions
-        ],
-        cards=[card._replace(instance=ours.get(card.instance, -2)) for card in turn.cards],
-    )
+    # Today's referee numbers the second player's cards from 60.
+    is_2022 = max(cards) <= LAST_PICK_2022
+    return LAST_PICK_2022 + 1 + len(ours) - len(cards) if is_2022 else original + 1
 
 
 def _compare(logged: Turn, computed: Turn) -> None:

@@ -26,6 +26,8 @@ from jaxlocm.system.errors import JaxlocmError
 IN_HAND, ON_OWN_BOARD, ON_ENEMY_BOARD = 0, 1, -1
 MOST_ACTIONS = 4 * HAND_SIZE  # in a turn: six attacks, then each card and two more attacks
 KEYWORDS = re.compile("[B-][C-][D-][G-][L-][W-]")
+FIELDS_OF_A_CARD_IN_1_0 = 11
+LIKE_1_0 = "this looks like LOCM 1.0, the game with one lane, which is not supported"
 NUMBER = re.compile("-?[0-9]{1,9}")
 
 # The values that the engine's packed fields can hold.
@@ -153,13 +155,16 @@ def _read_turn(first_line: list[str], source: Iterator[list[str]]) -> Turn:
 
     rules = LOCM_12 if len(first_line) == len(PlayerLine._fields) else LOCM_15
     me, enemy = _player(rules, first_line), _player(rules, following())
-    hand_size, action_count = _numbers(following(), ["hand_size", "action_count"]).values()
+    if len(counts := following()) == 1 and NUMBER.fullmatch(counts[0]):  # 1.0 first sent no actions
+        raise JaxlocmError(f"expected 'hand_size action_count', got {_quoted(counts)}; {LIKE_1_0}")
+    hand_size, action_count = _numbers(counts, ["hand_size", "action_count"]).values()
     actions = [_enemy_action(following()) for _ in range(action_count)]
     (card_count,) = _numbers(following(), ["card_count"]).values()
     turn = Turn(rules, me, enemy, hand_size, actions, [])
     offered = OFFER_SIZE if rules.draft else POOL_SIZE
     if turn.is_deck_building and card_count != offered:
-        raise JaxlocmError(f"LOCM {rules.version} offers {offered} cards, not {card_count}")
+        hint = f"; {LIKE_1_0}" * (card_count == OFFER_SIZE)  # its players' lines had four numbers
+        raise JaxlocmError(f"LOCM {rules.version} offers {offered} cards, not {card_count}{hint}")
     for _ in range(card_count):
         turn.cards.append(card := parse_card(rules, following()))
         if not turn.is_deck_building:
@@ -193,8 +198,10 @@ def _enemy_action(words: list[str]) -> str:
 
 def parse_card(rules: Rules, words: list[str]) -> CardLine:
     names = [name for name in CardLine._fields if name != "area" or rules.areas]
-    _check_length(words, names)
     at = names.index("keywords")
+    if len(words) == FIELDS_OF_A_CARD_IN_1_0 and KEYWORDS.fullmatch(words[at]):
+        raise JaxlocmError(f"the card {_quoted(words)} has no lane; {LIKE_1_0}")
+    _check_length(words, names)
     if not KEYWORDS.fullmatch(words[at]):
         raise JaxlocmError(f"keywords must look like BCDGLW or -C---W, got {_quoted([words[at]])}")
     on_board = words[names.index("location")] != str(IN_HAND)

@@ -5,10 +5,18 @@ import json
 from collections import Counter
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from jaxlocm.game.draft import fixed_cards
-from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, POOL_SIZE, Rules, rules_named
+from jaxlocm.game.rules import (
+    DECK_SIZE,
+    MAX_COPIES,
+    OFFER_SIZE,
+    POOL_SIZE,
+    Rules,
+    rules_named,
+    version_named,
+)
 from jaxlocm.protocol.messages import IN_HAND, CardLine, Turn, deck_turn, parse_card
 from jaxlocm.protocol.table import Table
 from jaxlocm.protocol.translate import lines_of
@@ -46,7 +54,7 @@ class Forfeit(_Strict):
 class Definition(_Strict):
     """The fields that define a game. The others follow from them."""
 
-    version: Literal["1.5", "1.2"]
+    version: Annotated[Literal["1.5", "1.2"], BeforeValidator(version_named)]
     pool: Annotated[list[str], _exactly(POOL_SIZE)] | None = None
     offers: (
         Annotated[list[Annotated[list[int], _exactly(OFFER_SIZE)]], _exactly(DECK_SIZE)] | None

@@ -16,6 +16,7 @@ from jaxlocm.protocol.records import Definition, Record, definition_of, table_fo
 from jaxlocm.protocol.table import Table
 from jaxlocm.system.errors import JaxlocmError, located
 from jaxlocm.system.files import read_lines
+from jaxlocm.system.spelling import as_path
 
 
 class Decisions(NamedTuple):
@@ -27,7 +28,7 @@ class Decisions(NamedTuple):
 
 def read_games(path: str | Path) -> Iterator[Record]:
     """The games in a file of records or official match logs, with their derived fields computed."""
-    for place, line in _game_lines(Path(path)):
+    for place, line in _game_lines(as_path(path)):
         with located(place):
             record = replayed(_parse(line))
         yield record
@@ -35,7 +36,7 @@ def read_games(path: str | Path) -> Iterator[Record]:
 
 def read_game(path: str | Path, number: int) -> Record:
     """Counting from 1. The games before it are not replayed."""
-    for count, (place, line) in enumerate(_game_lines(Path(path)), start=1):
+    for count, (place, line) in enumerate(_game_lines(as_path(path)), start=1):
         if count == number:
             with located(place):
                 return replayed(_parse(line))
@@ -53,6 +54,16 @@ def _game_lines(path: Path) -> Iterator[tuple[str, str]]:
 
 
 def _parse(line: str) -> Record:
+    if line.startswith("["):
+        raise JaxlocmError(
+            "this is one JSON array, and games must be JSON Lines, one object on each line; "
+            "`jq -c '.[]' FILE` converts it"
+        )
+    if line == "{":
+        raise JaxlocmError(
+            "this JSON is spread over several lines, and games must be one object on each line; "
+            "`jq -c . FILE` converts it"
+        )
     try:
         record, end = json.JSONDecoder().raw_decode(line)
     except (ValueError, RecursionError) as error:
@@ -74,7 +85,12 @@ def replayed(record: Record) -> Record:
         turn["input"] = turn["input"] or table.turn().lines()
         turn["legal"].append(";".join(sorted(map(str, table.legal))))
     winner = table.winner if game.forfeit is None else 1 - game.forfeit.seat
-    return record | {"turns": turns, "winner": winner, "health": table.health}
+    return record | {
+        "version": game.version,
+        "turns": turns,
+        "winner": winner,
+        "health": table.health,
+    }
 
 
 def decisions(record: Record) -> Decisions:

@@ -30,6 +30,7 @@ class Table:
         self.rules, self.env = rules, Env(rules)
         self._cards = {card.instance: card for deck in decks for card in deck}
         self._summoned: list[int] = []
+        self.copies: list[int] = []  # the instance ids of those placed, in order
         self._touched: set[int] = set()
         self._last_turn: list[str] = []
         self._this_turn: list[str] = []
@@ -79,6 +80,11 @@ class Table:
             else:
                 self._summoned.append(card.instance)
         self._show(*_step(self.env, self.state, np.int32(self.legal[command])))
+        is_placed = self.position.board.present & (
+            self.position.board.instance == command.source + 1
+        )
+        if command.verb == "SUMMON" and self.rules.areas and is_placed.any():
+            self.copies.append(command.source + 1)
 
     def turn(self) -> Turn:
         """The input for the player to move. Call it before the turn's first action."""

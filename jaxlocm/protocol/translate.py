@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
+from jaxlocm.arrays.ops import entry
 from jaxlocm.game.actions import OPPONENT, PASS, decode
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES, MAX_MANA, OWN
@@ -41,7 +42,9 @@ def command_of(position: Position, action: Int[Array, ""]) -> Int[Array, "3"]:
         [VERBS.index("PASS"), VERBS.index("SUMMON"), VERBS.index("ATTACK")],
         VERBS.index("USE"),
     )
-    source = jnp.where(move.is_attack, on_board[move.attacker], position.hand[move.card].instance)
+    source = jnp.where(
+        move.is_attack, on_board[move.attacker], entry(position.hand, move.card).instance
+    )
     target = jnp.where(move.target == OPPONENT, OPPONENT, on_board[move.target])
     command = jnp.stack([verb, source, jnp.where(move.is_summon, move.lane, target)])
     return jnp.where(action == PASS, 0, command)

@@ -16,7 +16,7 @@ from jaxlocm.agent.agent import load_agent
 from jaxlocm.agent.named import champion_of, opponent_of
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.manifest import Progress, read_manifest
-from jaxlocm.config.presets import BUDGET, continuing, first_difference
+from jaxlocm.config.presets import MAY_CHANGE_ON_RESUMING, continuing, first_difference
 from jaxlocm.config.schema import Config
 from jaxlocm.learn.learner import LearnerState
 from jaxlocm.learn.losses import Metrics
@@ -26,7 +26,9 @@ from jaxlocm.runs.cluster import agreed, gathered, wait_for_all
 from jaxlocm.runs.evaluation import TEST, VALIDATION, measure
 from jaxlocm.runs.folder import Row, RunFolder
 from jaxlocm.runs.trainer import Trainer
+from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.spelling import as_path
 
 SECONDS_BETWEEN_CURVES = 60
 
@@ -55,7 +57,8 @@ def run_training(
 
     In a cluster only the first process writes and calls `on_metrics`; the others return None.
     """
-    return run_seeds({Path(out): config}, resume, on_metrics, stores_program)[0]
+    require_type("config", config, Config, "a Config, from load_config")
+    return run_seeds({as_path(out, "out"): config}, resume, on_metrics, stores_program)[0]
 
 
 def run_seeds(
@@ -77,8 +80,8 @@ def run_seeds(
             _Run(config, folder, resume, leads, report, stores_program)
             for folder, config in zip(folders, configs.values(), strict=True)
         ]
-        if len(runs) > 1:  # compiles before the clock starts
-            jax.block_until_ready(runs[0].trainer.train_chunks([run.state for run in runs], 0, 0))
+        if len(runs) > 1:  # before the clock starts
+            runs[0].trainer.compile_for_seeds(len(runs))
         wait_for_all()
         now = runs[0].trainer.now
         stop, clock = 0, now()
@@ -88,8 +91,8 @@ def run_seeds(
             before, clock = clock, now()
             stop, elapsed = agreed(max(caught, default=0), clock - before)
             for run, (state, metrics) in zip(runs, results, strict=True):
+                run.state = state
                 if run in going:
-                    run.state = state
                     row = run.tally(metrics, elapsed / len(going), (clock - started) / len(going))
                     run.keep(row, must_save=stop > 0)
         for run in runs if leads else ():
@@ -103,8 +106,9 @@ def _train_chunks(runs: Sequence["_Run"], pacer: "_Run") -> list[tuple[LearnerSt
     # The first chunk is one update, so that a run shows at once that it works.
     updates = pacer.config.updates_per_chunk if pacer.progress.chunks else 1
     if len(runs) == 1:
-        return [pacer.trainer.train_chunk(pacer.state, updates, pacer.time_used)]
-    return pacer.trainer.train_chunks([run.state for run in runs], updates, pacer.time_used)
+        return [pacer.trainer.train_chunk(pacer.state, updates, pacer.time_used, donate=True)]
+    states = [run.state for run in runs]
+    return pacer.trainer.train_chunks(states, updates, pacer.time_used, donate=True)
 
 
 class _Run:
@@ -233,7 +237,7 @@ class _Run:
 
 
 def _require_same_run(saved: Config, config: Config) -> None:
-    if name := first_difference(saved, config, ignored=BUDGET):
+    if name := first_difference(saved, config, ignored=MAY_CHANGE_ON_RESUMING):
         raise JaxlocmError(
             f"cannot resume with {name} = {getattr(config, name)!r}: the run has "
             f"{getattr(saved, name)!r}, and only games and minutes may change"

@@ -19,6 +19,7 @@ from jaxtyping import PRNGKeyArray
 from jaxlocm.agent.agent import Agent
 from jaxlocm.agent.encoders import BUILT_IN
 from jaxlocm.arrays.hints import enabled_hints
+from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import stack, zeros
 from jaxlocm.config.schema import Config, program_part
 from jaxlocm.learn.factory import make_learner
@@ -28,6 +29,7 @@ from jaxlocm.players.player import Player
 from jaxlocm.runs.cluster import agreed
 from jaxlocm.runs.compiling import compile_quickly, require_memory
 from jaxlocm.system import programs
+from jaxlocm.system.arguments import require_type
 from jaxlocm.system.machine import versions
 
 DEVICE_AXIS = "envs"
@@ -48,6 +50,7 @@ class Trainer:
         stores_program: bool = False,
     ) -> None:
         """`stores_program` skips tracing next time, and so misses changes made at run time."""
+        require_type("config", config, Config | Learner, "a Config, from load_config, or a learner")
         self.learner = config if isinstance(config, Learner) else make_learner(config)
         self.config, self.hyper = self.learner.config, self.learner.hyper
         self.mesh = Mesh(np.array(devices or jax.devices()), DEVICE_AXIS)
@@ -60,7 +63,12 @@ class Trainer:
         )
         self._constants = self._place(constants, SHARED)
         self._compiled: Compiled | None = None
+        self._compiled_for_seeds: dict[int, Compiled] = {}
         self._started: float | None = None
+
+    def __reduce__(self) -> tuple:
+        """Devices and compiled programs stay behind. The copy takes as many of its own."""
+        return _rebuilt, (self.learner, self.mesh.size)
 
     @property
     def setup(self) -> Learner:
@@ -84,6 +92,8 @@ class Trainer:
 
     def init(self, key: PRNGKeyArray | None = None) -> LearnerState:
         """The learner's first state, from `key` or the config's seed. It resets the clock."""
+        if key is not None:
+            require_one_key("init", key)
         self._started = None
         with ThreadPoolExecutor(1) as helper:  # compiles on another core while this one traces
             init = helper.submit(compile_quickly, self._traced_init.lower())
@@ -98,25 +108,36 @@ class Trainer:
         return state._make(map(self._place, state, self._layout))
 
     def train_chunk(
-        self, state: LearnerState, updates: int | None = None, time_used: float | None = None
+        self,
+        state: LearnerState,
+        updates: int | None = None,
+        time_used: float | None = None,
+        *,
+        donate: bool = False,
     ) -> tuple[LearnerState, Metrics]:
         """Runs `updates` updates, or fewer if the games run out, and gives their mean metrics.
 
         `time_used` is the share of a time budget that has gone, for the learning rate's schedule.
-        By default it is this trainer's own.
+        By default it is this trainer's own. With `donate`, the new state takes over the memory of
+        `state`, which cannot be used again.
         """
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state))
-        chunk = self._chunk if is_traced else self.compile()
-        return chunk(state, *self._start_chunk(updates, time_used))
+        self.learner.require_one_state(state)
+        chunk = self._chunk if _is_traced(state) else self.compile()
+        return chunk(state if donate else _copied(state), *self._start_chunk(updates, time_used))
 
     def train_chunks(
         self,
         states: Sequence[LearnerState],
         updates: int | None = None,
         time_used: float | None = None,
+        *,
+        donate: bool = False,
     ) -> list[tuple[LearnerState, Metrics]]:
         """`train_chunk` for the states of several seeds at once, under `vmap`."""
-        return _for_each_seed(self._chunk)(states, *self._start_chunk(updates, time_used))
+        states = list(states if donate else map(_copied, states))
+        is_traced = _is_traced(states)
+        chunks = _for_each_seed(self._chunk) if is_traced else self.compile_for_seeds(len(states))
+        return chunks(states, *self._start_chunk(updates, time_used))
 
     @property
     def time_used(self) -> float:
@@ -158,6 +179,13 @@ class Trainer:
             self._compiled = require_memory(self._stored_or_compiled())
         return self._compiled
 
+    def compile_for_seeds(self, count: int) -> Compiled:
+        if count not in self._compiled_for_seeds:
+            chunk, (state, *shared) = self.program()
+            compiled = compile_quickly(_for_each_seed(chunk).lower([state] * count, *shared))
+            self._compiled_for_seeds[count] = require_memory(compiled, count)
+        return self._compiled_for_seeds[count]
+
     def _stored_or_compiled(self) -> Compiled:
         recipe = self._general.config.model_dump(), versions(), sorted(enabled_hints())
         devices = list(self.mesh.devices)
@@ -193,6 +221,17 @@ class Trainer:
             return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
 
         return jax.tree.map(own_part, tree)
+
+
+def _rebuilt(learner: Learner, devices: int) -> Trainer:
+    return Trainer(learner, jax.devices()[:devices])
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+_copied = jax.jit(lambda state: jax.tree.map(jnp.copy, state))
 
 
 def _is_all_ours(config: Config | Learner) -> bool:
@@ -237,12 +276,12 @@ def _chunk(structure: Any, layout: LearnerState, mesh: Mesh) -> Any:
         means = learner.shard.mean({name: total / made for name, total in totals.items()})
         return state, {**means, "steps": steps}
 
-    return jax.jit(on_each_device)
+    return jax.jit(on_each_device, donate_argnums=0)
 
 
 @functools.cache
 def _for_each_seed(chunk: Any) -> Any:
-    @jax.jit
+    @functools.partial(jax.jit, donate_argnums=0)
     def together(states: Sequence[LearnerState], *shared: Any) -> list[tuple]:
         results = jax.vmap(lambda state: chunk(state, *shared))(stack(*states))
         return [jax.tree.map(operator.itemgetter(seed), results) for seed in range(len(states))]

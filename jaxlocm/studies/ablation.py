@@ -24,6 +24,7 @@ from jaxlocm.system.documents import read_document
 from jaxlocm.system.errors import JaxlocmError, located
 from jaxlocm.system.files import write_text
 from jaxlocm.system.machine import cpu_name
+from jaxlocm.system.spelling import as_path
 
 
 def ablate(
@@ -34,7 +35,7 @@ def ablate(
     **overrides: Any,
 ) -> dict[str, Any]:
     """`jaxlocm ablate` as a function. Gives the content of `report.json`."""
-    return run_ablation(load_ablation(source, variants, seeds, **overrides), Path(out))
+    return run_ablation(load_ablation(source, variants, seeds, **overrides), as_path(out, "out"))
 
 
 def run_ablation(

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from jaxlocm.config.presets import BUDGET, document_in, load_config, with_overrides
 from jaxlocm.config.schema import Config
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, unknown_name
+from jaxlocm.system.spelling import as_path
 
 Table = TypeVar("Table", bound=BaseModel)
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
@@ -58,7 +59,7 @@ def load_ablation(
 
 
 def _beside(source: str | Path, name: str) -> str | Path:
-    path = Path(source).parent / name
+    path = as_path(source).parent / as_path(name)
     return path if path.is_file() else name
 
 

@@ -20,7 +20,7 @@ Variants = Mapping[str, Sequence[Summary]]
 
 def write_report(variants: Variants, out: Path) -> dict[str, Any]:
     baseline, runs = next(iter(variants.items()))
-    levels = LEVELS | {f"{baseline}'s final": estimate([run.win_rate for run in runs]).mean}
+    levels = LEVELS | {f"{baseline}'s final": float(np.mean([run.win_rate for run in runs]))}
     report: dict[str, Any] = {
         "format": REPORT_FORMAT,
         "variants": {name: _figures(runs, levels) for name, runs in variants.items()},
@@ -56,13 +56,15 @@ def _rates(variants: Variants, metric: str) -> dict[str, list[float]]:
 
 
 def _against_champion(variants: Variants) -> dict[str, Any]:
-    def figures(rates: list[float]) -> dict[str, Any]:
-        mean, ci95 = estimate(rates)
+    def figures(rates: list[float], games: int) -> dict[str, Any]:
+        mean, ci95 = estimate(rates, games)
         return {"win_rates": rates, "win_rate": mean, "ci95": ci95}
 
     rates = _rates(variants, "champion_win_rate")
     return {
-        "variants": {name: figures(each) for name, each in rates.items()},
+        "variants": {
+            name: figures(each, variants[name][0].config.test_games) for name, each in rates.items()
+        },
         "comparisons": _comparisons(variants, "champion_win_rate"),
     }
 
@@ -72,7 +74,8 @@ def _figures(runs: Sequence[Summary], levels: Mapping[str, float]) -> dict[str, 
         return {name: float(np.mean([entry[name] for entry in entries])) for name in entries[0]}
 
     config, (games, win_rates) = runs[0].config, _curves(runs, "games")
-    final, seconds = estimate([run.win_rate for run in runs]), [r.curve.seconds[-1] for r in runs]
+    final = estimate([run.win_rate for run in runs], config.test_games)
+    seconds = [run.curve.seconds[-1] for run in runs]
     return {
         "rules": config.rules,
         "decks": config.decks,

@@ -13,13 +13,19 @@ class Estimate(NamedTuple):
     ci95: tuple[float, float] | None  # Student's; None for one seed
 
 
-def estimate(values: Sequence[float] | np.ndarray) -> Estimate:
-    """Of a rate, from one for each seed."""
-    mean = float(np.mean(values))
+def estimate(values: Sequence[float] | np.ndarray, games: int) -> Estimate:
+    """Of a rate, from one for each seed, each over so many games.
+
+    Seeds can agree by chance, so the interval is at least Wilson's for all their games together.
+    """
+    mean, total = float(np.mean(values)), games * len(values)
     if len(values) < 2:
         return Estimate(mean, None)
     margin = float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
-    return Estimate(mean, (max(mean - margin, 0), min(mean + margin, 1)))
+    low, high = stats.binomtest(round(mean * total), total).proportion_ci(method="wilson")
+    return Estimate(
+        mean, (float(max(min(mean - margin, low), 0)), float(min(max(mean + margin, high), 1)))
+    )
 
 
 def paired_p_value(a: Sequence[float], b: Sequence[float]) -> float:

@@ -58,6 +58,13 @@ def quick_compiler_options() -> dict[str, Any]:
     return options
 
 
+def has_started() -> bool:
+    """Whether JAX has made its devices. It has no public way to ask without making them."""
+    from jax._src import xla_bridge
+
+    return bool(getattr(xla_bridge, "_backends", None))
+
+
 def caches_programs() -> bool:
     return jax.config.values["jax_enable_compilation_cache"]
 

@@ -18,6 +18,11 @@ class MissingExtra(ImportError):
     """The message says how to install it."""
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """XLA's errors all have one class, and differ only in their words."""
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
 def unknown_name(what: str, name: object, known: Iterable[str]) -> JaxlocmError:
     """An error for a misspelt name, with the nearest known one or else all of them."""
     known = list(known)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.spelling import as_path
 
 LONGEST_LINE = 2**24
 LONGEST_TEXT = 2**24
@@ -120,7 +121,7 @@ def write_text(path: Path, text: str) -> None:
 
 def real_path(path: str | Path) -> Path:
     """`Path.resolve` raises on a loop of links, before Python 3.13."""
-    return Path(os.path.realpath(path))
+    return Path(os.path.realpath(as_path(path)))
 
 
 @contextlib.contextmanager
@@ -149,7 +150,9 @@ def cache_folder(name: str) -> Path | None:
     """A folder for compiled programs, or None if there can be none."""
     import platformdirs
 
-    folder = Path(os.environ.get("JAXLOCM_CACHE") or platformdirs.user_cache_dir("jaxlocm")) / name
+    folder = (
+        as_path(os.environ.get("JAXLOCM_CACHE") or platformdirs.user_cache_dir("jaxlocm")) / name
+    )
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:

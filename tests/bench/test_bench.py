@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import TINY
 
-from jaxlocm.bench import workloads
+from jaxlocm.bench import environment
 from jaxlocm.bench.report import benchmark
 from jaxlocm.env.environment import Env
 
@@ -32,4 +32,4 @@ def test_random_play_consumes_every_number_of_the_observation(monkeypatch):
         Env, "observe_flat", lambda env, state: real(env, state).at[-1].multiply(np.inf)
     )
     with pytest.raises(FloatingPointError):
-        workloads.random_play("1.2", 16)()
+        environment.random_play("1.2", 16)()

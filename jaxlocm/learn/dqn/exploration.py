@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxlocm.arrays.chance import fold_in, sample, split, uniform
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.ops import first_best, select, stack
+from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State
@@ -114,7 +115,7 @@ def explore(
         )
         return (after, histories, taken + replaced.sum()), choices
 
-    start = states, histories, jnp.int32(0)
+    start = varying_with(key, (states, histories, jnp.int32(0)))
     (states, histories, _), choices = jax.lax.scan(
         advance, start, split(key, learner.config.rollout_steps)
     )

@@ -19,7 +19,7 @@ from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.decks import battle_with, deal
 from jaxlocm.learn.dqn.exploration import Transition, blank_histories, explore
 from jaxlocm.learn.dqn.losses import q_loss
-from jaxlocm.learn.learner import Learner
+from jaxlocm.learn.learner import Learner, in_32_bits
 from jaxlocm.learn.losses import Loss, Metrics, checked, total
 from jaxlocm.learn.reserve import SHORT_GAME_STEPS, SHORT_GAME_TURNS, finished_games
 from jaxlocm.nets.network import Params
@@ -71,6 +71,7 @@ class DQN(Learner):
         replay = Replay(zeros(one, batch=(self.num_envs, capacity)), histories)
         return DQNState._make((params, *shared, states, replay, params))
 
+    @in_32_bits
     def update(self, state: DQNState, time_used: ArrayLike = 0.0) -> tuple[DQNState, Metrics]:
         _, (deal_key, move_key, sample_key) = self.update_keys(state, 3)
         config, q = self.config, self.q_function

@@ -19,6 +19,8 @@ from jaxlocm.learn.ppo.rollout import Episode, Step, advantages, spread_evenly
 from jaxlocm.nets.masking import chosen, entropy
 from jaxlocm.nets.network import Network, Params
 
+COLDEST_PICKS = 1e-4  # the loss divides by the temperature
+
 BothPicks = Int[Array, "seat=2 30"]
 
 
@@ -90,13 +92,25 @@ class LearnedDecks:
 
     @jax.named_scope("deck_loss")
     def loss(self, hyper: Any, params: Params, samples: DeckSamples) -> Loss:
-        record, weight = samples.record, samples.weight[..., None]
+        objective = self._value_loss if self.network.learns_card_values else self._policy_loss
+        return objective(hyper, params, samples.record, samples.weight[..., None])
+
+    def _value_loss(self, hyper: Any, params: Params, record: DeckRecord, weight: Array) -> Loss:
+        """Fits each pick's logit, times the temperature, to its credit.
+
+        That leads where a policy gradient with an entropy bonus does. But it also learns from
+        picks that were all but certain, and from decks that are many updates old.
+        """
+        temperature = jnp.maximum(hyper.deck_entropy_weight, COLDEST_PICKS)
+        logits = jax.vmap(self.network.pick_logits, (None, 0, 0))(params, record.pool, record.picks)
+        errors = temperature * logits - pick_advantages(record)
+        means = weighted_means({"deck_loss": errors**2, "deck_entropy": -record.log_probs}, weight)
+        return means["deck_loss"] / (2 * temperature), means
+
+    def _policy_loss(self, hyper: Any, params: Params, record: DeckRecord, weight: Array) -> Loss:
         of_games = jax.vmap(self.network.pick_log_probs, (None, 0, 0))
         log_probs = of_games(params, record.pool, record.picks)
         log_ratio = log_ratio_of(chosen(log_probs, record.picks), record.log_probs, weight)
-        if self.games_per_deck > 1:
-            # Such decks are several updates old, and clipping would discard most of their credit.
-            log_ratio -= jax.lax.stop_gradient(log_ratio)
         terms = {
             "deck_loss": clipped_loss(log_ratio, pick_advantages(record), hyper.clip),
             "deck_entropy": entropy(log_probs),

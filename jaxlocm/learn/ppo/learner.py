@@ -15,12 +15,14 @@ from jaxtyping import Int, PRNGKeyArray, UInt32
 from jaxlocm.arrays.chance import fold_in, sample, split
 from jaxlocm.arrays.cpu_gradient import with_cpu_gradient
 from jaxlocm.arrays.ops import concatenate, select, take, zeros
+from jaxlocm.arrays.rows import Rows
 from jaxlocm.arrays.tiles import in_tiles
+from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env.potentials import Shaping
 from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.decks import battle_with, deal
 from jaxlocm.learn.advantages import sign_of
-from jaxlocm.learn.learner import Learner
+from jaxlocm.learn.learner import Learner, in_32_bits
 from jaxlocm.learn.losses import Loss, Metrics, checked, even_weights, total
 from jaxlocm.learn.ppo.auxiliary import AuxiliaryLoss
 from jaxlocm.learn.ppo.decks import Decks
@@ -64,6 +66,7 @@ class PPO(Learner):
         games = finished_games(self.env, self.num_envs), zeros(episode, batch=(self.num_envs,))
         return PPOState._make((params, *shared, *games, league))
 
+    @in_32_bits
     def update(self, state: PPOState, time_used: ArrayLike = 0.0) -> tuple[PPOState, Metrics]:
         shared_key, keys = self.update_keys(state, 5)
         deal_key, move_key, order_key, rematch_key, sample_key = keys
@@ -120,14 +123,15 @@ class PPO(Learner):
         """Steps as [time + 1, env]. The last is not played, and says where each game stands."""
 
         def advance(carry: tuple, step: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Step]:
-            (states, games, taken), (key, is_last) = carry, step
+            (in_play, taken), (key, is_last) = carry, step
+            states, games = in_play.tree
             keys = split(key, self.num_envs)
             states, replaced, rows = restock(states, reserve, taken, ~is_last)
             games = jnp.where(replaced, self.num_envs + rows, games)
             states, games = self.rematches.restart(rematches, states, games, ~is_last)
             states = jax.vmap(self.augment)(jax.vmap(fold_in, (0, None))(keys, 0), states)
 
-            probabilities, values = policy_and_value(self, state.params, states)
+            probabilities, values = policy_and_value(self, params, states)
             actions = jax.vmap(sample)(keys, probabilities)
             log_probs = jnp.log(jax.vmap(jnp.take)(probabilities, actions))
             roles = take(episodes.roles, games)
@@ -138,15 +142,19 @@ class PPO(Learner):
             after, steps = jax.vmap(self.play)(
                 states, games, actions, log_probs, values, by_learner
             )
-            return (select(is_last, states, after), games, taken + replaced.sum()), steps
+            in_play = Rows.of((select(is_last, states, after), games))
+            return (in_play, taken + replaced.sum()), Rows.of(steps)
 
         # One step more than is kept gives the last value without compiling the network again.
         length = self.config.rollout_steps + 1
-        start = state.states, jnp.arange(self.num_envs), jnp.int32(0)
-        (states, _, _), steps = jax.lax.scan(
-            advance, start, (split(key, length), jnp.arange(length) == length - 1)
+        params = self.network.in_own_precision(state.params)
+        start = Rows.of((state.states, jnp.arange(self.num_envs))), jnp.int32(0)
+        (in_play, _), steps = jax.lax.scan(
+            advance,
+            varying_with(key, start),
+            (split(key, length), jnp.arange(length) == length - 1),
         )
-        return steps, states
+        return steps.tree, in_play.tree[0]
 
     def play(
         self, state: State, game: Array, action: Array, log_prob: Array, value: Array, own: Array

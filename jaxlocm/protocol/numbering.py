@@ -1,0 +1,38 @@
+"""The instance ids of the 2022 contest's referee for 1.5, which that contest's entries expect.
+
+It numbers the picks from 1 to 60, and gives each copy that an area places the next unused id.
+Today's referee, and ours, number the picks 0, 2, 4... and give a copy its original's id plus 1.
+"""
+
+from collections.abc import Mapping, Sequence
+
+from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.protocol.answers import PASS_COMMAND, Command, parse_command
+from jaxlocm.protocol.messages import Turn
+
+LAST_PICK_2022 = 2 * DECK_SIZE
+UNKNOWN = -2  # names no card, so a command with it is skipped
+
+
+def ids_of_2022(copies: Sequence[int]) -> dict[int, int]:
+    """By today's ids. `copies` are those placed so far, in order."""
+    picks = range(0, 2 * LAST_PICK_2022, 2)
+    return {instance: number for number, instance in enumerate([*picks, *copies], start=1)}
+
+
+def renumbered_command(command: Command, ids: Mapping[int, int]) -> Command:
+    if command == PASS_COMMAND:
+        return command
+    keeps_target = command.verb == "SUMMON" or command.target == -1
+    target = command.target if keeps_target else ids.get(command.target, UNKNOWN)
+    return Command(command.verb, ids.get(command.source, UNKNOWN), target)
+
+
+def renumbered_turn(turn: Turn, ids: Mapping[int, int]) -> Turn:
+    actions = [action.split(" ", 1) for action in turn.enemy_actions]
+    return turn._replace(
+        enemy_actions=[
+            f"{card} {renumbered_command(parse_command(text), ids)}" for card, text in actions
+        ],
+        cards=[card._replace(instance=ids.get(card.instance, UNKNOWN)) for card in turn.cards],
+    )

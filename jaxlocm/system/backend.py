@@ -1,0 +1,73 @@
+"""Which kind of device a command runs on. Importing this does not load JAX."""
+
+import os
+import sys
+import types
+import warnings
+
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.machine import cpu_name
+from jaxlocm.system.nvidia import EXTRAS, graphics_card
+
+
+def stay_on_the_cpu() -> None:
+    """For one game at a time, which would gain nothing from a GPU and take most of its memory."""
+    if "jax" not in sys.modules:
+        # JAX loads an installed CUDA plugin whatever the platform, and has no switch for that.
+        for version in (12, 13):
+            plugin = types.ModuleType(f"jax_plugins.xla_cuda{version}")
+            vars(plugin)["initialize"] = lambda: None
+            sys.modules[plugin.__name__] = plugin
+            sys.modules[f"jax_cuda{version}_plugin"] = None  # type: ignore[assignment]
+    import jax
+
+    # Not by JAX_PLATFORMS, which an outside bot would inherit.
+    jax.config.update("jax_platforms", "cpu")
+
+
+def on_accelerator() -> bool:
+    """Starts JAX's devices, so call `configure_jax` first."""
+    import jax
+
+    try:
+        return jax.default_backend() != "cpu"
+    except RuntimeError as error:
+        raise JaxlocmError(
+            f"JAX cannot start its device ({str(error).splitlines()[0][:300]}); "
+            "to use the CPU, set JAX_PLATFORMS=cpu"
+        ) from None
+
+
+def devices_in_words() -> str:
+    import jax
+
+    devices = jax.devices()
+    first, plural = devices[0], "s" * (len(devices) > 1)
+    name = cpu_name() if first.platform == "cpu" else first.device_kind
+    return f"{len(devices)} {first.platform.upper()} device{plural} ({name})"
+
+
+def has_bfloat16() -> bool:
+    """NVIDIA's cards emulate it before compute capability 8."""
+    import jax
+
+    capability = str(getattr(jax.devices()[0], "compute_capability", ""))
+    major, dot, _ = capability.partition(".")
+    return not (dot and major.isdecimal() and int(major) < 8)
+
+
+def warn_of_an_unused_card() -> None:
+    if on_accelerator() or (card := graphics_card()) is None:
+        return
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        cause = "JAX_PLATFORMS is set to cpu"
+    elif os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        cause = "CUDA_VISIBLE_DEVICES hides it"
+    elif card.extra is None:
+        driver, capability = EXTRAS["cuda12"]
+        cause = f"JAX needs driver {driver} and compute capability {capability}, or newer"
+    else:
+        cause = f'in a clone, install its CUDA build with: pip install ".[{card.extra}]"'
+    warnings.warn(
+        f"JAX is not using this machine's {card.name} (driver {card.driver}); {cause}", stacklevel=1
+    )

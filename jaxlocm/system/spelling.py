@@ -1,0 +1,34 @@
+"""The ways in which users may write a name or a path. Every entry point reads them alike."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jaxlocm.system.errors import JaxlocmError, unknown_name
+
+
+def as_known(name: Any, known: Iterable[str]) -> Any:
+    """The known name that differs from `name` only in its case, or else `name` as it is."""
+    if not isinstance(name, str) or name in (known := list(known)):
+        return name
+    return next((each for each in known if each.lower() == name.lower()), name)
+
+
+def known_name(what: str, name: Any, known: Iterable[str]) -> str:
+    """As `as_known`, for a name that must be one of them."""
+    if not isinstance(name, str) or (name := as_known(name, known := list(known))) not in known:
+        raise unknown_name(what, name, known)
+    return name
+
+
+def as_text(name: Any, what: str = "a path") -> str:
+    """A name or a path as a string, with `~` expanded unless a file is really called that."""
+    if not isinstance(name, str | os.PathLike):
+        raise JaxlocmError(f"{what} must be a string or a Path, not {type(name).__name__}")
+    text = os.fsdecode(name)
+    return text if os.path.lexists(text) else os.path.expanduser(text)  # noqa: PTH111
+
+
+def as_path(name: Any, what: str = "a path") -> Path:
+    return Path(as_text(name, what))

@@ -1,0 +1,61 @@
+"""A scene as an array of pixels, for the adapters' `rgb_array` mode."""
+
+import numpy as np
+from jaxtyping import UInt8
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from jaxlocm.view.scene import Face, Offer, Scene, Side
+from jaxlocm.view.svg import FELT, FILLS, GOLD, INK, PALE
+
+INCHES, DOTS_PER_INCH = (9.6, 6.4), 100
+BACK, LANE = "#4b3f78", "#2e4152"
+SCENE_COLUMNS, POOL_COLUMNS = 10, 15
+
+
+def as_pixels(scene: Scene | Offer) -> UInt8[np.ndarray, "640 960 3"]:
+    """Drawn on a grid of cards, with the first row at the top."""
+    canvas = FigureCanvasAgg(Figure(INCHES, DOTS_PER_INCH, facecolor=FELT))
+    axes = canvas.figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[])
+    if isinstance(scene, Offer):
+        columns, rows = (POOL_COLUMNS, 8) if len(scene.cards) > SCENE_COLUMNS else (6, 3)
+        axes.set(xlim=(0, columns), ylim=(rows, -0.4))
+        _write(axes, columns / 2, -0.2, scene.caption, 11, PALE)
+        for place, card in enumerate(scene.cards):
+            _card(axes, place % columns, place // columns, card, 75 / columns)
+    else:
+        axes.set(xlim=(0, SCENE_COLUMNS), ylim=(4, 0))
+        _write(axes, 1, 2, f"Round {scene.round}", 13, PALE)
+        _side(axes, scene.far, hand_row=0, lanes_row=1)
+        _side(axes, scene.near, hand_row=3, lanes_row=2)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def _side(axes: Axes, side: Side, hand_row: int, lanes_row: int) -> None:
+    hero = [side.title, f"health {side.health}", *side.counters, side.status]
+    _write(axes, 1, hand_row + 0.5, "\n".join(hero), 11, GOLD if side.status else PALE)
+    for place, card in enumerate(side.hand):
+        _card(axes, 2 + place, hand_row, card)
+    for number, lane in enumerate(side.lanes):
+        left = 2.4 + 4 * number
+        axes.add_patch(Rectangle((left - 0.1, lanes_row + 0.01), 3.2, 0.98, color=LANE))
+        for place, creature in enumerate(lane):
+            if creature:
+                _card(axes, left + place, lanes_row, creature)
+
+
+def _card(axes: Axes, x: float, y: float, card: Face | None, size: float = 8) -> None:
+    fill, edge = FILLS[card.kind] if card else BACK, GOLD if card and card.is_ready else "none"
+    axes.add_patch(Rectangle((x + 0.04, y + 0.05), 0.92, 0.9, fc=fill, ec=edge, linewidth=3))
+    if card:
+        title = card.name if card.cost is None else f"({card.cost}) {card.name}"
+        keywords = " ".join(keyword[0].upper() for keyword in card.keywords)
+        lines = filter(None, [title, f"{card.attack} / {card.defense}", keywords, *card.effects])
+        _write(axes, x + 0.5, y + 0.5, "\n".join(lines).replace("area: ", ""), size, INK)
+
+
+def _write(axes: Axes, x: float, y: float, words: str, size: float, colour: str) -> None:
+    axes.text(x, y, words, size=size, color=colour, ha="center", va="center")

@@ -1,0 +1,118 @@
+"""Compiles our programs for a GPU, and reports their memory and kernels. It needs no card.
+
+    .ci/compile-for-gpu [--card NAME]... [PROGRAM...]
+
+That installs the compiler and runs this. It fails on a host transfer or a broken budget.
+"""
+
+import argparse
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from cuda_compiler import CARDS, Program, compile_for, load_compiler
+
+import jaxlocm
+from jaxlocm.agent.encoders import BUILT_IN
+from jaxlocm.arena import duels, games
+from jaxlocm.game.rules import LOCM_15
+
+MOST_KERNELS_FOR_A_MILLION_STEPS, MOST_KERNELS_IN_A_ROLLOUT_STEP = 20_000, 60
+MOST_SEARCH_MEMORY = 2 * 2**30
+GAMES = games.GPU_BATCHES[-1]
+KEY = np.zeros(2, np.uint32)
+
+
+def update(encoder: str) -> tuple[Any, ...]:
+    learner = jaxlocm.make_learner(jaxlocm.load_config("gpu", encoder=encoder))
+    donating = jax.jit(type(learner).update, donate_argnums=1)  # as `Trainer` does
+    return donating, learner, jax.eval_shape(learner.init, KEY)
+
+
+def environment_step() -> tuple[Any, ...]:
+    env = jaxlocm.make("locm-1.5", decks="inspirai")
+    states = jax.eval_shape(jax.vmap(env.init), np.zeros((GAMES, 2), np.uint32))
+    return jax.jit(jax.vmap(env.step)), states, states.current_player
+
+
+def match(a: str, b: str = "champion-1.5") -> tuple[Any, ...]:
+    play = jax.jit(functools.partial(games.play_batch, LOCM_15, False))
+    return play, *map(jaxlocm.load_player, (a, b)), KEY, np.arange(GAMES, dtype=np.int32)
+
+
+def design_job() -> tuple[Any, ...]:
+    """The games that `card-power`, `balance` and `evolve-draft` all play."""
+    play = jax.jit(functools.partial(duels.first_seat_wins, jaxlocm.Env(LOCM_15, auto_pass=True)))
+    decks, deals = jaxlocm.Card.empty(GAMES, 2, 30), np.arange(GAMES, dtype=np.uint32)
+    return play, (jaxlocm.load_player("greedy"),), KEY, decks, deals
+
+
+PROGRAMS: dict[str, Callable[[], tuple[Any, ...]]] = {
+    **{f"update:{encoder}": functools.partial(update, encoder) for encoder in BUILT_IN},
+    "step": environment_step,
+    "match": functools.partial(match, "champion-1.5"),
+    **{
+        f"search:{width}": functools.partial(match, f"champion-1.5+search:{width}")
+        for width in (32, 256, 1024)
+    },
+    "design": design_job,
+}
+
+
+def training_counts(program: Program) -> tuple[int, int]:
+    """Kernels for a million steps, and in one step of a rollout."""
+    config = jaxlocm.load_config("gpu")
+    for_a_million = program.kernels() * 10**6 // (config.num_envs * config.rollout_steps)
+    return for_a_million, program.kernels_in_each_of(config.rollout_steps + 1)
+
+
+def faults(name: str, card: str, program: Program) -> Iterator[str]:
+    if program.host_transfers:
+        yield "it transfers to or from the host"
+    if program.memory > CARDS[card].memory_gib * 2**30 * 0.75:  # JAX's share by default
+        yield "it does not fit the card"
+    if name.startswith("search") and (program.memory >= MOST_SEARCH_MEMORY or program.sorts):
+        yield "a search must need under 2 GiB, and no sort"
+    if name.startswith("update") and not program.donated:
+        yield "its state is not donated"
+    if name == "update:deep-sets":
+        for_a_million, in_a_step = training_counts(program)
+        if for_a_million > MOST_KERNELS_FOR_A_MILLION_STEPS:
+            yield f"{for_a_million:,} kernels for a million steps are too many"
+        if in_a_step > MOST_KERNELS_IN_A_ROLLOUT_STEP:
+            yield f"{in_a_step} kernels in a rollout step are too many"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("programs", nargs="*", metavar="PROGRAM", help=", ".join(PROGRAMS))
+    parser.add_argument("--card", action="append", choices=CARDS, help="default: each")
+    parser.add_argument("--packages", type=Path, required=True, help="where the compiler is")
+    options = parser.parse_args()
+    if unknown := set(options.programs) - PROGRAMS.keys():
+        parser.error(f"unknown program {min(unknown)}; choose from {', '.join(PROGRAMS)}")
+    if not (options.packages / "jax_plugins").is_dir():
+        parser.error(f"{options.packages} holds no CUDA plugin")
+    load_compiler(options.packages.resolve())
+
+    print("| program | card | MiB | kernels | sorts | for a million steps | in a rollout step |")
+    print("|---|---|---|---|---|---|---|")
+    found = []
+    for name in options.programs or PROGRAMS:
+        function_and_arguments = PROGRAMS[name]()
+        for card in options.card or CARDS:
+            program = Program.of(compile_for(card, *function_and_arguments))
+            numbers = [program.memory // 2**20, program.kernels(), program.sorts]
+            numbers += training_counts(program) if name.startswith("update") else ()
+            cells = [name, card, *(f"{number:,}" for number in numbers), "", ""][:7]
+            print("|", " | ".join(cells), "|", flush=True)
+            found += [f"error: {name} on the {card}: {why}" for why in faults(name, card, program)]
+    sys.exit("\n".join(found) or None)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""The forms that a GPU gets, run here with the CPU's hints off."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import midgame_states
+
+import jaxlocm
+from jaxlocm.arena.games import batch_size
+from jaxlocm.arrays.chunked_cond import chunked_cond
+from jaxlocm.arrays.hints import only_hints
+from jaxlocm.arrays.rows import Rows
+from jaxlocm.arrays.top_k import top_k
+
+
+@pytest.fixture
+def no_hints():
+    with only_hints(frozenset()):
+        yield
+
+
+@pytest.mark.parametrize("count", [1, 17, 300])
+def test_top_k_finds_what_a_sort_does(no_hints, count):
+    generator = np.random.default_rng(count)
+    scores = generator.choice([-np.inf, np.inf, 0, *generator.normal(size=40)], (8, 300))
+    scores[0] = -np.inf
+    found = jax.vmap(lambda row: top_k(row, count))(scores.astype(np.float32))
+    np.testing.assert_array_equal(found, np.argsort(-scores, kind="stable")[:, :count])
+
+
+@pytest.mark.parametrize("needed", [[], [9], [0, 3, 4, 8, 9]])
+def test_only_the_rows_that_need_it_are_computed(no_hints, needed):
+    seen = []
+
+    def scaled(factor, number):
+        jax.debug.callback(lambda number: seen.append(int(number)), number)
+        return factor * number
+
+    def one(is_needed, number):
+        return chunked_cond(is_needed, scaled, jnp.int32(-1), jnp.int32(3), number, chunk_size=2)
+
+    numbers = np.arange(10, dtype=np.int32)
+    result = jax.vmap(one)(is_needed := np.isin(numbers, needed), numbers)
+    np.testing.assert_array_equal(result, np.where(is_needed, 3 * numbers, -1))
+    jax.effects_barrier()
+    assert (sorted(set(seen)), len(seen)) == (needed, len(needed) + len(needed) % 2)
+
+
+def test_rows_hold_a_batch_exactly(no_hints):
+    _, states = midgame_states("1.5", 5)
+    rows = Rows.of((states, np.full(5, np.pi, np.float32)))
+    assert [matrix.ndim for matrix in jax.tree.leaves(rows)] == [2, 2]
+    chex.assert_trees_all_equal(rows.tree, (states, np.full(5, np.pi, np.float32)), strict=True)
+
+
+@pytest.mark.slow
+def test_a_search_plans_the_same_on_a_gpus_path():
+    env, states = midgame_states("1.5", 48)
+    player, keys = jaxlocm.load_player("greedy+search:4"), jax.random.split(jax.random.key(0), 48)
+
+    def plans():
+        act = jax.jit(jax.vmap(player.act, (0, 0, None)))
+        return act(keys, jax.vmap(env.observe)(states), player.memory)
+
+    hinted = plans()
+    with only_hints(frozenset()):
+        chex.assert_trees_all_equal(plans(), hinted)
+    assert (hinted[0] > 0).mean() > 0.5
+
+
+def test_a_batch_is_sized_by_the_work(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_device_count", lambda: 1)
+    assert [batch_size(games) for games in (2, 64, 4000, 10**6)] == [2, 64, 4096, 4096]
