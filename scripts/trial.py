@@ -2,6 +2,7 @@
 
     taskset -c 0 python scripts/trial.py PRESET_OR_FILE width=48,minutes=3 games=100000 ...
 
+Decks that are not learned are given to the champion too.
 Minutes are of processor time, and go to training alone. This makes the tables of docs/scale.md.
 """
 
@@ -24,6 +25,7 @@ for changes in sys.argv[2:]:
         state, _ = trainer.train_chunk(state, donate=True)
     seconds, agent = time.process_time() - started, trainer.agent(state)
     weights = sum(leaf.size for leaf in jax.tree.leaves(agent.params))
-    result = jaxlocm.evaluate(agent, f"champion-{config.rules}", GAMES, seed=SEED)
+    decks = None if config.learns_decks else config.decks
+    result = jaxlocm.evaluate(agent, f"champion-{config.rules}", GAMES, decks=decks, seed=SEED)
     spent = f"{int(state.games):,} games, {int(state.updates):,} updates, {seconds:.0f} s"
     print(f"{changes}: {weights:,} weights, {spent}; wins {result}", flush=True)

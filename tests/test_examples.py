@@ -31,9 +31,10 @@ def win_rates(output):
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
 def test_an_example_uses_only_public_names(path):
     text = path.read_text()
-    assert set(re.findall(r"\bjaxlocm\.(\w+)", text)) <= set(jaxlocm.__all__)
+    assert set(re.findall(r"\bjaxlocm\.(\w+)", text)) <= {*jaxlocm.__all__, "adapters"}
     imports = (node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.ImportFrom))
-    assert not [node for node in imports if node.module.startswith("jaxlocm")]
+    ours = [node.module for node in imports if node.module.startswith("jaxlocm")]
+    assert all(module.startswith("jaxlocm.adapters.") for module in ours)
 
 
 @pytest.mark.slow

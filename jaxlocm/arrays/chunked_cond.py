@@ -40,7 +40,7 @@ def chunked_cond(
 
         def for_row(row: Array) -> Tree:
             def own_part(leaf: Array, has_rows: bool) -> Array:
-                return leaf[row] if has_rows else leaf
+                return jnp.asarray(leaf)[row] if has_rows else leaf
 
             return function(*jax.tree.map(own_part, inputs[2], is_batched[2]))
 

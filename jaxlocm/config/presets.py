@@ -121,9 +121,9 @@ def continuing(saved: Config, config: Config) -> Config:
         return config
     given = config.model_dump(exclude_unset=True)
     for older in sorted(FORMAT_1_PRESETS.glob("*.toml")):
-        today = load_config(PRESETS / older.name)
+        preset = load_config(PRESETS / older.name).model_dump(exclude_unset=True)
         with contextlib.suppress(JaxlocmError):
-            then = load_config(older, **{k: v for k, v in given.items() if v != getattr(today, k)})
+            then = load_config(older, **dict(given.items() - preset.items()))
             if not first_difference(saved, then, MAY_CHANGE_ON_RESUMING):
                 return then
     with contextlib.suppress(JaxlocmError):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.ops import first, select, without
+from jaxlocm.arrays.ops import entry, first, select, without
 from jaxlocm.files.cards import Deck, read_deck
 from jaxlocm.game import combat
 from jaxlocm.game.cards import Card, Creature, creature_from
@@ -86,7 +86,7 @@ def act(battle: Battle, action: Int[Array, ""]) -> Battle:
 def _play(battle: Battle, place: Array) -> Battle:
     """A unit that finds the board full is destroyed, and its effects happen all the same."""
     me, enemy, hand, board, turn = battle.position
-    card, seat = hand[place], battle.position.seat
+    card, seat = entry(hand, place), battle.position.seat
     past_last = PLACE - board[OWN].present.sum()
     own = select(past_last == 0, creature_from(card), board[OWN])
     own = select((past_last == 1) & (card.area > 0), TOKEN, own)
@@ -105,8 +105,8 @@ def _play(battle: Battle, place: Array) -> Battle:
 
 def _attack(position: Position, attacker: Array, target: Array) -> Position:
     board, at_opponent = position.board, target == 0
-    striker = board[OWN, 0][attacker]
-    fight = combat.fight(striker, board[ENEMY, 0][target - 1])
+    striker = entry(board[OWN, 0], attacker)
+    fight = combat.fight(striker, entry(board[ENEMY, 0], target - 1))
     is_own = np.arange(2)[:, None, None] == OWN
     striker_after = select(at_opponent, combat.exhausted(striker), fight.attacker)
     board = select(is_own & (attacker == PLACE), striker_after, board)
@@ -134,7 +134,7 @@ def _draw(
     """A card drawn into a full hand is destroyed, and a draw from an empty deck loses."""
     drawn, slot = jnp.minimum(count, hero.deck_size), np.arange(HAND_SIZE)
     held = jnp.minimum(hero.hand_size + drawn, HAND_SIZE)
-    cards = deck[order[DECK_SIZE - hero.deck_size + slot - hero.hand_size]]
+    cards = entry(deck, entry(order, DECK_SIZE - hero.deck_size + slot - hero.hand_size))
     health = jnp.where(drawn < count, 0, hero.health)
     after = hero.replace(health=health, hand_size=held, deck_size=hero.deck_size - drawn)
     return after, select((slot >= hero.hand_size) & (slot < held), cards, hand)

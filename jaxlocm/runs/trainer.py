@@ -231,7 +231,8 @@ def _is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-_copied = jax.jit(lambda state: jax.tree.map(jnp.copy, state))
+def _copied(state: LearnerState) -> LearnerState:
+    return jax.device_put(state, may_alias=False)
 
 
 def _is_all_ours(config: Config | Learner) -> bool:

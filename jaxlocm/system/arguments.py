@@ -1,6 +1,6 @@
 """Checks on the arguments of public functions. Each error names the argument."""
 
-import numbers
+import operator
 from typing import Any
 
 from jaxlocm.system.errors import JaxlocmError
@@ -8,12 +8,15 @@ from jaxlocm.system.errors import JaxlocmError
 
 def whole_number(name: str, value: Any, least: int | None = 0) -> int:
     """Python's integers, NumPy's and JAX's all count."""
-    number = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Integral):
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None:
         raise JaxlocmError(f"{name} must be a whole number, not {value!r}")
-    if least is not None and int(number) < least:
+    if least is not None and number < least:
         raise JaxlocmError(f"{name} must be at least {least}, not {number}")
-    return int(number)
+    return number
 
 
 def require_type(name: str, value: Any, kind: Any, wanted: str) -> None:

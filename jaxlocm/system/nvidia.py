@@ -3,6 +3,7 @@
 `python -m jaxlocm.system.nvidia` prints the extra that suits the card, for the Makefile.
 """
 
+import shutil
 import subprocess
 from typing import NamedTuple
 
@@ -37,6 +38,8 @@ def graphics_card() -> GraphicsCard | None:
 
 
 def _query(fields: str) -> str:
+    if not shutil.which("nvidia-smi"):
+        return ""
     command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
     try:
         answer = subprocess.run(command, capture_output=True, timeout=PATIENCE, check=True)

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 import jaxlocm
 from jaxlocm.arena.match import match_key, play_match
-from jaxlocm.arena.statistics import bradley_terry, win_rate
+from jaxlocm.arena.statistics import bradley_terry, mean_interval, win_rate
 from jaxlocm.game.rules import LOCM_15
 
 
@@ -77,6 +77,22 @@ def test_ratings_recover_known_strengths():
 def test_an_unbeaten_player_has_a_finite_rating():
     ratings = bradley_terry(np.array([[0, 2], [0, 0]])[..., None] * np.ones(50))
     assert 400 < ratings.ratings[0] < 500
+
+
+@pytest.mark.parametrize("deals", [1, 2, 50])
+def test_no_interval_is_certain_of_a_clean_sweep(deals):
+    """A player that wins this share of its deals would sweep them one time in five."""
+    plausible = 0.2 ** (1 / deals)
+    for sweep, rate in ((True, plausible), (False, 1 - plausible)):
+        for low, high in (
+            win_rate(np.full(2 * deals, sweep)).ci95,
+            mean_interval(np.full(deals, float(sweep))),
+        ):
+            assert 0 <= low <= min(rate, sweep) < max(rate, sweep) <= high <= 1
+            assert high - low > 0.5 / deals
+    ratings = bradley_terry(np.array([[0, 2], [0, 0]])[..., None] * np.ones(deals))
+    low, high = ratings.ci95[0]
+    assert low < ratings.ratings[0] < high - 100
 
 
 @pytest.mark.slow

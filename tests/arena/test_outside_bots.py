@@ -36,8 +36,11 @@ def test_illegal_actions_and_an_early_pass_are_skipped(cli, tmp_path, version):
     _, output, _ = cli(
         "evaluate", small_bot("eager"), "random", *options, "--record", tmp_path / "games"
     )
-    assert json.loads(output)["faults"] == [{}, {}]
-    games = json_lines(tmp_path / "games")
+    report, games = json.loads(output), json_lines(tmp_path / "games")
+    assert report["faults"] == [{}, {}]
+    own_turns = sum(len(game["turns"][n % 2 :: 2]) for n, game in enumerate(games))
+    assert report["skipped_actions"][0] >= own_turns  # each has an attack by creature 999
+    assert report["skipped_actions"][1] == 0
     assert list(jaxlocm.read_games(tmp_path / "games")) == games
     verbs = {
         a.split()[0]
@@ -73,9 +76,12 @@ def test_a_faulty_bot_loses_is_counted_and_leaves_no_process(cli, tmp_path, mode
     assert [(game["winner"], game["forfeit"]["seat"]) for game in games] == [(0, 1), (1, 0)]
 
 
+@pytest.mark.parametrize("prefix", ["cmd:", "cmd2022:"])
 @pytest.mark.slow
-def test_our_own_bot_through_the_referee_plays_the_games_of_the_batched_arena(cli, tmp_path):
-    as_program = "cmd:" + shlex.join([*JAXLOCM, "bot", "greedy"])
+def test_our_own_bot_through_the_referee_plays_the_games_of_the_batched_arena(
+    cli, tmp_path, prefix
+):
+    as_program = prefix + shlex.join([*JAXLOCM, "bot", "greedy"])
     subprocess.run([*JAXLOCM, "bot", "greedy", "--prepare"], check=True)
     for name, player in (("refereed", as_program), ("batched", "greedy")):
         assert (

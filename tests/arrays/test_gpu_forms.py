@@ -50,9 +50,10 @@ def test_only_the_rows_that_need_it_are_computed(no_hints, needed):
 
 def test_rows_hold_a_batch_exactly(no_hints):
     _, states = midgame_states("1.5", 5)
-    rows = Rows.of((states, np.full(5, np.pi, np.float32)))
-    assert [matrix.ndim for matrix in jax.tree.leaves(rows)] == [2, 2]
-    chex.assert_trees_all_equal(rows.tree, (states, np.full(5, np.pi, np.float32)), strict=True)
+    batch = states, np.full(5, np.pi, np.float32), jnp.ones(5, jnp.bfloat16) / 3
+    rows = jax.jit(Rows.of)(batch)
+    assert [matrix.ndim for matrix in jax.tree.leaves(rows)] == [2]
+    chex.assert_trees_all_equal(jax.jit(lambda: rows.tree)(), batch, strict=True)
 
 
 @pytest.mark.slow

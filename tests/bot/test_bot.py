@@ -1,6 +1,7 @@
 import gzip
 import json
 import subprocess
+from itertools import islice
 
 import jax
 import numpy as np
@@ -13,8 +14,10 @@ from jaxlocm.bot.programs import first_position, observation_of
 from jaxlocm.bot.request import battle_request
 from jaxlocm.bot.responder import Responder
 from jaxlocm.bot.tracker import Tracker
+from jaxlocm.protocol.answers import parse_command
 from jaxlocm.protocol.messages import read_turns
-from jaxlocm.protocol.records import deck_turns, definition_of
+from jaxlocm.protocol.numbering import ids_of_2022, renumbered_turn
+from jaxlocm.protocol.records import deck_turns, definition_of, table_for
 
 
 def inputs(record, seat):
@@ -137,6 +140,48 @@ def test_copies_are_numbered_as_the_2022_build_did(reference_data):
                 assert names == sorted(placed)
                 checked += len(names)
     assert checked > 50
+
+
+def test_our_referee_and_our_bot_follow_the_logs_of_the_2022_contest(reference_data):
+    path, copies = reference_data / "official-logs-1.5.txt.gz", 0
+    with gzip.open(path, "rt") as lines:
+        for line, record in islice(zip(lines, jaxlocm.read_games(path), strict=True), 25):
+            echoed = json.JSONDecoder().raw_decode(line)[0]["errors"]
+            logged = [read_turns("".join(filter(None, echoed[seat])).splitlines()) for seat in "01"]
+            trackers = Tracker(), Tracker()
+            for tracker, turns, picks in zip(trackers, logged, record["picks"], strict=True):
+                offered = {card.id: card for card in next(turns).cards}
+                tracker.pick([offered[card] for card in picks])
+            table = table_for(definition_of(record))
+            for turn in record["turns"]:
+                tracker, theirs = trackers[table.seat], next(logged[table.seat])
+                ours = renumbered_turn(table.turn(), ids_of_2022(table.copies))
+                assert without_copies_of_picks(ours) == without_copies_of_picks(theirs)
+                tracker.follow(theirs)
+                placed = len(table.copies)
+                for action in turn["actions"]:
+                    table.perform(parse_command(action))
+                for copy in table.copies[placed:]:
+                    assert tracker.name_copy(0) == ids_of_2022(table.copies)[copy]
+                    copies += 1
+    assert copies > 20
+
+
+def without_copies_of_picks(turn):
+    """A log does not say which of two equal picks was drawn, so only other ids are compared."""
+    return [(card.id, max(card.instance, 60), card.instance > 30) for card in turn.cards]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "30 0 0 25\n30 0 0 25\n0\n3\n",
+        "30 0 0 25 0\n30 0 0 25 0\n0 0\n3\n1 -1 0 0 1 2 1 ------ 1 0 0\n",
+    ],
+)
+def test_input_from_the_game_with_one_lane_is_named(text):
+    with pytest.raises(jaxlocm.JaxlocmError, match=r"LOCM 1\.0"):
+        list(read_turns(text.splitlines()))
 
 
 def bot(*arguments, text):

@@ -65,9 +65,9 @@ def test_a_written_name_stays_text_and_comes_back(tmp_path, name):
         ("green,1", "green,1.5", "row 6: cost must be a whole number"),
         ("blue", "bleu", "row 8: unknown type 'bleu'"),
         ("GW", "Flying", "row 3: keywords must be letters of BCDGLW"),
-        ("keywords", "keyword", "row 1: unknown column 'keyword'; did you mean 'keywords'"),
+        ("keywords", "keywrds", "row 1: unknown column 'keywrds'; did you mean 'keywords'"),
         ("draw", "cost", "two columns named cost"),
-        ("cost", "mana", "(missing: cost)"),
+        ("cost", "fee", "(missing: cost)"),
         ("Scout", "S" * 101, "row 2: name must have at most 100 characters"),
         ("Scout", "Scout" + "\n" * 2**20, "is too large"),
     ],
@@ -116,3 +116,48 @@ def test_each_player_has_its_own_deck_and_records_hold_only_what_they_can(cli, r
     assert list(jaxlocm.read_games(tmp_path / "games")) == json_lines(tmp_path / "games")
     with pytest.raises(jaxlocm.JaxlocmError, match="for a whole match"):
         jaxlocm.load_player("greedy", decks=str(DECK))
+
+
+def read_cards(tmp_path, text):
+    (tmp_path / "cards.csv").write_text(text)
+    return read_set(tmp_path / "cards.csv", LIMITS)
+
+
+ROWS = "".join(f"{n},Card {n},creature,5,7,{n + 5},G,0,-2,0\n" for n in (1, 2, 3))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "No,Title,Kind,Mana,ATK,HP,Ability,my_hp,opponent_hp,Draws",
+        "No,Card name,Type,Cost (mana),Power,Toughness,Keywords,Own health,EnemyHP,Card draw",
+    ],
+)
+def test_a_header_in_the_usual_words_is_understood_and_the_rest_is_named(tmp_path, header):
+    with pytest.warns(UserWarning, match="these columns are ignored: 'No'$"):
+        cards = read_cards(tmp_path, f"{header}\n{ROWS}")
+    assert cards[0] == GivenCard(Kind.CREATURE, 5, 7, 6, keyword_bits("G"), 0, -2, 0, 0)
+
+
+def test_rows_like_the_card_lists_follow_their_header_or_are_refused(tmp_path):
+    with pytest.warns(UserWarning, match="'id'"):
+        card, *_ = read_cards(
+            tmp_path, "id,name,type,atk,health,mana,ability,heal,enemy_hp,draw\n" + ROWS
+        )
+    assert (card.attack, card.defense, card.cost) == (5, 7, 6)
+    with pytest.raises(jaxlocm.JaxlocmError, match=r"unknown or ambiguous: .*'Angriff'"):
+        read_cards(tmp_path, "Nr,Karte,Art,Angriff,Leben,Kosten,Text,a,b,c\n" + ROWS)
+
+
+@pytest.mark.parametrize(
+    ("row", "what"),
+    [
+        ("Total,,18,12,10,30,,,,", "a totals row"),
+        (",,18,12,10,30,,,,", "a totals row"),
+        (",,mana,points,points,cards,,,,", "a units row"),
+        (DECK.read_text().splitlines()[0], "a second header"),
+    ],
+)
+def test_a_row_that_is_no_card_is_called_what_it_is(tmp_path, row, what):
+    with pytest.raises(jaxlocm.JaxlocmError, match=f"row 9: this looks like {what}"):
+        read_cards(tmp_path, DECK.read_text() + row)

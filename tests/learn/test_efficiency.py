@@ -22,12 +22,9 @@ def test_stacking_the_matrices_leaves_muons_steps_as_optax_makes_them():
         {name: generator.normal(size=shape).astype(np.float32) for name, shape in shapes.items()}
         for _ in range(3)
     )
-    theirs = optax.contrib.muon(
-        0.1,
-        beta=muon.MOMENTUM,
-        weight_decay=muon.WEIGHT_DECAY,
-        consistent_rms=muon.UPDATE_RMS,
-    )
+    options = {"weight_decay": muon.WEIGHT_DECAY, "consistent_rms": muon.UPDATE_RMS}
+    momentum = optax.trace(muon.MOMENTUM, nesterov=True)
+    theirs = optax.chain(momentum, optax.contrib.muon(0.1, beta=0, nesterov=False, **options))
 
     def second_step(optimizer, *trees):
         _, state = optimizer.update(trees[1], optimizer.init(trees[0]), trees[0])

@@ -84,19 +84,32 @@ def test_the_loss_of_the_moves_leaves_out_one_that_the_learner_would_never_make(
     assert gradient.value.tolist() == [-0.5, 0]
 
 
-def test_a_pick_is_pushed_by_its_own_cards_credit_as_its_seat_sees_it():
+def gradient_of_the_deck_loss(network, hyper, params):
+    """For one game, in which the first seat's pick 7 earned 3, and the second's pick 9 cost it 6."""
     order = np.tile(np.roll(np.arange(30), -7), (1, 2, 1))  # pick 7 is drawn first
     credit = np.zeros((1, 2, 30), np.float32)
     credit[0, 0, 0], credit[0, 1, 2] = 3, 6
-    picks, log_probs = np.zeros((1, 2, 30), int), np.zeros((2, 30, 1), np.float32)
-    record = DeckRecord(np.zeros(1), picks, np.zeros((1, 2, 30)), order, credit)
-    decks = LearnedDecks(SimpleNamespace(pick_log_probs=lambda params, pool, picks: params))
+    record = DeckRecord(np.zeros(1), np.zeros((1, 2, 30), int), np.zeros((1, 2, 30)), order, credit)
+    decks, samples = LearnedDecks(network), DeckSamples(record, np.ones((1, 2)))
+    return jax.jit(jax.grad(lambda params: decks.loss(hyper, params, samples)[0]))(params)
+
+
+def test_a_pick_is_pushed_by_its_own_cards_credit_as_its_seat_sees_it():
+    network = SimpleNamespace(learns_card_values=False, pick_log_probs=lambda params, *_: params)
     hyper = SimpleNamespace(clip=0.2, deck_entropy_weight=0)
-    samples = DeckSamples(record, np.ones((1, 2)))
-    gradient = jax.jit(jax.grad(lambda params: decks.loss(hyper, params, samples)[0]))(log_probs)
+    gradient = gradient_of_the_deck_loss(network, hyper, np.zeros((2, 30, 1), np.float32))
     expected = np.zeros((2, 30))
     expected[0, 7], expected[1, 9] = -3 / 60, 6 / 60
     np.testing.assert_allclose(gradient[..., 0], expected, atol=1e-7)
+
+
+def test_a_picks_logit_is_pulled_to_its_credit_over_the_temperature():
+    network = SimpleNamespace(learns_card_values=True, pick_logits=lambda params, *_: params)
+    hyper = SimpleNamespace(deck_entropy_weight=0.5)
+    gradient = gradient_of_the_deck_loss(network, hyper, np.full((2, 30), 6, np.float32))
+    expected = np.full((2, 30), 3 / 60)
+    expected[0, 7], expected[1, 9] = 0, 9 / 60
+    np.testing.assert_allclose(gradient, expected, atol=1e-7)
 
 
 def test_the_learning_rate_falls_over_the_budget_and_never_turns_negative():

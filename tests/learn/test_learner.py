@@ -131,8 +131,8 @@ def test_the_schedule_follows_whichever_budget_is_further_along(games, time_used
 def test_a_weight_that_the_deck_head_shares_gets_the_decks_gradient():
     class Sharing(jaxlocm.Network):
         @nn.nowrap
-        def pick_log_probs(self, params, pool, picks):
-            return super().pick_log_probs(params, pool, picks) + params["value_head"]["kernel"][0]
+        def pick_logits(self, params, pool, picks):
+            return super().pick_logits(params, pool, picks) + params["value_head"]["kernel"][0] + 1
 
     ours = jaxlocm.make_network(config := jaxlocm.load_config(TINY, encoder="mlp", depth=1))
     learner = jaxlocm.make_learner(config, network=Sharing(ours.rules, ours.encoder, True))
@@ -183,7 +183,7 @@ def test_the_path_of_a_gpu_learns_what_the_cpu_hints_do(changes):
         (lambda make: make(network=Linear), "an instance of a flax.linen module"),
         (lambda make: make(extra_loss=0.1), "must be a function"),
         (lambda make: jax.eval_shape(make(network=Linear([144, 1])).init, KEY), r"not \(\(144,"),
-        (lambda make: make().init(0), "init takes one key"),
+        (lambda make: make().init(0), "init takes a key"),
         (lambda make: make().init(jax.random.split(KEY)), "through jax.vmap"),
         (lambda make: make().with_hyperparameters(clips=1), "did you mean 'clip'"),
         (lambda make: make().with_hyperparameters(clip=[1, 2]), "under jax.vmap"),

@@ -130,13 +130,16 @@ def test_a_bad_record_is_named_and_replaces_nothing(record, refused, tmp_path, d
     ("content", "words"),
     [
         (b"", "holds no games"),
-        (b"{", "line 1: not valid JSON"),
-        (b"[" * 10**5, "line 1: not valid JSON"),
-        (b"\n[1]", "line 2: a record is a JSON object"),
+        (b'{"a"', "line 1: not valid JSON"),
+        (b'{"a":' * 10**5, "line 1: not valid JSON"),
+        (b"\n1", "line 2: a record is a JSON object"),
+        (b'[{"a": 1}, {"a": 2}]', "line 1: this is one JSON array"),
+        (b'[\n  {"a": 1}\n]', "line 1: this is one JSON array"),
+        (b'{\n  "a": 1\n}', "line 1: this JSON is spread over several lines"),
         (b"\n\xe9", "line 2: not text in UTF-8"),
         (gzip.compress(b" " * 10**5)[:-20], "damaged gzip"),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_a_bad_file_is_named(refused, tmp_path, content, words):
     (tmp_path / "in").write_bytes(content)

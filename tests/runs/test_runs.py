@@ -199,9 +199,9 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(run, refused, monkeypatch)
 def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(run, refused, monkeypatch):
     real = jaxlocm.Trainer.train_chunk
 
-    def with_a_wild_step(trainer, *arguments):
+    def with_a_wild_step(trainer, *arguments, **options):
         trainer.hyper = trainer.hyper._replace(learning_rate=trainer.hyper.learning_rate * 1e30)
-        return real(trainer, *arguments)
+        return real(trainer, *arguments, **options)
 
     before = contents(run / "checkpoints")
     monkeypatch.setattr(jaxlocm.Trainer, "train_chunk", with_a_wild_step)
@@ -214,8 +214,8 @@ def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(run, refused, mo
 def test_weights_that_are_not_finite_are_never_saved(run, refused, monkeypatch):
     real = jaxlocm.Trainer.train_chunk
 
-    def ruined_at_the_end(*arguments):
-        state, metrics = real(*arguments)
+    def ruined_at_the_end(*arguments, **options):
+        state, metrics = real(*arguments, **options)
         return state._replace(params=jax.tree.map(lambda w: w / 0, state.params)), metrics
 
     before = contents(run / "checkpoints")

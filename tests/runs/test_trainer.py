@@ -126,3 +126,15 @@ def test_a_chunk_and_its_users_learner_can_be_traced_under_vmap():
     after, metrics = jax.eval_shape(jax.vmap(trainer.train_chunk), three)
     chex.assert_trees_all_equal_shapes(after.optimizer_state[0].trace, three.params)
     assert metrics["entropy"].shape == (3,)
+
+
+def test_a_state_is_given_up_only_when_it_is_donated():
+    trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY))
+    held = trainer.init()
+    before = jax.tree.map(np.array, held.params)
+    later, _ = trainer.train_chunk(held, 1)
+    assert not any(leaf.is_deleted() for leaf in jax.tree.leaves(held))
+    chex.assert_trees_all_equal(jax.device_get(held.params), before)
+    again, _ = trainer.train_chunk(held, 1, donate=True)
+    assert all(leaf.is_deleted() for leaf in jax.tree.leaves(held.optimizer_state))
+    chex.assert_trees_all_equal(again.params, later.params)

@@ -29,8 +29,10 @@ class OnlyHealth(nn.Module):
 
 def test_the_statistics():
     assert holm([0.04, 0.01, 0.03, 0.9]) == pytest.approx([0.09, 0.04, 0.09, 0.9])
-    assert estimate([0.5, 0.6, 0.7]).ci95 == pytest.approx((0.3516, 0.8484), abs=1e-4)
-    assert estimate([0.5]).ci95 is None
+    assert estimate([0.5, 0.6, 0.7], 1000).ci95 == pytest.approx((0.3516, 0.8484), abs=1e-4)
+    assert estimate([0.5], 1000).ci95 is None
+    assert estimate([1, 1], 10).ci95 == pytest.approx((0.8389, 1), abs=1e-4)  # Wilson's, of 20
+    assert estimate([0, 0], 10).ci95 == pytest.approx((0, 0.1611), abs=1e-4)
     assert paired_p_value([0.2, 0.5, 0.8], [0.1, 0.3, 0.5]) == pytest.approx(
         2 * stats.t.sf(0.2 / (0.1 / 3**0.5), 2)
     )
