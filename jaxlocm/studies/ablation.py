@@ -96,6 +96,8 @@ def _as_it_was_begun(plan: Ablation, out: Path) -> Ablation:
     begun = _begun(out / "summaries" / f"{run}.json", RunFolder(out / "runs" / run))
     if begun is None or continuing(begun[1], config) is config:
         return plan
+    if plan.in_format_1 is not None:
+        return plan.in_format_1
     older = {name: as_format_1(each, begun[1].games) for name, each in plan.variants.items()}
     return plan._replace(variants=older)
 

@@ -7,10 +7,16 @@ from typing import Annotated, Any, NamedTuple, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from jaxlocm.config.presets import BUDGET, document_in, load_config, with_overrides
+from jaxlocm.config.presets import (
+    BUDGET,
+    as_in_format_1,
+    document_in,
+    load_config,
+    with_overrides,
+)
 from jaxlocm.config.schema import Config
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, unknown_name
-from jaxlocm.system.spelling import as_path
+from jaxlocm.system.spelling import as_path, as_text
 
 Table = TypeVar("Table", bound=BaseModel)
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
@@ -29,6 +35,7 @@ class _AblateTable(_Strict):
 class Ablation(NamedTuple):
     variants: dict[str, Config]  # the first is the baseline
     seeds: list[int]
+    in_format_1: "Ablation | None" = None  # what its preset stood for then, if that has changed
 
 
 def load_ablation(
@@ -55,7 +62,9 @@ def load_ablation(
                 raise JaxlocmError("an ablation takes `seeds`, not `seed`")
             base = _beside(source, str(changes["base"])) if "base" in changes else source
             configs[name] = with_overrides(load_config(base, **overrides), fields)
-    return Ablation(configs, table.seeds)
+    if (older := as_in_format_1(as_text(source))) == as_text(source):
+        return Ablation(configs, table.seeds)
+    return Ablation(configs, table.seeds, load_ablation(older, variants, seeds, **overrides))
 
 
 def _beside(source: str | Path, name: str) -> str | Path:

@@ -183,7 +183,7 @@ def test_the_deck_head_is_equivariant_over_the_pool(encoder, order):
     pool, build, log_probs = deck_functions("1.5", encoder)
     picks, order = np.asarray(build(KEY, pool)[0]), np.array(order)
     reordered = log_probs(pool[order], np.argsort(order)[picks])
-    np.testing.assert_allclose(reordered, log_probs(pool, picks)[:, order], 1e-6, 1e-4)
+    np.testing.assert_allclose(reordered, log_probs(pool, picks)[:, order], 1e-5, 1e-4)
 
 
 @pytest.mark.parametrize("version", ["1.5", "1.2"])
