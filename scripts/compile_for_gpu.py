@@ -59,6 +59,7 @@ PROGRAMS: dict[str, Callable[[], tuple[Any, ...]]] = {
         f"search:{width}": functools.partial(match, f"champion-1.5+search:{width}")
         for width in (32, 256, 1024)
     },
+    "reply": functools.partial(match, "champion-1.5+reply"),
     "design": design_job,
 }
 
@@ -75,7 +76,8 @@ def faults(name: str, card: str, program: Program) -> Iterator[str]:
         yield "it transfers to or from the host"
     if program.memory > CARDS[card].memory_gib * 2**30 * 0.75:  # JAX's share by default
         yield "it does not fit the card"
-    if name.startswith("search") and (program.memory >= MOST_SEARCH_MEMORY or program.sorts):
+    searches = name.startswith(("search", "reply"))
+    if searches and (program.memory >= MOST_SEARCH_MEMORY or program.sorts):
         yield "a search must need under 2 GiB, and no sort"
     if name.startswith("update") and not program.donated:
         yield "its state is not donated"

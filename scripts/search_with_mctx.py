@@ -3,7 +3,8 @@
     pip install mctx
     python scripts/search_with_mctx.py
 
-The tree stops where the turn ends. Past that point `env.step` would show it hidden cards.
+The tree grows in a game from `env.sample_state`, whose hidden cards are drawn anew for each search.
+It can therefore go on through the opponent's turn without seeing the true ones.
 """
 
 import jax
@@ -30,25 +31,27 @@ def logits(state: jaxlocm.State) -> Array:
 
 def expand(state: jaxlocm.State, action: Array) -> tuple[mctx.RecurrentFnOutput, jaxlocm.State]:
     after = env.step(state, action)
-    won_or_lost = after.rewards[state.current_player]
-    passed = action == 0
-    reward = jnp.where(passed, lead(state), won_or_lost)
-    goes_on = ~passed & ~after.terminated
-    after = jax.tree.map(lambda old, new: jnp.where(passed, old, new), state, after)
+    # A turn is many actions, so a value changes its sign only when the other player is to move.
+    sign = jnp.where(after.current_player == state.current_player, 1.0, -1.0)
     output = mctx.RecurrentFnOutput(
-        reward=reward, discount=1.0 * goes_on, prior_logits=logits(after), value=lead(after)
+        reward=after.rewards[state.current_player],
+        discount=sign * ~after.terminated,
+        prior_logits=logits(after),
+        value=lead(after),
     )
     return output, after
 
 
 @jax.jit
 def step(key: Array, state: jaxlocm.State, searching_seat: Array) -> jaxlocm.State:
-    search_key, random_key = jax.random.split(key)
-    priors = jax.vmap(logits)(state)
+    world_key, search_key, random_key = jax.random.split(key, 3)
+    seen = jax.vmap(env.observe)(state)
+    world = jax.vmap(env.sample_state)(jax.random.split(world_key, GAMES), seen)
+    priors = jax.vmap(logits)(world)
     searched = mctx.gumbel_muzero_policy(
         params=None,
         rng_key=search_key,
-        root=mctx.RootFnOutput(prior_logits=priors, value=jax.vmap(lead)(state), embedding=state),
+        root=mctx.RootFnOutput(prior_logits=priors, value=jax.vmap(lead)(world), embedding=world),
         recurrent_fn=lambda params, key, action, state: jax.vmap(expand)(state, action),
         num_simulations=SIMULATIONS,
         invalid_actions=~state.legal_action_mask,

@@ -27,10 +27,17 @@ from jaxlocm.nets.masking import masked
 from jaxlocm.nets.network import Network, Output, Params
 from jaxlocm.players.history import remembering
 from jaxlocm.players.locations import trained_agent
-from jaxlocm.players.names import SEARCH_WIDTH, WIDEST_SEARCH
-from jaxlocm.players.neural import neural_builder, neural_guide, neural_player, sampling_player
+from jaxlocm.players.names import MOST_WORLDS, REPLY_WORLDS, SEARCH_WIDTH, WIDEST_SEARCH
+from jaxlocm.players.neural import (
+    neural_builder,
+    neural_critic,
+    neural_guide,
+    neural_player,
+    sampling_player,
+)
 from jaxlocm.players.player import Player
 from jaxlocm.players.q_values import QFunction, Rewards
+from jaxlocm.players.reply import replying_player
 from jaxlocm.players.search import searching_player
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.spelling import as_path
@@ -59,23 +66,30 @@ class Agent:
         """
         return _apply(self, observation)
 
-    def player(self, *, search: bool | int = False, temperature: float = 0.0) -> Player:
+    def player(
+        self, *, search: bool | int = False, reply: bool | int = False, temperature: float = 0.0
+    ) -> Player:
         """The agent as a player that makes its likeliest moves and picks.
 
-        `search` is True for `NAME+search`, or the width of that beam. With a `temperature` above
-        0 it samples moves and picks instead, and at 1 it plays as PPO does in training.
+        `search` is True for `NAME+search`, or the width of that beam. `reply` is True for
+        `NAME+reply`, or its number of worlds. With a `temperature` above 0 it samples moves and
+        picks instead, and at 1 it plays as PPO does in training.
         """
-        width = _search_width(search)
+        worlds = _budget("reply", reply, "a number of worlds", REPLY_WORLDS, MOST_WORLDS)
+        width = _budget("search", search, "a width", SEARCH_WIDTH, WIDEST_SEARCH)
         if not isinstance(temperature, numbers.Real) or not (
             temperature == 0 or COLDEST <= float(temperature) <= HOTTEST
         ):
             raise JaxlocmError(
                 f"temperature must be 0, or from {COLDEST:g} to {HOTTEST:g}, not {temperature!r}"
             )
-        if width and temperature:
+        if (width or worlds) and temperature:
             raise JaxlocmError("a search plays its best line; give search or temperature, not both")
         config, network, heat = self.config, self.network, np.float32(temperature)
-        if width:
+        if worlds:
+            advice = self._guide(), self._critic()
+            player = replying_player(network.rules, *advice, width or SEARCH_WIDTH, worlds)
+        elif width:
             player = searching_player(network.rules, self._guide(), width)
         elif temperature:
             player = sampling_player(self._appraiser(), heat)
@@ -103,6 +117,13 @@ class Agent:
         if self.config.algorithm == "ppo":
             return neural_guide(self.network, self.params, SHAPINGS[self.config.shaping].potential)
         return self._q_function.guide(self.params, self._rewards)
+
+    def _critic(self) -> Partial:
+        if self.config.algorithm != "ppo":
+            raise JaxlocmError(
+                f"+reply needs a PPO agent, not {self.config.algorithm}; try +search"
+            )
+        return neural_critic(self.network, self.params, SHAPINGS[self.config.shaping].potential)
 
     def _appraiser(self) -> Partial:
         """As `_guide`, but its value is that of playing on."""
@@ -156,12 +177,12 @@ def _apply_to_one(agent: Agent, observation: Observation) -> Output:
     return Output(masked(logits, legal), value, value)
 
 
-def _search_width(search: bool | int) -> int:
-    if search is None or isinstance(search, bool):
-        return SEARCH_WIDTH if search else 0
-    if not isinstance(search, numbers.Integral) or not 1 <= search <= WIDEST_SEARCH:
-        raise JaxlocmError(f"search is True, or a width from 1 to {WIDEST_SEARCH}, not {search!r}")
-    return int(search)
+def _budget(name: str, given: bool | int, what: str, usual: int, most: int) -> int:
+    if given is None or isinstance(given, bool):
+        return usual if given else 0
+    if not isinstance(given, numbers.Integral) or not 1 <= given <= most:
+        raise JaxlocmError(f"{name} is True, or {what} from 1 to {most}, not {given!r}")
+    return int(given)
 
 
 def _shapes(network: Network) -> Params:

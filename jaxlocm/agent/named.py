@@ -19,11 +19,13 @@ OPTIONAL_HEADS = {"deck_head", "hand_head"}
 
 
 def player_named(player: str, version: str) -> Player:
-    name, search_width = without_search(player)
+    name, search = without_search(player)
     if (checkpoint := checkpoint_named(name)) is None:
-        return scripted_player(rules_named(version), name, search_width)
+        return scripted_player(rules_named(version), name, search)
     config_for_rules(checkpoint, name, version)
-    return load_agent(name).player(search=search_width or False)
+    if search is None:
+        return load_agent(name).player()
+    return load_agent(name).player(search=search.width, reply=search.worlds or False)
 
 
 def opponent_of(config: Config) -> Player:

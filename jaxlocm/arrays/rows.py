@@ -56,7 +56,7 @@ def _as_words(columns: Array) -> Array:
 
 
 def _from_words(words: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    if dtype != bool:
+    if dtype != np.dtype(bool):
         return words.view(_widened(dtype)).astype(dtype).reshape(*words.shape[:-1], *shape)
     bits = (words[..., None] >> np.arange(WORD, dtype=np.int32)) & 1 != 0
     rows = words.shape[:-1]

@@ -22,9 +22,9 @@ class Programs:
         self._player, self._decks, self._warn = player, decks, warn
         self._loaded: dict[tuple[Rules, Task], Compiled] = {}
         self._device = jax.local_devices()[:1]
-        checkpoint, (name, search_width) = checkpoint_named(player), without_search(player)
+        checkpoint, (name, search) = checkpoint_named(player), without_search(player)
         builder = read_text(as_path(decks)) if decks and is_values_file(decks) else decks
-        self._recipe = manifest_text(checkpoint) if checkpoint else name, search_width, builder
+        self._recipe = manifest_text(checkpoint) if checkpoint else name, search, builder
 
     def get(self, rules: Rules, task: Task) -> Compiled:
         if (rules, task) not in self._loaded and not self._load(rules, task):

@@ -13,8 +13,15 @@ from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import select
 from jaxlocm.arrays.varying import varying_with
+from jaxlocm.env import belief
 from jaxlocm.env.base import Environment, compiled_method, require_two_decks
-from jaxlocm.env.observation import Observation, flat_observation, observe_battle, over_batch
+from jaxlocm.env.observation import (
+    Observation,
+    flat_observation,
+    observe_battle,
+    over_batch,
+    require_one_observation,
+)
 from jaxlocm.env.state import State, advance, at_battle_start, at_building_start
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.cards import Card
@@ -78,6 +85,22 @@ class Env(Environment):
             Observation(blank, state.legal_action_mask, pool[picks].only(picked), picked, offer),
             in_battle._replace(offer=offer.only(False)),
         )
+
+    @compiled_method
+    def sample_state(self, key: PRNGKeyArray, observation: Observation) -> State:
+        """A whole game that shows `observation`, with all that it hides drawn anew.
+
+        The player's own deck is shuffled. The opponent is taken to have built the same deck, and
+        to hold any of it but the creatures that it has on the board. It sees nothing but the
+        observation, so a search in such games cannot cheat.
+        """
+        require_one_key("sample_state", key)
+        require_one_observation(observation)
+        if observation.legal_action_mask.shape != (NUM_ACTIONS,):
+            raise JaxlocmError("sample_state: this observation is of another game")
+        if (offer := observation.offer) is not None and offer.shape != (self.rules.offer_size,):
+            raise JaxlocmError(f"observation is of another version than LOCM {self.rules.version}")
+        return varying_with((key, observation), belief.sample_state(self.rules, key, observation))
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")
     def observe_flat(self, state: State, *, mean_deck_card: bool = False) -> Float[Array, " size"]:

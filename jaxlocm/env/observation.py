@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Shaped
 from jaxlocm.arrays.materialize import materialize
 from jaxlocm.game.actions import SLOTS
 from jaxlocm.game.cards import Card, Creature
-from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, KEYWORD_LETTERS, OFFER_SIZE, OWN, Rules
+from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, KEYWORD_LETTERS, OWN, Rules
 from jaxlocm.game.state import Battle, Hero, Position
 from jaxlocm.system.errors import JaxlocmError
 
@@ -85,7 +85,7 @@ def flat_observation(
 
 def flat_size(rules: Rules, mean_deck_card: bool = False, with_offer: bool = False) -> int:
     """The length of `flat_observation`, found without starting JAX."""
-    offer = (OFFER_SIZE if rules.draft else rules.pool_size) * with_offer
+    offer = rules.offer_size * with_offer
     cards = (HAND_SIZE + mean_deck_card + offer) * (len(CARD_COLUMNS) + rules.areas)
     return 2 * (3 + rules.runes) + cards + SLOTS * (5 + 2 * len(KEYWORDS))
 

@@ -131,6 +131,10 @@ class Rules:
     def pool_size(self) -> int:
         return DECK_SIZE * OFFER_SIZE if self.draft else POOL_SIZE
 
+    @property
+    def offer_size(self) -> int:
+        return OFFER_SIZE if self.draft else POOL_SIZE
+
 
 LOCM_15: Final = Rules("1.5", draft=False, runes=False, areas=True)
 LOCM_12: Final = Rules("1.2", draft=True, runes=True, areas=False)

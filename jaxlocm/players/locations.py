@@ -3,16 +3,27 @@
 import os
 import re
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from jaxlocm.players.names import SCRIPTED_PLAYERS, SEARCH_WIDTH, WIDEST_SEARCH
+from jaxlocm.players.names import (
+    MOST_WORLDS,
+    REPLY_WORLDS,
+    SCRIPTED_PLAYERS,
+    SEARCH_WIDTH,
+    WIDEST_SEARCH,
+)
 from jaxlocm.system.errors import JaxlocmError, unknown_name
 from jaxlocm.system.package import shipped
 from jaxlocm.system.spelling import as_known, as_text
 
 AGENTS = shipped("agents")
 MANIFEST = "checkpoint.json"
-WITH_SEARCH = re.compile(r"(.*)\+search(?::([^/]*))?", re.IGNORECASE)
+WITH_SEARCH = re.compile(r"(.*)\+(search|reply)(?::([^/]*))?", re.IGNORECASE)
+
+
+class Search(NamedTuple):
+    width: int
+    worlds: int | None = None  # in which the opponent's reply is played out
 
 
 def checkpoint_dir(run: Path, which: Literal["latest", "best"]) -> Path:
@@ -29,17 +40,28 @@ def shipped_agents() -> list[str]:
     return sorted(path.parent.name for path in AGENTS.glob(f"*/{MANIFEST}"))
 
 
-def without_search(player: str | Path) -> tuple[str, int | None]:
-    """Splits `NAME+search:WIDTH` into the name and the width, which is None for no search."""
+def without_search(player: str | Path) -> tuple[str, Search | None]:
+    """Splits `NAME+search:WIDTH` or `NAME+reply:WORLDS` into the name and the search."""
     player = as_text(player, "a player")
     if not (match := WITH_SEARCH.fullmatch(player)) or _exists(player):
         return _as_we_spell_it(player), None
-    name, width = match.groups(default=str(SEARCH_WIDTH))
+    name, kind, number = match.groups()
     if WITH_SEARCH.fullmatch(name) and not _exists(name):
-        raise JaxlocmError(f"{player}: +search can be added only once")
-    if not (width.isdecimal() and len(width) < 9 and 1 <= int(width) <= WIDEST_SEARCH):
-        raise JaxlocmError(f"{player}: a search's width is from 1 to {WIDEST_SEARCH}")
-    return _as_we_spell_it(name), int(width)
+        raise JaxlocmError(f"{player}: +search or +reply can be added only once")
+
+    def budget(what: str, usual: int, most: int) -> int:
+        if number is None:
+            return usual
+        if not (number.isdecimal() and len(number) < 9 and 1 <= int(number) <= most):
+            raise JaxlocmError(f"{player}: a search's {what} is from 1 to {most}")
+        return int(number)
+
+    name = _as_we_spell_it(name)
+    if kind.lower() == "search":
+        return name, Search(budget("width", SEARCH_WIDTH, WIDEST_SEARCH))
+    if name in SCRIPTED_PLAYERS:
+        raise JaxlocmError(f"{player}: +reply needs a trained agent's values; try {name}+search")
+    return name, Search(SEARCH_WIDTH, budget("number of worlds", REPLY_WORLDS, MOST_WORLDS))
 
 
 def _as_we_spell_it(name: str) -> str:

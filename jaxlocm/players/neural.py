@@ -13,6 +13,7 @@ from jaxlocm.arrays.chance import sample
 from jaxlocm.arrays.ops import first_best
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import PASS
+from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool
 from jaxlocm.game.state import Position
 from jaxlocm.nets.masking import masked
@@ -48,6 +49,13 @@ def neural_guide(
     return Partial(_Advise(network, potential, doubt_of_passing), params)
 
 
+def neural_critic(
+    network: Network, params: Params, potential: Callable[[Position], Array]
+) -> Partial:
+    """The value that sees the other hand, for a search that has sampled one."""
+    return Partial(_InformedValue(network, potential), params)
+
+
 def _sampled_move(
     guide: Guide, temperature: Array, key: PRNGKeyArray, observation: Observation
 ) -> Array:
@@ -74,6 +82,16 @@ class _Advise:
         logits, value, _ = self.network.forward(params, observation)
         value += self.potential(observation.position)
         return Advice(logits, value + self.doubt_of_passing * jax.nn.log_softmax(logits)[PASS])
+
+
+@dataclass(frozen=True)
+class _InformedValue:
+    network: Network
+    potential: Callable[[Position], Array]
+
+    def __call__(self, params: Params, observation: Observation, enemy_hand: Card) -> Array:
+        value = self.network.forward(params, observation, enemy_hand).informed_value
+        return value + self.potential(observation.position)
 
 
 @dataclass(frozen=True)

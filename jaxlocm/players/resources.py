@@ -11,6 +11,7 @@ from jaxlocm.game.actions import NUM_ACTIONS, by_number
 from jaxlocm.game.preview import Change, Material, preview
 from jaxlocm.game.rules import ENEMY, OWN, Rules
 from jaxlocm.game.state import Position
+from jaxlocm.players.locations import Search
 from jaxlocm.players.player import Player, Policy
 from jaxlocm.players.scripted import SCRIPTED
 from jaxlocm.players.search import Advice, searching_player
@@ -52,8 +53,8 @@ def _scripted_advice(policy: Policy, key: PRNGKeyArray, observation: Observation
     return Advice(logits + own_move, value)
 
 
-def scripted_player(rules: Rules, name: str, search_width: int | None = None) -> Player:
-    if search_width is None:
+def scripted_player(rules: Rules, name: str, search: Search | None = None) -> Player:
+    if search is None:
         return Player.from_policy(SCRIPTED[name])
     guide = Partial(_scripted_advice, Partial(SCRIPTED[name]))
-    return searching_player(rules, guide, search_width)
+    return searching_player(rules, guide, search.width)

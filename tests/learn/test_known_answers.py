@@ -85,7 +85,7 @@ def test_the_loss_of_the_moves_leaves_out_one_that_the_learner_would_never_make(
 
 
 def gradient_of_the_deck_loss(network, hyper, params):
-    """For one game, in which the first seat's pick 7 earned 3, and the second's pick 9 cost it 6."""
+    """For a game in which the first seat's pick 7 earned 3, and the second's pick 9 cost it 6."""
     order = np.tile(np.roll(np.arange(30), -7), (1, 2, 1))  # pick 7 is drawn first
     credit = np.zeros((1, 2, 30), np.float32)
     credit[0, 0, 0], credit[0, 1, 2] = 3, 6

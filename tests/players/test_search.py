@@ -149,7 +149,7 @@ def test_search_makes_a_player_stronger_and_never_breaks_a_rule(cli, player):
 def test_a_folder_whose_name_ends_in_search_is_still_that_folder(tmp_path):
     (folder := tmp_path / "run+search").symlink_to(SAVED_RUN)
     assert without_search(str(folder)) == (str(folder), None)
-    assert without_search(f"{SAVED_RUN}+search:5") == (str(SAVED_RUN), 5)
+    assert without_search(f"{SAVED_RUN}+search:5") == (str(SAVED_RUN), (5, None))
 
 
 @pytest.mark.parametrize("name", ["champion-1.2", "champion-1.5"])

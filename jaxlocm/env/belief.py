@@ -1,0 +1,84 @@
+"""Whole games that fit an observation, with the hidden cards drawn anew.
+
+The belief is that the opponent built the same deck, since both chose from the same cards.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, PRNGKeyArray, Shaped
+
+from jaxlocm.arrays.chance import sample, split, uniform
+from jaxlocm.arrays.ops import select, stack
+from jaxlocm.env.observation import Observation
+from jaxlocm.env.state import Building, State, at_building_start, at_first_move
+from jaxlocm.game.cards import Card, Creature
+from jaxlocm.game.decks import NOT_PICKED, Deal, deal, legal_picks, shuffled
+from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, OFFER_SIZE, Rules
+from jaxlocm.game.state import Battle
+
+PICKS = np.arange(DECK_SIZE, dtype=np.int32)
+
+
+def sample_state(rules: Rules, key: PRNGKeyArray, observation: Observation) -> State:
+    mask, offer = observation.legal_action_mask, observation.offer
+    state = at_first_move(sample_battle(key, observation), mask)
+    if offer is not None:
+        built = Building(Card.empty(rules.pool_size), jnp.zeros((2, DECK_SIZE), jnp.int32))
+        state = select(
+            offer.present.any(),
+            _while_building(rules, key, observation, offer),
+            state._replace(building=built),
+        )
+    return state._replace(legal_action_mask=mask, terminated=mask.all())
+
+
+def sample_battle(key: PRNGKeyArray, observation: Observation) -> Battle:
+    order_key, mana_key = split(key)
+    position, deck = observation.position, observation.deck
+    # A deck with empty places is filled up, so that there is a card for every draw.
+    count = jnp.maximum(deck.present.sum(), 1)
+    theirs = deck[jnp.nonzero(deck.present, size=DECK_SIZE)[0][PICKS % count]]
+    unseen = ~_is_on_the_board(theirs, position.board[ENEMY])
+    orders = shuffled(order_key, stack(deck.only(observation.undrawn), theirs.only(unseen)))
+
+    enemy, slots = position.enemy, np.arange(HAND_SIZE)
+    first_held = DECK_SIZE - enemy.deck_size - enemy.hand_size
+    held = orders[1, (first_held + slots).clip(0, DECK_SIZE - 1)]
+    # Mana that the opponent left unspent is hidden too, and decides whether it keeps its bonus.
+    has_spare_mana = (position.turn == 0) | (uniform(mana_key) < 0.5)
+    by_seat = jnp.stack([position.seat, 1 - position.seat])
+    return Battle(
+        position._replace(enemy=enemy.replace(mana=has_spare_mana)),
+        theirs[held].only(slots < enemy.hand_size),
+        stack(deck, theirs)[by_seat],
+        orders[by_seat],
+    )
+
+
+def _is_on_the_board(deck: Shaped[Card, "30"], side: Creature) -> Bool[jax.Array, "30"]:
+    """One copy of each card among these creatures. An area may have made a second of the same."""
+    side, is_same = side.reshape(-1), deck.id[:, None] == deck.id
+    is_first_copy = ~jnp.tril(is_same, k=-1).any(axis=1)
+    return is_first_copy & (side.present & (side.id == deck.id[:, None])).any(axis=1)
+
+
+def _while_building(
+    rules: Rules, key: PRNGKeyArray, observation: Observation, offer: Card
+) -> State:
+    """The seat is not shown then, so it is drawn too. The first seat is a pick ahead."""
+    deal_key, seat_key, pick_key = split(key, 3)
+    dealt, deck = deal(rules, deal_key), observation.deck
+    made, seat = deck.present.sum(), (uniform(seat_key) < 0.5).astype(jnp.int32)
+    pool, places, first_on_offer = offer, deck.id, jnp.int32(0)
+    if rules.draft:  # the offers to come are new, and each past one starts with its pick
+        number, place = np.divmod(np.arange(rules.pool_size), OFFER_SIZE)
+        pool = select((number < made) & (place == 0), deck[number], dealt.pool)
+        pool = select(number == made, offer[place], pool)
+        places, first_on_offer = OFFER_SIZE * jnp.asarray(PICKS), OFFER_SIZE * made
+    own = jnp.where(deck.present, places, NOT_PICKED)
+    latest = first_on_offer + sample(pick_key, legal_picks(rules, own))
+    first_seats = jnp.where((seat == 1) & (made == PICKS), latest, own)
+    state = at_building_start(rules, Deal(pool, dealt.draw_order))
+    picks = jnp.stack([first_seats, own]).astype(jnp.int32)
+    return state._replace(current_player=seat, building=Building(pool, picks))

@@ -1,0 +1,66 @@
+"""The search that plays out the opponent's reply."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import midgame_states, stacked
+from positions import Game
+
+import jaxlocm
+from jaxlocm.game.actions import FIRST_ATTACK
+from jaxlocm.game.rules import LOCM_15
+from jaxlocm.players.reply import values_after_replies
+from jaxlocm.players.search import Advice
+
+KEY = jax.random.key(0)
+
+
+def test_an_end_is_worth_what_is_left_after_the_opponents_whole_turn():
+    def attack_with_all(key, seen):
+        logits = jnp.where(jnp.arange(145) >= FIRST_ATTACK, 1.0, 0.0)
+        return Advice(jnp.where(seen.legal_action_mask, logits, -1e9), 0.0)
+
+    def own_health(seen, enemy_hand):
+        return seen.position.me.health / 100
+
+    tables = [
+        {"enemy": [["3/1", "4/1"], ["2/1"]], "me": {"health": 20}},
+        {"enemy": [["3/1", "4/1"], ["2/1"]], "me": {"health": 9}},
+        {"enemy": [["3/1"], []], "own": [["0/5 G"], []], "me": {"health": 2}},
+        {"enemy": [["9/1"], []], "me": {"health": 2}, "them": {"health": 0}},
+    ]
+    battles = stacked([Game(**table).state.battle for table in tables])
+    values = jax.jit(functools.partial(values_after_replies, LOCM_15, attack_with_all, own_health))
+    np.testing.assert_allclose(values(KEY, battles), [0.11, -1, 0.02, 1], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_it_plays_the_same_whatever_the_true_hidden_cards():
+    env, states = midgame_states("1.5", 16)
+    keys, player = jax.random.split(KEY, 16), jaxlocm.load_player("champion-1.5+reply:2")
+    others = jax.vmap(env.sample_state)(keys, jax.vmap(env.observe)(states))
+    assert (others.battle.enemy_hand.id != states.battle.enemy_hand.id).any()
+
+    @jax.jit
+    @jax.vmap
+    def plan(key, state):
+        action, rest = player.act(key, env.observe(state), player.memory)
+        return jnp.append(action, rest.actions)
+
+    assert plan(keys, states).any()
+    np.testing.assert_array_equal(plan(keys, others), plan(keys, states))
+
+
+@pytest.mark.parametrize(
+    ("player", "words"),
+    [
+        ("greedy+reply", "needs a trained agent"),
+        ("champion-1.5+reply:0", "number of worlds is from 1 to 1024"),
+        ("champion-1.5+search+reply", "only once"),
+    ],
+)
+def test_a_wrong_name_is_refused(refused, player, words):
+    assert words in refused("evaluate", player, "random")
