@@ -1,8 +1,12 @@
 import re
+import runpy
 import shutil
 
+import chex
 import pytest
 from helpers import ROOT
+
+import jaxlocm
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SAMPLES = {
@@ -19,15 +23,10 @@ def test_the_code_samples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     defined = {}
     exec(SAMPLES[name], defined)
-    assert {
-        "env",
-        "batch",
-        "actions",
-        "highest_number",
-        "MeanCard",
-        "learner",
-        "agent",
-    } & defined.keys()
+    outcomes = {"env", "batch", "actions", "result", "metrics", "params"} & defined.keys()
+    assert outcomes
+    for name in outcomes & {"metrics", "params"}:
+        chex.assert_tree_all_finite(defined[name])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -36,4 +35,13 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
         assert target.exists()
-        assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+        assert anchor in [
+            re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings
+        ]
+
+
+def test_the_api_page_has_every_public_name_as_its_docstring_has_it():
+    page = (ROOT / "docs/api.md").read_text()
+    assert set(jaxlocm.__all__) <= set(re.findall(r"^### (.*)", page, re.MULTILINE))
+    written = runpy.run_path(str(ROOT / "scripts/write_api.py"))["page"]()
+    assert page == written, "run python scripts/write_api.py"

@@ -5,6 +5,8 @@ import re
 import runpy
 import sys
 
+import nbclient
+import nbformat
 import pytest
 from helpers import ROOT
 
@@ -61,3 +63,19 @@ def test_cloning_and_fine_tuning(run_example, cli):
     assert cli("evaluate", "greedy", "greedy", "--games", 20, "--record", "games.jsonl")[0] == 0
     cloned, fine_tuned = win_rates(run_example("clone_and_fine_tune.py", "games.jsonl", 200)[1])
     assert min(cloned, fine_tuned) > 0.3
+
+
+def test_the_notebook_is_stored_without_outputs():
+    cells = nbformat.read(EXAMPLES / "tour.ipynb", as_version=4).cells
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_draws_a_board_and_two_curves(tmp_path, monkeypatch):
+    monkeypatch.setenv("TOUR_GAMES", "300")
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    notebook = nbformat.read(EXAMPLES / "tour.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    pictures = [kind for each in outputs for kind in each.get("data", ()) if "image" in kind]
+    assert pictures == ["image/svg+xml", "image/png", "image/png"]

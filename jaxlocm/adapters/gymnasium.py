@@ -82,7 +82,10 @@ class BattleEnv(gymnasium.Env):
 
 
 class BattleVectorEnv(VectorEnv):
-    """Many battles in one compiled step. By default, one that ends is replaced on the next."""
+    """Many battles in one compiled step. By default, one that ends is replaced on the next.
+
+    The options are those of `BattleEnv`.
+    """
 
     metadata: dict[str, Any] = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 

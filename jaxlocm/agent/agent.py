@@ -74,6 +74,9 @@ class Agent:
         `search` is True for `NAME+search`, or the width of that beam. `reply` is True for
         `NAME+reply`, or its number of worlds. With a `temperature` above 0 it samples moves and
         picks instead, and at 1 it plays as PPO does in training.
+
+        Raises:
+            JaxlocmError: for a number out of range, a search with a temperature, or DQN with reply.
         """
         worlds = _budget("reply", reply, "a number of worlds", REPLY_WORLDS, MOST_WORLDS)
         width = _budget("search", search, "a width", SEARCH_WIDTH, WIDEST_SEARCH)
@@ -104,7 +107,11 @@ class Agent:
         return remembering(player, config.memory_turns).made_for(config.rules)
 
     def save(self, path: str | Path) -> None:
-        """Writes a new folder, which `load_agent`, `init` and every player's name then take."""
+        """Writes a new folder, which `load_agent`, `init` and every player's name then take.
+
+        Raises:
+            JaxlocmError: if `path` holds something already, or the weights do not fit the network.
+        """
         if jax.tree.map(np.shape, self.params) != jax.tree.map(np.shape, _shapes(self.network)):
             raise JaxlocmError(
                 "these weights do not fit the network; of a vmapped state, save one agent at a time"
@@ -146,6 +153,10 @@ def load_agent(name: str | Path, *, network: nn.Module | None = None) -> Agent:
     """A shipped agent, a saved one, a checkpoint, or a run folder's best checkpoint.
 
     An agent that was trained with `make_learner(config, network=...)` needs that `network` again.
+
+    Raises:
+        JaxlocmError: for an unknown name, a damaged checkpoint or one of a newer format, or a
+            network that is missing or does not fit the weights.
     """
     path = trained_agent(name)
     manifest = read_manifest(path)

@@ -52,7 +52,11 @@ _registered: dict[str, EncoderFactory] = {}
 
 
 def register_encoder(name: str, factory: EncoderFactory) -> None:
-    """Makes `encoder = name` mean `factory(config)`, a flax module that returns an `Encoding`."""
+    """Makes `encoder = name` mean `factory(config)`, a flax module that returns an `Encoding`.
+
+    Raises:
+        JaxlocmError: if `name` is that of a built-in encoder.
+    """
     require_type("name", name, str, "a string")
     require_type("factory", factory, Callable, "a function from a config to a flax module")
     if name in BUILT_IN:

@@ -19,7 +19,11 @@ from jaxlocm.system.errors import JaxlocmError
 
 
 def make_network(config: Config) -> Network:
-    """The network that `config` describes, without weights: `init_params(key)` makes those."""
+    """The network that `config` describes, without weights: `init_params(key)` makes those.
+
+    Raises:
+        JaxlocmError: if the config's encoder is not registered.
+    """
     require_type("config", config, Config, "a Config, from load_config")
     rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
     deck_input = DeckInput(

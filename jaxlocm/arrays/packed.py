@@ -85,6 +85,7 @@ class Packed:
         return cls.empty(*np.broadcast_shapes(*map(np.shape, fields.values()))).replace(**fields)
 
     def replace(self, **fields: Any) -> Self:
+        """The same records with other values in the named fields."""
         words = {name: getattr(self, name) for name in self.words}
         for name, value in fields.items():
             if name in words:

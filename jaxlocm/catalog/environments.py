@@ -24,11 +24,18 @@ def make(
     cards: str | Path | None = None,
     generator: str | Path | Mapping[str, Any] | None = None,
 ) -> Any:
-    """The environment "locm-1.5", "locm-1.2" or "mini-tcg".
+    """An environment, which for LOCM is an `Env`.
 
-    With `decks`, a scripted builder's name, a file or a function, games start at the battle.
-    With `auto_pass`, an action that leaves only a pass also ends the turn. `cards` is a file of
-    cards to build from, and `generator` has other weights for the cards of 1.5.
+    Args:
+        name: "locm-1.5", "locm-1.2" or "mini-tcg".
+        decks: if given, games start at the battle, with both decks from a scripted builder's name,
+            a deck's file, or a function `(key, pool) -> 30 places in the pool`.
+        auto_pass: an action that leaves only a pass also ends the turn.
+        cards: a file of cards to build decks from, in place of the official ones.
+        generator: other weights for the card generator of 1.5, as a mapping or a JSON file.
+
+    Raises:
+        JaxlocmError: for an unknown name, a builder of the other version, or a file that is wrong.
     """
     if not (decks is None or callable(decks)):
         decks = as_text(decks, "decks, unless it is a function,")

@@ -104,9 +104,17 @@ def own_decks(name: str, rules: Rules) -> str:
 def load_player(
     name: str | Path, rules: str | None = None, decks: str | Path | None = None
 ) -> Player:
-    """A scripted or shipped player, or a run folder's or checkpoint's; `NAME+search` searches.
+    """A player by its name. It remembers its version of the game, which `evaluate` then takes.
 
-    The player remembers its version of the rules, which `evaluate` and the adapters then take.
+    Args:
+        name: a scripted player, a shipped agent, or the path of a run, a checkpoint or a saved
+            agent. It may end in `+search` or `+reply`.
+        rules: "1.5", "1.2" or "mini-tcg". By default it is an agent's own version, or else 1.5.
+        decks: a builder's name or a file of draft values, in place of the player's own builder.
+
+    Raises:
+        JaxlocmError: for an unknown name, a damaged checkpoint, an agent of the other version, or
+            an outside bot.
     """
     name, decks = as_text(name, "name"), None if decks is None else as_text(decks, "decks")
     if version_named(rules) == MINI:
@@ -133,7 +141,25 @@ def evaluate(
     cards: str | Path | None = None,
     generator: str | Path | Mapping[str, Any] | None = None,
 ) -> WinRate:
-    """A's win rate against B, each deal played from both seats. `decks` builds for both."""
+    """A's win rate against B, with each deal played from both seats.
+
+    Args:
+        a: a `Player`, an `Agent`, a name for `load_player`, or "cmd:" and an outside bot's command.
+        b: its opponent, likewise.
+        games: an even number.
+        rules: "1.5" or "1.2". By default it is the players' own version, or else 1.5.
+        decks: a builder's name or a file, for both players. By default each builds its own.
+        seed: decides the deals, and the players' chance.
+        cards: as in `make`.
+        generator: as in `make`.
+
+    Returns:
+        A named tuple of `games`, `wins`, `win_rate`, `ci95` (the low and high ends of its 95%
+        interval), `wins_as_first` and `wins_as_second`.
+
+    Raises:
+        JaxlocmError: for an unknown player, players of different versions, or an odd count.
+    """
     decks = None if decks is None else as_text(decks, "decks")
     players = as_contestant(a, "a"), as_contestant(b, "b")
     version = rules_for(players, rules, [decks], cards, generator)

@@ -32,7 +32,11 @@ def preset_names() -> list[str]:
 
 
 def load_config(source: str | Path = "default", **overrides: Any) -> Config:
-    """A preset by name or a TOML file, with any fields replaced."""
+    """A preset by name, or a TOML file, with any of the fields of `Config` replaced.
+
+    Raises:
+        JaxlocmError: for an unknown preset or field, a value out of range, or a newer format.
+    """
     document = document_in(source)
     with located(str(source)):
         config = _validated(_fields(document), FORMAT_1_DEFAULTS if document["format"] == 1 else {})

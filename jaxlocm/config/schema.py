@@ -47,7 +47,10 @@ def _by_encoder(for_sets: int, for_mlp: int) -> Callable[[dict[str, Any]], int]:
 
 
 class Config(BaseModel):
-    """The settings of a run. Each is a key in a TOML file, and a flag of `jaxlocm train`."""
+    """The settings of a run. Each is a key in a TOML file, and a flag of `jaxlocm train`.
+
+    It is frozen. Make one with `load_config`, which reports a mistake as a `JaxlocmError`.
+    """
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True

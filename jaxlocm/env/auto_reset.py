@@ -32,7 +32,11 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class AutoReset:
-    """`num_envs` endless games. No deal is ever played twice. Do not `vmap` this: it is a batch."""
+    """`num_envs` endless games. No deal is ever played twice. Do not `vmap` this: it is a batch.
+
+    Raises:
+        JaxlocmError: for more than one key, or for actions that are not one for each game.
+    """
 
     env: Environment
     num_envs: int
@@ -43,6 +47,7 @@ class AutoReset:
 
     @compiled_method
     def init(self, key: PRNGKeyArray) -> Batch:
+        """A new batch. Its `states` are the games in play, as a `State` with a leading axis."""
         if shape := key_shape("init", key):
             raise JaxlocmError(f"init takes one key for the whole batch, not {shape} of them")
         key, deal_key = split(key)

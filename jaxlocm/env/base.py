@@ -62,9 +62,9 @@ class Environment(ABC):
     def _advance(self, state: State, action: Array) -> State: ...
 
     def step(self, state: State, action: Any, key: PRNGKeyArray | None = None) -> State:
-        """The state after an action. An illegal one loses; a finished game stays and pays 0.
+        """The state after `action`, which is one integer. `key` is ignored: it is there for pgx.
 
-        `key` is ignored: it is there for code written for pgx.
+        An illegal action loses the game. A finished game stays as it is, and pays 0.
         """
         if isinstance(action, int | np.integer):  # which may not fit in 32 bits
             action = np.int32(min(max(int(action), -1), self.num_actions))

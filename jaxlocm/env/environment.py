@@ -32,7 +32,12 @@ from jaxlocm.system.errors import JaxlocmError
 
 @dataclass(frozen=True)
 class Env(Environment):
-    """Pure functions of one game of LOCM; use `jax.vmap` for many."""
+    """Pure functions of one game of LOCM, from `make`. Use `jax.vmap` for many.
+
+    Raises:
+        JaxlocmError: from any method, for a batch in place of one key, state or observation, or for
+            an argument of another type, game or version.
+    """
 
     rules: Rules
     builder: DeckBuilder | None = None  # builds both decks in `init`; else the players do
@@ -58,6 +63,7 @@ class Env(Environment):
 
     @compiled_method
     def start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
+        """A new battle between two given decks, which `key` shuffles. Empty places are left out."""
         require_one_key("start", key)
         require_two_decks(decks)
         return varying_with((key, decks), at_battle_start(battle_between(self.rules, key, decks)))
@@ -104,7 +110,11 @@ class Env(Environment):
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")
     def observe_flat(self, state: State, *, mean_deck_card: bool = False) -> Float[Array, " size"]:
-        """The same knowledge as the papers' flat vector."""
+        """The same knowledge as the papers' vector: 244 numbers in 1.5, and 238 in 1.2.
+
+        `mean_deck_card` appends the mean card of the player's deck. An environment with deck
+        building then appends the cards on offer.
+        """
         return flat_observation(self.rules, self.observe(state), mean_deck_card)
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")

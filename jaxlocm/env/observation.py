@@ -18,7 +18,9 @@ from jaxlocm.system.errors import JaxlocmError
 
 
 class Observation(NamedTuple):
-    position: Position  # blank while decks are being built
+    """What the player to move may know, as sets of cards. `env.observe` gives it."""
+
+    position: Position  # `me`, `enemy`, `hand`, `board` and `turn`; blank while building decks
     legal_action_mask: Bool[Array, "145"]
     deck: Shaped[Card, "30"]  # own picks so far, in pick order
     undrawn: Bool[Array, "30"]  # which of them are still in the deck

@@ -26,6 +26,9 @@ def sample_action(
         key: one key, or one for each game.
         mask: `legal_action_mask`, true for the actions that may be drawn.
         logits: of the mask's shape, or one row for all games. Illegal actions' are ignored.
+
+    Raises:
+        JaxlocmError: if the shapes do not fit each other, or the mask is of floats.
     """
     mask = jnp.asarray(mask)
     if mask.ndim == 0 or jnp.issubdtype(mask.dtype, jnp.floating):

@@ -36,12 +36,12 @@ class Building(NamedTuple):
 class State(NamedTuple):
     """One game. It holds hidden cards: give players `env.observe(state)`, never this."""
 
-    current_player: Int[Array, ""]
+    current_player: Int[Array, ""]  # the seat to move; a turn is many steps
     legal_action_mask: Bool[Array, "145"]  # all true once the game is over, as in pgx
     rewards: Float[Array, "seat=2"]  # +1 and -1 on the step that ends the game
-    terminated: Bool[Array, ""]
+    terminated: Bool[Array, ""]  # the game is over
     illegal_action: Bool[Array, ""]  # the game ended because `current_player` broke the rules
-    battle: Battle
+    battle: Battle  # the position, both decks and the other hand
     building: Building | None = None  # None in an environment without that phase
 
     @property

@@ -10,7 +10,10 @@ from jaxlocm.game.rules import GivenCard, Keyword, Kind
 
 
 class Card(Packed):
-    """Cards in a pool, deck or hand."""
+    """An array of cards in a pool, deck or hand. Index it like an array, and read fields by name.
+
+    Each field is an array of the cards' `shape`. They are packed into two 32-bit words.
+    """
 
     stats: Array
     traits: Array
@@ -20,11 +23,11 @@ class Card(Packed):
     own_health = Bits("stats", 16, 6, signed=True)  # the three effects of being played
     enemy_health = Bits("stats", 22, 6, signed=True)
     draw = Bits("stats", 28, 4)
-    keywords = Bits("traits", 0, 6)
-    present = Flag("traits", 6)
-    kind = Bits("traits", 7, 2)
+    keywords = Bits("traits", 0, 6)  # a bit for each of BCDGLW, from the lowest
+    present = Flag("traits", 6)  # false in an empty slot
+    kind = Bits("traits", 7, 2)  # 0 for a creature, and 1 to 3 for a green, red or blue item
     cost = Bits("traits", 9, 4)
-    area = Bits("traits", 13, 2)
+    area = Bits("traits", 13, 2)  # 0 for the target, 1 for its lane, 2 for both lanes
     id = Bits("traits", 15, 8)  # the place in the pool (1.5) or the card's number (1.2)
     instance = Bits("traits", 23, 8)  # a label for the text protocol; no rule reads it
 

@@ -45,6 +45,10 @@ def make_learner(
             `batch` has a row of `observation`, `action` and `weight` for each sample, and in PPO
             of `log_prob`, `advantage` and `target`. `output` has their `logits` and `value`.
             Return means over the batch, weighted by `batch.weight`, which is 0 for padding.
+
+    Raises:
+        JaxlocmError: for an unknown encoder or player, a file that is wrong, or a network that
+            cannot do what the config asks.
     """
     if not isinstance(config, Config):
         raise JaxlocmError(f"make_learner takes a Config, from load_config, not {config!r}")

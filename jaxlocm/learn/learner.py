@@ -67,7 +67,14 @@ def in_32_bits(method: Method) -> Method:
 
 
 class Learner(struct.PyTreeNode, ABC):
-    """An algorithm as pure functions. It is a pytree, with its hyperparameters as leaves."""
+    """What `make_learner` gives. Its methods are pure, and work under `jit`, `scan` and `vmap`.
+
+    Its state is a named tuple with `params`, `optimizer_state`, `updates` and `games`, among
+    others. It is itself a pytree, with the hyperparameters in `hyper` as leaves.
+
+    Raises:
+        JaxlocmError: from any method, for a batch in place of one key, state or number.
+    """
 
     config: Config = struct.field(pytree_node=False, repr=False)
     env: Env = struct.field(pytree_node=False, repr=False)
@@ -103,10 +110,12 @@ class Learner(struct.PyTreeNode, ABC):
         """Deals, builds decks, plays one rollout and learns from it.
 
         Schedules follow the share of the config's `games` that has been played, or `time_used`,
-        the share of a time budget that has gone, if that is greater.
+        the share of a time budget that has gone, if that is greater. The metrics are a dict of
+        single numbers: the mean of each loss, and the `steps` played.
         """
 
     def agent(self, state: LearnerState) -> Agent:
+        """The network with the weights that `state` has."""
         return Agent(self.config, self.network, state.params)
 
     def require_one_state(self, state: Any) -> None:
@@ -178,7 +187,7 @@ class Learner(struct.PyTreeNode, ABC):
         optimizer = at_learning_rate(self.optimizer, rate)
         clip = optax.flatten(optax.clip_by_global_norm(hyper.max_grad_norm))
 
-        def step(carry: tuple, number: Array) -> tuple[tuple, Metrics]:
+        def step(carry: tuple, number: Array) -> tuple[tuple, Rows[Metrics]]:
             (params, optimizer_state), batch = carry, materialize(minibatch(number))
             (value, metrics), gradient = jax.value_and_grad(loss, has_aux=True)(params, batch)
             value, gradient = self.shard.mean((value, gradient))

@@ -13,7 +13,10 @@ from jaxtyping import Float
 
 
 class Encoding(NamedTuple):
-    """With only a summary, each of the 145 actions gets weights of its own."""
+    """What an encoder returns. With only a summary, each action gets weights of its own.
+
+    With the other three too, an action is scored from its source's and its target's embeddings.
+    """
 
     summary: Float[Array, " summary"]
     hand: Float[Array, "8 width"] | None = None

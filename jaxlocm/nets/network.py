@@ -124,7 +124,10 @@ class Network(nn.Module):
     def forward(
         self, params: Params, observation: Observation, enemy_hand: Card | None = None
     ) -> Output:
-        """The logits and the values of a position in a battle."""
+        """The masked `logits` [145] and the `value` [] of a position in a battle.
+
+        Its `informed_value` [] also sees `enemy_hand` [8], if that is given.
+        """
         return cast(Output, self.apply({"params": params}, observation, enemy_hand))
 
     @nn.nowrap
@@ -133,7 +136,7 @@ class Network(nn.Module):
 
     @nn.nowrap
     def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
-        """[30, pool]: the log-probabilities that stood before each of the given picks."""
+        """[30, pool]: the log-probabilities that stood before each of the given picks [30]."""
         return self.apply({"params": params}, method=lambda bound: bound.deck_head(pool, picks))
 
     @nn.nowrap
@@ -153,7 +156,10 @@ class Network(nn.Module):
     def build_deck(
         self, params: Params, key: PRNGKeyArray | None, pool: Pool, temperature: ArrayLike = 1.0
     ) -> Any:
-        """30 places in the pool and their log-probabilities. Without a key, the likeliest."""
+        """A deck's places in the pool [30], and their log-probabilities [30].
+
+        Without a key, it makes the likeliest picks.
+        """
         return self.apply(
             {"params": params}, method=lambda bound: bound.deck_head.build(key, pool, temperature)
         )

@@ -24,7 +24,8 @@ GAMES_AT_ONCE = 256
 
 def find_lethal(rules: Rules, position: Position) -> tuple[Bool[Array, ""], Actions]:
     """Whether it found one, and its actions. A win that it reports is real; it may miss one."""
-    is_possible, none = _promise(position) > -jnp.inf, (np.False_, NO_ACTIONS)
+    is_possible = _promise(position) > -jnp.inf
+    none: tuple = np.False_, NO_ACTIONS
     search = functools.partial(_search, rules)
     return chunked_cond(is_possible, search, none, position, chunk_size=GAMES_AT_ONCE)
 

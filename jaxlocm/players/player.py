@@ -20,15 +20,19 @@ Act = Callable[[PRNGKeyArray, Observation, Memory], tuple[Int[Array, ""], Memory
 
 
 class Player(NamedTuple):
-    """A pytree: wrap its functions in `jax.tree_util.Partial`, and their weights are its leaves."""
+    """Anything that plays. It is a pytree: weights bound by `jax.tree_util.Partial` are its leaves."""
 
-    act: Act
-    build_deck: DeckBuilder | None = None  # None takes the rules' usual builder
+    act: Act  # (key, observation, memory) -> (action, memory), pure and for one game
+    build_deck: DeckBuilder | None = None  # (key, pool) -> 30 places; or the usual builder
     memory: Memory = ()  # what `act` starts each game with
 
     @staticmethod
     def from_policy(policy: Policy, build_deck: DeckBuilder | None = None) -> "Player":
-        """A player without memory."""
+        """A player without memory, from a pure function `(key, observation) -> action`.
+
+        Raises:
+            JaxlocmError: if `policy` or `build_deck` is not a function.
+        """
         require_type("policy", policy, Callable, "a function of a key and an observation")
         return Player(Partial(_without_memory, _as_pytree(policy))).with_decks(build_deck)
 

@@ -27,7 +27,11 @@ class Decisions(NamedTuple):
 
 
 def read_games(path: str | Path) -> Iterator[Record]:
-    """The games in a file of records or official match logs, with their derived fields computed."""
+    """The games in a file of records or official match logs, with their derived fields computed.
+
+    Raises:
+        JaxlocmError: on reaching a game that is malformed or breaks the rules, with its line.
+    """
     for place, line in _game_lines(as_path(path)):
         with located(place):
             record = replayed(_parse(line))
@@ -94,6 +98,14 @@ def replayed(record: Record) -> Record:
 
 
 def decisions(record: Record) -> Decisions:
+    """Every battle position of a game from `read_games`, and the action played in each.
+
+    Returns:
+        `observations`, an `Observation` with a leading axis of moves, and `actions` [moves].
+
+    Raises:
+        JaxlocmError: if the record is malformed, breaks the rules, or has no action.
+    """
     game = definition_of(record)
     table = table_for(game)
     played = [(table.observe(), table.legal[command]) for _, command in steps(game, table)]

@@ -53,9 +53,21 @@ def run_training(
     on_metrics: Callable[[Row], object] | None = None,
     stores_program: bool = False,
 ) -> WinRate | None:
-    """Trains in the folder `out`, and returns the best checkpoint's result on unseen deals.
+    """`jaxlocm train` as a function. It returns the best checkpoint's result, as `evaluate` would.
 
-    In a cluster only the first process writes and calls `on_metrics`; the others return None.
+    Ctrl-C or SIGTERM saves the run, and then raises an exception. In a cluster only the first
+    process writes and calls `on_metrics`; the others return None.
+
+    Args:
+        config: from `load_config`.
+        out: the run folder, which must be new or empty unless `resume` is set.
+        resume: go on from that folder's latest checkpoint. Only the budget may have changed.
+        on_metrics: is called with each line of `metrics.jsonl`, as a dict, once it is on disk.
+        stores_program: as in `Trainer`.
+
+    Raises:
+        JaxlocmError: if the folder is in use or holds another run, the config cannot fit in memory,
+            or the loss becomes NaN.
     """
     require_type("config", config, Config, "a Config, from load_config")
     return run_seeds({as_path(out, "out"): config}, resume, on_metrics, stores_program)[0]

@@ -40,6 +40,10 @@ class Trainer:
     """Runs a config's learner, or one from `make_learner`, on `devices`: by default, on all.
 
     It compiles, places arrays and keeps time, so it is not pure. Its `learner` is.
+    `stores_program` skips tracing in later processes, and so misses changes made at run time.
+
+    Raises:
+        JaxlocmError: if `num_envs` does not divide over the devices and the minibatches.
     """
 
     def __init__(
@@ -49,7 +53,6 @@ class Trainer:
         *,
         stores_program: bool = False,
     ) -> None:
-        """`stores_program` skips tracing next time, and so misses changes made at run time."""
         require_type("config", config, Config | Learner, "a Config, from load_config, or a learner")
         self.learner = config if isinstance(config, Learner) else make_learner(config)
         self.config, self.hyper = self.learner.config, self.learner.hyper
@@ -157,9 +160,11 @@ class Trainer:
         return agreed(0, self.time_used)[1] >= 1 if self.config.minutes else False
 
     def agent(self, state: LearnerState) -> Agent:
+        """The network with the weights that `state` has."""
         return jax.device_get(self.learner.agent(state))
 
     def player(self, state: LearnerState) -> Player:
+        """That agent, as a player of its likeliest moves and picks."""
         return self.agent(state).player()
 
     def program(self) -> tuple[Any, tuple]:
@@ -175,6 +180,7 @@ class Trainer:
         return self._chunk, (state, *self._chunk_arguments(0, 0))
 
     def compile(self) -> Compiled:
+        """Compiles the chunk now, which the first `train_chunk` would otherwise do."""
         if self._compiled is None:
             self._compiled = require_memory(self._stored_or_compiled())
         return self._compiled

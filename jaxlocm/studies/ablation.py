@@ -34,7 +34,18 @@ def ablate(
     seeds: Sequence[int] | None = None,
     **overrides: Any,
 ) -> dict[str, Any]:
-    """`jaxlocm ablate` as a function. Gives the content of `report.json`."""
+    """`jaxlocm ablate` as a function. It returns the content of `report.json`.
+
+    Args:
+        source: a preset or a file, which may have an `[ablate]` table.
+        out: the folder for the runs and the report. Finished runs in it are not made again.
+        variants: the fields that each variant changes, by its name. The first is the baseline.
+        seeds: those with which each variant is trained.
+        overrides: fields for all the variants.
+
+    Raises:
+        JaxlocmError: before any run starts, if a variant is wrong or `out` holds other runs.
+    """
     return run_ablation(load_ablation(source, variants, seeds, **overrides), as_path(out, "out"))
 
 

@@ -1,6 +1,7 @@
 """`ablate` and `tune`."""
 
 import json
+import runpy
 import shutil
 
 import flax.linen as nn
@@ -100,7 +101,7 @@ def test_a_search_that_is_stopped_goes_on_as_if_it_were_not(cli, refused, tmp_pa
 
 
 def test_a_report_compares_the_variants_against_the_champion_too(tmp_path):
-    saved = read_document(ROOT / "docs/results/league/summaries/league-0.json", Summary)
+    saved = read_document(ROOT / "results/league/summaries/league-0.json", Summary)
     curve = saved.curve.model_copy(update={"champion_win_rate": saved.curve.win_rate})
 
     def runs(*rates):
@@ -114,13 +115,13 @@ def test_a_report_compares_the_variants_against_the_champion_too(tmp_path):
 
 
 def test_studies_of_format_1_go_on_under_the_commands_that_began_them(tmp_path):
-    shutil.copytree(ROOT / "docs/results/next-steps/summaries", tmp_path / "summaries")
+    shutil.copytree(ROOT / "results/next-steps/summaries", tmp_path / "summaries")
     saved = read_document(tmp_path / "summaries/joint-head-0.json", Summary).config
     fields = {"games": 100_000, "early_checkpoints": 3, "chunks_per_checkpoint": 5}
     report = jaxlocm.ablate("default", tmp_path, {"joint-head": {}}, clock=saved.clock, **fields)
     assert (saved.optimizer, report["variants"]["joint-head"]["seeds"]) == ("adam", [0, 1, 2])
 
-    shutil.copy(ROOT / "docs/results/tuning/deep-sets.json", tmp_path / "trials.json")
+    shutil.copy(ROOT / "results/tuning/deep-sets.json", tmp_path / "trials.json")
     fields = {"decks": "inspirai", "games": 15000, "seed": 1000, "validation_games": 2000}
     fields |= {"chunks_per_checkpoint": 1000, "test_games": 2}
     assert len(tuning.tune(load_search(**fields), tmp_path, print).trials) == 8
@@ -135,15 +136,11 @@ def test_the_presets_tables_load():
     assert "learning_rate" in load_search("paper-1.5").space
 
 
-@pytest.mark.parametrize("results", sorted(ROOT.glob("docs/results/*/summaries")), ids=str)
-def test_the_published_reports_follow_from_their_presets_and_summaries(results, tmp_path):
-    shutil.copytree(results, tmp_path / "summaries")
-    name = results.parent.name
-    preset = name if name in preset_names() and name == "paper-1.2" else f"ablate-{name}"
-    clock = json.loads(next(results.iterdir()).read_text())["config"].get("clock", "wall")
-    jaxlocm.ablate(preset, tmp_path, clock=clock)
-    assert not (tmp_path / "runs").exists()
-    assert (tmp_path / "report.md").read_text() == (results.parent / "report.md").read_text()
+@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("docs/results/*")))
+def test_the_published_reports_follow_from_their_presets_and_summaries(name, tmp_path):
+    runpy.run_path(str(ROOT / "scripts/rebuild_reports.py"))["rebuild"](name, tmp_path)
+    published = ROOT / "docs/results" / name / "report.md"
+    assert (tmp_path / "report.md").read_text() == published.read_text()
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ class PPO(Learner):
     ) -> tuple[Step, State]:
         """Steps as [time + 1, env]. The last is not played, and says where each game stands."""
 
-        def advance(carry: tuple, step: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Step]:
+        def advance(carry: tuple, step: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Rows]:
             (in_play, taken), (key, is_last) = carry, step
             states, games = in_play.tree
             keys = split(key, self.num_envs)
