@@ -1,4 +1,4 @@
-# Each target makes its own virtual environment first. Pass options with ARGS="...".
+# The targets share one virtual environment, which the first makes. Pass options with ARGS="...".
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin

@@ -20,10 +20,10 @@ Act = Callable[[PRNGKeyArray, Observation, Memory], tuple[Int[Array, ""], Memory
 
 
 class Player(NamedTuple):
-    """Anything that plays. It is a pytree: weights bound by `jax.tree_util.Partial` are its leaves."""
+    """Anything that plays, as a pytree: weights bound by `jax.tree_util.Partial` are its leaves."""
 
     act: Act  # (key, observation, memory) -> (action, memory), pure and for one game
-    build_deck: DeckBuilder | None = None  # (key, pool) -> 30 places; or the usual builder
+    build_deck: DeckBuilder | None = None  # (key, pool) -> 30 places, or the usual decks
     memory: Memory = ()  # what `act` starts each game with
 
     @staticmethod

@@ -99,6 +99,8 @@ except jaxlocm.JaxlocmError as refusal:
 def test_the_api_test_of_pgx_passes(monkeypatch, options):
     env = PgxEnv(**options)
     monkeypatch.setattr("pgx._src.api_test.get_args", lambda names: [env.id], raising=True)
+    # pgx 2.6's sampler fails on a single game, even of pgx's own.
+    monkeypatch.setattr("pgx._src.api_test.act_randomly", jaxlocm.sample_action)
     pgx.api_test(env, 1)
     assert env.init(jax.random.key(0)).observation.shape == env.observation_shape
 

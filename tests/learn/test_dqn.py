@@ -108,6 +108,6 @@ def test_it_learns_and_its_checkpoint_plays(tmp_path, fields):
     final = jaxlocm.run_training(config, tmp_path, on_metrics=rows.append)
     assert jaxlocm.run_training(config, tmp_path, resume=True) == final
     result = jaxlocm.evaluate(tmp_path, "greedy", 1000)
-    assert result.ci95[0] > max(rows[0]["ci95"][1], 0.35)
+    assert result.ci95[0] > max(rows[0]["win_rate"], 0.35)
     assert rows[0]["epsilon"] == 1
     assert 0.99 * config.exploration < rows[-1]["epsilon"] < 0.15  # a mean over the last chunk

@@ -97,7 +97,7 @@ def test_it_learns_with_every_method_at_once():
         hand_weight=0.5,
         deck_curve=True,
     )
-    trainer = jaxlocm.Trainer(config)
+    trainer = jaxlocm.Trainer(config, jax.devices()[:1])
     state, roles = trainer.init(), []
     while not trainer.is_finished(state):
         state, metrics = trainer.train_chunk(state, updates=20)

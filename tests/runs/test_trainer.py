@@ -21,7 +21,9 @@ from jaxlocm.runs import compiling
 )
 @pytest.mark.slow
 def test_it_learns(changes):
-    trainer = jaxlocm.Trainer(config := jaxlocm.load_config(TINY, games=5000, **changes))
+    config = jaxlocm.load_config(TINY, games=5000, **changes)
+    # Devices wait for each other in every gradient step, which is slow beside another worker.
+    trainer = jaxlocm.Trainer(config, jax.devices()[: 1 if changes else 2])
     start = state = trainer.init()
     while not trainer.is_finished(state):
         state, _ = trainer.train_chunk(state, updates=100)
@@ -57,11 +59,10 @@ def test_chunks_compile_once_move_no_data_and_keep_the_devices_in_step(caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_gpu_preset_lowers_for_accelerators(platform, monkeypatch):
+def test_the_gpu_preset_lowers_for_accelerators(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # so no CPU layout is chosen
     chunk, arguments = jaxlocm.Trainer(jaxlocm.load_config("gpu")).program()
-    exported = jax.export.export(chunk, platforms=[platform])(*arguments)
+    exported = jax.export.export(chunk, platforms=["cuda", "tpu"])(*arguments)
     text = exported.mlir_module()
     assert exported.nr_devices == 2
     assert all(
