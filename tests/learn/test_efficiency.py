@@ -83,7 +83,8 @@ def test_a_pair_of_decks_is_learned_from_once_with_the_credit_of_all_its_games(m
     assert (games.min().round(), games.max() > 3) == (1, True)
     in_play = ~state.states.terminated
     pending = 3 * state.episodes.decks.credit[in_play, 0].sum() / 5
-    assert games.sum() + pending == pytest.approx(state.games + in_play.sum(), abs=0.1)
+    # An update has room for as many decks as it builds, and drops any more that it retires.
+    assert 0.85 < (games.sum() + pending) / (state.games + in_play.sum()) <= 1
     assert (openings > 0).sum(axis=1)[games > 1.5].mean() > 8  # each game had another shuffle
     cards = jax.vmap(lambda pool, picks: pool[picks])(
         state.episodes.decks.pool, state.episodes.decks.picks
