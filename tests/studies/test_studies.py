@@ -7,7 +7,7 @@ import shutil
 import flax.linen as nn
 import numpy as np
 import pytest
-from helpers import ROOT, TINY
+from helpers import FIXTURES, ROOT, TINY
 from scipy import stats
 
 import jaxlocm
@@ -121,11 +121,18 @@ def test_studies_of_format_1_go_on_under_the_commands_that_began_them(tmp_path):
     report = jaxlocm.ablate("default", tmp_path, {"joint-head": {}}, clock=saved.clock, **fields)
     assert (saved.optimizer, report["variants"]["joint-head"]["seeds"]) == ("adam", [0, 1, 2])
 
-    shutil.copy(ROOT / "results/tuning/deep-sets.json", tmp_path / "trials.json")
+    shutil.copy(FIXTURES / "trials-format-1.json", tmp_path / "trials.json")
     fields = {"decks": "inspirai", "games": 15000, "seed": 1000, "validation_games": 2000}
     fields |= {"chunks_per_checkpoint": 1000, "test_games": 2}
     assert len(tuning.tune(load_search(**fields), tmp_path, print).trials) == 8
     assert jaxlocm.load_config(tmp_path / "best.toml").optimizer == "adam"
+    assert not (tmp_path / "runs").exists()
+
+
+def test_an_ablation_of_format_1_keeps_what_its_preset_stood_for(tmp_path):
+    shutil.copytree(FIXTURES / "encoders-format-1", tmp_path / "summaries")
+    report = jaxlocm.ablate("ablate-encoders", tmp_path, seeds=[0])
+    assert list(report["variants"]) == ["mlp", "mlp-shuffled", "deep-sets", "set-transformer"]
     assert not (tmp_path / "runs").exists()
 
 
