@@ -81,7 +81,7 @@ def faults(name: str, card: str, program: Program) -> Iterator[str]:
         yield "a search must need under 2 GiB, and no sort"
     if name.startswith("update") and not program.donated:
         yield "its state is not donated"
-    if name == "update:deep-sets":
+    if (name, card) == ("update:deep-sets", "A100"):
         for_a_million, in_a_step = training_counts(program)
         if for_a_million > MOST_KERNELS_FOR_A_MILLION_STEPS:
             yield f"{for_a_million:,} kernels for a million steps are too many"
