@@ -130,7 +130,7 @@ def fields_of(cls: type) -> str:
 def settings() -> str:
     rows = [
         [f"`{name}`", f"`{value!r}`", str(jaxlocm.Config.model_fields[name].description)]
-        for name, value in jaxlocm.Config()
+        for name, value in jaxlocm.load_config()
     ]
     return table(["field", "default", "meaning"], rows)
 

@@ -22,7 +22,6 @@ from jaxlocm.game.actions import FIRST_ATTACK, FIRST_SUMMON, FIRST_USE, NUM_ACTI
 from jaxlocm.game.decks import Deal, battle_with, deal
 from jaxlocm.game.rules import Rules
 from jaxlocm.players.player import Memory, Player, only_if
-from jaxlocm.system.devices import quick_compiler_options
 
 # Enough for 125 rounds of full boards. From round 50 every turn costs its player health.
 MAX_RECORDED_STEPS = 2048
@@ -78,7 +77,7 @@ def play_games(
     def start(first: int) -> Games:
         # Padding repeats the last game, and so cannot make the batch last longer.
         numbers = np.arange(first, first + size, dtype=np.int32).clip(max=count - 1)
-        return _compiled_play()(rules, mesh, keep_actions, a, b, key_data, numbers)
+        return _play_on_devices(rules, mesh, keep_actions, a, b, key_data, numbers)
 
     following = start(0)
     for first in range(0, count, size):
@@ -87,13 +86,8 @@ def play_games(
         yield jax.tree.map(lambda leaf, kept=count - first: np.asarray(leaf)[:kept], batch)
 
 
-@functools.cache
-def _compiled_play() -> Callable[..., Games]:
-    return jax.jit(
-        _play_on_devices, static_argnums=(0, 1, 2), compiler_options=quick_compiler_options()
-    )
-
-
+# Not with `quick_compiler_options`, under which scripted players run six times as slowly.
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _play_on_devices(
     rules: Rules, mesh: Mesh, keep_actions: bool, a: Player, b: Player, key: Array, numbers: Array
 ) -> Games:
