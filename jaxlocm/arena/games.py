@@ -86,7 +86,7 @@ def play_games(
         yield jax.tree.map(lambda leaf, kept=count - first: np.asarray(leaf)[:kept], batch)
 
 
-# Not with `quick_compiler_options`, under which scripted players run six times as slowly.
+# Not with `quick_compiler_options`, under which scripted players run several times as slowly.
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _play_on_devices(
     rules: Rules, mesh: Mesh, keep_actions: bool, a: Player, b: Player, key: Array, numbers: Array
