@@ -63,7 +63,7 @@ def save_comparison(
         axes.grid(alpha=0.3)
     panels[0].set_ylabel(_label(metric))
     if metric.endswith("win_rate"):
-        against = " against the champion," * (metric == "champion_win_rate")
+        against = " against the champion" * (metric == "champion_win_rate")
         panels[0].set_ylabel(f"validation win rate{against}")
         panels[0].yaxis.set_major_formatter(PercentFormatter(1))
         panels[0].locator_params(axis="y", steps=[1, 2, 5, 10])
