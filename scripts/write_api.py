@@ -29,7 +29,7 @@ argument of the wrong type or shape, which the entries below do not repeat."""
 SECTIONS = {
     "The environment": [
         "make",
-        "Env init start step observe observe_flat flatten sample_state",
+        "Env init start step observe observe_with_clues observe_flat flatten sample_state",
         "State truncated",
         "Observation",
         "Card of replace",
@@ -37,7 +37,7 @@ SECTIONS = {
         "AutoReset init step",
     ],
     "Players and matches": [
-        "Player from_policy with_decks",
+        "Player from_policy with_decks with_clues",
         "load_player",
         "evaluate",
         "read_games",
@@ -45,7 +45,7 @@ SECTIONS = {
     ],
     "Agents and networks": [
         "load_agent",
-        "Agent apply player save replace",
+        "Agent apply sample_enemy_deck player save replace",
         "make_network",
         "Network init_params forward build_deck pick_log_probs",
         "register_encoder",

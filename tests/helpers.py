@@ -48,8 +48,9 @@ def random_games(version, decks="random", games=64, steps=320):
     return env, jax.device_get(states)
 
 
-def midgame_states(version, count):
-    env, states = random_games(version)
+def midgame_states(version, count, decks="random"):
+    env, states = random_games(version, decks)
     states = flattened(states)
-    ongoing = np.flatnonzero(~states.terminated)
+    is_building = False if decks else states.building.is_under_way
+    ongoing = np.flatnonzero(~(states.terminated | is_building))
     return env, row(states, np.random.default_rng(0).choice(ongoing, count, replace=False))

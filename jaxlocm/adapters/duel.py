@@ -15,14 +15,15 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import flat_observation
 from jaxlocm.env.state import State, at_battle_start, seen_from
-from jaxlocm.game.decks import battle_with, deal
-from jaxlocm.players.player import Memory, Player
+from jaxlocm.game.decks import Pool, battle_with, deal
+from jaxlocm.players.player import Memory, Player, shown_to, wants_clues
 
 
 class Duel(NamedTuple):
     state: State
     seat: Int[Array, ""]  # the agent's
     memory: Memory  # the opponent's
+    pool: Pool | None  # only if the opponent wants it
     key: PRNGKeyArray
 
 
@@ -55,7 +56,8 @@ def new_duels(
         theirs = (opponent.build_deck or default_builder(env.rules))(their_key, dealt.pool)
         picks = select(seat == 0, stack(own, theirs), stack(theirs, own))
         state = at_battle_start(battle_with(env.rules, dealt, picks))
-        return _let_opponent_play(env, opponent, Duel(state, seat, opponent.memory, play_key))
+        pool = dealt.pool if wants_clues(opponent) else None
+        return _let_opponent_play(env, opponent, Duel(state, seat, opponent.memory, pool, play_key))
 
     keys = split(key, count) if key.ndim == 1 else jax.vmap(fold_in, (0, None))(key, 0)
     return jax.vmap(new_duel)(keys)
@@ -92,8 +94,9 @@ def glimpse(env: Env, mean_deck_card: bool, duels: Duel) -> Glimpse:
 def _let_opponent_play(env: Env, opponent: Player, duel: Duel) -> Duel:
     def move(duel: Duel) -> Duel:
         key, move_key = split(duel.key)
-        action, memory = opponent.act(move_key, env.observe(duel.state), duel.memory)
-        return Duel(env.step(duel.state, action), duel.seat, memory, key)
+        seen = shown_to(opponent, env.observe(duel.state), duel.state.battle, duel.pool)
+        action, memory = opponent.act(move_key, seen, duel.memory)
+        return duel._replace(state=env.step(duel.state, action), memory=memory, key=key)
 
     return jax.lax.while_loop(
         lambda duel: ~duel.state.terminated & (duel.state.current_player != duel.seat), move, duel

@@ -11,20 +11,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import PRNGKeyArray, Shaped
 
 from jaxlocm.agent import checkpoint
 from jaxlocm.agent.factories import make_network, network_for, q_function_of
+from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import select
 from jaxlocm.config.manifest import Progress, read_manifest
 from jaxlocm.config.schema import Config
 from jaxlocm.env.builders import builder_named
-from jaxlocm.env.observation import Observation, over_batch
+from jaxlocm.env.clues import ObservationWithClues
+from jaxlocm.env.observation import Observation, over_batch, require_one_observation
 from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.game.actions import NUM_ACTIONS
+from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import is_builder_name
 from jaxlocm.nets.custom_network import CustomNetwork
 from jaxlocm.nets.masking import masked
 from jaxlocm.nets.network import Network, Output, Params
+from jaxlocm.players.belief import sample_enemy_deck
 from jaxlocm.players.history import remembering
 from jaxlocm.players.locations import trained_agent
 from jaxlocm.players.names import MOST_WORLDS, REPLY_WORLDS, SEARCH_WIDTH, WIDEST_SEARCH
@@ -33,12 +38,14 @@ from jaxlocm.players.neural import (
     neural_critic,
     neural_guide,
     neural_player,
+    neural_taste,
     sampling_player,
 )
 from jaxlocm.players.player import Player
 from jaxlocm.players.q_values import QFunction, Rewards
 from jaxlocm.players.reply import replying_player
 from jaxlocm.players.search import searching_player
+from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.spelling import as_path
 
@@ -66,6 +73,22 @@ class Agent:
         """
         return _apply(self, observation)
 
+    def sample_enemy_deck(
+        self, key: PRNGKeyArray, observation: ObservationWithClues
+    ) -> Shaped[Card, "30"]:
+        """A guess at the opponent's cards in a battle, for `Env.sample_state`. It is pure.
+
+        `observation` is one from `Env.observe_with_clues`. The deck is in draw order: the cards
+        that the opponent has played, its hand, and then those that it has yet to draw.
+        """
+        require_one_key("sample_enemy_deck", key)
+        wanted = "what env.observe_with_clues gives"
+        require_type("sample_enemy_deck: observation", observation, ObservationWithClues, wanted)
+        require_one_observation(observation)
+        if (pool := observation.pool) is not None and pool.shape != (self.network.rules.pool_size,):
+            raise JaxlocmError(f"observation is of another version than LOCM {self.config.rules}")
+        return _sample_enemy_deck(neural_taste(self.network, self.params), key, observation)
+
     def player(
         self, *, search: bool | int = False, reply: bool | int = False, temperature: float = 0.0
     ) -> Player:
@@ -90,7 +113,7 @@ class Agent:
             raise JaxlocmError("a search plays its best line; give search or temperature, not both")
         config, network, heat = self.config, self.network, np.float32(temperature)
         if worlds:
-            advice = self._guide(), self._critic()
+            advice = self._guide(), self._critic(), neural_taste(network, self.params)
             player = replying_player(network.rules, *advice, width or SEARCH_WIDTH, worlds)
         elif width:
             player = searching_player(network.rules, self._guide(), width)
@@ -168,6 +191,9 @@ def load_agent(name: str | Path, *, network: nn.Module | None = None) -> Agent:
     built = network_for(manifest.config, network)
     params = checkpoint.restore(path, {"params": _shapes(built)}, of_user=network is not None)
     return Agent(manifest.config, built, params["params"])
+
+
+_sample_enemy_deck = jax.jit(sample_enemy_deck)
 
 
 @jax.jit

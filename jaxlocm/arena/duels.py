@@ -112,13 +112,13 @@ def first_seat_wins(
 
     def advance(loop: tuple[Array, State, list[Memory], Array]) -> tuple:
         step, state, memories, won = loop
-        seen = jax.vmap(fold_in, (0, None))(keys, step), jax.vmap(env.observe)(state)
+        now = jax.vmap(fold_in, (0, None))(keys, step), state, None  # given decks have no pool
         is_first, goes_on = state.current_player == 0, ~state.terminated
         if len(players) == 1:
-            answers = [ask(players[0], *seen, goes_on, choose(is_first, *memories))] * 2
+            answers = [ask(env, players[0], *now, goes_on, choose(is_first, *memories))] * 2
         else:
             moving = zip(players, (goes_on & is_first, goes_on & ~is_first), memories, strict=True)
-            answers = [ask(player, *seen, moves, memory) for player, moves, memory in moving]
+            answers = [ask(env, player, *now, moves, memory) for player, moves, memory in moving]
         actions, recalled = zip(*answers, strict=True)
         state = jax.vmap(env.step)(state, jnp.where(is_first, *actions))
         memories = [

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,14 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 from jaxlocm.arrays.chance import fold_in, split
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.ops import Tree, select, stack
+from jaxlocm.env.base import Environment
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
-from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.actions import FIRST_ATTACK, FIRST_SUMMON, FIRST_USE, NUM_ACTIONS, PASS
-from jaxlocm.game.decks import Deal, battle_with, deal
+from jaxlocm.game.decks import Deal, Pool, battle_with, deal
 from jaxlocm.game.rules import Rules
-from jaxlocm.players.player import Memory, Player, only_if
+from jaxlocm.players.player import Memory, Player, only_if, shown_to
 
 # Enough for 125 rounds of full boards. From round 50 every turn costs its player health.
 MAX_RECORDED_STEPS = 2048
@@ -107,10 +107,21 @@ def over_devices(play: Callable[..., Tree], mesh: Mesh, shared: tuple, divided: 
 
 
 def ask(
-    player: Player, keys: PRNGKeyArray, seen: Observation, moves: Array, memories: Memory
+    env: Environment,
+    player: Player,
+    keys: PRNGKeyArray,
+    states: State,
+    pools: Pool | None,
+    moves: Array,
+    memories: Memory,
 ) -> tuple[Array, Memory]:
     """A player's answers in a batch of games, of which it is to move in some."""
-    return column_major(jax.vmap(player.act))(keys, jax.vmap(only_if)(moves, seen), memories)
+
+    def observe(state: State, pool: Pool | None, is_to_move: Array) -> Any:
+        return shown_to(player, only_if(is_to_move, env.observe(state)), state.battle, pool)
+
+    seen = jax.vmap(observe)(states, pools, moves)
+    return column_major(jax.vmap(player.act))(keys, seen, memories)
 
 
 class _Table(NamedTuple):
@@ -140,11 +151,11 @@ def play_batch(
 
     def advance(loop: tuple[Array, _Table]) -> tuple[Array, _Table]:
         step, tables = loop
-        seen = jax.vmap(fold_in, (0, None))(keys.moves, step), jax.vmap(env.observe)(tables.state)
+        now = jax.vmap(fold_in, (0, None))(keys.moves, step), tables.state, deals.pool
         a_moves, goes_on = tables.state.current_player == seats_of_a, ~tables.state.terminated
         answers = (
-            ask(a, *seen, goes_on & a_moves, tables.memories[0]),
-            ask(b, *seen, goes_on & ~a_moves, tables.memories[1]),
+            ask(env, a, *now, goes_on & a_moves, tables.memories[0]),
+            ask(env, b, *now, goes_on & ~a_moves, tables.memories[1]),
         )
         return step + 1, jax.vmap(move, (None, 0, 0, 0))(step, tables, answers, seats_of_a)
 

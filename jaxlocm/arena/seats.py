@@ -15,11 +15,12 @@ from jaxtyping import PRNGKeyArray
 from jaxlocm.arena.process import BotProcess, Fault
 from jaxlocm.arrays.chance import fold_in
 from jaxlocm.env.builders import default_builder
-from jaxlocm.env.observation import Observation
+from jaxlocm.env.observation import observe_battle
+from jaxlocm.env.state import State
 from jaxlocm.game.decks import Picks, Pool
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
 from jaxlocm.players.names import OUTSIDE_2022
-from jaxlocm.players.player import Memory, Player
+from jaxlocm.players.player import Memory, Player, shown_to
 from jaxlocm.protocol import answers
 from jaxlocm.protocol.answers import PASS_COMMAND, Command
 from jaxlocm.protocol.messages import deck_turn
@@ -68,18 +69,22 @@ class OwnSeat:
     def __init__(self, rules: Rules, player: Player, key: PRNGKeyArray) -> None:
         self._rules, self._player, self._key = rules, player, key
         self._memory, self._steps = player.memory, 0
+        self._pool: Pool | None = None
 
     def build_deck(self, key: PRNGKeyArray, pool: Pool) -> list[int]:
+        self._pool = pool
         return np.asarray(_build_deck(self._rules, self._player, key, pool)).tolist()
 
-    def act(self, observation: Observation) -> int:
+    def act(self, state: State) -> int:
         self._steps += 1
-        action, self._memory = _act(self._player, self._key, self._steps, observation, self._memory)
+        action, self._memory = _act(
+            self._player, self._key, self._steps, state, self._pool, self._memory
+        )
         return int(action)
 
     def commands(self, table: Table) -> Iterator[Command]:
         while True:
-            if (command := table.command_for(action := self.act(table.observe()))) is None:
+            if (command := table.command_for(action := self.act(table.state))) is None:
                 raise Fault("illegal", f"action {action} is not legal")
             if command == PASS_COMMAND:
                 return
@@ -93,9 +98,10 @@ def _build_deck(rules: Rules, player: Player, key: PRNGKeyArray, pool: Pool) -> 
 
 @jax.jit
 def _act(
-    player: Player, key: PRNGKeyArray, step: int, observation: Observation, memory: Memory
+    player: Player, key: PRNGKeyArray, step: int, state: State, pool: Pool | None, memory: Memory
 ) -> tuple[Array, Memory]:
-    return player.act(fold_in(key, step), observation, memory)
+    observation = observe_battle(state.battle, state.legal_action_mask)
+    return player.act(fold_in(key, step), shown_to(player, observation, state.battle, pool), memory)
 
 
 class OutsideSeat:

@@ -90,6 +90,11 @@ def ranks(values: Num[Array, " n"], count: int | None = None) -> Int[Array, " co
     return sum(map(count_below, range(CHUNK, values.size, CHUNK)), count_below(0))
 
 
+def in_order_of(values: Num[Array, " n"], tree: Tree) -> Tree:
+    """The entries of `tree` by rising value, ties in their own order. For short arrays."""
+    return take(tree, first(materialize(ranks(values)) == jnp.arange(values.size)[:, None]))
+
+
 def without(slots: Tree, removed: Int[Array, "*rows"]) -> Tree:
     """Removes one entry from each row; those after it close up, and the row ends with a zero."""
 

@@ -21,6 +21,8 @@ class Request(NamedTuple):
     slots: Int[Numbers, "20 fields"]  # the hand, then the board
     deck: Int[Numbers, "30 fields"]
     undrawn: Bool[Numbers, "30"]
+    played: Int[Numbers, "30 fields"]  # by the opponent
+    pool: Int[Numbers, "pool fields"]
 
 
 def card_table(cards: list[CardLine], size: int) -> Int[np.ndarray, "size fields"]:
@@ -45,6 +47,8 @@ def battle_request(key: np.ndarray, turn: Turn, tracker: Tracker) -> tuple[Reque
         np.array([card._replace(instance=2 * at) for at, card in enumerate(slots)], np.int32),
         card_table(tracker.deck, DECK_SIZE),
         np.array(tracker.undrawn + [False] * (DECK_SIZE - len(tracker.undrawn))),
+        card_table(tracker.played[:DECK_SIZE], DECK_SIZE),
+        card_table(tracker.pool, turn.rules.pool_size),
     )
     return request, {2 * at: card.instance for at, card in enumerate(slots)}
 

@@ -9,7 +9,7 @@ from jaxlocm.bot.request import battle_request, card_table
 from jaxlocm.bot.tracker import Tracker
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE
 from jaxlocm.protocol.answers import PASS_COMMAND, VERBS, Command
-from jaxlocm.protocol.messages import CardLine, Turn
+from jaxlocm.protocol.messages import Turn
 
 
 class Responder:
@@ -22,7 +22,6 @@ class Responder:
     def _start_game(self) -> None:
         self.tracker = Tracker()
         self._deck_key = self._new_key()
-        self._offered: list[CardLine] = []
         self._memory: list[Any] | None = None
 
     def _new_key(self) -> np.ndarray:
@@ -33,23 +32,23 @@ class Responder:
             return self._battle(turn)
         return self._draft(turn) if turn.rules.draft else self._construct(turn)
 
-    def _picks(self, turn: Turn, pool: list[CardLine]) -> list[int]:
+    def _picks(self, turn: Turn) -> list[int]:
         build_deck = self._programs.get(turn.rules, "deck")
-        return np.asarray(
-            build_deck(self._deck_key, card_table(pool, turn.rules.pool_size))
-        ).tolist()
+        pool = card_table(self.tracker.pool, turn.rules.pool_size)
+        return np.asarray(build_deck(self._deck_key, pool)).tolist()
 
     def _construct(self, turn: Turn) -> str:
         self._start_game()
-        self.tracker.pick([turn.cards[place] for place in self._picks(turn, turn.cards)])
+        self.tracker.pool += turn.cards
+        self.tracker.pick([turn.cards[place] for place in self._picks(turn)])
         return ";".join(f"CHOOSE {card.id}" for card in self.tracker.deck)
 
     def _draft(self, turn: Turn) -> str:
         picks_made = len(self.tracker.deck)
         if picks_made == DECK_SIZE or self.tracker.has_battled or turn.me.deck_size != picks_made:
             self._start_game()
-        self._offered += turn.cards
-        choice = self._picks(turn, self._offered)[len(self.tracker.deck)] % OFFER_SIZE
+        self.tracker.pool += turn.cards
+        choice = self._picks(turn)[len(self.tracker.deck)] % OFFER_SIZE
         self.tracker.pick([turn.cards[choice]])
         return f"PICK {choice}"
 

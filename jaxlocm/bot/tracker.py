@@ -8,11 +8,13 @@ from jaxlocm.protocol.numbering import LAST_PICK_2022
 
 
 class Tracker:
-    """Follows one game: the turn number, the bot's deck, and how the referee numbers copies."""
+    """Follows one game: the turn number, what is known of both decks, and how copies are named."""
 
     def __init__(self) -> None:
         self.deck: list[CardLine] = []  # in pick order
         self.undrawn: list[bool] = []
+        self.pool: list[CardLine] = []  # as offered so far
+        self.played: list[CardLine] = []  # by the opponent
         self.turn_number = 0
         self._previous: Turn | None = None
         self._drawn: dict[int, int] = {}  # card ids by instance id
@@ -53,7 +55,10 @@ class Tracker:
                 self._mark_drawn(card.id)
 
         actions = [action.split() for action in turn.enemy_actions]
-        played = [int(source) for _, verb, source, _ in actions if verb != "ATTACK"]
+        plays = [(int(card), int(source)) for card, verb, source, _ in actions if verb != "ATTACK"]
+        offered = {card.id: card for card in self.pool}
+        self.played += [offered[card] for card, _ in plays if card in offered]
+        played = [source for _, source in plays]
         self._numbers_as_in_2022 |= any(instance % 2 for instance in (*self._drawn, *played))
         self._numbers_as_in_2022 |= self._picks_count_from_one()
         # An enemy copy is either still on the board, or died attacking and so was named.

@@ -1,7 +1,4 @@
-"""Whole games that fit an observation, with the hidden cards drawn anew.
-
-The belief is that the opponent built the same deck, since both chose from the same cards.
-"""
+"""Whole games that fit an observation, with the hidden cards drawn anew."""
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +17,11 @@ from jaxlocm.game.state import Battle
 PICKS = np.arange(DECK_SIZE, dtype=np.int32)
 
 
-def sample_state(rules: Rules, key: PRNGKeyArray, observation: Observation) -> State:
+def sample_state(
+    rules: Rules, key: PRNGKeyArray, observation: Observation, enemy_deck: Card | None
+) -> State:
     mask, offer = observation.legal_action_mask, observation.offer
-    state = at_first_move(sample_battle(key, observation), mask)
+    state = at_first_move(sample_battle(key, observation, enemy_deck), mask)
     if offer is not None:
         built = Building(Card.empty(rules.pool_size), jnp.zeros((2, DECK_SIZE), jnp.int32))
         state = select(
@@ -33,7 +32,10 @@ def sample_state(rules: Rules, key: PRNGKeyArray, observation: Observation) -> S
     return state._replace(legal_action_mask=mask, terminated=mask.all())
 
 
-def sample_battle(key: PRNGKeyArray, observation: Observation) -> Battle:
+def sample_battle(
+    key: PRNGKeyArray, observation: Observation, enemy_deck: Shaped[Card, "30"] | None = None
+) -> Battle:
+    """`enemy_deck` is in draw order. Without it, the opponent has the player's own deck."""
     order_key, mana_key = split(key)
     position, deck = observation.position, observation.deck
     # A deck with empty places is filled up, so that there is a card for every draw.
@@ -41,6 +43,8 @@ def sample_battle(key: PRNGKeyArray, observation: Observation) -> Battle:
     theirs = deck[jnp.nonzero(deck.present, size=DECK_SIZE)[0][PICKS % count]]
     unseen = ~_is_on_the_board(theirs, position.board[ENEMY])
     orders = shuffled(order_key, stack(deck.only(observation.undrawn), theirs.only(unseen)))
+    if enemy_deck is not None:
+        theirs, orders = enemy_deck, orders.at[1].set(PICKS)
 
     enemy, slots = position.enemy, np.arange(HAND_SIZE)
     first_held = DECK_SIZE - enemy.deck_size - enemy.hand_size

@@ -15,6 +15,7 @@ from jaxlocm.arrays.ops import select
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env import belief
 from jaxlocm.env.base import Environment, compiled_method, require_two_decks
+from jaxlocm.env.clues import ObservationWithClues, with_clues
 from jaxlocm.env.observation import (
     Observation,
     flat_observation,
@@ -26,7 +27,8 @@ from jaxlocm.env.state import State, advance, at_battle_start, at_building_start
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import NOT_PICKED, DeckBuilder, battle_between, battle_with, deal, on_offer
-from jaxlocm.game.rules import DECK_SIZE, Rules
+from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
+from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError
 
 
@@ -93,12 +95,35 @@ class Env(Environment):
         )
 
     @compiled_method
-    def sample_state(self, key: PRNGKeyArray, observation: Observation) -> State:
+    def observe_with_clues(self, state: State) -> ObservationWithClues:
+        """What `observe` gives, with two more fields that tell of the opponent's deck.
+
+        `played` [30] has the cards that the opponent has played, in order of id. `pool` has all
+        that the players were offered so far, or is None if the environment builds their decks.
+        """
+        observation = self.observe(state)
+        if (building := state.building) is None:
+            return with_clues(observation, state.battle, None)
+        offers_seen = (building.picks[state.current_player] != NOT_PICKED).sum() + 1
+        offer = jnp.arange(self.rules.pool_size) // OFFER_SIZE
+        pool = building.pool.only(offer < offers_seen) if self.rules.draft else building.pool
+        return with_clues(observation, state.battle, pool)
+
+    @compiled_method
+    def sample_state(
+        self,
+        key: PRNGKeyArray,
+        observation: Observation,
+        enemy_deck: Shaped[Card, "30"] | None = None,
+    ) -> State:
         """A whole game that shows `observation`, with all that it hides drawn anew.
 
         The player's own deck is shuffled. The opponent is taken to have built the same deck, and
-        to hold any of it but the creatures that it has on the board. It sees nothing but the
-        observation, so a search in such games cannot cheat.
+        to hold any of it but the creatures that it has on the board. It sees nothing but its
+        arguments, so a search in such games cannot cheat.
+
+        In a battle, `enemy_deck` [30] is a better guess, such as `Agent.sample_enemy_deck` makes.
+        It is in draw order: what the opponent has played, its hand, and then its deck.
         """
         require_one_key("sample_state", key)
         require_one_observation(observation)
@@ -106,7 +131,12 @@ class Env(Environment):
             raise JaxlocmError("sample_state: this observation is of another game")
         if (offer := observation.offer) is not None and offer.shape != (self.rules.offer_size,):
             raise JaxlocmError(f"observation is of another version than LOCM {self.rules.version}")
-        return varying_with((key, observation), belief.sample_state(self.rules, key, observation))
+        if enemy_deck is not None:
+            require_type("sample_state: enemy_deck", enemy_deck, Card, "a jaxlocm.Card")
+            if enemy_deck.shape != (DECK_SIZE,):
+                raise JaxlocmError(f"enemy_deck must have the shape (30,), not {enemy_deck.shape}")
+        known = key, observation, enemy_deck
+        return varying_with(known, belief.sample_state(self.rules, *known))
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")
     def observe_flat(self, state: State, *, mean_deck_card: bool = False) -> Float[Array, " size"]:

@@ -34,7 +34,7 @@ def over_batch(function: Callable[[Observation], Any], observation: Observation)
     return function(observation)
 
 
-def require_one_observation(observation: Observation) -> None:
+def require_one_observation(observation: Any) -> None:
     if _batch_axes(observation):
         raise JaxlocmError("this observation is a batch: call the function through jax.vmap")
 

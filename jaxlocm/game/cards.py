@@ -2,7 +2,7 @@
 
 import numpy as np
 from jax import Array
-from jaxtyping import Shaped
+from jaxtyping import Bool, Shaped
 from numpy.typing import ArrayLike
 
 from jaxlocm.arrays.packed import Bits, Flag, Packed
@@ -71,6 +71,12 @@ def creature_from(card: Card) -> Creature:
         id=card.id,
         instance=card.instance,
     )
+
+
+def is_same_card(a: Shaped[Card, " a"], b: Shaped[Card, " b"]) -> Bool[Array, "a b"]:
+    """For each pair, whether they are copies of one card. An empty place is a copy of none."""
+    a, b = a.replace(instance=0)[:, None], b.replace(instance=0)
+    return a.present & (a.stats == b.stats) & (a.traits == b.traits)
 
 
 def as_cards(cards: ArrayLike) -> Shaped[Card, "*cards"]:

@@ -121,6 +121,22 @@ class DeckHead(nn.Module):
         nothing = varying_with((key, cards), nothing)
         return jax.lax.scan(pick, nothing, (jnp.arange(DECK_SIZE), keys))[1]
 
+    def expected_copies(
+        self, pool: Pool, temperature: ArrayLike, bonus: Float[Array, " pool"]
+    ) -> Float[Array, " pool"]:
+        """About the mean of many sampled decks, from one that takes a share of every card."""
+        cards = self.embed(pool)
+
+        def pick(copies: Array, picks_made: Array) -> tuple[Array, None]:
+            logits = self.logits(cards, copies @ cards, picks_made) / temperature + bonus
+            room = jnp.minimum(MAX_COPIES - copies, 1)
+            if self.rules.draft:
+                room = jnp.where(jnp.arange(len(cards)) // OFFER_SIZE == picks_made, 1.0, 0.0)
+            return jnp.minimum(copies + nn.softmax(logits + jnp.log(room)), MAX_COPIES), None
+
+        nothing = varying_with((bonus, cards), jnp.zeros(len(cards), jnp.float32))
+        return jax.lax.scan(pick, nothing, jnp.arange(DECK_SIZE))[0]
+
 
 def _numbers_of(picks: Int[Array, "*decks 30"]) -> Int[Array, "*decks 30"]:
     return jnp.broadcast_to(jnp.arange(DECK_SIZE), picks.shape)

@@ -165,6 +165,15 @@ class Network(nn.Module):
         )
 
     @nn.nowrap
+    def expected_copies(
+        self, params: Params, pool: Pool, temperature: ArrayLike, bonus: Array
+    ) -> Any:
+        return self.apply(
+            {"params": params},
+            method=lambda bound: bound.deck_head.expected_copies(pool, temperature, bonus),
+        )
+
+    @nn.nowrap
     def init_params(self, key: PRNGKeyArray) -> Params:
         """New weights for every part, the deck head included."""
         require_one_key("init_params", key)

@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.ops import select
+from jaxlocm.env.clues import without_clues
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.cards import Card
 from jaxlocm.game.state import Position
@@ -40,7 +41,7 @@ class History(NamedTuple):
         return select(position.turn == self.turn, self, History(starts, position.turn))
 
     def added_to(self, observation: Observation) -> Any:
-        return ObservationWithHistory(*observation, self.starts)
+        return ObservationWithHistory(*without_clues(observation), self.starts)
 
 
 def remembering(player: Player, turns: int) -> Player:

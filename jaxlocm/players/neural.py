@@ -18,11 +18,14 @@ from jaxlocm.game.decks import DeckBuilder, Picks, Pool
 from jaxlocm.game.state import Position
 from jaxlocm.nets.masking import masked
 from jaxlocm.nets.network import Network, Params
+from jaxlocm.players.belief import any_card
 from jaxlocm.players.player import Player
 from jaxlocm.players.search import Advice, Guide
 
 # The value is that of playing on as the policy would, so it overrates stopping where it would not.
 DOUBT_OF_PASSING = 0.1
+# Another builder is taken for a noisy copy of the deck head, which likes what it has played.
+TEMPERATURE_OF_OTHERS, BONUS_OF_PLAYED = 2.0, 3.0
 
 
 def neural_player(network: Network, params: Params) -> Player:
@@ -54,6 +57,11 @@ def neural_critic(
 ) -> Partial:
     """The value that sees the other hand, for a search that has sampled one."""
     return Partial(_InformedValue(network, potential), params)
+
+
+def neural_taste(network: Network, params: Params) -> Partial:
+    """For a belief: what another player is expected to take from a pool."""
+    return Partial(_ExpectedCopies(network), params) if network.builds_decks else Partial(any_card)
 
 
 def _sampled_move(
@@ -104,3 +112,12 @@ class _BuildDeck:
         if temperature is None:
             return self.network.build_deck(params, None, pool)[0]
         return self.network.build_deck(params, key, pool, temperature)[0]
+
+
+@dataclass(frozen=True)
+class _ExpectedCopies:
+    network: Network
+
+    def __call__(self, params: Params, pool: Pool, is_taken: Array) -> Array:
+        bonus = BONUS_OF_PLAYED * is_taken
+        return self.network.expected_copies(params, pool, TEMPERATURE_OF_OTHERS, bonus)

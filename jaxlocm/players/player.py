@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Int, PRNGKeyArray
 
+from jaxlocm.env.clues import with_clues
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import PASS
-from jaxlocm.game.decks import DeckBuilder
+from jaxlocm.game.decks import DeckBuilder, Pool
+from jaxlocm.game.state import Battle
 from jaxlocm.system.arguments import require_type
 
 Memory = Any
@@ -43,25 +45,50 @@ class Player(NamedTuple):
         require_type("build_deck", build_deck, Callable, "a function of a key and a pool")
         return self._replace(build_deck=_as_pytree(build_deck))
 
+    def with_clues(self) -> "Player":
+        """The same player, which matches and bots then show what `Env.observe_with_clues` does."""
+        return self._replace(act=Partial(_WantsClues(), _as_pytree(self.act)))
+
     def made_for(self, version: str, *, plays_others: bool = False) -> "Player":
         """The same player, which matches then seat under that version of the rules."""
         return self._replace(act=Partial(MadeFor(version, plays_others), _as_pytree(self.act)))
 
 
 @dataclass(frozen=True)
-class MadeFor:
-    """Rides on a player's `act`, since a string cannot be a leaf of a pytree."""
-
-    version: str
-    plays_others: bool  # the version is then only the default
+class _Label:
+    """Rides on a player's `act`, since only arrays can be the leaves of a pytree."""
 
     def __call__(self, act: Act, *arguments: Any) -> tuple[Array, Memory]:
         return act(*arguments)
 
-    @staticmethod
-    def of(player: Player) -> "MadeFor | None":
-        label = getattr(player.act, "func", None)
-        return label if isinstance(label, MadeFor) else None
+    @classmethod
+    def of(cls, player: Player) -> Self | None:
+        act: Any = player.act
+        while isinstance(label := getattr(act, "func", None), _Label):
+            if isinstance(label, cls):
+                return label
+            act = act.args[0]
+        return None
+
+
+@dataclass(frozen=True)
+class MadeFor(_Label):
+    version: str
+    plays_others: bool  # the version is then only the default
+
+
+@dataclass(frozen=True)
+class _WantsClues(_Label):
+    pass
+
+
+def wants_clues(player: Player) -> bool:
+    return _WantsClues.of(player) is not None
+
+
+def shown_to(player: Player, observation: Observation, battle: Battle, pool: Pool | None) -> Any:
+    """The observation, with clues if the player has asked for them."""
+    return with_clues(observation, battle, pool) if wants_clues(player) else observation
 
 
 def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:

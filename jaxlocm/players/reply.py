@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import first_best, select, take
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env.belief import sample_battle
+from jaxlocm.env.clues import ObservationWithClues, without_clues
 from jaxlocm.env.observation import Observation, observe_battle
 from jaxlocm.game.actions import PASS, legal_action_mask
 from jaxlocm.game.cards import Card
@@ -22,6 +24,7 @@ from jaxlocm.game.play import play
 from jaxlocm.game.rules import Rules
 from jaxlocm.game.state import Battle, Position
 from jaxlocm.game.turns import end_turn
+from jaxlocm.players.belief import Taste, sample_enemy_deck
 from jaxlocm.players.lethal import find_lethal
 from jaxlocm.players.lines import Actions
 from jaxlocm.players.planning import planning_player
@@ -36,11 +39,11 @@ Critic = Callable[[Observation, Card], Float[Array, ""]]
 
 
 def replying_player(
-    rules: Rules, guide: Partial, critic: Partial, width: int, worlds: int
+    rules: Rules, guide: Partial, critic: Partial, taste: Partial, width: int, worlds: int
 ) -> Player:
     """Takes a win if it finds one, and else the end of the turn that best stands the replies."""
-    planner = Partial(_BestAfterReplies(rules, width, worlds), guide, critic)
-    return planning_player(planner, max(width, ENDS * worlds))
+    planner = Partial(_BestAfterReplies(rules, width, worlds), guide, critic, taste)
+    return planning_player(planner, max(width, ENDS * worlds)).with_clues()
 
 
 @dataclass(frozen=True)
@@ -50,12 +53,20 @@ class _BestAfterReplies:
     worlds: int
 
     def __call__(
-        self, guide: Guide, critic: Critic, key: PRNGKeyArray, observation: Observation
+        self, guide: Guide, critic: Critic, taste: Taste, key: PRNGKeyArray, seen: Any
     ) -> Actions:
+        observation = without_clues(seen)
+
+        def sample_world(key: PRNGKeyArray) -> Battle:
+            if not isinstance(seen, ObservationWithClues):
+                return sample_battle(key, observation)
+            deck_key, key = split(key)
+            return sample_battle(key, observation, sample_enemy_deck(taste, deck_key, seen))
+
         def best_line() -> Actions:
             ends = best_turns(self.rules, guide, key, observation, self.width, ENDS)
             # Every end meets the same worlds, so that luck cancels in their differences.
-            worlds = jax.vmap(sample_battle, (0, None))(split(key, self.worlds), observation)
+            worlds = jax.vmap(sample_world)(split(key, self.worlds))
             end, world = divmod(jnp.arange(ENDS * self.worlds), self.worlds)
             battles = jax.vmap(_ending_in)(take(worlds, world), take(ends.position, end))
             values = values_after_replies(self.rules, guide, critic, key, battles)

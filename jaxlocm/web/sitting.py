@@ -136,7 +136,7 @@ class Sitting:
         """Plays the opponent's turn, if it has come, and keeps a picture before each action."""
         frames = []
         while self._battle.current_player != self._seat and not self._battle.terminated:
-            action = self._opponent.act(self._env.observe(self._battle))
+            action = self._opponent.act(self._battle)
             frames.append({"svg": self._board(), "move": self._gesture(action)})
             self._play(action, self._name)
         return {"frames": frames}
@@ -146,7 +146,7 @@ class Sitting:
             return {"hint": self._advised_pick()}
         if self._state.terminated:
             return {}
-        return {"hint": self._adviser.act(self._env.observe(self._state))}
+        return {"hint": self._adviser.act(self._state)}
 
     @property
     def _battle(self) -> State:

@@ -6,7 +6,7 @@ from itertools import islice
 import jax
 import numpy as np
 import pytest
-from helpers import JAXLOCM, SAVED_RUN, json_lines, row
+from helpers import JAXLOCM, SAVED_RUN, json_lines
 
 import jaxlocm
 from jaxlocm.bot.cache import Programs
@@ -14,6 +14,7 @@ from jaxlocm.bot.programs import first_position, observation_of
 from jaxlocm.bot.request import battle_request
 from jaxlocm.bot.responder import Responder
 from jaxlocm.bot.tracker import Tracker
+from jaxlocm.env.clues import with_clues
 from jaxlocm.protocol.answers import parse_command
 from jaxlocm.protocol.messages import read_turns
 from jaxlocm.protocol.numbering import ids_of_2022, renumbered_turn
@@ -50,18 +51,28 @@ def with_undrawn_as_a_set(observation):
     )
 
 
+def seen_at_the_start_of_each_turn(record):
+    table = table_for(definition_of(record))
+    for turn in record["turns"]:
+        yield jax.device_get(jax.jit(with_clues)(table.observe(), table.state.battle, None))
+        for action in turn["actions"]:
+            table.perform(parse_command(action))
+
+
 def check_observations(record):
-    given, _ = jaxlocm.decisions(record)
+    given = list(seen_at_the_start_of_each_turn(record))
     for seat in (0, 1):
         building, battle = inputs(record, seat)
-        offered = {card.id: card for turn in building for card in turn.cards}
         tracker = Tracker()
+        tracker.pool = [card for turn in building for card in turn.cards]
+        offered = {card.id: card for card in tracker.pool}
         tracker.pick([offered[card] for card in record["picks"][seat]])
         for number, turn in enumerate(battle):
             assert tracker.leads_to(turn)
             tracker.follow(turn)
             ours = jax.device_get(rebuilt(battle_request(np.zeros(2, np.uint32), turn, tracker)[0]))
-            theirs = row(given, np.argmax(given.position.turn == 2 * number + seat))
+            theirs = given[2 * number + seat]._replace(pool=ours.pool)
+            assert ours.pool.id.tolist() == [card.id for card in tracker.pool]
             for a, b in zip(
                 *(jax.tree.leaves(with_undrawn_as_a_set(each)) for each in (ours, theirs)),
                 strict=True,

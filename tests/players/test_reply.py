@@ -39,15 +39,18 @@ def test_an_end_is_worth_what_is_left_after_the_opponents_whole_turn():
 
 @pytest.mark.slow
 def test_it_plays_the_same_whatever_the_true_hidden_cards():
-    env, states = midgame_states("1.5", 16)
-    keys, player = jax.random.split(KEY, 16), jaxlocm.load_player("champion-1.5+reply:2")
-    others = jax.vmap(env.sample_state)(keys, jax.vmap(env.observe)(states))
-    assert (others.battle.enemy_hand.id != states.battle.enemy_hand.id).any()
+    env, states = midgame_states("1.5", 16, decks=None)
+    keys, agent = jax.random.split(KEY, 16), jaxlocm.load_agent("champion-1.5")
+    player, seen = agent.player(reply=2), jax.vmap(env.observe_with_clues)(states)
+    decks = jax.vmap(agent.sample_enemy_deck)(keys, seen)
+    battles = jax.vmap(env.sample_state)(keys, seen, decks).battle
+    others = states._replace(battle=battles)
+    assert (others.battle.enemy_hand.id != states.battle.enemy_hand.id).mean() > 0.3
 
     @jax.jit
     @jax.vmap
     def plan(key, state):
-        action, rest = player.act(key, env.observe(state), player.memory)
+        action, rest = player.act(key, env.observe_with_clues(state), player.memory)
         return jnp.append(action, rest.actions)
 
     assert plan(keys, states).any()

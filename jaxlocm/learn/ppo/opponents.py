@@ -1,5 +1,6 @@
 """Who has the other seat: the learner itself, or rivals in a share of the games."""
 
+from functools import partial
 from typing import Any, Final
 
 import jax
@@ -18,7 +19,7 @@ from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.ppo.league import League
 from jaxlocm.learn.ppo.rollout import Step, policy_and_value, spread_evenly
 from jaxlocm.nets.network import Params
-from jaxlocm.players.player import Player, only_if
+from jaxlocm.players.player import Player, only_if, shown_to
 
 Roles = Int[Array, "*games seat=2"]
 Actions = Int[Array, " envs"]
@@ -123,6 +124,7 @@ class Rivals(struct.PyTreeNode):
             # It starts each step with its first memory, so a search plans again after each action.
             is_fixed, act = mover == Role.FIXED, jax.vmap(self.fixed.act, (0, 0, None))
             seen = jax.vmap(only_if)(is_fixed, jax.vmap(learner.env.observe)(states))
+            seen = jax.vmap(partial(shown_to, self.fixed))(seen, states.battle, None)
             theirs, _ = column_major(act)(keys, seen, self.fixed.memory)
             actions = jnp.where(is_fixed, theirs, actions)
         return actions, mover == Role.LEARNER

@@ -1,0 +1,51 @@
+"""What a player knows of the other deck: the cards on offer, and those that were played."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Shaped
+
+from jaxlocm.arrays.ops import in_order_of
+from jaxlocm.env.observation import Observation
+from jaxlocm.game.cards import Card, is_same_card
+from jaxlocm.game.decks import Pool
+from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.game.state import Battle, Position
+
+
+class ObservationWithClues(NamedTuple):
+    """An `Observation`, which it can stand in for, and what gives the opponent's deck away."""
+
+    position: Position
+    legal_action_mask: Bool[Array, "145"]
+    deck: Shaped[Card, "30"]
+    undrawn: Bool[Array, "30"]
+    offer: Shaped[Card, " offer"] | None
+    played: Shaped[Card, "30"]  # by the opponent, in order of id; the rest is empty
+    pool: Pool | None  # all that both players were offered, if they built their own decks
+
+
+def with_clues(observation: Observation, battle: Battle, pool: Pool | None) -> ObservationWithClues:
+    return ObservationWithClues(*observation, played_by_enemy(battle), pool)
+
+
+def without_clues(observation: Observation | ObservationWithClues) -> Observation:
+    return Observation._make(observation[: len(Observation._fields)])
+
+
+def played_by_enemy(battle: Battle) -> Shaped[Card, "30"]:
+    """What it has drawn and no longer holds."""
+    enemy, seat = battle.position.enemy, 1 - battle.position.seat
+    deck = battle.decks[seat, battle.draw_order[seat]].replace(instance=0)
+    drawn = deck.only(np.arange(DECK_SIZE) < DECK_SIZE - enemy.deck_size)
+    earlier_copies = jnp.tril(is_same_card(drawn, drawn), k=-1).sum(axis=1)
+    held_copies = is_same_card(drawn, battle.enemy_hand).sum(axis=1)
+    return in_order_of_id(drawn.only(earlier_copies >= held_copies))
+
+
+def in_order_of_id(cards: Shaped[Card, " cards"]) -> Shaped[Card, " cards"]:
+    """This hides when each was drawn. A user's cards may share an id, so every field counts."""
+    cards = in_order_of(cards.stats, cards)
+    return in_order_of(jnp.where(cards.present, cards.traits, jnp.iinfo(jnp.int32).max), cards)
