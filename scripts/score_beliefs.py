@@ -7,70 +7,34 @@ likelihood is the chance that a card drawn from a sampled hand is a given card o
 a geometric mean. One card in a hundred is drawn from the whole pool, so that no chance is zero.
 """
 
-import functools
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from turn_starts import Turns, turn_starts
 
 import jaxlocm
-from jaxlocm.env.builders import default_builder
-from jaxlocm.env.clues import ObservationWithClues, with_clues, without_clues
-from jaxlocm.env.state import at_battle_start
+from jaxlocm.env.clues import ObservationWithClues
 from jaxlocm.game.cards import is_same_card
-from jaxlocm.game.decks import battle_with, deal
 
-GAMES, STEPS, WORLDS, SEED = 200, 160, 256, 7
+GAMES, WORLDS, SEED = 200, 256, 7
 FROM_THE_POOL = 0.01
 
 Belief = Callable[[Array, ObservationWithClues], jaxlocm.Card | None]
-
-
-class Turns(NamedTuple):
-    seen: ObservationWithClues
-    true_hand: jaxlocm.Card
-
-
-def play(env: jaxlocm.Env, players: list[jaxlocm.Player], key: Array, seat: Array) -> tuple:
-    """Every step of one game, and which of them start a turn of the first player, in `seat`."""
-    deal_key, deck_key, move_key = jax.random.split(key, 3)
-    dealt = deal(env.rules, deal_key)
-    builders = [player.build_deck or default_builder(env.rules) for player in players]
-    keys = jax.random.split(deck_key)
-    picks = jnp.stack([build(key, dealt.pool) for build, key in zip(builders, keys, strict=True)])
-
-    def step(state: jaxlocm.State, key: Array) -> tuple[jaxlocm.State, jaxlocm.State]:
-        seen = env.observe(state)
-        own, theirs = (player.act(key, seen, player.memory)[0] for player in players)
-        return env.step(state, jnp.where(state.current_player == seat, own, theirs)), state
-
-    start = at_battle_start(battle_with(env.rules, dealt, jnp.roll(picks, seat, axis=0)))
-    _, states = jax.lax.scan(step, start, jax.random.split(move_key, STEPS))
-    seen = jax.vmap(lambda state: with_clues(env.observe(state), state.battle, dealt.pool))(states)
-    is_own_turn = (states.current_player == seat) & ~states.terminated
-    starts = jnp.diff(seen.position.turn, prepend=-1) > 0
-    return Turns(seen, states.battle.enemy_hand), is_own_turn & starts
-
-
-def turns_of(env: jaxlocm.Env, players: list[jaxlocm.Player], seed: int) -> Turns:
-    keys, seats = jax.random.split(jax.random.key(seed), GAMES), np.arange(GAMES) % 2
-    steps, counts = jax.jit(jax.vmap(functools.partial(play, env, players)))(keys, seats)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[np.asarray(counts)], steps)
 
 
 def score(env: jaxlocm.Env, belief: Belief, turns: Turns) -> tuple[Array, Array]:
     """The likelihood of a card of the true hand, and the share of them in a sampled hand."""
 
     def score_turn(turn: tuple[Array, Turns]) -> tuple[Array, Array]:
-        key, (seen, true_hand) = turn
+        key, (seen, battle) = turn
+        true_hand = battle.enemy_hand
 
         def copies_in_a_sampled_hand(key: Array) -> Array:
             deck_key, key = jax.random.split(key)
-            world = env.sample_state(key, without_clues(seen), belief(deck_key, seen))
+            world = env.sample_state(key, seen, belief(deck_key, seen))
             return is_same_card(true_hand, world.battle.enemy_hand).sum(axis=1)
 
         copies = jax.vmap(copies_in_a_sampled_hand)(jax.random.split(key, WORLDS))
@@ -82,7 +46,7 @@ def score(env: jaxlocm.Env, belief: Belief, turns: Turns) -> tuple[Array, Array]
 
     keys = jax.random.split(jax.random.key(SEED), len(turns.seen.undrawn))
     log_likelihoods, guessed = jax.lax.map(score_turn, (keys, turns))
-    cards = turns.true_hand.present.sum()
+    cards = turns.battle.enemy_hand.present.sum()
     return jnp.exp(log_likelihoods.sum() / cards), guessed.sum() / cards
 
 
@@ -91,7 +55,7 @@ def report(name: str, opponents: list[str]) -> None:
     env = jaxlocm.make(f"locm-{agent.config.rules}", decks="random")
     beliefs: dict[str, Belief] = {"crude": lambda *_: None, "belief": agent.sample_enemy_deck}
     for opponent in opponents:
-        turns = turns_of(env, [agent.player(), jaxlocm.load_player(opponent)], SEED)
+        turns = turn_starts(env, [agent.player(), jaxlocm.load_player(opponent)], GAMES, SEED)
         print(f"against {opponent}, over {len(turns.seen.undrawn):,} turns of {GAMES} games:")
         for kind, belief in beliefs.items():
             likelihood, share = score(env, belief, turns)

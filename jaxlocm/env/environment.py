@@ -15,7 +15,7 @@ from jaxlocm.arrays.ops import select
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env import belief
 from jaxlocm.env.base import Environment, compiled_method, require_two_decks
-from jaxlocm.env.clues import ObservationWithClues, with_clues
+from jaxlocm.env.clues import ObservationWithClues, with_clues, without_clues
 from jaxlocm.env.observation import (
     Observation,
     flat_observation,
@@ -113,7 +113,7 @@ class Env(Environment):
     def sample_state(
         self,
         key: PRNGKeyArray,
-        observation: Observation,
+        observation: Observation | ObservationWithClues,
         enemy_deck: Shaped[Card, "30"] | None = None,
     ) -> State:
         """A whole game that shows `observation`, with all that it hides drawn anew.
@@ -135,7 +135,7 @@ class Env(Environment):
             require_type("sample_state: enemy_deck", enemy_deck, Card, "a jaxlocm.Card")
             if enemy_deck.shape != (DECK_SIZE,):
                 raise JaxlocmError(f"enemy_deck must have the shape (30,), not {enemy_deck.shape}")
-        known = key, observation, enemy_deck
+        known = key, without_clues(observation), enemy_deck
         return varying_with(known, belief.sample_state(self.rules, *known))
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")

@@ -1,6 +1,5 @@
 """A search past the turn: its best ends are judged after the opponent's reply in sampled worlds."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,34 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxlocm.arrays.chance import split
-from jaxlocm.arrays.column_major import column_major
-from jaxlocm.arrays.materialize import materialize
-from jaxlocm.arrays.ops import first_best, select, take
-from jaxlocm.arrays.varying import varying_with
+from jaxlocm.arrays.ops import first_best, take
 from jaxlocm.env.belief import sample_battle
 from jaxlocm.env.clues import ObservationWithClues, without_clues
-from jaxlocm.env.observation import Observation, observe_battle
-from jaxlocm.game.actions import PASS, legal_action_mask
-from jaxlocm.game.cards import Card
-from jaxlocm.game.play import play
 from jaxlocm.game.rules import Rules
 from jaxlocm.game.state import Battle, Position
-from jaxlocm.game.turns import end_turn
 from jaxlocm.players.belief import Taste, sample_enemy_deck
 from jaxlocm.players.lethal import find_lethal
 from jaxlocm.players.lines import Actions
 from jaxlocm.players.planning import planning_player
 from jaxlocm.players.player import Player
+from jaxlocm.players.playout import Critic, values_ahead
 from jaxlocm.players.search import Guide, best_turns
 
 ENDS = 8  # of the turn, from the beam
+TURNS = 1  # played out after each end, the opponent's first
 TRUST_IN_REPLIES = 0.7  # the rest of an end's score is the beam's own
-
-Critic = Callable[[Observation, Card], Float[Array, ""]]
-"""The value for the player to move, given the other hand."""
 
 
 def replying_player(
@@ -57,61 +47,45 @@ class _BestAfterReplies:
     ) -> Actions:
         observation = without_clues(seen)
 
-        def sample_world(key: PRNGKeyArray) -> Battle:
-            if not isinstance(seen, ObservationWithClues):
-                return sample_battle(key, observation)
-            deck_key, key = split(key)
-            return sample_battle(key, observation, sample_enemy_deck(taste, deck_key, seen))
-
         def best_line() -> Actions:
             ends = best_turns(self.rules, guide, key, observation, self.width, ENDS)
             # Every end meets the same worlds, so that luck cancels in their differences.
-            worlds = jax.vmap(sample_world)(split(key, self.worlds))
-            end, world = divmod(jnp.arange(ENDS * self.worlds), self.worlds)
-            battles = jax.vmap(_ending_in)(take(worlds, world), take(ends.position, end))
-            values = values_after_replies(self.rules, guide, critic, key, battles)
-            mean = values.reshape(ENDS, self.worlds).mean(axis=1)
-            scores = TRUST_IN_REPLIES * mean + (1 - TRUST_IN_REPLIES) * ends.score
+            worlds = sample_worlds(taste, key, seen, self.worlds)
+            values = values_of_ends(self.rules, guide, critic, key, ends.position, worlds, TURNS)
+            scores = TRUST_IN_REPLIES * values.mean((0, 2)) + (1 - TRUST_IN_REPLIES) * ends.score
             return ends.actions[first_best(scores, ends.is_used)]
 
         wins, actions = find_lethal(self.rules, observation.position)
         return jax.lax.cond(wins, lambda: actions, best_line)
 
 
-def values_after_replies(
-    rules: Rules, guide: Guide, critic: Critic, key: PRNGKeyArray, battles: Battle
-) -> Float[Array, " battles"]:
-    """For the player who now ends its turn in each, once the guide has played the other's."""
+def sample_worlds(taste: Taste, key: PRNGKeyArray, seen: Any, count: int) -> Battle:
+    """An observation without clues gets the crude belief."""
 
-    def pass_the_turn(battle: Battle) -> Battle:
-        return select(battle.position.is_over, battle, end_turn(rules, battle))
+    def sample_world(key: PRNGKeyArray) -> Battle:
+        deck_key, key = split(key)
+        has_clues = isinstance(seen, ObservationWithClues)
+        enemy_deck = sample_enemy_deck(taste, deck_key, seen) if has_clues else None
+        return sample_battle(key, without_clues(seen), enemy_deck)
 
-    def act(battle: Battle, goes_on: Array) -> tuple[Position, Bool[Array, ""]]:
-        action = first_best(materialize(guide(key, _seen_in(battle)).logits))
-        acts = goes_on & (action != PASS) & ~battle.position.is_over
-        return select(acts, play(rules, battle.position, action), battle.position), acts
+    return jax.vmap(sample_world)(split(key, count))
 
-    def value(battle: Battle, seat: Array) -> Array:
-        result = jnp.where(battle.position.winner == seat, 1.0, -1.0)
-        estimate = critic(_seen_in(battle), battle.enemy_hand)
-        return jnp.where(battle.position.is_over, result, estimate)
 
-    def for_each(function: Callable) -> Callable:
-        return lambda *batches: materialize(column_major(jax.vmap(function))(*batches))
-
-    seats, battles = battles.position.seat, jax.vmap(pass_the_turn)(battles)
-    positions, _ = jax.lax.while_loop(
-        lambda loop: loop[1].any(),
-        lambda loop: for_each(act)(battles._replace(position=loop[0]), loop[1]),
-        varying_with((guide, battles), (battles.position, ~battles.position.is_over)),
-    )
-    return for_each(value)(jax.vmap(pass_the_turn)(battles._replace(position=positions)), seats)
+def values_of_ends(
+    rules: Rules,
+    guide: Guide,
+    critic: Critic,
+    key: PRNGKeyArray,
+    ends: Position,
+    worlds: Battle,
+    turns: int,
+) -> Float[Array, "turns ends worlds"]:
+    shape = len(ends.turn), len(worlds.position.turn)
+    end, world = jnp.indices(shape).reshape(2, -1)
+    battles = jax.vmap(_ending_in)(take(worlds, world), take(ends, end))
+    return values_ahead(rules, guide, critic, key, battles, turns).reshape(turns, *shape)
 
 
 def _ending_in(world: Battle, end: Position) -> Battle:
     enemy = end.enemy.replace(mana=world.position.enemy.mana)
     return world._replace(position=end._replace(enemy=enemy))
-
-
-def _seen_in(battle: Battle) -> Observation:
-    return observe_battle(battle, legal_action_mask(battle.position))

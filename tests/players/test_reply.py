@@ -12,13 +12,13 @@ from positions import Game
 import jaxlocm
 from jaxlocm.game.actions import FIRST_ATTACK
 from jaxlocm.game.rules import LOCM_15
-from jaxlocm.players.reply import values_after_replies
+from jaxlocm.players.playout import values_ahead
 from jaxlocm.players.search import Advice
 
 KEY = jax.random.key(0)
 
 
-def test_an_end_is_worth_what_is_left_after_the_opponents_whole_turn():
+def test_an_end_is_worth_what_is_left_after_each_whole_turn():
     def attack_with_all(key, seen):
         logits = jnp.where(jnp.arange(145) >= FIRST_ATTACK, 1.0, 0.0)
         return Advice(jnp.where(seen.legal_action_mask, logits, -1e9), 0.0)
@@ -33,8 +33,10 @@ def test_an_end_is_worth_what_is_left_after_the_opponents_whole_turn():
         {"enemy": [["9/1"], []], "me": {"health": 2}, "them": {"health": 0}},
     ]
     battles = stacked([Game(**table).state.battle for table in tables])
-    values = jax.jit(functools.partial(values_after_replies, LOCM_15, attack_with_all, own_health))
-    np.testing.assert_allclose(values(KEY, battles), [0.11, -1, 0.02, 1], rtol=1e-6)
+    values = jax.jit(
+        functools.partial(values_ahead, LOCM_15, attack_with_all, own_health, turns=2)
+    )(KEY, battles)
+    np.testing.assert_allclose(values, [[0.11, -1, 0.02, 1], [-0.3, -1, -0.3, 1]], rtol=1e-6)
 
 
 @pytest.mark.slow
