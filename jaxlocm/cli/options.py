@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from jaxlocm.game.rules import VERSIONS, version_named
-from jaxlocm.players.names import OUTSIDE
+from jaxlocm.players.locations import shipped_agents
+from jaxlocm.players.names import OUTSIDE, SCRIPTED_PLAYERS
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.spelling import as_path
 
@@ -15,8 +16,8 @@ Number = TypeVar("Number", int, float)
 
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
 PLAYER_HELP = (
-    "random, rule-based, max-attack, greedy, champion-1.5, champion-1.2, a run folder or a "
-    "checkpoint; NAME+search or NAME+search:WIDTH searches each turn"
+    f"{', '.join([*SCRIPTED_PLAYERS, *shipped_agents()])}, a run folder or a checkpoint; "
+    "NAME+search[:WIDTH] searches each turn, and NAME+reply[:WORLDS] the opponent's reply too"
 )
 
 

@@ -6,12 +6,13 @@ import threading
 import webbrowser
 
 from jaxlocm.cli.options import PLAYER_HELP, add_rules, between
+from jaxlocm.players.locations import newest_champion
 from jaxlocm.system.backend import stay_on_the_cpu
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "player", metavar="PLAYER", nargs="?", help=f"{PLAYER_HELP} (default: the champion)"
+        "player", metavar="PLAYER", nargs="?", help=f"{PLAYER_HELP} (default: the newest champion)"
     )
     add_rules(parser)
     parser.add_argument(
@@ -33,7 +34,7 @@ def run(options: argparse.Namespace) -> None:
 
     configure_jax(num_envs=1)
     rules = rules_for([options.player] if options.player else [], options.rules)
-    champion = f"champion-{rules.version}"
+    champion = newest_champion(rules.version)
     name, seed = options.player or champion, options.seed
     opponent, adviser = (load_player(each, rules.version) for each in (name, champion))
     key = match_key(secrets.randbits(32) if seed is None else seed)

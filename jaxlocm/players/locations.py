@@ -40,6 +40,10 @@ def shipped_agents() -> list[str]:
     return sorted(path.parent.name for path in AGENTS.glob(f"*/{MANIFEST}"))
 
 
+def newest_champion(version: str) -> str:
+    return max(name for name in shipped_agents() if name.startswith(f"champion-{version}"))
+
+
 def without_search(player: str | Path) -> tuple[str, Search | None]:
     """Splits `NAME+search:WIDTH` or `NAME+reply:WORLDS` into the name and the search."""
     player = as_text(player, "a player")
