@@ -94,7 +94,12 @@ def test_saving_and_loading_leave_a_users_logging_as_it_was(tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize(
-    ("name", "digest"), [("champion-1.5", "4b5f95ef1b6ce434"), ("champion-1.2", "929b72598c610bc2")]
+    ("name", "digest"),
+    [
+        ("champion-1.5", "4b5f95ef1b6ce434"),
+        ("champion-1.2", "929b72598c610bc2"),
+        ("champion-1.2-v2", "ca814b77f4d82cd6"),
+    ],
 )
 def test_a_shipped_name_keeps_its_weights(name, digest):
     weights = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(jaxlocm.load_agent(name).params))

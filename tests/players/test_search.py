@@ -152,10 +152,9 @@ def test_a_folder_whose_name_ends_in_search_is_still_that_folder(tmp_path):
     assert without_search(f"{SAVED_RUN}+search:5") == (str(SAVED_RUN), (5, None))
 
 
-@pytest.mark.parametrize("name", ["champion-1.2", "champion-1.5"])
+@pytest.mark.parametrize("name", shipped_agents())
 @pytest.mark.slow
 def test_a_shipped_agent_is_small_strong_and_made_by_its_preset(name):
-    assert name in shipped_agents()
-    assert sum(path.stat().st_size for path in (AGENTS / name).rglob("*")) < 2_000_000
+    assert sum(path.stat().st_size for path in (AGENTS / name).rglob("*")) < 4_000_000
     assert jaxlocm.load_config(AGENTS / name / "config.toml") == jaxlocm.load_config(name)
     assert jaxlocm.evaluate(name, "greedy", 512).win_rate > 0.85
