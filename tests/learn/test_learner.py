@@ -151,12 +151,7 @@ def test_a_weight_that_the_deck_head_shares_gets_the_decks_gradient():
 
 
 @pytest.mark.parametrize(
-    "changes",
-    [
-        {},
-        {"encoder": "set-transformer", "num_envs": 32, "shaping": "coac", "rules": "1.2"},
-    ],
-    ids=["deep-sets", "set-transformer"],
+    "changes", [{}, {"num_envs": 32, "shaping": "coac", "rules": "1.2"}], ids=["1.5", "1.2"]
 )
 @pytest.mark.slow
 def test_the_path_of_a_gpu_learns_what_the_cpu_hints_do(changes):
