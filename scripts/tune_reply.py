@@ -1,10 +1,10 @@
 """What each setting of `+reply` gains in a turn, over the end that `+search` would play.
 
-    python scripts/tune_reply.py AGENT OPPONENT GAMES
+    python scripts/tune_reply.py AGENT GAMES OPPONENT...
 
 A match needs thousands of games to tell two settings apart. Here all settings choose from the same
 ends of the same turns. An end's worth is found apart from them, by playing on from it for several
-turns with the true hands and newly shuffled decks.
+turns with the true hands and newly shuffled decks. The turns are from GAMES against each opponent.
 """
 
 import functools
@@ -23,10 +23,10 @@ from jaxlocm.env.clues import without_clues
 from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.game.state import Battle
+from jaxlocm.players import reply
 from jaxlocm.players.lethal import find_lethal
-from jaxlocm.players.names import SEARCH_WIDTH
+from jaxlocm.players.names import REPLY_WORLDS, SEARCH_WIDTH
 from jaxlocm.players.neural import neural_critic, neural_guide, neural_taste
-from jaxlocm.players.reply import sample_worlds, values_of_ends
 from jaxlocm.players.search import best_turns
 
 ENDS, WORLDS, TURNS, TRUSTS = (4, 8, 12), (8, 16, 32), (1, 2, 3), (0.5, 0.7, 0.8, 0.9, 1.0)
@@ -36,6 +36,7 @@ TRUE_WORLDS, TRUE_TURNS, SEED = 12, 6, 100
 class Ends(NamedTuple):
     score: Array  # the beam's, best first
     values: Array  # [turns, ends, worlds], by the belief
+    crude_values: Array  # by the crude one, for the default setting
     worth: Array
 
 
@@ -53,10 +54,15 @@ def judge_ends(agent: jaxlocm.Agent, key: Array, turn: Turns) -> Ends:
     potential = SHAPINGS[agent.config.shaping].potential
     guide, critic = neural_guide(*weights, potential), neural_critic(*weights, potential)
     ends = best_turns(rules, guide, key, without_clues(turn.seen), SEARCH_WIDTH, max(ENDS))
-    values = functools.partial(values_of_ends, rules, guide, critic, key, ends.position)
-    sampled = sample_worlds(neural_taste(*weights), key, turn.seen, max(WORLDS))
+    values = functools.partial(reply.values_of_ends, rules, guide, critic, key, ends.position)
+    sample = functools.partial(reply.sample_worlds, neural_taste(*weights), key)
     true = jax.vmap(reshuffled, (None, 0))(turn.battle, jax.random.split(key, TRUE_WORLDS))
-    return Ends(ends.score, values(sampled, max(TURNS)), values(true, TRUE_TURNS)[-1].mean(axis=1))
+    return Ends(
+        ends.score,
+        values(sample(turn.seen, max(WORLDS)), max(TURNS)),
+        values(sample(without_clues(turn.seen), REPLY_WORLDS), reply.TURNS),
+        values(true, TRUE_TURNS)[-1].mean(axis=1),
+    )
 
 
 def judged_turns(agent: jaxlocm.Agent, opponent: str, games: int, seed: int) -> Ends:
@@ -81,22 +87,31 @@ def gains(judged: Ends, ends: int, worlds: int, turns: int, trust: float) -> np.
     return (np.take_along_axis(worth, choices, axis=1).mean(axis=1) - worth[:, 0]) / 2
 
 
+def in_points(gains: np.ndarray) -> str:
+    return f"{100 * gains.mean():7.2f} ±{196 * gains.std() / len(gains) ** 0.5:.2f}"
+
+
 def report(judged: Ends) -> None:
     print(f"The gain in points of the chance to win, over {len(judged.score):,} turns:")
     print("ends worlds turns " + "".join(f"  trust {trust:<5}" for trust in TRUSTS))
     for setting in itertools.product(ENDS, WORLDS, TURNS):
-        cells = [100 * gains(judged, *setting, trust) for trust in TRUSTS]
-        row = [f"{cell.mean():7.2f} ±{1.96 * cell.std() / len(cell) ** 0.5:.2f}" for cell in cells]
+        row = [in_points(gains(judged, *setting, trust)) for trust in TRUSTS]
         print("{:4} {:6} {:5} ".format(*setting) + "".join(row))
+    default = reply.ENDS, REPLY_WORLDS, reply.TURNS, reply.TRUST_IN_REPLIES
+    crude = gains(judged._replace(values=judged.crude_values), *default)
+    gain = gains(judged, *default) - crude
+    print(f"With the default setting, the belief gains over the crude one:{in_points(gain)}")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 4 or not sys.argv[3].isdecimal() or int(sys.argv[3]) == 0:
+    if len(sys.argv) < 4 or not sys.argv[2].isdecimal() or int(sys.argv[2]) == 0:
         sys.exit(__doc__)
     jaxlocm.configure_jax(1)
     try:
         agent = jaxlocm.load_agent(sys.argv[1])
         agent.player(reply=True)  # refuses an agent that has no such search
-        report(judged_turns(agent, sys.argv[2], int(sys.argv[3]), SEED))
+        games, opponents = int(sys.argv[2]), enumerate(sys.argv[3:], start=SEED)
+        parts = [judged_turns(agent, opponent, games, seed) for seed, opponent in opponents]
+        report(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
     except jaxlocm.JaxlocmError as error:
         sys.exit(f"error: {error}")
