@@ -1,6 +1,7 @@
 """A bot's compiled programs, kept on disk so that it starts without tracing or compiling."""
 
 from collections.abc import Callable
+from threading import Thread
 from typing import Literal, get_args
 
 import jax
@@ -21,12 +22,15 @@ class Programs:
     def __init__(self, player: str, decks: str | None, warn: Callable[[str], object]) -> None:
         self._player, self._decks, self._warn = player, decks, warn
         self._loaded: dict[tuple[Rules, Task], Compiled] = {}
+        self._loaders: dict[tuple[Rules, Task], Thread] = {}
         self._device = jax.local_devices()[:1]
         checkpoint, (name, search) = checkpoint_named(player), without_search(player)
         builder = read_text(as_path(decks)) if decks and is_values_file(decks) else decks
         self._recipe = manifest_text(checkpoint) if checkpoint else name, search, builder
 
     def get(self, rules: Rules, task: Task) -> Compiled:
+        if loader := self._loaders.get((rules, task)):
+            loader.join()
         if (rules, task) not in self._loaded and not self._load(rules, task):
             self._warn(
                 f"compiling for LOCM {rules.version}, which is too slow for a timed game; "
@@ -34,6 +38,15 @@ class Programs:
             )
             self.prepare(rules)
         return self._loaded[rules, task]
+
+    def load_ahead(self, rules: Rules, task: Task, patience: float) -> None:
+        """Loads a program on another thread, and waits for it no more than so many seconds."""
+        if (rules, task) in self._loaded:
+            return
+        if (rules, task) not in self._loaders:
+            self._loaders[rules, task] = Thread(target=self._load, args=(rules, task))
+            self._loaders[rules, task].start()
+        self._loaders[rules, task].join(patience)
 
     def prepare(self, rules: Rules) -> bool:
         """Compiles what is missing, and says whether the next process will find it all."""

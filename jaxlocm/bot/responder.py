@@ -11,6 +11,10 @@ from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE
 from jaxlocm.protocol.answers import PASS_COMMAND, VERBS, Command
 from jaxlocm.protocol.messages import Turn
 
+# A search's program can take most of the first battle turn's second to load. So it loads during
+# deck building, and each answer waits for it for a part of the referee's 100 ms or 4 s.
+DRAFT_PATIENCE, CONSTRUCTION_PATIENCE = 0.03, 1.5
+
 
 class Responder:
     """A turn that does not follow from the one before starts a new game."""
@@ -30,7 +34,10 @@ class Responder:
     def answer(self, turn: Turn) -> str:
         if not turn.is_deck_building:
             return self._battle(turn)
-        return self._draft(turn) if turn.rules.draft else self._construct(turn)
+        answer = self._draft(turn) if turn.rules.draft else self._construct(turn)
+        patience = DRAFT_PATIENCE if turn.rules.draft else CONSTRUCTION_PATIENCE
+        self._programs.load_ahead(turn.rules, "turn", patience)
+        return answer
 
     def _picks(self, turn: Turn) -> list[int]:
         build_deck = self._programs.get(turn.rules, "deck")

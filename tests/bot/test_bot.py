@@ -1,6 +1,7 @@
 import gzip
 import json
 import subprocess
+import threading
 from itertools import islice
 
 import jax
@@ -16,7 +17,7 @@ from jaxlocm.bot.responder import Responder
 from jaxlocm.bot.tracker import Tracker
 from jaxlocm.env.clues import with_clues
 from jaxlocm.protocol.answers import parse_command
-from jaxlocm.protocol.messages import read_turns
+from jaxlocm.protocol.messages import CardLine, deck_turn, read_turns
 from jaxlocm.protocol.numbering import ids_of_2022, renumbered_turn
 from jaxlocm.protocol.records import deck_turns, definition_of, table_for
 
@@ -231,6 +232,25 @@ def test_a_damaged_program_is_compiled_again(monkeypatch, tmp_path):
         path.write_bytes(path.read_bytes()[:100])
     Programs("greedy", None, warnings.append).get(rules, "turn")
     assert "--prepare" in warnings[0]
+
+
+def test_the_battles_program_loads_once_and_holds_up_no_pick(monkeypatch):
+    rules, may_finish, loads = jaxlocm.make("locm-1.2").rules, threading.Event(), []
+
+    def load(recipe, devices):
+        loads.append(recipe[-1])
+        if recipe[-1] == "turn":
+            assert may_finish.wait(60)
+        return lambda key, pool: np.zeros(30, int)
+
+    monkeypatch.setattr("jaxlocm.system.programs.load", load)
+    programs = Programs("greedy", None, warn=pytest.fail)
+    responder = Responder(programs)
+    offer = [CardLine(*[1] * len(CardLine._fields))] * 3
+    assert [responder.answer(deck_turn(rules, offer, 0, 0)) for _ in range(2)] == ["PICK 0"] * 2
+    may_finish.set()
+    programs.get(rules, "turn")
+    assert loads == ["deck", "turn"]
 
 
 def test_an_unknown_player_is_refused_before_any_input():
