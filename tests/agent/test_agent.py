@@ -98,6 +98,7 @@ def test_saving_and_loading_leave_a_users_logging_as_it_was(tmp_path, monkeypatc
     [
         ("champion-1.5", "4b5f95ef1b6ce434"),
         ("champion-1.2", "929b72598c610bc2"),
+        ("champion-1.5-v2", "adf3004bd89ba1d8"),
         ("champion-1.2-v2", "ca814b77f4d82cd6"),
     ],
 )

@@ -142,7 +142,7 @@ def test_a_whole_game_against_the_champion_by_clicking(tmp_path):
                     page.screenshot(path=tmp_path / "battle.png")
                 click(".chosen"), click("#hint"), click(".target")
             page.screenshot(path=tmp_path / "end.png")
-            assert page.inner_text("#caption") in ("You win.", "champion-1.5 wins.")
+            assert page.inner_text("#caption") in ("You win.", "champion-1.5-v2 wins.")
             assert "You: summon" in page.inner_text("#log")
             game.send_signal(signal.SIGINT)
             assert game.wait(timeout=60) == 130
