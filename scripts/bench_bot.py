@@ -2,8 +2,8 @@
 
     python scripts/bench_bot.py PLAYER VERSION
 
-It records ten games of the player against greedy, and then sends each game's inputs to a new bot
-process. The first answer's time runs from before the process starts.
+It records 30 games of the player against itself, without its search, and then sends one seat's
+inputs of each to a new bot process. The first answer's time runs from before the process starts.
 """
 
 import statistics
@@ -17,6 +17,7 @@ from pathlib import Path
 
 import jaxlocm
 from jaxlocm.arena.process import BotProcess
+from jaxlocm.players.locations import without_search
 from jaxlocm.protocol.records import Record, deck_turns, definition_of
 
 JAXLOCM = [sys.executable, "-m", "jaxlocm"]
@@ -40,10 +41,9 @@ with tempfile.TemporaryDirectory() as folder:
     games = Path(folder) / "games.jsonl"
     recording = [
         "evaluate",
-        player,
-        "greedy",
+        *[without_search(player)[0]] * 2,
         "--games",
-        "10",
+        "30",
         "--rules",
         version,
         "--record",

@@ -17,7 +17,7 @@ from jaxlocm.game.state import Position
 
 PLACES = np.arange(DECK_SIZE, dtype=np.int32)
 
-SHARED_BY_CHANCE = 0.6  # of another builder's cards, the share that is in the player's deck too
+SHARED_BY_CHANCE = 0.8  # of another builder's cards, the share that is in the player's deck too
 # The odds that a card is in the hand fall by these in the first turn that could pay for it, and in
 # each later one. They are fitted to the first champions' games against themselves.
 KEEPS_CREATURE, KEEPS_ITEM, KEEPS_AGAIN = 0.4, 0.75, 0.9

@@ -25,7 +25,7 @@ from jaxlocm.players.search import Advice, Guide
 # The value is that of playing on as the policy would, so it overrates stopping where it would not.
 DOUBT_OF_PASSING = 0.1
 # Another builder is taken for a noisy copy of the deck head, which likes what it has played.
-TEMPERATURE_OF_OTHERS, BONUS_OF_PLAYED = 2.0, 3.0
+TEMPERATURE_OF_OTHERS, BONUS_OF_PLAYED = 3.0, 3.0
 
 
 def neural_player(network: Network, params: Params) -> Player:

@@ -23,9 +23,9 @@ from jaxlocm.players.player import Player
 from jaxlocm.players.playout import Critic, values_ahead
 from jaxlocm.players.search import Guide, best_turns
 
-ENDS = 8  # of the turn, from the beam
-TURNS = 1  # played out after each end, the opponent's first
-TRUST_IN_REPLIES = 0.7  # the rest of an end's score is the beam's own
+ENDS = 12  # of the turn, from the beam
+TURNS = 2  # played out after each end, the opponent's first
+TRUST_IN_REPLIES = 0.9  # the rest of an end's score is the beam's own
 
 
 def replying_player(
