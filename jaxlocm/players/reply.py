@@ -1,4 +1,4 @@
-"""A search past the turn: its best ends are judged after the opponent's reply in sampled worlds."""
+"""A search past the turn: its best ends are judged by playing on from them in sampled worlds."""
 
 from dataclasses import dataclass
 from typing import Any
