@@ -2,8 +2,9 @@
 
     python scripts/expert_iteration.py AGENT ROUNDS
 
-Each round searches 8,192 steps of self-play with the latest weights, and then fits the policy to
-the search's moves. The value is held to the original's, since these games are too few to teach it.
+Each round plays 8,192 steps of `+reply` against itself, with the latest weights. The policy is then
+fitted to a mix of the search's move and the original's policy. The values are held to the
+original's, since these games are too few to teach them.
 """
 
 import functools
@@ -18,10 +19,11 @@ from jax import Array
 import jaxlocm
 from jaxlocm.env.auto_reset import Batch
 from jaxlocm.env.builders import default_builder
-from jaxlocm.nets.masking import chosen
+from jaxlocm.env.clues import without_clues
 from jaxlocm.nets.network import Params
 
-ENVS, STEPS, MINIBATCHES, WIDTH, LEARNING_RATE, GAMES = 128, 64, 8, 16, 1e-4, 4000
+ENVS, STEPS, MINIBATCHES, WORLDS, LEARNING_RATE, GAMES = 128, 64, 8, 8, 5e-5, 8000
+TRUST_IN_SEARCH = 0.5  # its share of the target
 
 if len(sys.argv) != 3 or not sys.argv[2].isdecimal():
     sys.exit(__doc__)
@@ -36,24 +38,29 @@ if config.algorithm != "ppo":
 network, optimizer = agent.network, optax.adam(LEARNING_RATE)
 decks = agent.player().build_deck or default_builder(network.rules)
 env = jaxlocm.make(f"locm-{config.rules}", functools.partial(decks))
-games, forward = jaxlocm.AutoReset(env, ENVS), jax.vmap(network.forward, (None, 0))
+games, forward = jaxlocm.AutoReset(env, ENVS), jax.vmap(network.forward, (None, 0, 0))
 
 
-def loss(params: Params, seen: jaxlocm.Observation, actions: Array) -> Array:
-    output, before = forward(params, seen), forward(original, seen)
-    cross_entropy = -chosen(jax.nn.log_softmax(output.logits), actions)
-    return (cross_entropy + 10 * (output.value - before.value) ** 2).mean()
+def loss(params: Params, seen: jaxlocm.Observation, enemy: jaxlocm.Card, actions: Array) -> Array:
+    output, before = forward(params, seen, enemy), forward(original, seen, enemy)
+    policy = jax.nn.softmax(before.logits)
+    target = policy + TRUST_IN_SEARCH * (jax.nn.one_hot(actions, policy.shape[-1]) - policy)
+    drift = (output.value - before.value) ** 2 + (
+        output.informed_value - before.informed_value
+    ) ** 2
+    return (optax.softmax_cross_entropy(output.logits, target) + 10 * drift).mean()
 
 
 @jax.jit
 def one_round(params: Params, adam: optax.OptState, batch: Batch) -> tuple:
-    expert = agent.replace(params=params).player(search=WIDTH)
+    expert = agent.replace(params=params).player(reply=WORLDS)
 
     def play(carry: tuple, _: None) -> tuple[tuple, tuple]:
         batch, plans = carry
-        seen = jax.vmap(env.observe)(batch.states)
+        seen = jax.vmap(env.observe_with_clues)(batch.states)
         actions, plans = jax.vmap(expert.act, (None, 0, 0))(batch.key, seen, plans)
-        return (games.step(batch, actions), plans), (seen, actions)
+        sample = without_clues(seen), batch.states.battle.enemy_hand, actions
+        return (games.step(batch, actions), plans), sample
 
     def learn(carry: tuple, samples: tuple) -> tuple[tuple, None]:
         changes, adam = optimizer.update(jax.grad(loss)(carry[0], *samples), carry[1])
