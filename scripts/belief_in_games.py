@@ -1,0 +1,33 @@
+"""What the belief is worth: `AGENT+reply` plays the same search with the crude belief.
+
+    python scripts/belief_in_games.py AGENT GAMES
+
+Both build the agent's own deck, so the crude belief has the right cards. It does not know which of
+them have been played, or which are likely to be held.
+"""
+
+import sys
+from typing import Any
+
+from jax.tree_util import Partial
+
+import jaxlocm
+from jaxlocm.players.player import Act
+
+SEED = 7
+
+
+def without_clues(act: Act, *arguments: Any) -> Any:
+    """Hides the label by which a player asks for clues."""
+    return act(*arguments)
+
+
+if len(sys.argv) != 3 or not sys.argv[2].isdecimal():
+    sys.exit(__doc__)
+jaxlocm.configure_jax()
+try:
+    player = jaxlocm.load_agent(sys.argv[1]).player(reply=True)
+    crude = player._replace(act=Partial(without_clues, player.act))
+    print(f"The belief wins {jaxlocm.evaluate(player, crude, int(sys.argv[2]), seed=SEED)}")
+except jaxlocm.JaxlocmError as error:
+    sys.exit(f"error: {error}")
