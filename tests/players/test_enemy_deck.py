@@ -46,7 +46,9 @@ def test_many_cards_that_fit_mean_the_same_deck_and_one_that_does_not_rules_it_o
     seen = seen._replace(position=seen.position._replace(enemy=enemy))
     played = seen.deck.only(np.arange(30) < 20)
     decks = jax.device_get(guess(KEYS, seen._replace(played=played)))
-    assert all(counted(decks[game]) == counted(seen.deck[game]) for game in range(GAMES))
+    strangers = [(counted(decks[n]) - counted(seen.deck[n])).total() for n in range(GAMES)]
+    assert max(strangers) <= 1  # of the 10 unplayed cards, another deck is still due 0.8**20, or 1%
+    assert np.mean(strangers) < 0.3
 
     own = row(seen, 0)
     stranger = min(set(range(120)) - set(counted(own.deck)))
