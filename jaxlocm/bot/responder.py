@@ -35,8 +35,10 @@ class Responder:
         if not turn.is_deck_building:
             return self._battle(turn)
         answer = self._draft(turn) if turn.rules.draft else self._construct(turn)
-        patience = DRAFT_PATIENCE if turn.rules.draft else CONSTRUCTION_PATIENCE
-        self._programs.load_ahead(turn.rules, "turn", patience)
+        if not turn.rules.draft:
+            self._programs.load_ahead(turn.rules, "turn", CONSTRUCTION_PATIENCE)
+        elif len(self.tracker.deck) > 1:  # the first pick's time has gone to starting up
+            self._programs.load_ahead(turn.rules, "turn", DRAFT_PATIENCE)
         return answer
 
     def _picks(self, turn: Turn) -> list[int]:

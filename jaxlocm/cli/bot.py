@@ -8,7 +8,7 @@ from jaxlocm.cli.options import PLAYER_HELP, add_player_options
 from jaxlocm.game.rules import VERSIONS, is_values_file
 from jaxlocm.players.locations import checkpoint_named
 from jaxlocm.players.names import DECK_BUILDERS
-from jaxlocm.system.backend import stay_on_the_cpu
+from jaxlocm.system.backend import start_in_a_hurry
 from jaxlocm.system.errors import JaxlocmError, unknown_name
 from jaxlocm.system.spelling import as_known
 
@@ -37,7 +37,7 @@ def run(options: argparse.Namespace) -> None:
         and not is_values_file(options.decks)
     ):
         raise unknown_name("deck builder", options.decks, [*builders, "VALUES.json"])
-    stay_on_the_cpu()
+    start_in_a_hurry()
     from jaxlocm.bot.cache import Programs
     from jaxlocm.bot.responder import Responder
     from jaxlocm.protocol.messages import read_turns

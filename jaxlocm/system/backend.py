@@ -1,5 +1,6 @@
 """Which kind of device a command runs on. Importing this does not load JAX."""
 
+import gc
 import os
 import sys
 import types
@@ -23,6 +24,20 @@ def stay_on_the_cpu() -> None:
 
     # Not by JAX_PLATFORMS, which an outside bot would inherit.
     jax.config.update("jax_platforms", "cpu")
+
+
+def start_in_a_hurry() -> None:
+    """As `stay_on_the_cpu`, for a bot, most of whose first second goes to importing JAX."""
+    # JAX does without this slow import if it fails. Orbax needs it, but only to compile.
+    is_hidden = sys.modules.setdefault("etils.epath", None) is None  # type: ignore[arg-type]
+    gc.disable()
+    try:
+        stay_on_the_cpu()
+    finally:
+        gc.freeze()  # so that no later turn waits for a collection of the modules
+        gc.enable()
+        if is_hidden:
+            del sys.modules["etils.epath"]
 
 
 def on_accelerator() -> bool:

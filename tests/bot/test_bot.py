@@ -1,6 +1,7 @@
 import gzip
 import json
 import subprocess
+import sys
 import threading
 from itertools import islice
 
@@ -247,10 +248,22 @@ def test_the_battles_program_loads_once_and_holds_up_no_pick(monkeypatch):
     programs = Programs("greedy", None, warn=pytest.fail)
     responder = Responder(programs)
     offer = [CardLine(*[1] * len(CardLine._fields))] * 3
-    assert [responder.answer(deck_turn(rules, offer, 0, 0)) for _ in range(2)] == ["PICK 0"] * 2
+    for made in range(3):
+        assert responder.answer(deck_turn(rules, offer, 0, made)) == "PICK 0"
+        assert made or loads == ["deck"]  # the first pick has no time to spare
+    assert loads == ["deck", "turn"]
     may_finish.set()
     programs.get(rules, "turn")
     assert loads == ["deck", "turn"]
+
+
+def test_a_hurried_start_skips_an_import_that_still_works_afterwards():
+    program = (
+        "import gc, sys; from jaxlocm.system.backend import start_in_a_hurry; start_in_a_hurry();"
+        "print('jax' in sys.modules, 'etils.epath' in sys.modules, gc.isenabled());"
+        "import etils.epath"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program]) == b"True False True\n"
 
 
 def test_an_unknown_player_is_refused_before_any_input():
