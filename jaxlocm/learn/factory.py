@@ -74,11 +74,13 @@ def make_learner(
         return DQN(**common)
     rivals = Rivals(config.shares, config.league_size, fixed_opponent_of(config))
     repeats, share = config.games_per_deck if config.learns_decks else 1, config.sample_share
+    has_rivals = config.shares[0] != 1
+    learned = LearnedDecks(network, repeats, has_rivals)
     return PPO(
         **common,
-        decks=LearnedDecks(network, repeats) if env.builder is None else GivenDecks(env.builder),
+        decks=learned if env.builder is None else GivenDecks(env.builder),
         rematches=Rematches(env.rules, repeats) if repeats > 1 else NoRematches(),
-        opponents=SelfPlay() if config.shares[0] == 1 else rivals,
+        opponents=rivals if has_rivals else SelfPlay(),
         shaping=SHAPINGS[config.shaping],
         subsample=ByAdvantage(share, config.minibatches) if share < 1 else every_move,
         auxiliary_losses=(HandGuess(network),) if config.hand_weight else (),

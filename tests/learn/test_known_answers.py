@@ -1,5 +1,6 @@
 """The advantages, the losses and the schedule, on numbers worked out by hand."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxlocm
 from jaxlocm.game.state import Hero, Position
 from jaxlocm.learn.optimizers import linear_decay
 from jaxlocm.learn.ppo.decks import DeckRecord, DeckSamples, LearnedDecks, credit_for_draws
@@ -84,20 +86,21 @@ def test_the_loss_of_the_moves_leaves_out_one_that_the_learner_would_never_make(
     assert gradient.value.tolist() == [-0.5, 0]
 
 
-def gradient_of_the_deck_loss(network, hyper, params):
+def gradient_of_the_deck_loss(decks, hyper, params):
     """For a game in which the first seat's pick 7 earned 3, and the second's pick 9 cost it 6."""
     order = np.tile(np.roll(np.arange(30), -7), (1, 2, 1))  # pick 7 is drawn first
     credit = np.zeros((1, 2, 30), np.float32)
     credit[0, 0, 0], credit[0, 1, 2] = 3, 6
     record = DeckRecord(np.zeros(1), np.zeros((1, 2, 30), int), np.zeros((1, 2, 30)), order, credit)
-    decks, samples = LearnedDecks(network), DeckSamples(record, np.ones((1, 2)))
+    samples = DeckSamples(record, np.ones((1, 2)))
     return jax.jit(jax.grad(lambda params: decks.loss(hyper, params, samples)[0]))(params)
 
 
 def test_a_pick_is_pushed_by_its_own_cards_credit_as_its_seat_sees_it():
     network = SimpleNamespace(learns_card_values=False, pick_log_probs=lambda params, *_: params)
     hyper = SimpleNamespace(clip=0.2, deck_entropy_weight=0)
-    gradient = gradient_of_the_deck_loss(network, hyper, np.zeros((2, 30, 1), np.float32))
+    log_probs = np.zeros((2, 30, 1), np.float32)
+    gradient = gradient_of_the_deck_loss(LearnedDecks(network), hyper, log_probs)
     expected = np.zeros((2, 30))
     expected[0, 7], expected[1, 9] = -3 / 60, 6 / 60
     np.testing.assert_allclose(gradient[..., 0], expected, atol=1e-7)
@@ -106,10 +109,23 @@ def test_a_pick_is_pushed_by_its_own_cards_credit_as_its_seat_sees_it():
 def test_a_picks_logit_is_pulled_to_its_credit_over_the_temperature():
     network = SimpleNamespace(learns_card_values=True, pick_logits=lambda params, *_: params)
     hyper = SimpleNamespace(deck_entropy_weight=0.5)
-    gradient = gradient_of_the_deck_loss(network, hyper, np.full((2, 30), 6, np.float32))
+    logits = np.full((2, 30), 6, np.float32)
+    gradient = gradient_of_the_deck_loss(LearnedDecks(network), hyper, logits)
     expected = np.full((2, 30), 3 / 60)
     expected[0, 7], expected[1, 9] = 0, 9 / 60
     np.testing.assert_allclose(gradient, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("rivals", [{"fixed_opponent": "greedy"}, {"refresh_games": 100}])
+@pytest.mark.parametrize("shared_logit", [0, 6])
+def test_against_rivals_what_all_of_a_decks_picks_share_teaches_nothing(rivals, shared_logit):
+    network = SimpleNamespace(learns_card_values=True, pick_logits=lambda params, *_: params)
+    decks = replace(jaxlocm.make_learner(jaxlocm.load_config(**rivals)).decks, network=network)
+    logits = np.full((2, 30), shared_logit, np.float32)
+    gradient = gradient_of_the_deck_loss(decks, SimpleNamespace(deck_entropy_weight=0.5), logits)
+    expected = np.array([[3 / 30] * 30, [-6 / 30] * 30])
+    expected[0, 7], expected[1, 9] = 3 / 30 - 3, 6 - 6 / 30
+    np.testing.assert_allclose(gradient, expected / 60, atol=1e-7)
 
 
 def test_the_learning_rate_falls_over_the_budget_and_never_turns_negative():

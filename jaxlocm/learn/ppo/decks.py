@@ -66,6 +66,7 @@ class LearnedDecks:
 
     network: Network
     games_per_deck: int = 1
+    has_rivals: bool = False
 
     def build(
         self, params: Params, keys: PRNGKeyArray, dealt: Deal, with_rivals_deck: Any
@@ -104,6 +105,10 @@ class LearnedDecks:
         temperature = jnp.maximum(hyper.deck_entropy_weight, COLDEST_PICKS)
         logits = jax.vmap(self.network.pick_logits, (None, 0, 0))(params, record.pool, record.picks)
         errors = temperature * logits - pick_advantages(record)
+        if self.has_rivals:
+            # Being the stronger player adds to every pick's credit. No choice depends on that,
+            # and fitting it to the picked cards alone would spoil the order of the others.
+            errors -= errors.mean(axis=-1, keepdims=True)
         means = weighted_means({"deck_loss": errors**2, "deck_entropy": -record.log_probs}, weight)
         return means["deck_loss"] / (2 * temperature), means
 
