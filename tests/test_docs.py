@@ -43,5 +43,5 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_has_every_public_name_as_its_docstring_has_it():
     page = (ROOT / "docs/api.md").read_text()
     assert set(jaxlocm.__all__) <= set(re.findall(r"^### (.*)", page, re.MULTILINE))
-    written = runpy.run_path(str(ROOT / "scripts/write_api.py"))["page"]()
-    assert page == written, "run python scripts/write_api.py"
+    written = runpy.run_path(str(ROOT / "scripts/docs/write_api.py"))["page"]()
+    assert page == written, "run python scripts/docs/write_api.py"

@@ -94,7 +94,7 @@ def test_a_missing_extra_gives_the_install_command():
 @pytest.mark.slow
 def test_the_mctx_example_beats_random_play():
     done = subprocess.run(
-        [sys.executable, ROOT / "scripts/search_with_mctx.py"],
+        [sys.executable, ROOT / "examples/search_with_mctx.py"],
         capture_output=True,
         text=True,
         check=True,

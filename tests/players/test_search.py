@@ -75,7 +75,7 @@ def test_it_finds_a_win_and_claims_none_a_point_further_off(name):
 @pytest.mark.slow
 def test_it_takes_the_wins_that_an_exhaustive_search_finds(reference_data):
     games = reference_data / "referee-games-1.5.jsonl.gz"
-    command = sys.executable, ROOT / "scripts/lethals.py", games, "8", "random"
+    command = sys.executable, ROOT / "scripts/agents/lethals.py", games, "8", "random"
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     counts = {what: int(count) for what, count in (line.split(": ") for line in lines)}
     assert counts["wins to take"] == counts["taken by the finder"] > counts["taken by random"]

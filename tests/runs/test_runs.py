@@ -274,7 +274,7 @@ def test_a_damaged_checkpoint_is_named(run, refused, damage, words):
 @pytest.mark.slow
 def test_the_training_script_ends_when_its_minutes_do(tmp_path):
     (timed := tmp_path / "timed.toml").write_text(f"format = 2\nbase = '{TINY}'\nminutes = 0.01")
-    command = sys.executable, ROOT / "scripts/train.py", timed, tmp_path / "agent"
+    command = sys.executable, ROOT / "examples/train.py", timed, tmp_path / "agent"
     done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=600)
     assert "Win rate against random" in done.stdout
     assert jaxlocm.load_agent(tmp_path / "agent").config.minutes == 0.01

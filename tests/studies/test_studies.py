@@ -145,7 +145,7 @@ def test_the_presets_tables_load():
 
 @pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("docs/results/*")))
 def test_the_published_reports_follow_from_their_presets_and_summaries(name, tmp_path):
-    runpy.run_path(str(ROOT / "scripts/rebuild_reports.py"))["rebuild"](name, tmp_path)
+    runpy.run_path(str(ROOT / "scripts/docs/rebuild_reports.py"))["rebuild"](name, tmp_path)
     published = ROOT / "docs/results" / name / "report.md"
     assert (tmp_path / "report.md").read_text() == published.read_text()
 

@@ -115,7 +115,7 @@ def test_a_command_for_one_game_never_loads_the_cuda_plugin(tmp_path, command):
 
 
 def test_kernels_are_counted_through_loops_and_branches(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.syspath_prepend(ROOT / "scripts/speed")
     from cuda_compiler import Program
 
     trips = json.dumps({"known_trip_count": {"n": "5"}}, separators=(",", ":"))

@@ -1,6 +1,6 @@
 """How many wins on the turn the lethal finder and a player take, against an exhaustive search.
 
-    python scripts/lethals.py RECORDS GAMES PLAYER
+    python scripts/agents/lethals.py RECORDS GAMES PLAYER
 
 It looks at the start of every turn in the file's first GAMES games. The exhaustive search shares
 nothing with the finder but the engine.

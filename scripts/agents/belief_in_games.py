@@ -1,6 +1,6 @@
 """What the belief is worth: `AGENT+reply` plays the same search with the crude belief.
 
-    python scripts/belief_in_games.py AGENT GAMES
+    python scripts/agents/belief_in_games.py AGENT GAMES
 
 Both build the agent's own deck, so the crude belief has the right cards. It does not know which of
 them have been played, or which are likely to be held.

@@ -1,6 +1,6 @@
 """Draws docs/figures/board.svg: a position from a game between greedy players, with labels.
 
-python scripts/draw_board.py
+python scripts/docs/draw_board.py
 """
 
 from pathlib import Path
@@ -10,7 +10,7 @@ import jax
 import jaxlocm
 from jaxlocm.view.svg import HEIGHT, WIDTH
 
-PICTURE = Path(__file__).parents[1] / "docs/figures/board.svg"
+PICTURE = Path(__file__).parents[2] / "docs/figures/board.svg"
 SEED, TURN, MARGIN = 4, 8, 190
 # The words, and the point of the board that they are about.
 LEFT = {

@@ -1,6 +1,6 @@
 """Time and memory for each environment, as their number grows.
 
-    python scripts/bench_scaling.py [PRESET_OR_FILE]
+    python scripts/speed/bench_scaling.py [PRESET_OR_FILE]
 
 Memory is the compiler's own count, over all devices.
 """

@@ -1,6 +1,6 @@
 """Where an update's time goes on one CPU core, and how much of the machine's arithmetic it uses.
 
-    taskset -c 0 python scripts/profile_update.py [PRESET_OR_FILE [KERNELS_TO_LIST]]
+    taskset -c 0 python scripts/speed/profile_update.py [PRESET_OR_FILE [KERNELS_TO_LIST]]
 
 Each kernel's time, from JAX's profiler, is charged to the learner's innermost named scope.
 """

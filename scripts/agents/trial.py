@@ -1,6 +1,6 @@
 """Trains once for each set of changes, and plays the last weights against the first champion.
 
-    taskset -c 0 python scripts/trial.py PRESET_OR_FILE width=48,minutes=3 games=100000 ...
+    taskset -c 0 python scripts/agents/trial.py PRESET_OR_FILE width=48,minutes=3 games=100000 ...
 
 Decks that are not learned are given to the champion too.
 Minutes are of processor time, and go to training alone. This makes the tables of docs/scale.md.

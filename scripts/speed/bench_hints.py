@@ -1,6 +1,6 @@
 """What each CPU hint gains: the speed of training with all of them, over the speed without it.
 
-    python scripts/bench_hints.py [PRESET_OR_FILE [HINT ...]]
+    python scripts/speed/bench_hints.py [PRESET_OR_FILE [HINT ...]]
 
 The programs take turns, so that a change in the machine's speed affects them all alike.
 """

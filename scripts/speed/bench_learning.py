@@ -1,6 +1,6 @@
 """Seconds of training until the agent passes the 1.5 paper's best result against greedy.
 
-    python scripts/bench_learning.py [PRESET_OR_FILE]
+    python scripts/speed/bench_learning.py [PRESET_OR_FILE]
 
 It trains the preset with inspirai decks for both, for three seeds. The clock leaves out
 compiling and evaluating. A run has passed when the lower end of its 95% interval has, and the

@@ -1,6 +1,6 @@
 """Times the work of `jaxlocm bench` and the same work in gym-locm, and prints the ratios.
 
-    python scripts/compare_gym_locm.py GYM_PYTHON
+    python scripts/speed/compare_gym_locm.py GYM_PYTHON
 
 GYM_PYTHON is the interpreter of an environment with gym-locm (see docs/performance.md). It runs
 this file again, as the half that plays gym-locm. The two take turns, a second each, so that a

@@ -1,6 +1,6 @@
 """Writes docs/api.md from the signatures, docstrings and field comments of the public names.
 
-python scripts/write_api.py
+python scripts/docs/write_api.py
 """
 
 import ast
@@ -14,10 +14,10 @@ from typing import Any
 
 import jaxlocm
 
-PAGE = Path(__file__).parents[1] / "docs/api.md"
+PAGE = Path(__file__).parents[2] / "docs/api.md"
 INTRODUCTION = """# The public interface
 
-This page lists every name in `jaxlocm.__all__`, and the adapters. `python scripts/write_api.py`
+This page lists every name in `jaxlocm.__all__`, and the adapters. `scripts/docs/write_api.py`
 makes it from the docstrings. In a type, `Float[Array, '145']` is 145 floats, `''` is the shape of
 one number, and `*batch` is any leading axes. [The environment](environment.md) has the action
 numbers and the fields of a position.

@@ -1,6 +1,6 @@
 """Makes the reports and pictures in docs/results again, from the summaries in results/.
 
-python scripts/rebuild_reports.py [NAME ...]
+python scripts/docs/rebuild_reports.py [NAME ...]
 """
 
 import json
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jaxlocm
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def rebuild(name: str, out: Path) -> None:

@@ -1,7 +1,7 @@
 """Plans each action with mctx's tree search, and plays the result against random moves.
 
     pip install mctx
-    python scripts/search_with_mctx.py
+    python examples/search_with_mctx.py
 
 The tree grows in a game from `env.sample_state`, whose hidden cards are drawn anew for each search.
 It can therefore go on through the opponent's turn without seeing the true ones.

@@ -1,6 +1,6 @@
 """How well an agent's belief, and the crude one, guess the hand of each opponent.
 
-    python scripts/score_beliefs.py AGENT OPPONENT...
+    python scripts/agents/score_beliefs.py AGENT OPPONENT...
 
 The two play with their own decks, and each of the agent's turns is scored as it starts. The
 likelihood is the chance that a card drawn from a sampled hand is a given card of the true hand, as

@@ -1,6 +1,6 @@
 """Puts a run's last weights in `agents/NAME`, where they load by that name.
 
-    python scripts/ship_agent.py RUN NAME
+    python scripts/agents/ship_agent.py RUN NAME
 
 The optimiser and the games in play are left out, so the copy can be fine-tuned but not resumed.
 """

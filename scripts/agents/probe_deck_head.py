@@ -1,6 +1,6 @@
 """Whether an agent's picks depend on those before them, and what that is worth.
 
-    python scripts/probe_deck_head.py AGENT
+    python scripts/agents/probe_deck_head.py AGENT
 
 It looks at the chances of the 16th pick: after a forced first half, and after the agent's own with
 the costs changed. Then it plays the agent against itself with a deck head that is shown an average

@@ -1,6 +1,6 @@
 """Seconds from starting `jaxlocm train` to the line that it prints after its first update.
 
-    python scripts/bench_startup.py [PRESET_OR_FILE]
+    python scripts/speed/bench_startup.py [PRESET_OR_FILE]
 
 Each of three rounds starts it with an empty cache, and then with the cache that this left.
 """

@@ -1,6 +1,6 @@
 """What each setting of `+reply` gains in a turn, over the end that `+search` would play.
 
-    python scripts/tune_reply.py AGENT GAMES OPPONENT...
+    python scripts/agents/tune_reply.py AGENT GAMES OPPONENT...
 
 A match needs thousands of games to tell two settings apart. Here all settings choose from the same
 ends of the same turns. An end's worth is found apart from them, by playing on from it for several

@@ -1,6 +1,6 @@
 """How much of the referee's time limits a prepared bot uses.
 
-    python scripts/bench_bot.py PLAYER VERSION
+    python scripts/speed/bench_bot.py PLAYER VERSION
 
 It records 30 games of the player against itself, without its search, and then sends one seat's
 inputs of each to a new bot process. The first answer's time runs from before the process starts.

@@ -1,6 +1,6 @@
 """The active-genes paper's round robin of draft methods, with the shipped agent's drafts added.
 
-    python scripts/draft_round_robin.py PLAYER
+    python scripts/design/draft_round_robin.py PLAYER
 
 PLAYER, such as random or greedy, plays every battle. Each method gets 1,000,000 games, and its best
 five individuals take the fresh drafts in turn. If it is stopped, the same command goes on.

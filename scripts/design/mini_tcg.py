@@ -1,6 +1,6 @@
 """The first two experiments of Nishimura, Mori and Okada, in their small game.
 
-    python scripts/mini_tcg.py
+    python scripts/design/mini_tcg.py
 
 It trains three DQNs, measures them and the scripted players, and ranks the paper's cards.
 """

@@ -1,6 +1,6 @@
 """A training loop to copy and change. It has no run folder, validation or checkpoints.
 
-python scripts/train.py [PRESET_OR_FILE [FOLDER_TO_SAVE_IN]]
+python examples/train.py [PRESET_OR_FILE [FOLDER_TO_SAVE_IN]]
 """
 
 import sys
