@@ -18,7 +18,7 @@ from pathlib import Path
 import psutil
 
 import jaxlocm
-from jaxlocm.config.manifest import read_manifest
+from jaxlocm.config.stored import config_of
 from jaxlocm.files.cards import read_deck
 from jaxlocm.files.draft_values import read_draft_values
 from jaxlocm.files.generator_weights import read_weights
@@ -59,7 +59,7 @@ def samples():
             lambda path: read_draft_values(path, LOCM_12),
             json.dumps({"format": 1, "values": [0.5] * 160}).encode(),
         ),
-        "manifest": (lambda path: read_manifest(path.parent), manifest.read_bytes()),
+        "manifest": (lambda path: config_of(path.parent), manifest.read_bytes()),
     }
 
 

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 
 import jaxlocm
 from jaxlocm.arrays.chance import fold_in, sample
+from jaxlocm.checkpoints.locations import find_checkpoint
 from jaxlocm.files.cards import stat_ranges
 from jaxlocm.game.cards import as_cards
 from jaxlocm.game.rules import LOCM_15, GivenCard, Kind
-from jaxlocm.players.locations import find_checkpoint
 
 
 @pytest.mark.slow

@@ -13,12 +13,20 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, Shaped
 
-from jaxlocm.agent import checkpoint
 from jaxlocm.agent.factories import make_network, network_for, q_function_of
 from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import select
-from jaxlocm.config.manifest import Progress, read_manifest
+from jaxlocm.checkpoints import checkpoint
+from jaxlocm.checkpoints.manifest import Progress, read_manifest
+from jaxlocm.config.names import (
+    MOST_WORLDS,
+    REPLY_WORLDS,
+    SEARCH_WIDTH,
+    WIDEST_SEARCH,
+    trained_agent,
+)
 from jaxlocm.config.schema import Config
+from jaxlocm.config.stored import config_of
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.clues import ObservationWithClues
 from jaxlocm.env.observation import Observation, over_batch, require_one_observation
@@ -31,8 +39,6 @@ from jaxlocm.nets.masking import masked
 from jaxlocm.nets.network import Network, Output, Params
 from jaxlocm.players.belief import sample_enemy_deck
 from jaxlocm.players.history import remembering
-from jaxlocm.players.locations import trained_agent
-from jaxlocm.players.names import MOST_WORLDS, REPLY_WORLDS, SEARCH_WIDTH, WIDEST_SEARCH
 from jaxlocm.players.neural import (
     neural_builder,
     neural_critic,
@@ -182,15 +188,15 @@ def load_agent(name: str | Path, *, network: nn.Module | None = None) -> Agent:
             network that is missing or does not fit the weights.
     """
     path = trained_agent(name)
-    manifest = read_manifest(path)
+    manifest, config = read_manifest(path), config_of(path)
     if manifest.network is not None and network is None:
         raise JaxlocmError(
             f"{name} has a network of its own, {manifest.network}: open it in Python with "
             "load_agent(path, network=...). Commands can open only a registered encoder"
         )
-    built = network_for(manifest.config, network)
+    built = network_for(config, network)
     params = checkpoint.restore(path, {"params": _shapes(built)}, of_user=network is not None)
-    return Agent(manifest.config, built, params["params"])
+    return Agent(config, built, params["params"])
 
 
 _sample_enemy_deck = jax.jit(sample_enemy_deck)

@@ -6,11 +6,13 @@ import jax
 import numpy as np
 
 from jaxlocm.agent.agent import load_agent
-from jaxlocm.config.manifest import config_for_rules, read_manifest
+from jaxlocm.checkpoints.locations import AGENTS
+from jaxlocm.checkpoints.manifest import read_manifest
+from jaxlocm.config.names import checkpoint_named, trained_agent, without_search
 from jaxlocm.config.schema import INHERITED, Config
+from jaxlocm.config.stored import config_for_rules, config_of
 from jaxlocm.game.rules import rules_named
 from jaxlocm.nets.network import Network, Params
-from jaxlocm.players.locations import AGENTS, checkpoint_named, trained_agent, without_search
 from jaxlocm.players.player import Player
 from jaxlocm.players.resources import scripted_player
 from jaxlocm.system.errors import JaxlocmError, located
@@ -47,7 +49,7 @@ def fixed_opponent_of(config: Config) -> Player | None:
     if (name := config.fixed_opponent) is None:
         return None
     with located("fixed_opponent"):
-        if (checkpoint := checkpoint_named(name)) and read_manifest(checkpoint).config.memory_turns:
+        if (checkpoint := checkpoint_named(name)) and config_of(checkpoint).memory_turns:
             raise JaxlocmError(f"{name} remembers earlier turns, which training cannot keep")
         return player_named(name, config.rules)
 

@@ -14,12 +14,12 @@ from jaxtyping import PRNGKeyArray
 
 from jaxlocm.arena.process import BotProcess, Fault
 from jaxlocm.arrays.chance import fold_in
+from jaxlocm.config.names import OUTSIDE_2022
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.observation import observe_battle
 from jaxlocm.env.state import State
 from jaxlocm.game.decks import Picks, Pool
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
-from jaxlocm.players.names import OUTSIDE_2022
 from jaxlocm.players.player import Memory, Player, shown_to
 from jaxlocm.protocol import answers
 from jaxlocm.protocol.answers import PASS_COMMAND, Command

@@ -7,8 +7,9 @@ from typing import Literal, get_args
 import jax
 from jax.stages import Compiled
 
+from jaxlocm.checkpoints.locations import manifest_text
+from jaxlocm.config.names import checkpoint_named, without_search
 from jaxlocm.game.rules import Rules, is_values_file
-from jaxlocm.players.locations import checkpoint_named, manifest_text, without_search
 from jaxlocm.system import programs
 from jaxlocm.system.files import read_text
 from jaxlocm.system.spelling import as_path

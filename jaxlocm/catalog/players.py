@@ -10,7 +10,8 @@ from jaxlocm.arena.match import match_key, play_match
 from jaxlocm.arena.referee import Contestant
 from jaxlocm.arena.seats import OutsideBot
 from jaxlocm.arena.statistics import WinRate
-from jaxlocm.config.manifest import read_manifest
+from jaxlocm.config.names import OUTSIDE, checkpoint_named, without_search
+from jaxlocm.config.stored import config_of
 from jaxlocm.env.builders import builder_named, default_builder_name
 from jaxlocm.files.custom_rules import customised
 from jaxlocm.game.rules import (
@@ -24,8 +25,6 @@ from jaxlocm.game.rules import (
     version_named,
 )
 from jaxlocm.mini.players import mini_player
-from jaxlocm.players.locations import checkpoint_named, without_search
-from jaxlocm.players.names import OUTSIDE
 from jaxlocm.players.player import MadeFor, Player
 from jaxlocm.players.resources import scripted_player
 from jaxlocm.system.errors import JaxlocmError
@@ -66,7 +65,7 @@ def _made_for(player: str | Player) -> MadeFor | None:
         return MadeFor.of(player)
     if player.startswith(OUTSIDE) or (checkpoint := checkpoint_named(player)) is None:
         return None
-    return MadeFor(read_manifest(checkpoint).config.rules, plays_others=False)
+    return MadeFor(config_of(checkpoint).rules, plays_others=False)
 
 
 def as_contestant(player: Any, what: str) -> str | Player:
@@ -95,7 +94,7 @@ def enter(
 
 def own_decks(name: str, rules: Rules) -> str:
     """In words, what one of our players builds when it is left to itself."""
-    config = read_manifest(checkpoint).config if (checkpoint := checkpoint_named(name)) else None
+    config = config_of(checkpoint) if (checkpoint := checkpoint_named(name)) else None
     if config is None or not is_builder_name(config.decks):
         return default_builder_name(rules)
     return "its own" if config.learns_decks else config.decks

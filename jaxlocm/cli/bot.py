@@ -5,9 +5,8 @@ import sys
 from typing import TYPE_CHECKING
 
 from jaxlocm.cli.options import PLAYER_HELP, add_player_options
+from jaxlocm.config.names import DECK_BUILDERS, checkpoint_named
 from jaxlocm.game.rules import VERSIONS, is_values_file
-from jaxlocm.players.locations import checkpoint_named
-from jaxlocm.players.names import DECK_BUILDERS
 from jaxlocm.system.backend import start_in_a_hurry
 from jaxlocm.system.errors import JaxlocmError, unknown_name
 from jaxlocm.system.spelling import as_known

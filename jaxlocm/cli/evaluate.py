@@ -6,7 +6,7 @@ import json
 
 from jaxlocm.cli.options import PLAYER_HELP, add_match_options, choose_device_for
 from jaxlocm.cli.progress import progress
-from jaxlocm.players.names import OUTSIDE
+from jaxlocm.config.names import OUTSIDE
 from jaxlocm.system.files import replacing
 from jaxlocm.system.spelling import as_path
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TypeVar
 
+from jaxlocm.checkpoints.locations import shipped_agents
+from jaxlocm.config.names import OUTSIDE, SCRIPTED_PLAYERS
 from jaxlocm.game.rules import VERSIONS, version_named
-from jaxlocm.players.locations import shipped_agents
-from jaxlocm.players.names import OUTSIDE, SCRIPTED_PLAYERS
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.spelling import as_path
 

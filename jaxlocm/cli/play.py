@@ -5,8 +5,8 @@ import secrets
 import threading
 import webbrowser
 
+from jaxlocm.checkpoints.locations import newest_champion
 from jaxlocm.cli.options import PLAYER_HELP, add_rules, between
-from jaxlocm.players.locations import newest_champion
 from jaxlocm.system.backend import stay_on_the_cpu
 
 

@@ -12,7 +12,7 @@ from jaxlocm.cli.options import (
     between,
     unused_path,
 )
-from jaxlocm.players.names import OUTSIDE
+from jaxlocm.config.names import OUTSIDE
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import require_writable, write_text
@@ -48,7 +48,7 @@ def run(options: argparse.Namespace) -> None:
     require_writable(out, keeping=[options.a, *filter(None, [options.decks])])
 
     stay_on_the_cpu()
-    from jaxlocm.players.locations import trained_agent, without_search
+    from jaxlocm.config.names import trained_agent, without_search
     from jaxlocm.system.devices import configure_jax
     from jaxlocm.view.scene import SEATS
     from jaxlocm.web.opinions import analyst_named

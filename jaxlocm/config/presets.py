@@ -11,9 +11,9 @@ import tomli_w
 from pydantic import ValidationError
 
 from jaxlocm.config.formats import ADDED_IN_FORMAT_2, CONFIG_FORMAT, FORMAT_1_DEFAULTS
-from jaxlocm.config.manifest import read_manifest
+from jaxlocm.config.names import trained_agent
 from jaxlocm.config.schema import INHERITED, MOST_GAMES, Config
-from jaxlocm.players.locations import trained_agent
+from jaxlocm.config.stored import config_of
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, require_format, unknown_name
 from jaxlocm.system.files import read_text, real_path
 from jaxlocm.system.package import shipped
@@ -161,12 +161,11 @@ def _inherited(settings: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(settings.get("init"), str | os.PathLike) or set(INHERITED) <= {
         *settings,
         *ADDED_IN_FORMAT_2,
+        "options",
     }:
         return {}
     with located("init"):
-        return read_manifest(trained_agent(settings["init"])).config.model_dump(
-            include=set(INHERITED)
-        )
+        return config_of(trained_agent(settings["init"])).model_dump(include=set(INHERITED))
 
 
 def first_difference(a: Config, b: Config, ignored: Container[str] = ()) -> str | None:

@@ -9,15 +9,18 @@ from typing import Annotated, Any, Literal, Self, cast, get_args
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
+from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS
+from jaxlocm.config.options import Options
 from jaxlocm.game.rules import is_builder_name, version_named
-from jaxlocm.players.names import DECK_BUILDERS, SCRIPTED_PLAYERS
 from jaxlocm.system.errors import unknown_name
 from jaxlocm.system.spelling import as_known, as_text
 
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
 MLPS = "mlp", "mlp-shuffled", "mlp-slots"
 MAY_BE_PATHS = "decks", "cards", "generator", "init", "fixed_opponent", "opponent"
+Q_LEARNING = "dqn", "turn-dqn"
 NAMES = {
+    "algorithm": ("ppo", *Q_LEARNING),
     "decks": ("learned", *(name for names in DECK_BUILDERS.values() for name in names)),
     "encoder": ("deep-sets", "set-transformer", *MLPS),
     **dict.fromkeys(("opponent", "fixed_opponent"), SCRIPTED_PLAYERS),
@@ -64,8 +67,10 @@ class Config(BaseModel):
     """a file of cards to build decks from, in place of the official ones"""
     generator: Annotated[str | None, PROGRAM] = None
     """a file of other weights for the card generator of 1.5"""
-    algorithm: Annotated[Literal["ppo", "dqn", "turn-dqn"], NETWORK] = "ppo"
-    """ppo, or Double DQN: on actions (dqn), or on the ends of a turn (turn-dqn)"""
+    algorithm: Annotated[str, NETWORK] = Field("ppo", min_length=1)
+    """ppo; Double DQN on actions (dqn) or on the ends of a turn (turn-dqn); or your own"""
+    options: Annotated[Options, NETWORK] = Options()
+    """settings of your own, for your encoder or algorithm to read as `config.options["name"]`"""
     init: Annotated[str | None, RUN] = None
     """an agent to fine-tune; its rules, decks and network are then the defaults"""
     seed: Annotated[int, RUN] = Field(0, ge=0, lt=2**32)
@@ -232,9 +237,9 @@ class Config(BaseModel):
 
     @model_validator(mode="after")
     def _suits_the_algorithm(self) -> Self:
-        if self.algorithm == "ppo":
-            if self.memory_turns:
-                raise ValueError("memory_turns needs the algorithm dqn or turn-dqn")
+        if self.algorithm == "ppo" and self.memory_turns:
+            raise ValueError("memory_turns needs the algorithm dqn or turn-dqn")
+        if not self.is_q_learning:
             return self
         if self.learns_decks:
             builders = " or ".join(DECK_BUILDERS[self.rules])
@@ -243,6 +248,10 @@ class Config(BaseModel):
             if getattr(self, name) != Config.model_fields[name].default:
                 raise ValueError(f"{name} needs the algorithm ppo")
         return self
+
+    @property
+    def is_q_learning(self) -> bool:
+        return self.algorithm in Q_LEARNING
 
     @property
     def reads_cards(self) -> bool:

@@ -6,12 +6,12 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxlocm.config.names import Search
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import NUM_ACTIONS, by_number
 from jaxlocm.game.preview import Change, Material, preview
 from jaxlocm.game.rules import ENEMY, OWN, Rules
 from jaxlocm.game.state import Position
-from jaxlocm.players.locations import Search
 from jaxlocm.players.player import Player, Policy
 from jaxlocm.players.scripted import SCRIPTED
 from jaxlocm.players.search import Advice, searching_player

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxlocm.checkpoints.locations import checkpoint_dir, newest_in
 from jaxlocm.config.presets import as_toml, load_config
 from jaxlocm.config.schema import Config
-from jaxlocm.players.locations import checkpoint_dir, newest_in
 from jaxlocm.system.errors import JaxlocmError, require_format, unknown_name
 from jaxlocm.system.files import locked, read_lines, read_text, write_text
 from jaxlocm.system.machine import versions

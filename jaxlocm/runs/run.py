@@ -11,17 +11,18 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxlocm.agent import checkpoint
 from jaxlocm.agent.agent import load_agent
 from jaxlocm.agent.named import champion_of, opponent_of
 from jaxlocm.arena.statistics import WinRate
-from jaxlocm.config.manifest import Progress, read_manifest
+from jaxlocm.checkpoints import checkpoint
+from jaxlocm.checkpoints.checkpoint import add_checkpoint
+from jaxlocm.checkpoints.locations import find_checkpoint, newest_in
+from jaxlocm.checkpoints.manifest import Progress, read_manifest
 from jaxlocm.config.presets import MAY_CHANGE_ON_RESUMING, continuing, first_difference
 from jaxlocm.config.schema import Config
+from jaxlocm.config.stored import config_of
 from jaxlocm.learn.learner import LearnerState
 from jaxlocm.learn.losses import Metrics
-from jaxlocm.players.locations import find_checkpoint, newest_in
-from jaxlocm.runs.checkpoints import add_checkpoint
 from jaxlocm.runs.cluster import agreed, gathered, wait_for_all
 from jaxlocm.runs.evaluation import TEST, VALIDATION, measure
 from jaxlocm.runs.folder import Row, RunFolder
@@ -134,12 +135,12 @@ class _Run:
         stores_program: bool,
     ) -> None:
         saved = folder.checkpoint_to_resume() if resume else None
-        config = continuing(read_manifest(saved).config, config) if saved else config
+        config = continuing(config_of(saved), config) if saved else config
         self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
         self.opponent = opponent_of(config)  # a wrong name is refused now, and not much later
         self.progress = read_manifest(saved).progress if saved else Progress()
         if saved:
-            _require_same_run(read_manifest(saved).config, config)
+            _require_same_run(config_of(saved), config)
         # A resumed run has its weights, and must go on even if the agent it started from is gone.
         to_train = config.model_copy(update={"init": None}) if saved else config
         self.trainer = Trainer(to_train, stores_program=stores_program)

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxlocm.agent.agent import load_agent
 from jaxlocm.agent.named import champion_of, opponent_of
+from jaxlocm.checkpoints.locations import find_checkpoint
 from jaxlocm.config.presets import as_format_1, continuing, first_difference, with_overrides
 from jaxlocm.config.schema import Config
 from jaxlocm.learn.factory import make_learner
-from jaxlocm.players.locations import find_checkpoint
 from jaxlocm.runs.evaluation import TEST, measure
 from jaxlocm.runs.folder import OnRunMetrics, RunFolder
 from jaxlocm.runs.run import run_seeds

@@ -11,12 +11,12 @@ from typing import Any
 import jax
 from pydantic import BaseModel
 
+from jaxlocm.checkpoints.locations import find_checkpoint
+from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.config.formats import StoredConfig
-from jaxlocm.config.manifest import read_manifest
 from jaxlocm.config.presets import as_toml, continuing, first_difference, with_overrides
 from jaxlocm.config.schema import Config
 from jaxlocm.learn.factory import make_learner
-from jaxlocm.players.locations import find_checkpoint
 from jaxlocm.runs.folder import OnRunMetrics, RunFolder
 from jaxlocm.runs.run import Diverged, run_training
 from jaxlocm.runs.trainer import DEVICE_AXIS

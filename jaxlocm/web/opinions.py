@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxlocm.agent.agent import Agent, load_agent
-from jaxlocm.config.manifest import config_for_rules
+from jaxlocm.config.names import checkpoint_named
+from jaxlocm.config.stored import config_for_rules
 from jaxlocm.env.observation import Observation
 from jaxlocm.nets.network import Output
 from jaxlocm.players.history import History
-from jaxlocm.players.locations import checkpoint_named
 
 MOVES_SHOWN = 3
 

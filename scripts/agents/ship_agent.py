@@ -9,17 +9,18 @@ import sys
 from pathlib import Path
 
 from jaxlocm import JaxlocmError, load_agent
-from jaxlocm.agent import checkpoint
-from jaxlocm.config.manifest import read_manifest
+from jaxlocm.checkpoints import checkpoint
+from jaxlocm.checkpoints.locations import AGENTS, checkpoint_dir, find_checkpoint
+from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.config.presets import as_toml
-from jaxlocm.players.locations import AGENTS, checkpoint_dir, find_checkpoint
+from jaxlocm.config.stored import config_of
 
 
 def ship(run: str, name: str) -> Path:
     last, target = find_checkpoint(checkpoint_dir(Path(run), "latest")), AGENTS / name
-    manifest = read_manifest(last)
-    checkpoint.save(target, manifest.config, manifest.progress, {"params": load_agent(last).params})
-    (target / "config.toml").write_text(as_toml(manifest.config))
+    manifest, config = read_manifest(last), config_of(last)
+    checkpoint.save(target, config, manifest.progress, {"params": load_agent(last).params})
+    (target / "config.toml").write_text(as_toml(config))
     return target
 
 

@@ -19,13 +19,13 @@ from jax import Array
 from turn_starts import Turns, turn_starts
 
 import jaxlocm
+from jaxlocm.config.names import REPLY_WORLDS, SEARCH_WIDTH
 from jaxlocm.env.clues import without_clues
 from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.game.state import Battle
 from jaxlocm.players import reply
 from jaxlocm.players.lethal import find_lethal
-from jaxlocm.players.names import REPLY_WORLDS, SEARCH_WIDTH
 from jaxlocm.players.neural import neural_critic, neural_guide, neural_taste
 from jaxlocm.players.search import best_turns
 

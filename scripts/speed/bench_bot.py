@@ -17,7 +17,7 @@ from pathlib import Path
 
 import jaxlocm
 from jaxlocm.arena.process import BotProcess
-from jaxlocm.players.locations import without_search
+from jaxlocm.config.names import without_search
 from jaxlocm.protocol.records import Record, deck_turns, definition_of
 
 JAXLOCM = [sys.executable, "-m", "jaxlocm"]

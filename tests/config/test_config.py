@@ -37,7 +37,7 @@ def test_a_file_of_format_1_means_what_it_meant(tmp_path, text):
     meant = json.loads((FIXTURES / "default-config-format-1.json").read_text())
     unchanged = {"optimizer": "adam", "action_head": "totals", "sample_share": 1, "champion": False}
     unchanged |= {"product_features": False, "games_per_deck": 1, "deck_head": "policy"}
-    unchanged |= {"allow_cpu": True}
+    unchanged |= {"allow_cpu": True, "options": {}}
     assert jaxlocm.load_config(tmp_path / "old.toml").model_dump() == meant | unchanged
     changed = with_overrides(jaxlocm.load_config(tmp_path / "old.toml", seed=5), {"clip": 0.1})
     assert changed.model_dump() == meant | unchanged | {"seed": 5, "clip": 0.1}

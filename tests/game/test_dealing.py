@@ -8,11 +8,11 @@ import pytest
 from helpers import json_lines
 from scipy import stats
 
+from jaxlocm.config.names import DECK_BUILDERS
 from jaxlocm.env.builders import BUILDERS
 from jaxlocm.game.draft import fixed_cards, generate_offers
 from jaxlocm.game.generator import generate_pool
 from jaxlocm.game.rules import LOCM_15, Kind, keyword_bits
-from jaxlocm.players.names import DECK_BUILDERS
 from jaxlocm.protocol.messages import parse_card
 from jaxlocm.protocol.translate import cards_of, columns
 

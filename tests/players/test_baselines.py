@@ -8,9 +8,9 @@ from helpers import json_lines, midgame_states, row, stacked
 from jaxlocm.bot.programs import turn_program
 from jaxlocm.bot.request import battle_request
 from jaxlocm.bot.tracker import Tracker
+from jaxlocm.config.names import SCRIPTED_PLAYERS
 from jaxlocm.env.builders import inspirai_deck
 from jaxlocm.game.rules import Keyword, Kind, rules_named
-from jaxlocm.players.names import SCRIPTED_PLAYERS
 from jaxlocm.players.player import Player
 from jaxlocm.players.scripted import SCRIPTED
 from jaxlocm.protocol.answers import VERBS, Command

@@ -13,13 +13,14 @@ from helpers import ROOT, SAVED_RUN, midgame_states, row
 from positions import BLUE, GREEN, RED, Game, card
 
 import jaxlocm
+from jaxlocm.checkpoints.locations import AGENTS, shipped_agents
+from jaxlocm.config.names import without_search
 from jaxlocm.game.actions import PASS, legal_action_mask
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import LOCM_15, Area
 from jaxlocm.players import search
 from jaxlocm.players.lethal import find_lethal
 from jaxlocm.players.lines import fingerprint
-from jaxlocm.players.locations import AGENTS, shipped_agents, without_search
 from jaxlocm.players.resources import resources
 
 finder = jax.jit(functools.partial(find_lethal, LOCM_15))

@@ -9,9 +9,10 @@ import pytest
 from helpers import FIXTURES, SAVED_RUN, json_lines
 
 import jaxlocm
-from jaxlocm.agent.checkpoint import read_arrays, restore
-from jaxlocm.config.manifest import read_manifest
-from jaxlocm.players.locations import find_checkpoint
+from jaxlocm.checkpoints.checkpoint import read_arrays, restore
+from jaxlocm.checkpoints.locations import find_checkpoint
+from jaxlocm.checkpoints.manifest import read_manifest
+from jaxlocm.config.stored import config_of
 
 STOPPED = FIXTURES / "stopped-format-1"
 
@@ -26,7 +27,7 @@ def latest(run):
     ids=lambda run: run.name,
 )
 def test_every_stored_array_has_its_place(run):
-    shapes = jaxlocm.Trainer(read_manifest(latest(run)).config).state_shapes
+    shapes = jaxlocm.Trainer(config_of(latest(run))).state_shapes
     restored = jax.tree.leaves(restore(latest(run), shapes))
     assert len(restored) == len(read_arrays(latest(run)))
 

@@ -16,11 +16,11 @@ import pytest
 from helpers import JAXLOCM, ROOT, SAVED_RUN, TINY, json_lines
 
 import jaxlocm
-from jaxlocm.agent import storage
-from jaxlocm.agent.checkpoint import read_arrays
 from jaxlocm.agent.named import champion_of
-from jaxlocm.config.manifest import read_manifest
-from jaxlocm.players.locations import newest_in
+from jaxlocm.checkpoints import storage
+from jaxlocm.checkpoints.checkpoint import read_arrays
+from jaxlocm.checkpoints.locations import newest_in
+from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.runs import run as run_module
 from jaxlocm.runs.folder import RunFolder
 from jaxlocm.runs.run import Stopped

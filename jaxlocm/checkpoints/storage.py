@@ -17,8 +17,8 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from jaxlocm.config.manifest import Manifest
-from jaxlocm.players.locations import MANIFEST
+from jaxlocm.checkpoints.locations import MANIFEST
+from jaxlocm.checkpoints.manifest import Manifest
 
 ARRAYS = "arrays"
 

@@ -3,45 +3,25 @@
 import os
 import re
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-from jaxlocm.players.names import (
-    MOST_WORLDS,
-    REPLY_WORLDS,
-    SCRIPTED_PLAYERS,
-    SEARCH_WIDTH,
-    WIDEST_SEARCH,
-)
+from jaxlocm.checkpoints.locations import AGENTS, find_checkpoint, shipped_agents
 from jaxlocm.system.errors import JaxlocmError, unknown_name
-from jaxlocm.system.package import shipped
 from jaxlocm.system.spelling import as_known, as_text
 
-AGENTS = shipped("agents")
-MANIFEST = "checkpoint.json"
+SCRIPTED_PLAYERS = ("random", "rule-based", "max-attack", "greedy")
+DECK_BUILDERS = {"1.5": ("inspirai", "random"), "1.2": ("random", "rule-based", "max-attack")}
+SEARCH_WIDTH, WIDEST_SEARCH = 32, 1024  # positions kept at each depth by `NAME+search:WIDTH`
+REPLY_WORLDS, MOST_WORLDS = 16, 1024  # in which `NAME+reply:WORLDS` plays the opponent's turn
+# These start the name of a program that speaks the referee's protocol: today's, or that of 2022.
+OUTSIDE_2022 = "cmd2022:"
+OUTSIDE = ("cmd:", OUTSIDE_2022)
 WITH_SEARCH = re.compile(r"(.*)\+(search|reply)(?::([^/]*))?", re.IGNORECASE)
 
 
 class Search(NamedTuple):
     width: int
     worlds: int | None = None  # in which the opponent's reply is played out
-
-
-def checkpoint_dir(run: Path, which: Literal["latest", "best"]) -> Path:
-    return run / "checkpoints" / which
-
-
-def newest_in(folder: Path) -> Path | None:
-    """A checkpoint's folder is named by its count of updates, and only once it is whole."""
-    finished = [path for path in folder.glob("*") if path.name.isdecimal() and path.is_dir()]
-    return max(finished, key=lambda path: int(path.name), default=None)
-
-
-def shipped_agents() -> list[str]:
-    return sorted(path.parent.name for path in AGENTS.glob(f"*/{MANIFEST}"))
-
-
-def newest_champion(version: str) -> str:
-    return max(name for name in shipped_agents() if name.startswith(f"champion-{version}"))
 
 
 def without_search(player: str | Path) -> tuple[str, Search | None]:
@@ -95,32 +75,3 @@ def trained_agent(player: str | Path) -> Path:
 
 def _exists(name: str) -> bool:
     return os.path.exists(name)  # noqa: PTH110 - `Path.exists` raises on a very long name
-
-
-def find_checkpoint(path: Path) -> Path:
-    """From a checkpoint, a `latest` or `best` folder, or a run folder, whose best it takes."""
-    if path.name == MANIFEST:
-        return path.parent
-    if (path / MANIFEST).exists() or (path / "arrays").is_dir():
-        return path
-    for folder in (
-        checkpoint_dir(path, "best"),
-        checkpoint_dir(path, "latest"),
-        path / "best",
-        path / "latest",
-        path,
-    ):
-        if found := newest_in(folder):
-            return found
-    raise JaxlocmError(f"there is no checkpoint in {path}")
-
-
-def manifest_text(checkpoint: Path) -> bytes:
-    try:
-        return (checkpoint / MANIFEST).read_bytes()
-    except OSError as error:
-        raise damaged(checkpoint, f"{MANIFEST}: {error.strerror}") from None
-
-
-def damaged(checkpoint: Path, reason: str) -> JaxlocmError:
-    return JaxlocmError(f"the checkpoint {checkpoint} is damaged ({reason})")

@@ -1,38 +1,31 @@
 """A checkpoint: named arrays and their manifest. Nothing in one is ever run as code."""
 
+import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import jax
 import numpy as np
+from pydantic import BaseModel
 
-from jaxlocm.arrays.ops import Tree
-from jaxlocm.config.manifest import Manifest, Progress, read_manifest
-from jaxlocm.config.schema import Config
-from jaxlocm.players.locations import damaged
+from jaxlocm.checkpoints.locations import damaged
+from jaxlocm.checkpoints.manifest import Manifest, Progress, read_manifest
+from jaxlocm.checkpoints.migrations import name_today
 from jaxlocm.system.errors import JaxlocmError
 
+Tree = TypeVar("Tree")
 Arrays = dict[str, np.ndarray]
-
-# How the names of format 1 begin, and how they begin today.
-RENAMED_SINCE_FORMAT_1 = {
-    "optimizer_state.1.": "optimizer_state.0.",
-    "builds.": "episodes.decks.",
-    "notes.roles": "episodes.roles",
-    "notes.pool.": "episodes.auxiliary.0.",
-}
 
 
 def save(
-    path: Path, config: Config, progress: Progress, state: Any, network: str | None = None
+    path: Path, config: BaseModel, progress: Progress, state: Any, network: str | None = None
 ) -> None:
     """The folder appears whole or not at all, and never takes the place of anything."""
-    from jaxlocm.agent import storage  # Orbax takes a second, which a first update need not wait
+    from jaxlocm.checkpoints import storage  # a first update need not wait a second for Orbax
 
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
         raise JaxlocmError(f"{path} already exists; remove it, or choose another path")
     arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(state).items()}
-    manifest = Manifest(config=config, progress=progress, network=network, files={})
+    manifest = Manifest(config=config.model_dump(), progress=progress, network=network, files={})
     try:
         storage.write(path, arrays, manifest)
     except Exception as error:  # Orbax and TensorStore report a full disk in many ways
@@ -42,8 +35,23 @@ def save(
         ) from None
 
 
+def add_checkpoint(folder: Path, config: BaseModel, progress: Progress, state: Any) -> None:
+    """To a run's `latest` or `best`. Only once it is on the disk are the ones before it removed."""
+    path = folder / str(progress.updates)
+    if path.exists():  # a resumed run has come back to where an earlier one saved
+        return
+    save(path, config, progress, state)
+    for older in set(folder.iterdir()) - {path}:
+        if older.name.partition(".")[0].isdecimal() or older.name == "unfinished":
+            # Renamed first, so that a kill leaves no half-deleted folder with a checkpoint's name.
+            discarded = older.rename(older.with_suffix(".old")) if older.name.isdecimal() else older
+            shutil.rmtree(discarded, ignore_errors=True)
+
+
 def restore(path: Path, like: Tree, of_user: bool = False) -> Tree:
     """The saved arrays on the host, in the structure of `like`, which may be a user's."""
+    import jax
+
     arrays, expected = read_arrays(path), _named_leaves(like)
     for name, leaf in expected.items():
         found = arrays.get(name)
@@ -55,7 +63,7 @@ def restore(path: Path, like: Tree, of_user: bool = False) -> Tree:
 
 
 def read_arrays(path: Path) -> Arrays:
-    from jaxlocm.agent import storage
+    from jaxlocm.checkpoints import storage
 
     # Orbax does not notice all damage, and what it does notice it reports with tracebacks.
     manifest, found = read_manifest(path), storage.checksums(path)
@@ -66,19 +74,12 @@ def read_arrays(path: Path) -> Arrays:
         arrays = storage.read(path)
     except Exception as error:  # as above
         raise damaged(path, _first_line(error)) from None
-    if manifest.format == 1:
-        return {_renamed(name): array for name, array in arrays.items()}
-    return arrays
-
-
-def _renamed(name: str) -> str:
-    for old, new in RENAMED_SINCE_FORMAT_1.items():
-        if name.startswith(old):
-            return new + name.removeprefix(old)
-    return name
+    return {name_today(name, manifest.format): array for name, array in arrays.items()}
 
 
 def _named_leaves(tree: Any) -> dict[str, Any]:
+    import jax
+
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 

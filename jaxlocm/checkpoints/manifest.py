@@ -1,14 +1,13 @@
-"""What a checkpoint says of itself. Loads without JAX."""
+"""What a checkpoint says of itself."""
 
 from pathlib import Path
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from jaxlocm.config.formats import StoredConfig
-from jaxlocm.config.schema import Config
-from jaxlocm.players.locations import MANIFEST, damaged, manifest_text
+from jaxlocm.checkpoints.locations import MANIFEST, damaged, manifest_text
 from jaxlocm.system.documents import parse_document
-from jaxlocm.system.errors import JaxlocmError, first_problem
+from jaxlocm.system.errors import first_problem
 
 CHECKPOINT_FORMAT = 2
 
@@ -32,7 +31,7 @@ class Progress(BaseModel):
 
 class Manifest(BaseModel):
     format: int = CHECKPOINT_FORMAT
-    config: StoredConfig
+    config: dict[str, Any]  # as it was stored; `config_of` makes a Config of it
     progress: Progress
     network: str | None = None  # the class of a user's own, which the config cannot rebuild
     files: dict[str, str]  # the SHA-256 of each
@@ -43,11 +42,3 @@ def read_manifest(checkpoint: Path) -> Manifest:
         return parse_document(checkpoint, manifest_text(checkpoint), Manifest)
     except ValidationError as error:
         raise damaged(checkpoint, f"{MANIFEST}: {first_problem(error)}") from None
-
-
-def config_for_rules(checkpoint: Path, name: str, version: str) -> Config:
-    """The config of the agent that the user called `name`, which must be for this version."""
-    config = read_manifest(checkpoint).config
-    if config.rules != version:
-        raise JaxlocmError(f"{name} was trained for LOCM {config.rules}, not {version}")
-    return config

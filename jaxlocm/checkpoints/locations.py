@@ -1,0 +1,57 @@
+"""Where checkpoints lie. Loads neither JAX nor pydantic, since a bot must start fast."""
+
+from pathlib import Path
+from typing import Literal
+
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.package import shipped
+
+AGENTS = shipped("agents")
+MANIFEST = "checkpoint.json"
+
+
+def checkpoint_dir(run: Path, which: Literal["latest", "best"]) -> Path:
+    return run / "checkpoints" / which
+
+
+def newest_in(folder: Path) -> Path | None:
+    """A checkpoint's folder is named by its count of updates, and only once it is whole."""
+    finished = [path for path in folder.glob("*") if path.name.isdecimal() and path.is_dir()]
+    return max(finished, key=lambda path: int(path.name), default=None)
+
+
+def shipped_agents() -> list[str]:
+    return sorted(path.parent.name for path in AGENTS.glob(f"*/{MANIFEST}"))
+
+
+def newest_champion(version: str) -> str:
+    return max(name for name in shipped_agents() if name.startswith(f"champion-{version}"))
+
+
+def find_checkpoint(path: Path) -> Path:
+    """From a checkpoint, a `latest` or `best` folder, or a run folder, whose best it takes."""
+    if path.name == MANIFEST:
+        return path.parent
+    if (path / MANIFEST).exists() or (path / "arrays").is_dir():
+        return path
+    for folder in (
+        checkpoint_dir(path, "best"),
+        checkpoint_dir(path, "latest"),
+        path / "best",
+        path / "latest",
+        path,
+    ):
+        if found := newest_in(folder):
+            return found
+    raise JaxlocmError(f"there is no checkpoint in {path}")
+
+
+def manifest_text(checkpoint: Path) -> bytes:
+    try:
+        return (checkpoint / MANIFEST).read_bytes()
+    except OSError as error:
+        raise damaged(checkpoint, f"{MANIFEST}: {error.strerror}") from None
+
+
+def damaged(checkpoint: Path, reason: str) -> JaxlocmError:
+    return JaxlocmError(f"the checkpoint {checkpoint} is damaged ({reason})")
