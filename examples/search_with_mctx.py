@@ -44,14 +44,16 @@ def expand(state: jaxlocm.State, action: Array) -> tuple[mctx.RecurrentFnOutput,
 
 @jax.jit
 def step(key: Array, state: jaxlocm.State, searching_seat: Array) -> jaxlocm.State:
-    world_key, search_key, random_key = jax.random.split(key, 3)
+    state_key, search_key, random_key = jax.random.split(key, 3)
     seen = jax.vmap(env.observe)(state)
-    world = jax.vmap(env.sample_state)(jax.random.split(world_key, GAMES), seen)
-    priors = jax.vmap(logits)(world)
+    determinization = jax.vmap(env.sample_state)(jax.random.split(state_key, GAMES), seen)
+    priors = jax.vmap(logits)(determinization)
     searched = mctx.gumbel_muzero_policy(
         params=None,
         rng_key=search_key,
-        root=mctx.RootFnOutput(prior_logits=priors, value=jax.vmap(lead)(world), embedding=world),
+        root=mctx.RootFnOutput(
+            prior_logits=priors, value=jax.vmap(lead)(determinization), embedding=determinization
+        ),
         recurrent_fn=lambda params, key, action, state: jax.vmap(expand)(state, action),
         num_simulations=SIMULATIONS,
         invalid_actions=~state.legal_action_mask,

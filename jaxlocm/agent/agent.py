@@ -19,8 +19,8 @@ from jaxlocm.arrays.ops import select
 from jaxlocm.checkpoints import checkpoint
 from jaxlocm.checkpoints.manifest import Progress, read_manifest
 from jaxlocm.config.names import (
-    MOST_WORLDS,
-    REPLY_WORLDS,
+    MOST_DETERMINIZATIONS,
+    REPLY_DETERMINIZATIONS,
     SEARCH_WIDTH,
     WIDEST_SEARCH,
     trained_agent,
@@ -28,7 +28,7 @@ from jaxlocm.config.names import (
 from jaxlocm.config.schema import Config
 from jaxlocm.config.stored import config_of
 from jaxlocm.env.builders import builder_named
-from jaxlocm.env.clues import ObservationWithClues
+from jaxlocm.env.history import ObservationWithHistory
 from jaxlocm.env.observation import Observation, over_batch, require_one_observation
 from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.game.actions import NUM_ACTIONS
@@ -42,9 +42,9 @@ from jaxlocm.players.history import remembering
 from jaxlocm.players.neural import (
     neural_builder,
     neural_critic,
-    neural_guide,
+    neural_deck_prior,
     neural_player,
-    neural_taste,
+    neural_policy_value,
     sampling_player,
 )
 from jaxlocm.players.player import Player
@@ -80,7 +80,7 @@ class Agent:
         return _apply(self, observation)
 
     def sample_enemy_deck(
-        self, key: PRNGKeyArray, observation: ObservationWithClues
+        self, key: PRNGKeyArray, observation: ObservationWithHistory
     ) -> Shaped[Card, "30"]:
         """A guess at the opponent's cards in a battle, for `Env.sample_state`. It is pure.
 
@@ -89,11 +89,11 @@ class Agent:
         """
         require_one_key("sample_enemy_deck", key)
         wanted = "what env.observe_with_clues gives"
-        require_type("sample_enemy_deck: observation", observation, ObservationWithClues, wanted)
+        require_type("sample_enemy_deck: observation", observation, ObservationWithHistory, wanted)
         require_one_observation(observation)
         if (pool := observation.pool) is not None and pool.shape != (self.network.rules.pool_size,):
             raise JaxlocmError(f"observation is of another version than LOCM {self.config.rules}")
-        return _sample_enemy_deck(neural_taste(self.network, self.params), key, observation)
+        return _sample_enemy_deck(neural_deck_prior(self.network, self.params), key, observation)
 
     def player(
         self, *, search: bool | int = False, reply: bool | int = False, temperature: float = 0.0
@@ -101,13 +101,19 @@ class Agent:
         """The agent as a player that makes its likeliest moves and picks.
 
         `search` is True for `NAME+search`, or the width of that beam. `reply` is True for
-        `NAME+reply`, or its number of worlds. With a `temperature` above 0 it samples moves and
-        picks instead, and at 1 it plays as PPO does in training.
+        `NAME+reply`, or its number of determinizations. With a `temperature` above 0 it samples
+        moves and picks instead, and at 1 it plays as PPO does in training.
 
         Raises:
             JaxlocmError: for a number out of range, a search with a temperature, or DQN with reply.
         """
-        worlds = _budget("reply", reply, "a number of worlds", REPLY_WORLDS, MOST_WORLDS)
+        determinizations = _budget(
+            "reply",
+            reply,
+            "a number of determinizations",
+            REPLY_DETERMINIZATIONS,
+            MOST_DETERMINIZATIONS,
+        )
         width = _budget("search", search, "a width", SEARCH_WIDTH, WIDEST_SEARCH)
         if not isinstance(temperature, numbers.Real) or not (
             temperature == 0 or COLDEST <= float(temperature) <= HOTTEST
@@ -115,14 +121,20 @@ class Agent:
             raise JaxlocmError(
                 f"temperature must be 0, or from {COLDEST:g} to {HOTTEST:g}, not {temperature!r}"
             )
-        if (width or worlds) and temperature:
+        if (width or determinizations) and temperature:
             raise JaxlocmError("a search plays its best line; give search or temperature, not both")
         config, network, heat = self.config, self.network, np.float32(temperature)
-        if worlds:
-            advice = self._guide(), self._critic(), neural_taste(network, self.params)
-            player = replying_player(network.rules, *advice, width or SEARCH_WIDTH, worlds)
+        if determinizations:
+            functions = (
+                self._policy_value_fn(),
+                self._critic(),
+                neural_deck_prior(network, self.params),
+            )
+            player = replying_player(
+                network.rules, *functions, width or SEARCH_WIDTH, determinizations
+            )
         elif width:
-            player = searching_player(network.rules, self._guide(), width)
+            player = searching_player(network.rules, self._policy_value_fn(), width)
         elif temperature:
             player = sampling_player(self._appraiser(), heat)
         elif config.algorithm == "ppo":
@@ -148,11 +160,13 @@ class Agent:
         own = None if self.network == make_network(self.config) else _class_name(self.network)
         checkpoint.save(as_path(path), self.config, Progress(), {"params": self.params}, own)
 
-    def _guide(self) -> Partial:
+    def _policy_value_fn(self) -> Partial:
         """For a search: its value is that of ending the turn."""
         if self.config.algorithm == "ppo":
-            return neural_guide(self.network, self.params, SHAPINGS[self.config.shaping].potential)
-        return self._q_function.guide(self.params, self._rewards)
+            return neural_policy_value(
+                self.network, self.params, SHAPINGS[self.config.shaping].potential
+            )
+        return self._q_function.policy_value_fn(self.params, self._rewards)
 
     def _critic(self) -> Partial:
         if self.config.algorithm != "ppo":
@@ -162,10 +176,10 @@ class Agent:
         return neural_critic(self.network, self.params, SHAPINGS[self.config.shaping].potential)
 
     def _appraiser(self) -> Partial:
-        """As `_guide`, but its value is that of playing on."""
+        """As `_policy_value_fn`, but its value is that of playing on."""
         if self.config.algorithm == "ppo":
             potential = SHAPINGS[self.config.shaping].potential
-            return neural_guide(self.network, self.params, potential, doubt_of_passing=0)
+            return neural_policy_value(self.network, self.params, potential, doubt_of_passing=0)
         return self._q_function.appraiser(self.params, self._rewards)
 
     @property

@@ -29,7 +29,7 @@ def make_network(config: Config) -> Network:
     deck_input = DeckInput(
         rules, config.deck_input != "mean", config.deck_input == "undrawn-set", dtype
     )
-    is_informed = config.critic == "informed" and config.algorithm == "ppo"
+    is_privileged = config.critic == "informed" and config.algorithm == "ppo"
     return Network(
         rules,
         encoder_of(config),
@@ -38,8 +38,8 @@ def make_network(config: Config) -> Network:
         deck_input=None if config.deck_input == "none" else deck_input,
         attends_to_pool=config.encoder == "set-transformer" and not rules.draft,
         uses_outcomes=config.outcome_features,
-        informs_critic=is_informed,
-        bounds_value=is_informed and config.shaping == "none",
+        informs_critic=is_privileged,
+        bounds_value=is_privileged and config.shaping == "none",
         guesses_hand=config.hand_weight > 0,
         deck_width=config.deck_width,
         sees_curve=config.deck_curve,

@@ -27,7 +27,7 @@ def player_named(player: str, version: str) -> Player:
     config_for_rules(checkpoint, name, version)
     if search is None:
         return load_agent(name).player()
-    return load_agent(name).player(search=search.width, reply=search.worlds or False)
+    return load_agent(name).player(search=search.width, reply=search.determinizations or False)
 
 
 def opponent_of(config: Config) -> Player:

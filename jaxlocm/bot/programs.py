@@ -13,14 +13,13 @@ from jaxlocm.arrays.chance import fold_in
 from jaxlocm.bot.request import Request, battle_request, card_table
 from jaxlocm.bot.tracker import Tracker
 from jaxlocm.env.builders import default_builder
-from jaxlocm.env.clues import ObservationWithClues, in_order_of_id, without_clues
-from jaxlocm.env.observation import as_sent
+from jaxlocm.env.observation import Observation, as_sent
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask
 from jaxlocm.game.cards import Card
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import Rules
 from jaxlocm.game.state import Position
-from jaxlocm.players.player import Player, wants_clues
+from jaxlocm.players.player import Player, shown_to
 from jaxlocm.protocol.messages import MOST_ACTIONS, CardLine, PlayerLine, deck_turn
 from jaxlocm.protocol.translate import cards_of, command_of, position_of
 
@@ -43,8 +42,7 @@ def turn_program(rules: Rules, player: Player) -> tuple[Callable[..., Any], tupl
     ) -> tuple[Array, list[Array]]:
         def act(loop: tuple) -> tuple:
             count, position, memory, rows, _ = loop
-            observation: Any = observation_of(request, position)
-            observation = observation if wants_clues(player) else without_clues(observation)
+            observation = observation_of(player, request, position)
             action, memory = player.act(fold_in(request.key, count), observation, memory)
             is_legal = (
                 (action > PASS) & (action < NUM_ACTIONS) & observation.legal_action_mask[action]
@@ -70,16 +68,10 @@ def first_position(request: Request) -> Position:
     return position_of(me, enemy, request.enemy_hand_size, slots, request.turn_number)
 
 
-def observation_of(request: Request, position: Position) -> ObservationWithClues:
-    return ObservationWithClues(
-        position=as_sent(position),
-        legal_action_mask=legal_action_mask(position),
-        deck=_cards(request.deck),
-        undrawn=request.undrawn,
-        offer=None,
-        played=in_order_of_id(_cards(request.played)),
-        pool=_cards(request.pool),
-    )
+def observation_of(player: Player, request: Request, position: Position) -> Observation:
+    mask, deck = legal_action_mask(position), _cards(request.deck)
+    observation = Observation(as_sent(position), mask, deck, request.undrawn)
+    return shown_to(player, observation, _cards(request.played), _cards(request.pool))
 
 
 def _cards(table: Int[Array, "cards fields"]) -> Card:

@@ -74,12 +74,12 @@ def run(options: argparse.Namespace) -> None:
     configure_jax()
     game = game_for(options.rules, [*filter(None, [options.player, *(options.opponents or [])])])
     name = options.player or game.usual_player
-    rivals = options.opponents or [name]
-    if len(rivals) not in (1, len(options.against)):
+    opponents = options.opponents or [name]
+    if len(opponents) not in (1, len(options.against)):
         raise JaxlocmError(f"--opponents needs one player, or one for each of {options.against}")
-    rivals = rivals * (len(options.against) // len(rivals))
+    opponents = opponents * (len(options.against) // len(opponents))
     player = functools.cache(lambda name: load_player(name, game.name))
-    sides = zip([name, *rivals], [options.deck, *options.against], strict=True)
+    sides = zip([name, *opponents], [options.deck, *options.against], strict=True)
     own, *opponents = (Side(player(who), game.deck_named(deck)) for who, deck in sides)
     out = options.out or unused_path(f"{Path(options.deck).stem}-balanced.csv")
     require_writable(out, keeping=[options.deck, *options.against])
@@ -89,10 +89,10 @@ def run(options: argparse.Namespace) -> None:
         result = balance(game, duels, own, opponents, settings)
         write_deck(out, result.deck)
     if options.json:
-        setting = {"player": name, "opponents": rivals, "rules": game.name, "out": str(out)}
+        setting = {"player": name, "opponents": opponents, "rules": game.name, "out": str(out)}
         print(json.dumps(_as_json(result, options.against) | setting | settings._asdict()))
     else:
-        _print(result, name, [*map("{} with {}".format, rivals, options.against)])
+        _print(result, name, [*map("{} with {}".format, opponents, options.against)])
         print(f"Wrote {out}")
 
 

@@ -17,7 +17,7 @@ Number = TypeVar("Number", int, float)
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
 PLAYER_HELP = (
     f"{', '.join([*SCRIPTED_PLAYERS, *shipped_agents()])}, a run folder or a checkpoint; "
-    "NAME+search[:WIDTH] searches each turn, and NAME+reply[:WORLDS] the opponent's reply too"
+    "NAME+search[:WIDTH] searches each turn, and NAME+reply[:COUNT] the opponent's reply too"
 )
 
 

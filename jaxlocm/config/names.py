@@ -12,7 +12,7 @@ from jaxlocm.system.spelling import as_known, as_text
 SCRIPTED_PLAYERS = ("random", "rule-based", "max-attack", "greedy")
 DECK_BUILDERS = {"1.5": ("inspirai", "random"), "1.2": ("random", "rule-based", "max-attack")}
 SEARCH_WIDTH, WIDEST_SEARCH = 32, 1024  # positions kept at each depth by `NAME+search:WIDTH`
-REPLY_WORLDS, MOST_WORLDS = 16, 1024  # in which `NAME+reply:WORLDS` plays the opponent's turn
+REPLY_DETERMINIZATIONS, MOST_DETERMINIZATIONS = 16, 1024  # of `NAME+reply:COUNT`
 # These start the name of a program that speaks the referee's protocol: today's, or that of 2022.
 OUTSIDE_2022 = "cmd2022:"
 OUTSIDE = ("cmd:", OUTSIDE_2022)
@@ -21,11 +21,11 @@ WITH_SEARCH = re.compile(r"(.*)\+(search|reply)(?::([^/]*))?", re.IGNORECASE)
 
 class Search(NamedTuple):
     width: int
-    worlds: int | None = None  # in which the opponent's reply is played out
+    determinizations: int | None = None  # in which the opponent's reply is played out
 
 
 def without_search(player: str | Path) -> tuple[str, Search | None]:
-    """Splits `NAME+search:WIDTH` or `NAME+reply:WORLDS` into the name and the search."""
+    """Splits `NAME+search:WIDTH` or `NAME+reply:COUNT` into the name and the search."""
     player = as_text(player, "a player")
     if not (match := WITH_SEARCH.fullmatch(player)) or _exists(player):
         return _as_we_spell_it(player), None
@@ -45,7 +45,10 @@ def without_search(player: str | Path) -> tuple[str, Search | None]:
         return name, Search(budget("width", SEARCH_WIDTH, WIDEST_SEARCH))
     if name in SCRIPTED_PLAYERS:
         raise JaxlocmError(f"{player}: +reply needs a trained agent's values; try {name}+search")
-    return name, Search(SEARCH_WIDTH, budget("number of worlds", REPLY_WORLDS, MOST_WORLDS))
+    return name, Search(
+        SEARCH_WIDTH,
+        budget("number of determinizations", REPLY_DETERMINIZATIONS, MOST_DETERMINIZATIONS),
+    )
 
 
 def _as_we_spell_it(name: str) -> str:

@@ -68,7 +68,7 @@ class Config(BaseModel):
     generator: Annotated[str | None, PROGRAM] = None
     """a file of other weights for the card generator of 1.5"""
     algorithm: Annotated[str, NETWORK] = Field("ppo", min_length=1)
-    """ppo; Double DQN on actions (dqn) or on the ends of a turn (turn-dqn); or your own"""
+    """ppo; Double DQN on actions (dqn) or on a turn's afterstates (turn-dqn); or your own"""
     options: Annotated[Options, NETWORK] = Options()
     """settings of your own, for your encoder or algorithm to read as `config.options["name"]`"""
     init: Annotated[str | None, RUN] = None
@@ -99,7 +99,7 @@ class Config(BaseModel):
     product_features: Annotated[bool, NETWORK] = True
     """a card's features include products of its fields, such as its area times its damage"""
     critic: Annotated[Literal["informed", "plain"], NETWORK] = "informed"
-    """informed sees the other hand and lies from -1 to 1; plain, the papers', does neither"""
+    """informed (privileged) sees the other hand and lies in [-1, 1]; the papers' plain does not"""
     deck_head: Annotated[Literal["values", "policy"], NETWORK] = "values"
     """it learns what each card is worth to the deck so far, or a policy by PPO's clipped loss"""
     deck_width: Annotated[int, NETWORK] = Field(64, ge=4, le=4096)
@@ -177,7 +177,7 @@ class Config(BaseModel):
     decompose_reward: Annotated[bool, NETWORK] = True
     """DQN: the network learns only the part of the reward that a search cannot know"""
     turn_options: Annotated[int, NETWORK] = Field(8, ge=1, le=1024)
-    """turn-dqn: the ends of a turn that it chooses from"""
+    """turn-dqn: a turn's afterstates that it chooses from"""
     memory_turns: Annotated[int, NETWORK] = Field(0, ge=0, le=32)
     """DQN: the last turns that a recurrent network reads"""
 

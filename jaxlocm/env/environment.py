@@ -15,7 +15,7 @@ from jaxlocm.arrays.ops import select
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env import belief
 from jaxlocm.env.base import Environment, compiled_method, require_two_decks
-from jaxlocm.env.clues import ObservationWithClues, with_clues, without_clues
+from jaxlocm.env.history import ObservationWithHistory, with_history, without_history
 from jaxlocm.env.observation import (
     Observation,
     flat_observation,
@@ -95,28 +95,28 @@ class Env(Environment):
         )
 
     @compiled_method
-    def observe_with_clues(self, state: State) -> ObservationWithClues:
-        """What `observe` gives, with two more fields that tell of the opponent's deck.
+    def observe_with_clues(self, state: State) -> ObservationWithHistory:
+        """What `observe` gives, and the history (the clues), which tells of the opponent's deck.
 
         `played` [30] has the cards that the opponent has played, in order of id. `pool` has all
         that the players were offered so far, or is None if the environment builds their decks.
         """
         observation = self.observe(state)
         if (building := state.building) is None:
-            return with_clues(observation, state.battle, None)
+            return with_history(observation, state.battle, None)
         offers_seen = (building.picks[state.current_player] != NOT_PICKED).sum() + 1
         offer = jnp.arange(self.rules.pool_size) // OFFER_SIZE
         pool = building.pool.only(offer < offers_seen) if self.rules.draft else building.pool
-        return with_clues(observation, state.battle, pool)
+        return with_history(observation, state.battle, pool)
 
     @compiled_method
     def sample_state(
         self,
         key: PRNGKeyArray,
-        observation: Observation | ObservationWithClues,
+        observation: Observation | ObservationWithHistory,
         enemy_deck: Shaped[Card, "30"] | None = None,
     ) -> State:
-        """A whole game that shows `observation`, with all that it hides drawn anew.
+        """A determinization: a whole game that shows `observation`, with the rest drawn anew.
 
         The player's own deck is shuffled. The opponent is taken to have built the same deck, and
         to hold any of it but the creatures that it has on the board. It sees nothing but its
@@ -135,7 +135,7 @@ class Env(Environment):
             require_type("sample_state: enemy_deck", enemy_deck, Card, "a jaxlocm.Card")
             if enemy_deck.shape != (DECK_SIZE,):
                 raise JaxlocmError(f"enemy_deck must have the shape (30,), not {enemy_deck.shape}")
-        known = key, without_clues(observation), enemy_deck
+        known = key, without_history(observation), enemy_deck
         return varying_with(known, belief.sample_state(self.rules, *known))
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")

@@ -16,7 +16,7 @@ from jaxlocm.nets.features import card_features
 WIDTH = 16
 
 
-class Clues(NamedTuple):
+class PoolHistory(NamedTuple):
     pool: Pool
     played: Int[Array, " pool"]  # copies that the opponent has played
     owned: Int[Array, " pool"]  # copies in the player's own deck
@@ -30,9 +30,11 @@ class HandHead(nn.Module):
     dtype: DTypeLike = jnp.float32
 
     @nn.compact
-    def __call__(self, summary: Float[Array, " summary"], clues: Clues) -> Float[Array, " pool"]:
+    def __call__(
+        self, summary: Float[Array, " summary"], history: PoolHistory
+    ) -> Float[Array, " pool"]:
         """The log-probability that a card taken from the other hand is each card of the pool."""
-        pool, played, owned = clues
+        pool, played, owned = history
         features = card_features(pool, played, owned, owned > played, products=False)
         cards = nn.relu(dense(WIDTH, self.dtype, "card")(features))
         seen = played.astype(cards.dtype) @ cards / 8

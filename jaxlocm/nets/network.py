@@ -23,7 +23,7 @@ from jaxlocm.nets.creature_head import CreatureHead
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import hand_features
-from jaxlocm.nets.hand_head import Clues, HandHead
+from jaxlocm.nets.hand_head import HandHead, PoolHistory
 from jaxlocm.nets.masking import masked
 
 Params = Any
@@ -33,7 +33,7 @@ CRITIC_WIDTH = 16
 class Output(NamedTuple):
     logits: Float[Array, "145"]  # very low for illegal actions
     value: Float[Array, ""]  # the expected result for the player to move, from -1 to 1
-    informed_value: Float[Array, ""]  # the same, knowing the other hand: for training only
+    informed_value: Float[Array, ""]  # the privileged critic's, which knows the other hand
 
 
 class Network(nn.Module):
@@ -98,7 +98,7 @@ class Network(nn.Module):
         logits = (self.creature_head if by_creature else self.action_head)(
             encoding, observation.position
         )
-        lead = informed_lead = materialize(self.value_head(encoding.summary)[0])
+        lead = privileged_lead = materialize(self.value_head(encoding.summary)[0])
         if enemy_hand is not None and self.informs_critic:
             next_mana = observation.position.enemy.max_mana + 1
             hidden = nn.relu(
@@ -106,14 +106,16 @@ class Network(nn.Module):
             )
             hidden = materialize(hidden).sum(axis=0) / 4
             both = nn.relu(self.informed(jnp.concatenate([encoding.summary, hidden])))
-            informed_lead += self.informed_head(both)[0]
-        values = [each.astype(jnp.float32) for each in (lead, informed_lead)]
+            privileged_lead += self.informed_head(both)[0]
+        values = [each.astype(jnp.float32) for each in (lead, privileged_lead)]
         if self.bounds_value:
             values = list(map(jnp.tanh, values))
         return Output(masked(logits, observation.legal_action_mask), *values)
 
-    def hand_log_probs(self, observation: Observation, clues: Clues) -> Float[Array, " pool"]:
-        return self.hand_head(self.encode(observation).summary, clues)
+    def hand_log_probs(
+        self, observation: Observation, history: PoolHistory
+    ) -> Float[Array, " pool"]:
+        return self.hand_head(self.encode(observation).summary, history)
 
     @nn.nowrap
     def in_own_precision(self, params: Params) -> Params:
@@ -126,13 +128,13 @@ class Network(nn.Module):
     ) -> Output:
         """The masked `logits` [145] and the `value` [] of a position in a battle.
 
-        Its `informed_value` [] also sees `enemy_hand` [8], if that is given.
+        Its `informed_value` [], the privileged critic's, also sees `enemy_hand` [8] if given.
         """
         return cast(Output, self.apply({"params": params}, observation, enemy_hand))
 
     @nn.nowrap
-    def guess_hand(self, params: Params, observation: Observation, clues: Clues) -> Any:
-        return self.apply({"params": params}, observation, clues, method="hand_log_probs")
+    def guess_hand(self, params: Params, observation: Observation, history: PoolHistory) -> Any:
+        return self.apply({"params": params}, observation, history, method="hand_log_probs")
 
     @nn.nowrap
     def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
@@ -185,7 +187,7 @@ class Network(nn.Module):
         def use_every_weight(bound: Network) -> None:
             bound(observation, observation.position.hand)
             if self.guesses_hand:
-                bound.hand_log_probs(observation, Clues(pool, pool.cost, pool.cost))
+                bound.hand_log_probs(observation, PoolHistory(pool, pool.cost, pool.cost))
             if self.builds_decks:
                 bound.deck_head(pool, jnp.zeros(DECK_SIZE, jnp.int32))
 

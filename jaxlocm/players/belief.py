@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import split, uniform
 from jaxlocm.arrays.ops import concatenate, entry, in_order_of, ranks, select
-from jaxlocm.env.clues import ObservationWithClues
+from jaxlocm.env.history import ObservationWithHistory
 from jaxlocm.game.cards import Card, is_same_card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE
@@ -22,23 +22,23 @@ SHARED_BY_CHANCE = 0.8  # of another builder's cards, the share that is in the p
 # each later one. They are fitted to the first champions' games against themselves.
 KEEPS_CREATURE, KEEPS_ITEM, KEEPS_AGAIN = 0.4, 0.75, 0.9
 
-Taste = Callable[[Pool, Bool[Array, " pool"]], Float[Array, " pool"]]
+DeckPrior = Callable[[Pool, Bool[Array, " pool"]], Float[Array, " pool"]]
 """The copies of each card that a builder is expected to take, given some that it is known to."""
 
 
 def any_card(pool: Pool, is_taken: Bool[Array, " pool"]) -> Float[Array, " pool"]:
-    """The taste of a builder of which nothing is known."""
+    """The deck prior of a builder of which nothing is known."""
     return jnp.full(pool.shape, DECK_SIZE / pool.shape[0])
 
 
 def sample_enemy_deck(
-    taste: Taste, key: PRNGKeyArray, seen: ObservationWithClues
+    deck_prior: DeckPrior, key: PRNGKeyArray, seen: ObservationWithHistory
 ) -> Shaped[Card, "30"]:
     """In draw order: the cards that the opponent has played, its hand, and then its deck."""
     card_key, hand_key, order_key = split(key, 3)
     enemy = seen.position.enemy
     count = enemy.hand_size + enemy.deck_size
-    cards, copies = _unplayed_copies(taste, seen)
+    cards, copies = _unplayed_copies(deck_prior, seen)
     is_unplayed = count > PLACES
     unplayed = entry(cards, _systematic_sample(card_key, copies, count))
     deck = select(is_unplayed, unplayed, entry(seen.played, jnp.subtract(PLACES, count)))
@@ -49,17 +49,19 @@ def sample_enemy_deck(
     return in_order_of(stage + uniform(order_key, deck.shape), deck)
 
 
-def _unplayed_copies(taste: Taste, seen: ObservationWithClues) -> tuple[Card, Float[Array, " n"]]:
+def _unplayed_copies(
+    deck_prior: DeckPrior, seen: ObservationWithHistory
+) -> tuple[Card, Float[Array, " n"]]:
     """The cards that the opponent may have left, and how many of each to expect.
 
     Either it built the player's own deck, which grows likelier with each card that fits and is
-    ruled out by one that does not, or it built another by `taste`.
+    ruled out by one that does not, or it built another by `deck_prior`.
     """
     deck, played, pool = seen.deck, seen.played, seen.pool
     if_same = _less(played, deck, deck.present.astype(jnp.float32))
     if pool is None:
         return deck, if_same
-    if_other = _less(played, pool, taste(pool, is_same_card(pool, played).any(axis=1)))
+    if_other = _less(played, pool, deck_prior(pool, is_same_card(pool, played).any(axis=1)))
     fits = is_same_card(played, played).sum(axis=1) <= is_same_card(played, deck).sum(axis=1)
     is_same = fits.all() / (1 + SHARED_BY_CHANCE ** played.present.sum())
     return concatenate(deck, pool), jnp.concatenate([is_same * if_same, (1 - is_same) * if_other])

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.ops import select
-from jaxlocm.env.clues import without_clues
+from jaxlocm.env.history import without_history
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.cards import Card
 from jaxlocm.game.state import Position
@@ -41,7 +41,7 @@ class History(NamedTuple):
         return select(position.turn == self.turn, self, History(starts, position.turn))
 
     def added_to(self, observation: Observation) -> Any:
-        return ObservationWithHistory(*without_clues(observation), self.starts)
+        return ObservationWithHistory(*without_history(observation), self.starts)
 
 
 def remembering(player: Player, turns: int) -> Player:

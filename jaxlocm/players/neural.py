@@ -20,7 +20,7 @@ from jaxlocm.nets.masking import masked
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.belief import any_card
 from jaxlocm.players.player import Player
-from jaxlocm.players.search import Advice, Guide
+from jaxlocm.players.search import PolicyValue, PolicyValueFn
 
 # The value is that of playing on as the policy would, so it overrates stopping where it would not.
 DOUBT_OF_PASSING = 0.1
@@ -33,8 +33,8 @@ def neural_player(network: Network, params: Params) -> Player:
     return Player.from_policy(Partial(_LikeliestMove(network), params))
 
 
-def sampling_player(guide: Partial, temperature: ArrayLike) -> Player:
-    return Player.from_policy(Partial(_sampled_move, guide, temperature))
+def sampling_player(policy_value_fn: Partial, temperature: ArrayLike) -> Player:
+    return Player.from_policy(Partial(_sampled_move, policy_value_fn, temperature))
 
 
 def neural_builder(network: Network, params: Params, temperature: ArrayLike | None) -> DeckBuilder:
@@ -42,32 +42,32 @@ def neural_builder(network: Network, params: Params, temperature: ArrayLike | No
     return Partial(_BuildDeck(network), params, temperature)
 
 
-def neural_guide(
+def neural_policy_value(
     network: Network,
     params: Params,
     potential: Callable[[Position], Array],
     doubt_of_passing: float = DOUBT_OF_PASSING,
 ) -> Partial:
     """For a search. A value learned with shaping lacks the `potential`, which is added back."""
-    return Partial(_Advise(network, potential, doubt_of_passing), params)
+    return Partial(_PolicyValue(network, potential, doubt_of_passing), params)
 
 
 def neural_critic(
     network: Network, params: Params, potential: Callable[[Position], Array]
 ) -> Partial:
-    """The value that sees the other hand, for a search that has sampled one."""
-    return Partial(_InformedValue(network, potential), params)
+    """The privileged critic, which sees the other hand, for a search that has sampled one."""
+    return Partial(_PrivilegedValue(network, potential), params)
 
 
-def neural_taste(network: Network, params: Params) -> Partial:
+def neural_deck_prior(network: Network, params: Params) -> Partial:
     """For a belief: what another player is expected to take from a pool."""
     return Partial(_ExpectedCopies(network), params) if network.builds_decks else Partial(any_card)
 
 
 def _sampled_move(
-    guide: Guide, temperature: Array, key: PRNGKeyArray, observation: Observation
+    policy_value_fn: PolicyValueFn, temperature: Array, key: PRNGKeyArray, observation: Observation
 ) -> Array:
-    logits = masked(guide(key, observation).logits, observation.legal_action_mask)
+    logits = masked(policy_value_fn(key, observation).logits, observation.legal_action_mask)
     return sample(key, jax.nn.softmax((logits - logits.max()) / temperature))
 
 
@@ -81,19 +81,19 @@ class _LikeliestMove:
 
 
 @dataclass(frozen=True)
-class _Advise:
+class _PolicyValue:
     network: Network
     potential: Callable[[Position], Array]
     doubt_of_passing: float
 
-    def __call__(self, params: Params, key: PRNGKeyArray, observation: Observation) -> Advice:
+    def __call__(self, params: Params, key: PRNGKeyArray, observation: Observation) -> PolicyValue:
         logits, value, _ = self.network.forward(params, observation)
         value += self.potential(observation.position)
-        return Advice(logits, value + self.doubt_of_passing * jax.nn.log_softmax(logits)[PASS])
+        return PolicyValue(logits, value + self.doubt_of_passing * jax.nn.log_softmax(logits)[PASS])
 
 
 @dataclass(frozen=True)
-class _InformedValue:
+class _PrivilegedValue:
     network: Network
     potential: Callable[[Position], Array]
 

@@ -9,9 +9,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Int, PRNGKeyArray
 
-from jaxlocm.env.clues import with_clues
+from jaxlocm.env.history import with_history
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import PASS
+from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Pool
 from jaxlocm.game.state import Battle
 from jaxlocm.system.arguments import require_type
@@ -36,7 +37,8 @@ class Player(NamedTuple):
             JaxlocmError: if `policy` or `build_deck` is not a function.
         """
         require_type("policy", policy, Callable, "a function of a key and an observation")
-        return Player(Partial(_without_memory, _as_pytree(policy))).with_decks(build_deck)
+        player = Player(Partial(_without_memory, _as_pytree(policy))).with_decks(build_deck)
+        return player.with_clues() if wants_history(policy) else player
 
     def with_decks(self, build_deck: DeckBuilder | None) -> "Player":
         """The same player with another deck builder. None changes nothing."""
@@ -46,8 +48,8 @@ class Player(NamedTuple):
         return self._replace(build_deck=_as_pytree(build_deck))
 
     def with_clues(self) -> "Player":
-        """The same player, which matches and bots then show what `Env.observe_with_clues` does."""
-        return self._replace(act=Partial(_WantsClues(), _as_pytree(self.act)))
+        """The same player, which is then shown the history, as by `Env.observe_with_clues`."""
+        return self._replace(act=wanting_history(self.act))
 
     def made_for(self, version: str, *, plays_others: bool = False) -> "Player":
         """The same player, which matches then seat under that version of the rules."""
@@ -56,14 +58,14 @@ class Player(NamedTuple):
 
 @dataclass(frozen=True)
 class _Label:
-    """Rides on a player's `act`, since only arrays can be the leaves of a pytree."""
+    """Rides on a function such as `act`, since only arrays can be the leaves of a pytree."""
 
     def __call__(self, act: Act, *arguments: Any) -> tuple[Array, Memory]:
         return act(*arguments)
 
     @classmethod
-    def of(cls, player: Player) -> Self | None:
-        act: Any = player.act
+    def of(cls, player: Player | Callable) -> Self | None:
+        act: Any = player.act if isinstance(player, Player) else player
         while isinstance(label := getattr(act, "func", None), _Label):
             if isinstance(label, cls):
                 return label
@@ -78,17 +80,24 @@ class MadeFor(_Label):
 
 
 @dataclass(frozen=True)
-class _WantsClues(_Label):
+class _WantsHistory(_Label):
     pass
 
 
-def wants_clues(player: Player) -> bool:
-    return _WantsClues.of(player) is not None
+def wanting_history(function: Callable[..., Any]) -> Partial:
+    """The same `act`, policy-value function or critic, to which `shown_to` shows the history."""
+    return Partial(_WantsHistory(), _as_pytree(function))
 
 
-def shown_to(player: Player, observation: Observation, battle: Battle, pool: Pool | None) -> Any:
-    """The observation, with clues if the player has asked for them."""
-    return with_clues(observation, battle, pool) if wants_clues(player) else observation
+def wants_history(player: Player | Callable) -> bool:
+    return _WantsHistory.of(player) is not None
+
+
+def shown_to(
+    player: Player | Callable, observation: Observation, battle: Battle | Card, pool: Pool | None
+) -> Any:
+    """The observation, `with_history` if the player or the function has asked for that."""
+    return with_history(observation, battle, pool) if wants_history(player) else observation
 
 
 def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:

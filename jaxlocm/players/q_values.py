@@ -19,8 +19,8 @@ from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.lines import Actions, Lines
 from jaxlocm.players.planning import planning_player
 from jaxlocm.players.player import Player
-from jaxlocm.players.resources import resource_advice, resources
-from jaxlocm.players.search import Advice, best_turns, looking_at
+from jaxlocm.players.resources import resource_policy_value, resources
+from jaxlocm.players.search import PolicyValue, best_turns, looking_at
 
 TEMPERATURE = 0.02  # turns Q-values into a policy that can lead a search
 
@@ -40,18 +40,19 @@ class Rewards(NamedTuple):
 
 class Decision(NamedTuple):
     observation: Observation
-    ends: Lines | None  # the options are these ends of the turn, or without them the actions
+    afterstates: Lines | None  # the options are these afterstates, or without them the actions
 
     @property
     def allowed(self) -> Bool[Array, "*decisions options"]:
-        return self.observation.legal_action_mask if self.ends is None else self.ends.is_used
+        observation, afterstates = self
+        return observation.legal_action_mask if afterstates is None else afterstates.is_used
 
     def narrowed_to(self, option: Int[Array, ""]) -> tuple["Decision", Int[Array, ""]]:
-        """Without the other ends, each of which costs a pass of the network; and the new option."""
-        if self.ends is None:
+        """Without the other afterstates, which each cost a network pass; and the new option."""
+        if self.afterstates is None:
             return self, option
-        only = jax.tree.map(lambda leaf: leaf[option][None], self.ends)
-        return self._replace(ends=only), jnp.zeros_like(option)
+        only = jax.tree.map(lambda leaf: leaf[option][None], self.afterstates)
+        return self._replace(afterstates=only), jnp.zeros_like(option)
 
 
 @jax.tree_util.register_static
@@ -64,18 +65,18 @@ class QFunction:
     def decision(self, key: PRNGKeyArray, observation: Observation) -> Decision:
         if not (count := self.turn_options):
             return Decision(observation, None)
-        ends = best_turns(self.network.rules, resource_advice, key, observation, count, count)
-        return Decision(observation, ends)
+        best = best_turns(self.network.rules, resource_policy_value, key, observation, count, count)
+        return Decision(observation, best)
 
     def values(
         self, params: Params, rewards: Rewards, decision: Decision
     ) -> Float[Array, " options"]:
-        observation, ends = decision
-        if ends is None:
+        observation, afterstates = decision
+        if afterstates is None:
             return self._of_actions(params, rewards, observation)
-        seen = jax.vmap(looking_at, (None, 0))(observation, ends.position)
+        seen = jax.vmap(looking_at, (None, 0))(observation, afterstates.position)
         values = jax.vmap(self._of_ending, (None, None, 0))(params, rewards, seen)
-        return jnp.where(ends.position.is_over, jnp.where(ends.is_won, 1, -1), values)
+        return jnp.where(afterstates.position.is_over, jnp.where(afterstates.is_won, 1, -1), values)
 
     def _of_actions(self, params: Params, rewards: Rewards, observation: Observation) -> Array:
         """A dueling network: the value head, and the action head's departures from its mean."""
@@ -96,34 +97,34 @@ class QFunction:
             return planning_player(choose, self.turn_options)
         return Player.from_policy(choose)
 
-    def guide(self, params: Params, rewards: Rewards) -> Partial:
-        return Partial(QFunction._advise, self, params, rewards)
+    def policy_value_fn(self, params: Params, rewards: Rewards) -> Partial:
+        return Partial(QFunction._policy_value, self, params, rewards)
 
     def appraiser(self, params: Params, rewards: Rewards) -> Partial:
         return Partial(QFunction._appraise, self, params, rewards)
 
     def _appraise(
         self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
-    ) -> Advice:
+    ) -> PolicyValue:
         decision = self.decision(key, observation)
         values = jnp.where(decision.allowed, self.values(params, rewards, decision), -jnp.inf)
         by_action = values
-        if decision.ends is not None:  # an action is worth the best end that starts with it
-            by_action = jnp.full(NUM_ACTIONS, -jnp.inf).at[decision.ends.actions[:, 0]].max(values)
-        return Advice(by_action / TEMPERATURE, values.max())
+        if (lines := decision.afterstates) is not None:  # an action is worth its best afterstate
+            by_action = jnp.full(NUM_ACTIONS, -jnp.inf).at[lines.actions[:, 0]].max(values)
+        return PolicyValue(by_action / TEMPERATURE, values.max())
 
     def _choose(
         self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
     ) -> Actions | Array:
         decision = self.decision(key, observation)
         best = first_best(self.values(params, rewards, decision), decision.allowed)
-        return best if decision.ends is None else decision.ends.actions[best]
+        return best if decision.afterstates is None else decision.afterstates.actions[best]
 
-    def _advise(
+    def _policy_value(
         self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
-    ) -> Advice:
+    ) -> PolicyValue:
         if self.turn_options:
             value = self._of_ending(params, rewards, observation)
-            return resource_advice(key, observation)._replace(value=value)
+            return resource_policy_value(key, observation)._replace(value=value)
         values = self._of_actions(params, rewards, observation)
-        return Advice(values / TEMPERATURE, values[PASS])
+        return PolicyValue(values / TEMPERATURE, values[PASS])

@@ -1,4 +1,4 @@
-"""Advice for a search without a network: count each side's resources."""
+"""A policy and a value for a search without a network: count each side's resources."""
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxlocm.game.rules import ENEMY, OWN, Rules
 from jaxlocm.game.state import Position
 from jaxlocm.players.player import Player, Policy
 from jaxlocm.players.scripted import SCRIPTED
-from jaxlocm.players.search import Advice, searching_player
+from jaxlocm.players.search import PolicyValue, searching_player
 
 HEALTH, WINNING_LEAD = 0.5, 40  # in points of attack
 TEMPERATURE = 4  # an action that gains this many points more is e times as likely
@@ -37,24 +37,26 @@ def _points(material: Material) -> Array:
     return 2 * material.creatures + material.attack + material.defense
 
 
-def resource_advice(key: PRNGKeyArray, observation: Observation) -> Advice:
+def resource_policy_value(key: PRNGKeyArray, observation: Observation) -> PolicyValue:
     def gain(change: Change) -> Array:
         material, effects = change
         return _points(material) + HEALTH * (effects.own_health - effects.enemy_health)
 
     gains = by_number(preview(observation.position).map(gain))
-    return Advice(gains / TEMPERATURE, resources(observation.position))
+    return PolicyValue(gains / TEMPERATURE, resources(observation.position))
 
 
-def _scripted_advice(policy: Policy, key: PRNGKeyArray, observation: Observation) -> Advice:
+def _scripted_policy_value(
+    policy: Policy, key: PRNGKeyArray, observation: Observation
+) -> PolicyValue:
     """A scripted player has no value to offer, so it only says which action to try first."""
-    logits, value = resource_advice(key, observation)
+    logits, value = resource_policy_value(key, observation)
     own_move = jax.nn.one_hot(policy(key, observation), NUM_ACTIONS, dtype=jnp.float32)
-    return Advice(logits + own_move, value)
+    return PolicyValue(logits + own_move, value)
 
 
 def scripted_player(rules: Rules, name: str, search: Search | None = None) -> Player:
     if search is None:
         return Player.from_policy(SCRIPTED[name])
-    guide = Partial(_scripted_advice, Partial(SCRIPTED[name]))
-    return searching_player(rules, guide, search.width)
+    policy_value_fn = Partial(_scripted_policy_value, Partial(SCRIPTED[name]))
+    return searching_player(rules, policy_value_fn, search.width)

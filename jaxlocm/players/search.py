@@ -12,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.materialize import materialize
+from jaxlocm.arrays.ops import concatenate
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env.observation import Observation, as_sent
 from jaxlocm.game.actions import PASS, legal_action_mask
@@ -20,24 +21,25 @@ from jaxlocm.game.state import Position
 from jaxlocm.players.lethal import find_lethal
 from jaxlocm.players.lines import Actions, Lines
 from jaxlocm.players.planning import planning_player
-from jaxlocm.players.player import Player
+from jaxlocm.players.player import Player, wants_history
 
 # The best of many noisy values flatters itself, so a line also pays for being unlikely.
 TRUST_IN_POLICY = 0.003
 DECIDED = 1e3  # the score of a win, beyond any estimate
 
 
-class Advice(NamedTuple):
+class PolicyValue(NamedTuple):
     logits: Float[Array, "145"]  # which actions to try first
     value: Float[Array, ""]  # of ending the turn here; a win is about 1
 
 
-Guide = Callable[[PRNGKeyArray, Observation], Advice]
+PolicyValueFn = Callable[[PRNGKeyArray, Observation], PolicyValue]
 
 
-def searching_player(rules: Rules, guide: Partial, width: int) -> Player:
+def searching_player(rules: Rules, policy_value_fn: Partial, width: int) -> Player:
     """Takes a win if it finds one, and else the best line of a beam of `width`."""
-    return planning_player(Partial(_BestTurn(rules, width), guide), width)
+    player = planning_player(Partial(_BestTurn(rules, width), policy_value_fn), width)
+    return player.with_clues() if wants_history(policy_value_fn) else player
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,11 @@ class _BestTurn:
     rules: Rules
     width: int
 
-    def __call__(self, guide: Guide, key: PRNGKeyArray, observation: Observation) -> Actions:
+    def __call__(
+        self, policy_value_fn: PolicyValueFn, key: PRNGKeyArray, observation: Observation
+    ) -> Actions:
         def best_line() -> Actions:
-            return best_turns(self.rules, guide, key, observation, self.width).actions[0]
+            return best_turns(self.rules, policy_value_fn, key, observation, self.width).actions[0]
 
         wins, actions = find_lethal(self.rules, observation.position)
         return jax.lax.cond(wins, lambda: actions, best_line)
@@ -55,7 +59,7 @@ class _BestTurn:
 
 def best_turns(
     rules: Rules,
-    guide: Guide,
+    policy_value_fn: PolicyValueFn,
     key: PRNGKeyArray,
     observation: Observation,
     width: int,
@@ -63,27 +67,26 @@ def best_turns(
 ) -> Lines:
     """The `count` best ways to end the turn. Each depth keeps the `width` likeliest positions."""
 
-    def advise(position: Position) -> tuple[Array, Array]:
+    def evaluate(position: Position) -> tuple[Array, Array]:
         seen = looking_at(observation, position)
-        logits, value = guide(key, seen)
+        logits, value = policy_value_fn(key, seen)
         logits = jnp.where(seen.legal_action_mask, logits.astype(jnp.float32), -jnp.inf)
         return jax.nn.log_softmax(materialize(logits)), value
 
     def deepen(loop: tuple[Array, Lines, Lines]) -> tuple[Array, Lines, Lines]:
-        depth, lines, ends = loop
-        log_probs, values = column_major(jax.vmap(advise))(lines.position)
+        depth, lines, afterstates = loop
+        log_probs, values = column_major(jax.vmap(evaluate))(lines.position)
         estimates = values + TRUST_IN_POLICY * (lines.score + log_probs[:, PASS])
         results = jnp.where(lines.is_won, DECIDED, -DECIDED)
         ended = lines.scored(jnp.where(lines.position.is_over, results, estimates))
-        ends = jax.tree.map(lambda *both: jnp.concatenate(both), ends, ended).best(count)
+        afterstates = concatenate(afterstates, ended).best(count)
         longer = lines.extended(rules, depth, log_probs, 2 * width)
-        return depth + 1, longer.merged().best(width), ends
+        return depth + 1, longer.merged().best(width), afterstates
 
-    no_ends = Lines.starting_at(observation.position, count).scored(jnp.array(-jnp.inf))
-    start = jnp.int32(0), Lines.starting_at(observation.position, width), no_ends
-    return jax.lax.while_loop(
-        lambda loop: loop[1].is_used.any(), deepen, varying_with((guide, key, observation), start)
-    )[2]
+    no_afterstates = Lines.starting_at(observation.position, count).scored(jnp.array(-jnp.inf))
+    start = jnp.int32(0), Lines.starting_at(observation.position, width), no_afterstates
+    start = varying_with((policy_value_fn, key, observation), start)
+    return jax.lax.while_loop(lambda loop: loop[1].is_used.any(), deepen, start)[2]
 
 
 def looking_at(observation: Observation, position: Position) -> Observation:

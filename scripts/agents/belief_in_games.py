@@ -17,8 +17,8 @@ from jaxlocm.players.player import Act
 SEED = 7
 
 
-def without_clues(act: Act, *arguments: Any) -> Any:
-    """Hides the label by which a player asks for clues."""
+def without_history(act: Act, *arguments: Any) -> Any:
+    """Hides the label by which a player asks for the history."""
     return act(*arguments)
 
 
@@ -27,7 +27,7 @@ if len(sys.argv) != 3 or not sys.argv[2].isdecimal():
 jaxlocm.configure_jax()
 try:
     player = jaxlocm.load_agent(sys.argv[1]).player(reply=True)
-    crude = player._replace(act=Partial(without_clues, player.act))
+    crude = player._replace(act=Partial(without_history, player.act))
     print(f"The belief wins {jaxlocm.evaluate(player, crude, int(sys.argv[2]), seed=SEED)}")
 except jaxlocm.JaxlocmError as error:
     sys.exit(f"error: {error}")

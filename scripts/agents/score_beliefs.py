@@ -16,13 +16,13 @@ from jax import Array
 from turn_starts import Turns, turn_starts
 
 import jaxlocm
-from jaxlocm.env.clues import ObservationWithClues
+from jaxlocm.env.history import ObservationWithHistory
 from jaxlocm.game.cards import is_same_card
 
-GAMES, WORLDS, SEED = 200, 256, 7
+GAMES, DETERMINIZATIONS, SEED = 200, 256, 7
 FROM_THE_POOL = 0.01
 
-Belief = Callable[[Array, ObservationWithClues], jaxlocm.Card | None]
+Belief = Callable[[Array, ObservationWithHistory], jaxlocm.Card | None]
 
 
 def score(env: jaxlocm.Env, belief: Belief, turns: Turns) -> tuple[Array, Array]:
@@ -34,10 +34,10 @@ def score(env: jaxlocm.Env, belief: Belief, turns: Turns) -> tuple[Array, Array]
 
         def copies_in_a_sampled_hand(key: Array) -> Array:
             deck_key, key = jax.random.split(key)
-            world = env.sample_state(key, seen, belief(deck_key, seen))
-            return is_same_card(true_hand, world.battle.enemy_hand).sum(axis=1)
+            determinization = env.sample_state(key, seen, belief(deck_key, seen))
+            return is_same_card(true_hand, determinization.battle.enemy_hand).sum(axis=1)
 
-        copies = jax.vmap(copies_in_a_sampled_hand)(jax.random.split(key, WORLDS))
+        copies = jax.vmap(copies_in_a_sampled_hand)(jax.random.split(key, DETERMINIZATIONS))
         chances = copies.mean(axis=0) / jnp.maximum(true_hand.present.sum(), 1)
         chances += FROM_THE_POOL * (1 / env.rules.pool_size - chances)
         earlier_copies = jnp.tril(is_same_card(true_hand, true_hand), k=-1).sum(axis=1)

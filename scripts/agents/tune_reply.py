@@ -1,10 +1,11 @@
-"""What each setting of `+reply` gains in a turn, over the end that `+search` would play.
+"""What each setting of `+reply` gains in a turn, over the afterstate that `+search` would play.
 
     python scripts/agents/tune_reply.py AGENT GAMES OPPONENT...
 
 A match needs thousands of games to tell two settings apart. Here all settings choose from the same
-ends of the same turns. An end's worth is found apart from them, by playing on from it for several
-turns with the true hands and newly shuffled decks. The turns are from GAMES against each opponent.
+afterstates of the same turns. An afterstate's worth is found apart from them, by playing on from it
+for several turns with the true hands and newly shuffled decks. The turns are from GAMES against
+each opponent.
 """
 
 import functools
@@ -19,23 +20,28 @@ from jax import Array
 from turn_starts import Turns, turn_starts
 
 import jaxlocm
-from jaxlocm.config.names import REPLY_WORLDS, SEARCH_WIDTH
-from jaxlocm.env.clues import without_clues
+from jaxlocm.config.names import REPLY_DETERMINIZATIONS, SEARCH_WIDTH
+from jaxlocm.env.history import without_history
 from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.game.state import Battle
 from jaxlocm.players import reply
 from jaxlocm.players.lethal import find_lethal
-from jaxlocm.players.neural import neural_critic, neural_guide, neural_taste
+from jaxlocm.players.neural import neural_critic, neural_deck_prior, neural_policy_value
 from jaxlocm.players.search import best_turns
 
-ENDS, WORLDS, TURNS, TRUSTS = (4, 8, 12), (8, 16, 32), (1, 2, 3), (0.5, 0.7, 0.8, 0.9, 1.0)
-TRUE_WORLDS, TRUE_TURNS, SEED = 12, 6, 100
+AFTERSTATES, DETERMINIZATIONS, TURNS, TRUSTS = (
+    (4, 8, 12),
+    (8, 16, 32),
+    (1, 2, 3),
+    (0.5, 0.7, 0.8, 0.9, 1.0),
+)
+TRUE_DETERMINIZATIONS, TRUE_TURNS, SEED = 12, 6, 100
 
 
-class Ends(NamedTuple):
+class Afterstates(NamedTuple):
     score: Array  # the beam's, best first
-    values: Array  # [turns, ends, worlds], by the belief
+    values: Array  # [turns, afterstates, determinizations], by the belief
     crude_values: Array  # by the crude one, for the default setting
     worth: Array
 
@@ -49,23 +55,32 @@ def reshuffled(battle: Battle, key: Array) -> Battle:
 
 
 @jax.jit
-def judge_ends(agent: jaxlocm.Agent, key: Array, turn: Turns) -> Ends:
+def judge_afterstates(agent: jaxlocm.Agent, key: Array, turn: Turns) -> Afterstates:
     rules, weights = agent.network.rules, (agent.network, agent.params)
     potential = SHAPINGS[agent.config.shaping].potential
-    guide, critic = neural_guide(*weights, potential), neural_critic(*weights, potential)
-    ends = best_turns(rules, guide, key, without_clues(turn.seen), SEARCH_WIDTH, max(ENDS))
-    values = functools.partial(reply.values_of_ends, rules, guide, critic, key, ends.position)
-    sample = functools.partial(reply.sample_worlds, neural_taste(*weights), key)
-    true = jax.vmap(reshuffled, (None, 0))(turn.battle, jax.random.split(key, TRUE_WORLDS))
-    return Ends(
-        ends.score,
-        values(sample(turn.seen, max(WORLDS)), max(TURNS)),
-        values(sample(without_clues(turn.seen), REPLY_WORLDS), reply.TURNS),
+    policy_value_fn, critic = (
+        neural_policy_value(*weights, potential),
+        neural_critic(*weights, potential),
+    )
+    afterstates = best_turns(
+        rules, policy_value_fn, key, without_history(turn.seen), SEARCH_WIDTH, max(AFTERSTATES)
+    )
+    values = functools.partial(
+        reply.values_of_afterstates, rules, policy_value_fn, critic, key, afterstates.position
+    )
+    sample = functools.partial(reply.sample_determinizations, neural_deck_prior(*weights), key)
+    true = jax.vmap(reshuffled, (None, 0))(
+        turn.battle, jax.random.split(key, TRUE_DETERMINIZATIONS)
+    )
+    return Afterstates(
+        afterstates.score,
+        values(sample(turn.seen, max(DETERMINIZATIONS)), max(TURNS)),
+        values(sample(without_history(turn.seen), REPLY_DETERMINIZATIONS), reply.TURNS),
         values(true, TRUE_TURNS)[-1].mean(axis=1),
     )
 
 
-def judged_turns(agent: jaxlocm.Agent, opponent: str, games: int, seed: int) -> Ends:
+def judged_turns(agent: jaxlocm.Agent, opponent: str, games: int, seed: int) -> Afterstates:
     env = jaxlocm.make(f"locm-{agent.config.rules}", decks="random")
     turns = turn_starts(env, [agent.player(), jaxlocm.load_player(opponent)], games, seed)
     lethal = jax.jit(functools.partial(find_lethal, env.rules))
@@ -73,15 +88,17 @@ def judged_turns(agent: jaxlocm.Agent, opponent: str, games: int, seed: int) -> 
     for number, key in enumerate(keys):
         turn = jax.tree.map(lambda leaf, number=number: leaf[number], turns)
         if turn.seen.legal_action_mask.sum() > 1 and not lethal(turn.seen.position)[0]:
-            judged.append(judge_ends(agent, key, turn))
+            judged.append(judge_afterstates(agent, key, turn))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *judged)
 
 
-def gains(judged: Ends, ends: int, worlds: int, turns: int, trust: float) -> np.ndarray:
-    """In each turn's chance of winning. Each set of so many worlds chooses once."""
-    values = np.asarray(judged.values)[:, :turns, :ends].mean(axis=1)
-    values = values.reshape(len(values), ends, -1, worlds).mean(axis=-1)
-    score, worth = np.asarray(judged.score)[:, :ends, None], np.asarray(judged.worth)
+def gains(
+    judged: Afterstates, afterstates: int, determinizations: int, turns: int, trust: float
+) -> np.ndarray:
+    """In each turn's chance of winning. Each set of so many determinizations chooses once."""
+    values = np.asarray(judged.values)[:, :turns, :afterstates].mean(axis=1)
+    values = values.reshape(len(values), afterstates, -1, determinizations).mean(axis=-1)
+    score, worth = np.asarray(judged.score)[:, :afterstates, None], np.asarray(judged.worth)
     mixed = trust * values + (1 - trust) * np.maximum(score, -2)
     choices = np.where(np.isfinite(score), mixed, -np.inf).argmax(axis=1)
     return (np.take_along_axis(worth, choices, axis=1).mean(axis=1) - worth[:, 0]) / 2
@@ -91,13 +108,15 @@ def in_points(gains: np.ndarray) -> str:
     return f"{100 * gains.mean():7.2f} ±{196 * gains.std() / len(gains) ** 0.5:.2f}"
 
 
-def report(judged: Ends) -> None:
+def report(judged: Afterstates) -> None:
     print(f"The gain in points of the chance to win, over {len(judged.score):,} turns:")
-    print("ends worlds turns " + "".join(f"  trust {trust:<5}" for trust in TRUSTS))
-    for setting in itertools.product(ENDS, WORLDS, TURNS):
+    print(
+        "afterstates determinizations turns " + "".join(f"  trust {trust:<5}" for trust in TRUSTS)
+    )
+    for setting in itertools.product(AFTERSTATES, DETERMINIZATIONS, TURNS):
         row = [in_points(gains(judged, *setting, trust)) for trust in TRUSTS]
         print("{:4} {:6} {:5} ".format(*setting) + "".join(row))
-    default = reply.ENDS, REPLY_WORLDS, reply.TURNS, reply.TRUST_IN_REPLIES
+    default = reply.AFTERSTATES, REPLY_DETERMINIZATIONS, reply.TURNS, reply.TRUST_IN_REPLIES
     crude = gains(judged._replace(values=judged.crude_values), *default)
     gain = gains(judged, *default) - crude
     print(f"With the default setting, the belief gains over the crude one:{in_points(gain)}")

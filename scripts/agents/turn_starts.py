@@ -10,7 +10,7 @@ from jax import Array
 
 import jaxlocm
 from jaxlocm.env.builders import default_builder
-from jaxlocm.env.clues import ObservationWithClues, with_clues
+from jaxlocm.env.history import ObservationWithHistory, with_history
 from jaxlocm.env.state import at_battle_start
 from jaxlocm.game.decks import battle_with, deal
 from jaxlocm.game.state import Battle
@@ -19,7 +19,7 @@ STEPS = 160  # of each game; few last longer
 
 
 class Turns(NamedTuple):
-    seen: ObservationWithClues
+    seen: ObservationWithHistory
     battle: Battle  # the truth
 
 
@@ -46,6 +46,8 @@ def _play(
 
     start = at_battle_start(battle_with(env.rules, dealt, jnp.roll(picks, seat, axis=0)))
     _, states = jax.lax.scan(step, start, jax.random.split(move_key, STEPS))
-    seen = jax.vmap(lambda state: with_clues(env.observe(state), state.battle, dealt.pool))(states)
+    seen = jax.vmap(lambda state: with_history(env.observe(state), state.battle, dealt.pool))(
+        states
+    )
     is_own_turn = (states.current_player == seat) & ~states.terminated
     return Turns(seen, states.battle), is_own_turn & (jnp.diff(seen.position.turn, prepend=-1) > 0)

@@ -37,9 +37,9 @@ def main() -> None:
         ).T
 
     print(f"aggro against control: {win_rate(games('aggro', 'aggro', 'control').ravel())}")
-    rivals = [(PLAYERS[name], deck_named(name)) for name in OPPONENTS]
+    opponents = [(PLAYERS[name], deck_named(name)) for name in OPPONENTS]
     for seed in range(SEEDS):
-        players[f"dqn {seed}"] = train_mini_dqn(jax.random.key(seed), deck, rivals)
+        players[f"dqn {seed}"] = train_mini_dqn(jax.random.key(seed), deck, opponents)
 
     print("\nWith the paper's deck, half against aggro and half against control:")
     for name in players:

@@ -16,7 +16,7 @@ from jaxlocm.bot.programs import first_position, observation_of
 from jaxlocm.bot.request import battle_request
 from jaxlocm.bot.responder import Responder
 from jaxlocm.bot.tracker import Tracker
-from jaxlocm.env.clues import with_clues
+from jaxlocm.env.history import with_history
 from jaxlocm.protocol.answers import parse_command
 from jaxlocm.protocol.messages import CardLine, deck_turn, read_turns
 from jaxlocm.protocol.numbering import ids_of_2022, renumbered_turn
@@ -44,7 +44,7 @@ def recorded(cli, tmp_path, player, version):
 
 @jax.jit
 def rebuilt(request):
-    return observation_of(request, first_position(request))
+    return observation_of(jaxlocm.Player(max).with_clues(), request, first_position(request))
 
 
 def with_undrawn_as_a_set(observation):
@@ -56,7 +56,7 @@ def with_undrawn_as_a_set(observation):
 def seen_at_the_start_of_each_turn(record):
     table = table_for(definition_of(record))
     for turn in record["turns"]:
-        yield jax.device_get(jax.jit(with_clues)(table.observe(), table.state.battle, None))
+        yield jax.device_get(jax.jit(with_history)(table.observe(), table.state.battle, None))
         for action in turn["actions"]:
             table.perform(parse_command(action))
 

@@ -23,18 +23,20 @@ def test_a_sampled_game_shows_the_same_observation_and_can_be_played_on(version,
     env, states = random_games(version, decks)
     states = row(flattened(states), np.arange(0, states.terminated.size, 41))
     seen = jax.vmap(env.observe)(states)
-    worlds = sampled_from(env, seen)
-    chex.assert_trees_all_equal_shapes_and_dtypes(worlds, states)
-    chex.assert_trees_all_equal(jax.vmap(env.observe)(worlds), seen)
-    np.testing.assert_array_equal(worlds.terminated, states.terminated)
+    determinizations = sampled_from(env, seen)
+    chex.assert_trees_all_equal_shapes_and_dtypes(determinizations, states)
+    chex.assert_trees_all_equal(jax.vmap(env.observe)(determinizations), seen)
+    np.testing.assert_array_equal(determinizations.terminated, states.terminated)
 
     step = jax.jit(jax.vmap(env.step))
     for key in jax.random.split(KEY, 70):
-        worlds = step(worlds, jaxlocm.sample_action(key, worlds.legal_action_mask))
-        position = jax.device_get(worlds.battle.position)
+        determinizations = step(
+            determinizations, jaxlocm.sample_action(key, determinizations.legal_action_mask)
+        )
+        position = jax.device_get(determinizations.battle.position)
         np.testing.assert_array_equal(position.hand.present.sum(axis=1), position.me.hand_size)
-    assert not worlds.illegal_action.any()
-    assert decks or not worlds.building.is_under_way.any()
+    assert not determinizations.illegal_action.any()
+    assert decks or not determinizations.building.is_under_way.any()
 
 
 def test_the_opponent_holds_cards_of_the_players_deck_that_are_not_on_its_board():

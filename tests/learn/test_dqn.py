@@ -1,4 +1,4 @@
-"""Double DQN, on actions and on the ends of a turn."""
+"""Double DQN, on actions and on afterstates."""
 
 from types import SimpleNamespace
 

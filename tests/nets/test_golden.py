@@ -15,7 +15,7 @@ from helpers import FIXTURES, midgame_states
 
 import jaxlocm
 from jaxlocm.game.decks import deal
-from jaxlocm.nets.hand_head import Clues
+from jaxlocm.nets.hand_head import PoolHistory
 
 ARRAYS, SHAPES = FIXTURES / "golden-outputs.npz", FIXTURES / "golden-parameters.json"
 KEY, POSITIONS, POOLS = jax.random.key(0), 16, 2
@@ -80,7 +80,7 @@ def outputs_of(network, params, seen, enemy_hands, pools):
         if network.guesses_hand:
             pool = pools[0]
             outputs["hand"] = network.guess_hand(
-                params, seen, Clues(pool, pool.id % 2, pool.id % 3)
+                params, seen, PoolHistory(pool, pool.id % 2, pool.id % 3)
             )
         return outputs
 

@@ -21,18 +21,18 @@ def counted(cards):
     return Counter(cards.id[cards.present].tolist())
 
 
-def clues(version, decks=None):
+def histories(version, decks=None):
     env, states = midgame_states(version, GAMES, decks)
     return env, jax.device_get(jax.vmap(env.observe_with_clues)(states))
 
 
 @pytest.mark.parametrize(("version", "decks"), [("1.5", None), ("1.2", None), ("1.5", "random")])
-def test_a_game_with_the_guessed_deck_shows_the_same_clues(version, decks):
-    env, seen = clues(version, decks)
+def test_a_game_with_the_guessed_deck_shows_the_same_history(version, decks):
+    env, seen = histories(version, decks)
     agent = jaxlocm.load_agent(f"champion-{version}")
     guessed = jax.device_get(jax.vmap(agent.sample_enemy_deck)(KEYS, seen))
-    worlds = jax.vmap(env.sample_state)(KEYS, seen, guessed)
-    shown = jax.vmap(env.observe_with_clues)(worlds)
+    determinizations = jax.vmap(env.sample_state)(KEYS, seen, guessed)
+    shown = jax.vmap(env.observe_with_clues)(determinizations)
     chex.assert_trees_all_equal(shown._replace(pool=None), seen._replace(pool=None))
     assert guessed.present.all()
     for game in range(GAMES):
@@ -41,7 +41,7 @@ def test_a_game_with_the_guessed_deck_shows_the_same_clues(version, decks):
 
 
 def test_many_cards_that_fit_mean_the_same_deck_and_one_that_does_not_rules_it_out():
-    _, seen = clues("1.5")
+    _, seen = histories("1.5")
     enemy = seen.position.enemy.replace(hand_size=4, deck_size=6)
     seen = seen._replace(position=seen.position._replace(enemy=enemy))
     played = seen.deck.only(np.arange(30) < 20)
@@ -60,7 +60,7 @@ def test_many_cards_that_fit_mean_the_same_deck_and_one_that_does_not_rules_it_o
 
 
 def test_a_hand_holds_more_of_the_cards_that_could_not_be_paid_for():
-    _, seen = clues("1.5")
+    _, seen = histories("1.5")
     enemy = seen.position.enemy.replace(hand_size=5, deck_size=25, max_mana=4)
     position = seen.position._replace(enemy=enemy, turn=np.full(GAMES, 8, np.int32))
     decks = guess(KEYS, seen._replace(position=position, played=seen.played.only(False)))
@@ -70,7 +70,7 @@ def test_a_hand_holds_more_of_the_cards_that_could_not_be_paid_for():
 
 @pytest.mark.parametrize("version", ["1.5", "1.2"])
 def test_a_cold_deck_head_expects_the_deck_that_it_builds(version):
-    agent, pool = jaxlocm.load_agent(f"champion-{version}"), clues(version)[1].pool[0]
+    agent, pool = jaxlocm.load_agent(f"champion-{version}"), histories(version)[1].pool[0]
     copies = jax.jit(agent.network.expected_copies)(agent.params, pool, 1e-5, np.zeros(pool.shape))
     picks = jax.jit(agent.player().build_deck)(KEY, pool)
     _, kinds = np.unique([pool.replace(id=0).traits, pool.stats], axis=1, return_inverse=True)
@@ -82,12 +82,12 @@ def test_a_cold_deck_head_expects_the_deck_that_it_builds(version):
 
 
 def test_what_does_not_fit_is_refused():
-    agent, (env, seen) = jaxlocm.load_agent("champion-1.5"), clues("1.5")
+    agent, (env, seen) = jaxlocm.load_agent("champion-1.5"), histories("1.5")
     one = row(seen, 0)
     for words, call in {
         "observe_with_clues": lambda: agent.sample_enemy_deck(KEY, jaxlocm.Observation(*one[:5])),
         "is a batch": lambda: agent.sample_enemy_deck(KEY, seen),
-        "another version": lambda: agent.sample_enemy_deck(KEY, row(clues("1.2")[1], 0)),
+        "another version": lambda: agent.sample_enemy_deck(KEY, row(histories("1.2")[1], 0)),
         r"shape \(30,\)": lambda: env.sample_state(KEY, one, one.pool),
         "jaxlocm.Card": lambda: env.sample_state(KEY, one, one.deck.id),
     }.items():

@@ -13,7 +13,7 @@ import jaxlocm
 from jaxlocm.game.actions import FIRST_ATTACK
 from jaxlocm.game.rules import LOCM_15
 from jaxlocm.players.playout import values_ahead
-from jaxlocm.players.search import Advice
+from jaxlocm.players.search import PolicyValue
 
 KEY = jax.random.key(0)
 
@@ -21,7 +21,7 @@ KEY = jax.random.key(0)
 def test_an_end_is_worth_what_is_left_after_each_whole_turn():
     def attack_with_all(key, seen):
         logits = jnp.where(jnp.arange(145) >= FIRST_ATTACK, 1.0, 0.0)
-        return Advice(jnp.where(seen.legal_action_mask, logits, -1e9), 0.0)
+        return PolicyValue(jnp.where(seen.legal_action_mask, logits, -1e9), 0.0)
 
     def own_health(seen, enemy_hand):
         return seen.position.me.health / 100
@@ -63,7 +63,7 @@ def test_it_plays_the_same_whatever_the_true_hidden_cards():
     ("player", "words"),
     [
         ("greedy+reply", "needs a trained agent"),
-        ("champion-1.5+reply:0", "number of worlds is from 1 to 1024"),
+        ("champion-1.5+reply:0", "number of determinizations is from 1 to 1024"),
         ("champion-1.5+search+reply", "only once"),
     ],
 )

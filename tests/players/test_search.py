@@ -106,10 +106,10 @@ def test_a_wide_beam_visits_each_position_once_and_ranks_them_by_value(monkeypat
     monkeypatch.setattr(search, "TRUST_IN_POLICY", 0)
     env, states = midgame_states("1.5", 64)
 
-    def guide(key, seen):
-        return search.Advice(jnp.zeros(145), resources(seen.position))
+    def policy_value_fn(key, seen):
+        return search.PolicyValue(jnp.zeros(145), resources(seen.position))
 
-    ends_of = jax.jit(lambda seen: search.best_turns(LOCM_15, guide, None, seen, 64, 64))
+    ends_of = jax.jit(lambda seen: search.best_turns(LOCM_15, policy_value_fn, None, seen, 64, 64))
 
     @jax.jit
     def after_action(position, action):
@@ -128,11 +128,11 @@ def test_a_wide_beam_visits_each_position_once_and_ranks_them_by_value(monkeypat
                     values[int(print_)] = np.nan if after.is_over else float(value)
                     waiting.append((after, then_legal))
         if len(values) < 40 and not np.isnan(list(values.values())).any():
-            ends, checked = jax.device_get(ends_of(seen)), checked + 1
+            afterstates, checked = jax.device_get(ends_of(seen)), checked + 1
             expected = sorted(values.values(), reverse=True)
-            np.testing.assert_allclose(ends.score[ends.is_used], expected, atol=1e-5)
+            np.testing.assert_allclose(afterstates.score[afterstates.is_used], expected, atol=1e-5)
             position = seen.position
-            for action in ends.actions[0][ends.actions[0] != PASS]:
+            for action in afterstates.actions[0][afterstates.actions[0] != PASS]:
                 position, *_ = after_action(position, action)
             assert resources(position) == pytest.approx(expected[0], abs=1e-5)
     assert checked >= 5

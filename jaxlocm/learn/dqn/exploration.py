@@ -44,7 +44,7 @@ class Transition(NamedTuple):
     @property
     def action(self) -> Int[Array, "*samples"]:
         """Of a whole turn, the first."""
-        ends = self.decision.ends
+        ends = self.decision.afterstates
         return self.option if ends is None else ends.actions[..., 0, 0]
 
     @property
@@ -125,9 +125,9 @@ def explore(
 
 
 def _take(env: Env, state: State, decision: Decision, option: Int[Array, ""]) -> State:
-    if decision.ends is None:
+    if decision.afterstates is None:
         return env.step(state, option)
-    return _play_turn(env, state, decision.ends.actions[option])
+    return _play_turn(env, state, decision.afterstates.actions[option])
 
 
 def _play_turn(env: Env, state: State, actions: Actions) -> State:
@@ -158,10 +158,10 @@ def transitions_of(rewards: Rewards, choices: Choice) -> Transition:
 
     def shaped(decision: Decision, option: Array, following: Decision) -> Array:
         next_start = rewards.for_starting(following.observation.position)
-        if decision.ends is None:
+        if decision.afterstates is None:
             ending = rewards.for_ending(decision.observation.position)
             return (option == PASS) * (ending + next_start)
-        return jax.vmap(rewards.for_ending)(decision.ends.position)[option] + next_start
+        return jax.vmap(rewards.for_ending)(decision.afterstates.position)[option] + next_start
 
     decision, option = jax.vmap(Decision.narrowed_to)(choices.decision, choices.option)
     reward = jnp.where(

@@ -15,7 +15,7 @@ from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Deal, Pool
 from jaxlocm.learn.losses import Loss, Metrics, even_weights, weighted_means
 from jaxlocm.learn.ppo.rollout import MoveSamples
-from jaxlocm.nets.hand_head import Clues, copies_in
+from jaxlocm.nets.hand_head import PoolHistory, copies_in
 from jaxlocm.nets.network import Network, Params
 
 HAND_GUESS_INTERVAL = 8  # a guess scores the whole pool, so only one sample in this many makes one
@@ -54,7 +54,7 @@ class HandGuess:
             held, owned = copies_in(move.enemy_hand, pool), copies_in(move.observation.deck, pool)
             played = copies_in(drawn, pool) - held
             log_probs = self.network.guess_hand(
-                params, move.observation, Clues(pool, played, owned)
+                params, move.observation, PoolHistory(pool, played, owned)
             )
 
             def accuracy(scores: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What a player knows of the other deck: the cards on offer, and those that were played."""
+"""A game's public history: the cards on offer, and those that the opponent has played."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.game.state import Battle, Position
 
 
-class ObservationWithClues(NamedTuple):
+class ObservationWithHistory(NamedTuple):
     """An `Observation`, which it can stand in for, and what gives the opponent's deck away."""
 
     position: Position
@@ -27,12 +27,16 @@ class ObservationWithClues(NamedTuple):
     pool: Pool | None  # all that both players were offered, if they built their own decks
 
 
-def with_clues(observation: Observation, battle: Battle, pool: Pool | None) -> ObservationWithClues:
-    return ObservationWithClues(*observation, played_by_enemy(battle), pool)
+def with_history(
+    observation: Observation, battle: Battle | Shaped[Card, "30"], pool: Pool | None
+) -> ObservationWithHistory:
+    """A bot has no battle, and gives in its place the cards that it saw the opponent play."""
+    played = played_by_enemy(battle) if isinstance(battle, Battle) else in_order_of_id(battle)
+    return ObservationWithHistory(**observation._asdict(), played=played, pool=pool)
 
 
-def without_clues(observation: Observation | ObservationWithClues) -> Observation:
-    return Observation._make(observation[: len(Observation._fields)])
+def without_history(observation: Observation | ObservationWithHistory) -> Observation:
+    return Observation(**{name: getattr(observation, name) for name in Observation._fields})
 
 
 def played_by_enemy(battle: Battle) -> Shaped[Card, "30"]:

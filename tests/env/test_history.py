@@ -1,0 +1,114 @@
+"""What a player knows of the other deck."""
+
+from collections import Counter
+
+import chex
+import jax
+import numpy as np
+import pytest
+from helpers import flattened, random_games, row
+from jax.tree_util import Partial
+
+import jaxlocm
+from jaxlocm.adapters.duel import new_duels
+from jaxlocm.arena.duels import first_seat_wins
+from jaxlocm.arena.games import play_batch
+from jaxlocm.bot.programs import turn_program
+from jaxlocm.game.rules import LOCM_15
+from jaxlocm.players.belief import any_card
+from jaxlocm.players.player import wanting_history
+from jaxlocm.players.reply import replying_player
+from jaxlocm.players.search import PolicyValue, searching_player
+
+KEY, NUMBERS = np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32)
+
+
+def ids(cards):
+    return cards.id[cards.present].tolist()
+
+
+@pytest.mark.parametrize("version", ["1.5", "1.2"])
+def test_the_played_cards_are_those_that_left_the_opponents_hand(version):
+    env, states = random_games(version)
+    for game in range(8):
+        states_of_game = row(states, (slice(None), game))
+        seen = jax.device_get(jax.vmap(env.observe_with_clues)(states_of_game))
+        played = Counter(), Counter()
+        for step in np.flatnonzero(~states_of_game.terminated)[:-1]:
+            seat, after = states_of_game.current_player[step], seen.position.hand[step + 1]
+            assert ids(seen.played[step]) == sorted(played[1 - seat].elements())
+            if states_of_game.current_player[step + 1] == seat:
+                played[seat].update(Counter(ids(seen.position.hand[step])) - Counter(ids(after)))
+        assert played[0].total() > 3
+        assert seen.pool is None
+
+
+def test_a_draft_shows_no_offer_before_its_time():
+    env, states = random_games("1.2", None)
+    seen = jax.device_get(jax.vmap(env.observe_with_clues)(row(states, (slice(70), 0))))
+    for step in range(70):
+        shown = min(3 * (step // 2 + 1), 90)
+        assert ids(seen.pool[step]) == ids(states.building.pool[step, 0, :shown])
+    assert not seen.played[:61].present.any()
+
+
+@pytest.mark.parametrize(("version", "decks"), [("1.5", "random"), ("1.2", None)])
+def test_one_with_the_history_stands_in_for_an_observation(version, decks):
+    env, states = random_games(version, decks)
+    state = row(flattened(states), 64 * 75)
+    plain, with_history = env.observe(state), env.observe_with_clues(state)
+    np.testing.assert_array_equal(env.flatten(with_history), env.flatten(plain))
+    key = jax.random.key(0)
+    chex.assert_trees_all_equal(env.sample_state(key, with_history), env.sample_state(key, plain))
+
+
+def in_a_match(player):
+    play_batch(LOCM_15, False, player, player, KEY, NUMBERS.astype(np.int32))
+
+
+def in_an_adapter(player):
+    new_duels(jaxlocm.make("locm-1.5", "random"), 2, player, KEY, 0.5)
+
+
+def in_a_duel_of_decks(player):
+    env = jaxlocm.make("locm-1.5", "random")
+    first_seat_wins(env, (player,), KEY, jaxlocm.Card.empty(2, 2, 30), NUMBERS)
+
+
+def in_a_bot(player):
+    program, arguments = turn_program(LOCM_15, player)
+    program(*jax.tree.map(jax.numpy.asarray, arguments))
+
+
+@pytest.mark.parametrize("seat", [in_a_match, in_an_adapter, in_a_duel_of_decks, in_a_bot])
+def test_the_history_is_shown_only_to_a_player_that_asks(seat):
+    shown = []
+
+    def policy(key, seen):
+        shown.append(seen)
+        return jax.numpy.int32(0)
+
+    player = jaxlocm.Player.from_policy(policy)
+    jax.eval_shape(lambda: seat(player))
+    assert {type(seen) for seen in shown} == {jaxlocm.Observation}
+    jax.eval_shape(lambda: seat(player.with_clues()))
+    assert shown[-1]._fields == (*jaxlocm.Observation._fields, "played", "pool")
+    assert shown[-1].played.shape == (30,)
+    assert shown[-1].pool is None if seat is in_a_duel_of_decks else shown[-1].pool.shape == (120,)
+
+
+@pytest.mark.parametrize("replies", [False, True])
+def test_a_search_shows_the_history_to_functions_that_ask(replies):
+    pools = []
+
+    @wanting_history
+    def policy_value_fn(key, seen):
+        pools.append(seen.pool.shape)
+        return PolicyValue(jax.numpy.zeros(145), seen.played.present.mean())
+
+    critic = wanting_history(lambda seen, hand: policy_value_fn(None, seen).value)
+    player = searching_player(LOCM_15, policy_value_fn, 2)
+    if replies:
+        player = replying_player(LOCM_15, policy_value_fn, critic, Partial(any_card), 2, 2)
+    jax.eval_shape(lambda: in_a_bot(player))
+    assert pools == [(120,)] * (3 if replies else 1)
