@@ -4,11 +4,13 @@ import argparse
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 from jaxlocm.cli.training_options import (
     add_config_fields,
     add_source,
     announce_device,
+    changes_in,
     config_fields,
     study_progress,
 )
@@ -39,12 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_fields(parser)
 
 
-def _variant(text: str) -> tuple[str, dict[str, str]]:
+def _variant(text: str) -> tuple[str, dict[str, Any]]:
     name, _, changes = text.partition(":")
-    pairs = [change.partition("=") for change in changes.split(",") if change]
-    if not all(sign for _, sign, _ in pairs):
-        raise argparse.ArgumentTypeError(f"{text!r} is not like mlp:encoder=mlp,width=128")
-    return name, {key.strip().replace("-", "_"): value.strip() for key, _, value in pairs}
+    try:
+        return name, changes_in(changes)
+    except JaxlocmError as error:
+        raise argparse.ArgumentTypeError(f"{error}, as in mlp:encoder=mlp,width=128") from None
 
 
 def run(options: argparse.Namespace) -> None:

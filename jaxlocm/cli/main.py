@@ -1,6 +1,7 @@
 """`jaxlocm`: finds the command, loads only that one, and turns errors into one line."""
 
 import argparse
+import functools
 import gc
 import importlib
 import io
@@ -8,11 +9,13 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn
 
 from jaxlocm.system.errors import JaxlocmError, MissingExtra, is_out_of_memory
 from jaxlocm.system.package import __version__
+from jaxlocm.system.spelling import as_path
+from jaxlocm.system.user_code import import_file
 
 COMMANDS = {
     "train": "train an agent by self-play",
@@ -49,7 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _warn
+            warn = functools.cache(_warn)  # once, though a study makes a learner for each run
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
             _run(sys.argv[1:] if arguments is None else arguments)
         sys.stdout.flush()
     except (JaxlocmError, MissingExtra) as error:
@@ -73,22 +77,45 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _run(arguments: Sequence[str]) -> None:
-    parser = Parser(
-        prog="jaxlocm", description="Legends of Code and Magic in JAX.", allow_abbrev=False
+    imports = Parser(prog="jaxlocm", add_help=False, allow_abbrev=False)
+    imports.add_argument(
+        "--import",
+        action="append",
+        dest="imports",
+        type=as_path,
+        metavar="FILE",
+        help="first run this Python file, which registers your encoders or algorithms; repeatable",
     )
+    found, others = imports.parse_known_args(arguments)
+    files = list(dict.fromkeys(found.imports or ()))
+    for file in files:
+        import_file(file)
+    arguments = others if files else arguments
+
+    shared: Any = {"parents": [imports], "allow_abbrev": False}
+    parser = Parser(prog="jaxlocm", description="Legends of Code and Magic in JAX.", **shared)
     parser.add_argument("--version", action="version", version=f"jaxlocm {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, purpose in COMMANDS.items():
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command = commands.add_parser(name, help=purpose, description=purpose, **shared)
         if name in arguments[:1]:
             module = importlib.import_module(f"jaxlocm.cli.{name.replace('-', '_')}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
-    options = parser.parse_args(arguments)
+    options = parser.parse_args(list(_with_plain_options(arguments)))
+    options.imports = files
     options.run(options)
 
 
-def _warn(message: object, *details: object, **more: object) -> None:
+def _with_plain_options(arguments: Sequence[str]) -> Iterator[str]:
+    """`--options.NAME VALUE` is `--options NAME=VALUE`; argparse has no flags of any name."""
+    for argument in (rest := iter(arguments)):
+        if (name := argument.removeprefix("--options.")) != argument:
+            argument = f"--options={name}" + ("" if "=" in name else f"={next(rest, '')}")
+        yield argument
+
+
+def _warn(message: str) -> None:
     print("jaxlocm: warning:", message, file=sys.stderr)
 
 

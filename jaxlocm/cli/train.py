@@ -4,7 +4,6 @@ import argparse
 import os
 import shlex
 import sys
-import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -17,14 +16,8 @@ from jaxlocm.cli.training_options import (
     announce_device,
     config_fields,
 )
-from jaxlocm.config.presets import (
-    BUDGET,
-    continuing,
-    load_config,
-    preset_names,
-    settings_in,
-    with_overrides,
-)
+from jaxlocm.config.presets import load_config
+from jaxlocm.config.resuming import resumed
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import Row, RunFolder
 from jaxlocm.runs.tensorboard import tensorboard_log
@@ -73,7 +66,8 @@ def run(options: argparse.Namespace) -> None:
         preset, config = "gpu", suited
         out = options.out or _default_folder(preset, resume=False)
     announce_device(config)
-    resume_command = f"jaxlocm train --resume --out {shlex.quote(str(out))}"
+    imports = "".join(f" --import {shlex.quote(str(file))}" for file in options.imports)
+    resume_command = f"jaxlocm train --resume --out {shlex.quote(str(out))}{imports}"
     logging = tensorboard_log(out / "tensorboard") if options.tensorboard else nullcontext()
     try:
         with logging as log, progress("compiling", from_the_start=True) as report:
@@ -125,22 +119,9 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _config(options: argparse.Namespace, out: Path) -> Config:
-    overrides = config_fields(options)
-    if not options.resume:
-        config = load_config(source := options.source or "default", **overrides)
-        has_old_defaults = config.optimizer == "adam" and "optimizer" not in config.model_fields_set
-        if has_old_defaults and source not in preset_names():
-            warnings.warn(
-                f"{source} has the defaults of config format 1, which learn more slowly; for "
-                "today's, write format = 2 in it and in any file that it is based on",
-                stacklevel=1,
-            )
-        return config
-    saved = RunFolder(out).config()
-    # The same command with --resume added is the same run; its own budget stands unless changed.
-    asked = settings_in(options.source) if options.source else {}
-    asked = {name: value for name, value in asked.items() if name not in BUDGET}
-    return continuing(saved, with_overrides(saved, asked | overrides))
+    if options.resume:
+        return resumed(RunFolder(out).config(), options.source, config_fields(options))
+    return load_config(options.source or "default", **config_fields(options))
 
 
 def _for_a_gpu(options: argparse.Namespace) -> Config | None:

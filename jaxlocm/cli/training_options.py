@@ -2,17 +2,20 @@
 
 import argparse
 import contextlib
+import functools
 import sys
+import tomllib
 from collections.abc import Iterator
 from typing import Any
 
 from jaxlocm.cli.main import SIGNALLED
 from jaxlocm.cli.progress import Report, progress
-from jaxlocm.config.presets import preset_names
+from jaxlocm.config.documents import laid_over, preset_names
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import OnRunMetrics, Row
 from jaxlocm.system.backend import devices_in_words, on_accelerator, warn_of_an_unused_card
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.spelling import as_known
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
@@ -30,15 +33,47 @@ def add_config_fields(parser: argparse.ArgumentParser) -> None:
         flag = f"--{name.replace('_', '-')}"
         default = "" if field.default_factory else f" ({field.default})"
         words = f"{field.description}{default}".replace("%", "%%")
-        alone: Any = {"nargs": "?", "const": "true"} if field.annotation is bool else {}
-        fields.add_argument(flag, default=argparse.SUPPRESS, metavar="X", help=words, **alone)
+        how: Any = {"nargs": "?", "const": "true"} if field.annotation is bool else {}
+        if name == "options":
+            how, words = {"action": "append"}, f"{field.description}: name=value, once for each"
+        fields.add_argument(flag, default=argparse.SUPPRESS, metavar="X", help=words, **how)
         if "_" in name:
             hidden = argparse.SUPPRESS
-            fields.add_argument(f"--{name}", default=hidden, help=hidden, **alone)
+            fields.add_argument(f"--{name}", default=hidden, help=hidden, **how)
 
 
 def config_fields(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(options).items() if name in Config.model_fields}
+    fields = {name: value for name, value in vars(options).items() if name in Config.model_fields}
+    own = (changes_in(text, within="options.") for text in fields.pop("options", ()))
+    return functools.reduce(laid_over, own, fields)
+
+
+def changes_in(text: str, within: str = "") -> dict[str, Any]:
+    """Of `KEY=VALUE,KEY=VALUE`. An option has no declared type, so its value is read as TOML."""
+    parts, changes = [""], {}
+    for part in (text.removeprefix("{").removesuffix("}") if text[:1] == "{" else text).split(","):
+        is_open = sum(map(parts[-1].count, "[{")) > sum(map(parts[-1].count, "]}"))
+        parts.append(f"{parts.pop()},{part}" if is_open or parts[-1].count('"') % 2 else part)
+    for part in filter(None, parts):
+        key, sign, value = map(str.strip, f"{within}{part.strip()}".partition("="))
+        if not (sign and value):
+            raise JaxlocmError(f"{part!r} is not like KEY=VALUE")
+        if key.partition(".")[0] == "options":
+            changes[key] = _as_toml_value(value)
+        else:
+            changes[key.replace("-", "_")] = value
+    return changes
+
+
+def _as_toml_value(text: str) -> Any:
+    """Text needs no quotes, and what Python writes as `True` or `.5` is not text."""
+    with contextlib.suppress(ValueError):
+        return tomllib.loads(f"x = {as_known(text, ('true', 'false'))}")["x"]
+    with contextlib.suppress(ValueError):
+        return float(text)
+    if text[0] in "[{":
+        raise JaxlocmError(f"{text} is not a TOML list or table")
+    return text
 
 
 def announce_device(*configs: Config) -> None:

@@ -1,24 +1,22 @@
-"""What a config of format 1 meant. Format 2 has other defaults, and so does not mean the same."""
+"""What the older formats of a config meant. Each is a frozen table of the defaults that it had.
 
-from collections.abc import Mapping
-from typing import Annotated, Any
+A new format adds a table here, and moves the presets that it rewrites to `configs/format-N/`.
+"""
 
-from pydantic import BeforeValidator
+from dataclasses import dataclass, field
+from typing import Any
 
-from jaxlocm.config.schema import Config
+CONFIG_FORMAT = 3  # summaries and trials share this number
 
-CONFIG_FORMAT = 2
-
-ADDED_IN_FORMAT_2 = {
+_FORMAT_2 = {"deck_entropy_weight": 0.003, "games_per_deck": 4}
+_FORMAT_1 = _FORMAT_2 | {
+    "optimizer": "adam",
     "action_head": "totals",
     "deck_head": "policy",
     "product_features": False,
     "games_per_deck": 1,
     "sample_share": 1.0,
-    "optimizer": "adam",
     "champion": False,
-}
-FORMAT_1_DEFAULTS = ADDED_IN_FORMAT_2 | {
     "games": 200_000,
     "deck_width": 32,
     "deck_curve": False,
@@ -29,12 +27,26 @@ FORMAT_1_DEFAULTS = ADDED_IN_FORMAT_2 | {
     "deck_entropy_weight": 0.01,
     "chunks_per_checkpoint": 10,
 }
+DEFAULTS: dict[int, dict[str, Any]] = {1: _FORMAT_1, 2: _FORMAT_2, CONFIG_FORMAT: {}}
+
+# Every release wrote all of these into the configs that it stored, and no user does.
+ALWAYS_STORED = {
+    *("rules", "decks", "algorithm", "encoder", "width", "depth", "deck_input", "outcome_features"),
+    *("critic", "deck_width", "deck_curve", "auto_pass", "shaping", "resource_weight"),
+    *("turn_penalty", "decompose_reward", "turn_options", "memory_turns"),
+}
 
 
-def _upgraded(stored: Any) -> Any:
-    is_of_format_1 = isinstance(stored, Mapping) and not ADDED_IN_FORMAT_2.keys() & stored.keys()
-    return FORMAT_1_DEFAULTS | dict(stored) if is_of_format_1 else stored
+@dataclass(frozen=True)
+class Origin:
+    """How a config was asked for. It has no part in comparing or storing configs."""
 
+    source: str | None = None
+    changes: tuple[dict[str, Any], ...] = ()  # laid over that, one after another
+    format: int = CONFIG_FORMAT  # whose defaults lie under it
+    release: int = CONFIG_FORMAT  # it was read as the release of this format would have read it
+    given: dict[str, Any] = field(default_factory=dict)  # by a preset or `init`, not by the user
+    varied: frozenset[str] = frozenset()  # by a study
 
-StoredConfig = Annotated[Config, BeforeValidator(_upgraded)]
-"""Within a JSON file, where a config lists every field that its release had."""
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Origin)

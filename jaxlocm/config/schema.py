@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self, cast, get_args
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
+from jaxlocm.config.formats import Origin
 from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS
 from jaxlocm.config.options import Options
 from jaxlocm.game.rules import is_builder_name, version_named
@@ -70,7 +71,7 @@ class Config(BaseModel):
     algorithm: Annotated[str, NETWORK] = Field("ppo", min_length=1)
     """ppo; Double DQN on actions (dqn) or on a turn's afterstates (turn-dqn); or your own"""
     options: Annotated[Options, NETWORK] = Options()
-    """settings of your own, for your encoder or algorithm to read as `config.options["name"]`"""
+    """settings of your own, which your encoder or algorithm reads as config.options["name"]"""
     init: Annotated[str | None, RUN] = None
     """an agent to fine-tune; its rules, decks and network are then the defaults"""
     seed: Annotated[int, RUN] = Field(0, ge=0, lt=2**32)
@@ -159,7 +160,7 @@ class Config(BaseModel):
     """the bonus for uncertain moves"""
     deck_lambda: Annotated[Fraction, HYPERPARAMETER] = 0.9
     """`gae_lambda` for the credit that a pick gets when it is drawn"""
-    deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.003
+    deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.005
     """the bonus for uncertain picks, which is also the temperature of their values"""
     hand_weight: Annotated[Weight, PROGRAM | HYPERPARAMETER] = 0.0
     """of an auxiliary loss for guessing the opponent's hand"""
@@ -195,6 +196,8 @@ class Config(BaseModel):
     """games in each evaluation that picks the best checkpoint"""
     test_games: Annotated[int, RUN] = Field(4000, ge=2, le=10**8, multiple_of=2)
     """games in the final evaluation, on other deals"""
+
+    _origin: Origin = Origin()
 
     @field_validator("*", mode="before")
     @classmethod

@@ -1,21 +1,50 @@
-"""The config that a checkpoint holds."""
+"""The configs within JSON files: checkpoints' manifests, summaries and trials."""
 
 from pathlib import Path
+from typing import Annotated, Any
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import BaseModel, ValidationError, ValidationInfo, WrapValidator
 
 from jaxlocm.checkpoints.locations import MANIFEST, damaged
 from jaxlocm.checkpoints.manifest import read_manifest
-from jaxlocm.config.formats import StoredConfig
+from jaxlocm.config.formats import CONFIG_FORMAT, DEFAULTS, Origin
 from jaxlocm.config.schema import Config
 from jaxlocm.system.errors import JaxlocmError, first_problem
 
 
+def _in_its_format(stored: Any, validate: Any, document: ValidationInfo) -> Config:
+    if not isinstance(stored, dict):
+        return validate(stored)
+    version = min(document.data.get("format", CONFIG_FORMAT), CONFIG_FORMAT)
+    config = validate(DEFAULTS[version] | stored)
+    config._origin = Origin(format=version, release=version, given=former_defaults(stored))
+    return config
+
+
+class Stored(BaseModel):
+    """A document with a `StoredConfig`, whose defaults are those of the document's format."""
+
+    format: int = CONFIG_FORMAT
+
+
+StoredConfig = Annotated[Config, WrapValidator(_in_its_format)]
+
+
+class _OfManifest(Stored):
+    config: StoredConfig
+
+
+def former_defaults(stored: dict[str, Any]) -> dict[str, Any]:
+    """A stored config lists every field, so a value that was ever the default shows no choice."""
+    tables = dict(Config.model_validate({})), *DEFAULTS.values()
+    return {key: old for table in tables for key, old in table.items() if stored.get(key) == old}
+
+
 def config_of(checkpoint: Path) -> Config:
     try:
-        return TypeAdapter(StoredConfig).validate_python(read_manifest(checkpoint).config)
+        return _OfManifest(**dict(read_manifest(checkpoint))).config
     except ValidationError as error:
-        raise damaged(checkpoint, f"{MANIFEST}: config: {first_problem(error)}") from None
+        raise damaged(checkpoint, f"{MANIFEST}: {first_problem(error)}") from None
 
 
 def config_for_rules(checkpoint: Path, name: str, version: str) -> Config:

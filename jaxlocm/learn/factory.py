@@ -7,6 +7,7 @@ import flax.linen as nn
 from jaxlocm.agent.factories import network_for, training_env
 from jaxlocm.agent.named import fixed_opponent_of, inherited_params
 from jaxlocm.config.schema import Config
+from jaxlocm.config.unread import warn_of_unread
 from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.env.reordering import reordered
 from jaxlocm.learn.learner import Learner, hyperparameters_of
@@ -24,6 +25,13 @@ from jaxlocm.learn.shard import Shard
 from jaxlocm.system.errors import JaxlocmError
 
 OPTIMIZERS = {"adam": adam, "muon": muon}
+SETTINGS = {
+    "ppo": "clip gae_lambda discount value_weight entropy_weight sample_share deck_lambda "
+    "hand_weight shaping auto_pass",
+    "dqn": "discount replay_rollouts target_updates exploration resource_weight turn_penalty "
+    "decompose_reward memory_turns",
+}
+SETTINGS["turn-dqn"] = f"{SETTINGS['dqn']} turn_options"
 
 
 def make_learner(
@@ -56,7 +64,15 @@ def make_learner(
         raise JaxlocmError(f"extra_loss must be a function, not {extra_loss!r}")
     optimizer = OPTIMIZERS[config.optimizer] if optimizer is None else optimizer
     at_learning_rate(optimizer, config.learning_rate)  # refuses a wrong one now
+    own_network = network is not None
     env, network = training_env(config), network_for(config, network)
+    warn_of_unread(
+        config,
+        algorithm_settings=SETTINGS.get(config.algorithm, "").split(),
+        own_network=own_network,
+        own_optimizer=optimizer not in OPTIMIZERS.values(),
+        takes_learning_rate=callable(optimizer),
+    )
     common: dict[str, Any] = {
         "config": config,
         "env": env,

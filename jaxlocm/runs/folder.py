@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxlocm.checkpoints.locations import checkpoint_dir, newest_in
-from jaxlocm.config.presets import as_toml, load_config
+from jaxlocm.config.presets import as_toml
+from jaxlocm.config.resuming import continued, saved_config
 from jaxlocm.config.schema import Config
 from jaxlocm.system.errors import JaxlocmError, require_format, unknown_name
 from jaxlocm.system.files import locked, read_lines, read_text, write_text
@@ -30,7 +31,11 @@ class RunFolder:
     def config(self) -> Config:
         if not self.config_file.is_file():
             raise JaxlocmError(f"there is no run in {self.path}: it has no config.toml")
-        return load_config(self.config_file)
+        return saved_config(self.config_file)
+
+    def continuing(self, config: Config) -> Config:
+        """`config` as it was meant when this folder's run began, perhaps in an earlier release."""
+        return continued(self.config(), config) if self.config_file.is_file() else config
 
     @contextlib.contextmanager
     def opened(self, config: Config, resume: bool) -> Iterator[None]:

@@ -18,9 +18,10 @@ from jaxlocm.checkpoints import checkpoint
 from jaxlocm.checkpoints.checkpoint import add_checkpoint
 from jaxlocm.checkpoints.locations import find_checkpoint, newest_in
 from jaxlocm.checkpoints.manifest import Progress, read_manifest
-from jaxlocm.config.presets import MAY_CHANGE_ON_RESUMING, continuing, first_difference
+from jaxlocm.config.resuming import MAY_CHANGE_ON_RESUMING, differences
 from jaxlocm.config.schema import Config
 from jaxlocm.config.stored import config_of
+from jaxlocm.config.unread import warn_of_unread_options
 from jaxlocm.learn.learner import LearnerState
 from jaxlocm.learn.losses import Metrics
 from jaxlocm.runs.cluster import agreed, gathered, wait_for_all
@@ -135,7 +136,7 @@ class _Run:
         stores_program: bool,
     ) -> None:
         saved = folder.checkpoint_to_resume() if resume else None
-        config = continuing(config_of(saved), config) if saved else config
+        config = folder.continuing(config) if resume else config
         self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
         self.opponent = opponent_of(config)  # a wrong name is refused now, and not much later
         self.progress = read_manifest(saved).progress if saved else Progress()
@@ -152,6 +153,7 @@ class _Run:
         self.best_score = read_manifest(best).progress.score if best else 0
         if not self.is_finished:
             self.trainer.compile()
+            warn_of_unread_options(config)
         if leads and resume:
             folder.write_config(config)
             folder.forget_after(self.progress.updates)
@@ -250,7 +252,7 @@ class _Run:
 
 
 def _require_same_run(saved: Config, config: Config) -> None:
-    if name := first_difference(saved, config, ignored=MAY_CHANGE_ON_RESUMING):
+    for name in differences(saved, config, ignored=MAY_CHANGE_ON_RESUMING):
         raise JaxlocmError(
             f"cannot resume with {name} = {getattr(config, name)!r}: the run has "
             f"{getattr(saved, name)!r}, and only games and minutes may change"

@@ -11,13 +11,16 @@ import numpy as np
 from jaxlocm.agent.agent import load_agent
 from jaxlocm.agent.named import champion_of, opponent_of
 from jaxlocm.checkpoints.locations import find_checkpoint
-from jaxlocm.config.presets import as_format_1, continuing, first_difference, with_overrides
+from jaxlocm.checkpoints.manifest import Progress
+from jaxlocm.config.presets import with_overrides
+from jaxlocm.config.resuming import as_begun, begun_in, differences
 from jaxlocm.config.schema import Config
-from jaxlocm.learn.factory import make_learner
+from jaxlocm.config.unread import warn_of_unread_options
 from jaxlocm.runs.evaluation import TEST, measure
 from jaxlocm.runs.folder import OnRunMetrics, RunFolder
 from jaxlocm.runs.run import run_seeds
 from jaxlocm.studies.plans import Ablation, load_ablation
+from jaxlocm.studies.rehearsal import rehearsed
 from jaxlocm.studies.report import write_report
 from jaxlocm.studies.summaries import Curve, Summary
 from jaxlocm.system.documents import read_document
@@ -73,7 +76,7 @@ def run_ablation(
     batches: list[dict[str, Config]] = []
     for name, seeds in runs.items():  # any mistake is found before the first run starts
         with located(f"variant {name}"):
-            make_learner(plan.variants[name])
+            rehearsed(plan.variants[name])
             opponent_of(plan.variants[name])
         left = {
             run: config
@@ -81,6 +84,8 @@ def run_ablation(
             if not _is_done(summary_file(run), folder(run), config)
         }
         batches += [left] if together and left else [{run: left[run]} for run in left]
+    for config in plan.variants.values():
+        warn_of_unread_options(config)
 
     (out / "summaries").mkdir(parents=True, exist_ok=True)
     for done, batch in enumerate(batches):
@@ -101,16 +106,22 @@ def run_ablation(
 
 
 def _as_it_was_begun(plan: Ablation, out: Path) -> Ablation:
-    """An ablation from before config format 2 goes on in that format, in all of its variants."""
-    baseline, config = next(iter(plan.variants.items()))
-    run, config = f"{baseline}-{plan.seeds[0]}", with_overrides(config, {"seed": plan.seeds[0]})
-    begun = _begun(out / "summaries" / f"{run}.json", RunFolder(out / "runs" / run))
-    if begun is None or continuing(begun[1], config) is config:
-        return plan
-    if plan.in_format_1 is not None:
-        return plan.in_format_1
-    older = {name: as_format_1(each, begun[1].games) for name, each in plan.variants.items()}
-    return plan._replace(variants=older)
+    """In all of its variants, even those that have not started."""
+    runs = {
+        path.name.removesuffix(".json") for path in (*out.glob("summaries/*"), *out.glob("runs/*"))
+    }
+    saved = [
+        (name, begun[1])
+        for run in sorted(runs)
+        if (name := run.rpartition("-")[0]) in plan.variants
+        and (begun := _begun(out / "summaries" / f"{run}.json", RunFolder(out / "runs" / run)))
+    ]
+
+    def misfits(reading: Ablation) -> list[str]:
+        pairs = ((reading.variants.get(name), config) for name, config in saved)
+        return [key for a, b in pairs for key in (differences(a, b, {"seed"}) if a else ["name"])]
+
+    return as_begun(plan, plan.read_again, saved[0][1], misfits) if saved else plan
 
 
 def _begun(summary_file: Path, folder: RunFolder) -> tuple[Path, Config] | None:
@@ -123,7 +134,7 @@ def _is_done(summary_file: Path, folder: RunFolder, config: Config) -> bool:
     if (begun := _begun(summary_file, folder)) is None:
         return False
     place, saved = begun
-    if name := first_difference(saved, config):
+    for name in differences(saved, config):
         raise JaxlocmError(f"{place} is of a run with another {name}; change --out")
     return summary_file.exists()
 
@@ -145,10 +156,17 @@ def _summary(folder: RunFolder) -> Summary:
         if name in validated[0]
     }
     last = rows[len(rows) * 9 // 10 :]
-    learning = (name for name in last[0] if name.endswith(("loss", "entropy", "accuracy", "kl")))
+    learning = (
+        name
+        for name in last[0]
+        if all(name in row for row in last)
+        and name not in (*Progress.model_fields, "steps_per_second", "ci95")
+        and not name.startswith(("battle_", "champion_"))
+    )
     devices = jax.devices()
     kind = cpu_name() if devices[0].platform == "cpu" else devices[0].device_kind
     return Summary(
+        format=begun_in(config),
         config=config,
         machine=f"{len(devices)} x {kind}" + ", in processor time" * (config.clock == "cpu"),
         parameters=sum(leaf.size for leaf in jax.tree.leaves(agent.params)),

@@ -1,22 +1,18 @@
 """The `[ablate]` and `[tune]` tables of a config. Loads without JAX."""
 
+import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from jaxlocm.config.presets import (
-    BUDGET,
-    as_in_format_1,
-    document_in,
-    load_config,
-    with_overrides,
-)
+from jaxlocm.config.documents import BUDGET, document_in, laid_over
+from jaxlocm.config.presets import read_config, require_fields, varied
 from jaxlocm.config.schema import Config
-from jaxlocm.system.errors import JaxlocmError, first_problem, located, unknown_name
-from jaxlocm.system.spelling import as_path, as_text
+from jaxlocm.system.errors import JaxlocmError, first_problem, located
+from jaxlocm.system.spelling import as_path
 
 Table = TypeVar("Table", bound=BaseModel)
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
@@ -35,7 +31,7 @@ class _AblateTable(_Strict):
 class Ablation(NamedTuple):
     variants: dict[str, Config]  # the first is the baseline
     seeds: list[int]
-    in_format_1: "Ablation | None" = None  # what its preset stood for then, if that has changed
+    read_again: Callable[[int], "Ablation"]  # for `as_begun`
 
 
 def load_ablation(
@@ -45,7 +41,14 @@ def load_ablation(
     **overrides: Any,
 ) -> Ablation:
     """A variant is the fields that it changes. With `base`, it starts from another config."""
-    table = _table(_AblateTable, "ablate", source, variants=variants, seeds=seeds)
+    return _ablation(source, overrides, {"variants": variants, "seeds": seeds})
+
+
+def _ablation(
+    source: str | Path, overrides: dict[str, Any], given: dict[str, Any], release: int | None = None
+) -> Ablation:
+    table = _table(_AblateTable, "ablate", source, release, given)
+    config_in = functools.cache(lambda base: read_config(base, overrides, release))
     if not table.variants:
         raise JaxlocmError(f"{source} has no [ablate.variants]; add some, or use --variant")
     if len(set(table.seeds)) < len(table.seeds):
@@ -61,10 +64,8 @@ def load_ablation(
             if "seed" in {*fields, *overrides}:
                 raise JaxlocmError("an ablation takes `seeds`, not `seed`")
             base = _beside(source, str(changes["base"])) if "base" in changes else source
-            configs[name] = with_overrides(load_config(base, **overrides), fields)
-    if (older := as_in_format_1(as_text(source))) == as_text(source):
-        return Ablation(configs, table.seeds)
-    return Ablation(configs, table.seeds, load_ablation(older, variants, seeds, **overrides))
+            configs[name] = varied(config_in(base), fields)
+    return Ablation(configs, table.seeds, functools.partial(_ablation, source, overrides, given))
 
 
 def _beside(source: str | Path, name: str) -> str | Path:
@@ -98,29 +99,41 @@ class Search(NamedTuple):
     base: Config
     space: dict[str, Range | Choices]
     trials: int
+    read_again: Callable[[int], "Search"]  # for `as_begun`
 
 
 def load_search(
     source: str | Path = "default", trials: int | None = None, **overrides: Any
 ) -> Search:
-    table, base = (
-        _table(_TuneTable, "tune", source, trials=trials),
-        load_config(source, **overrides),
-    )
+    return _search(source, laid_over({}, overrides), {"trials": trials})
+
+
+def _search(
+    source: str | Path, overrides: dict[str, Any], given: dict[str, Any], release: int | None = None
+) -> Search:
+    table = _table(_TuneTable, "tune", source, release, given)
+    base = read_config(source, overrides, release)
     if not table.space:
         raise JaxlocmError(f"{source} has no [tune.space]; the preset paper-1.5 shows one")
-    space: dict[str, Range | Choices] = {}
-    for name, entry in table.space.items():
+    space, fixed = {}, _dotted(overrides)
+    for name, entry in _dotted(table.space).items():
         with located(f"{source}: tune.space.{name}"):
-            if name not in Config.model_fields:
-                raise unknown_name("config key", name, Config.model_fields)
+            if name == "options":
+                raise JaxlocmError("name one of them, as in options.strength = [1, 2, 4]")
+            require_fields([] if name.startswith("options.") else [name])
             if name in (*BUDGET, "seed", "rules", "opponent"):
                 raise JaxlocmError("trials that differ in this cannot be compared")
             space[name] = _dimension(entry)
-    # A field that the caller fixes is not searched.
-    return Search(
-        base, {name: space[name] for name in space if name not in overrides}, table.trials
-    )
+    space = {name: space[name] for name in space if name not in fixed}
+    return Search(base, space, table.trials, functools.partial(_search, source, overrides, given))
+
+
+def _dotted(fields: dict[str, Any]) -> dict[str, Any]:
+    """With each option as a field of its own."""
+    if not isinstance(options := fields.get("options"), dict):
+        return fields
+    others = {name: value for name, value in fields.items() if name != "options"}
+    return others | {f"options.{name}": value for name, value in options.items()}
 
 
 def _dimension(entry: Any) -> Range | Choices:
@@ -131,8 +144,10 @@ def _dimension(entry: Any) -> Range | Choices:
     raise JaxlocmError("give a list of choices, or { low = ..., high = ..., log = ... }")
 
 
-def _table(model: type[Table], name: str, source: str | Path, **given: Any) -> Table:
-    table = document_in(source).get(name, {})
+def _table(
+    model: type[Table], name: str, source: str | Path, release: int | None, given: dict[str, Any]
+) -> Table:
+    table = document_in(source, release).tables.get(name, {})
     with located(f"{source}: [{name}]"):
         if not isinstance(table, dict):
             raise JaxlocmError("this must be a table")

@@ -71,7 +71,8 @@ def _against_champion(variants: Variants) -> dict[str, Any]:
 
 def _figures(runs: Sequence[Summary], levels: Mapping[str, float]) -> dict[str, Any]:
     def means(entries: list[dict[str, float]]) -> dict[str, float]:
-        return {name: float(np.mean([entry[name] for entry in entries])) for name in entries[0]}
+        shared = (name for name in entries[0] if all(name in entry for entry in entries))
+        return {name: float(np.mean([entry[name] for entry in entries])) for name in shared}
 
     config, (games, win_rates) = runs[0].config, _curves(runs, "games")
     final = estimate([run.win_rate for run in runs], config.test_games)

@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel
 
-from jaxlocm.config.formats import StoredConfig
+from jaxlocm.config.stored import Stored, StoredConfig
 
 
 class Curve(BaseModel):
@@ -14,8 +14,7 @@ class Curve(BaseModel):
     champion_win_rate: list[float] | None = None
 
 
-class Summary(BaseModel):
-    format: int = 2
+class Summary(Stored):
     config: StoredConfig
     machine: str
     parameters: int

@@ -9,18 +9,20 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from jaxlocm.checkpoints.locations import find_checkpoint
 from jaxlocm.checkpoints.manifest import read_manifest
-from jaxlocm.config.formats import StoredConfig
-from jaxlocm.config.presets import as_toml, continuing, first_difference, with_overrides
+from jaxlocm.config.presets import as_toml, varied, with_overrides
+from jaxlocm.config.resuming import as_begun, begun_in, differences
 from jaxlocm.config.schema import Config
-from jaxlocm.learn.factory import make_learner
+from jaxlocm.config.stored import Stored, StoredConfig
+from jaxlocm.config.unread import warn_of_unread_options
 from jaxlocm.runs.folder import OnRunMetrics, RunFolder
 from jaxlocm.runs.run import Diverged, run_training
 from jaxlocm.runs.trainer import DEVICE_AXIS
 from jaxlocm.studies.plans import Choices, Range, Search
+from jaxlocm.studies.rehearsal import rehearsed
 from jaxlocm.system.documents import read_document
 from jaxlocm.system.errors import JaxlocmError, needs_extra
 from jaxlocm.system.files import locked, write_text
@@ -38,11 +40,10 @@ class Trial(BaseModel):
     failure: str | None = None
 
 
-class Study(BaseModel):
-    format: int = 2
+class Study(Stored):
     base: StoredConfig
     space: dict[str, Range | Choices]
-    trials: list[Trial] = []
+    trials: list[Trial] = Field(default_factory=list)
 
     @property
     def best(self) -> Trial:
@@ -55,10 +56,7 @@ def tune(
     """Maximises the score of a run's last validation, and writes the winner's `best.toml`."""
     file = out / "trials.json"
     with locked(out, "a study folder"):
-        study = Study(base=search.base, space=search.space)
-        if file.exists():
-            study = _same_study(file, study)
-            search = search._replace(base=study.base)
+        search, study = _as_it_was_begun(search, file, RunFolder(out / "runs" / "trial-0"))
         for number in range(len(study.trials), search.trials):
             trial, folder = Trial(fields=_suggestion(study)), out / "runs" / f"trial-{number}"
             if isinstance(config := _config_or_reason(search.base, trial.fields), str):
@@ -85,23 +83,32 @@ def tune(
     return study
 
 
-def _same_study(file: Path, wanted: Study) -> Study:
+def _as_it_was_begun(search: Search, file: Path, first: RunFolder) -> tuple[Search, Study]:
+    if not file.exists():
+        if first.config_file.exists():  # it was stopped in its first trial
+            run = first.config()
+            search = as_begun(
+                search, search.read_again, run, lambda s: differences(s.base, run, s.space)
+            )
+        return search, Study(format=begun_in(search.base), base=search.base, space=search.space)
     saved = read_document(file, Study)
-    if name := first_difference(saved.base, continuing(saved.base, wanted.base)) or (
-        saved.space != wanted.space and "space"
-    ):
+
+    def misfits(reading: Search) -> list[str]:
+        return differences(saved.base, reading.base) + ["space"] * (saved.space != reading.space)
+
+    search = as_begun(search, search.read_again, saved.base, misfits)
+    for name in misfits(search):
         raise JaxlocmError(f"{file} is of a search with another {name}; change --out")
-    return saved
+    return search, saved
 
 
 def _config_or_reason(base: Config, fields: dict[str, Any]) -> Config | str:
     """A space may hold combinations that cannot be run."""
     try:
-        make_learner(config := with_overrides(base, fields)).sharded(
-            DEVICE_AXIS, jax.device_count()
-        )
+        rehearsed(config := varied(base, fields)).sharded(DEVICE_AXIS, jax.device_count())
     except JaxlocmError as error:
         return str(error)
+    warn_of_unread_options(config)
     return config
 
 

@@ -1,7 +1,8 @@
 """Compiled programs on disk.
 
 JAX's own cache finds a program by its traced text, and tracing takes seconds. This one finds it by
-what it was made from, so it is only for programs whose code is all in this package.
+what it was made from, so it is only for programs whose code is all in this package, or in the files
+that `--import` ran.
 """
 
 import contextlib
@@ -24,6 +25,7 @@ from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import cache_folder, replacing
 from jaxlocm.system.machine import cpu_detail
 from jaxlocm.system.package import PACKAGE
+from jaxlocm.system.user_code import DIGESTS
 
 
 def load(recipe: object, devices: Sequence[jax.Device]) -> Compiled | None:
@@ -72,7 +74,8 @@ def _without_jax_cache() -> Iterator[None]:
 def _path(recipe: object, devices: Sequence[jax.Device]) -> Path | None:
     if devices[0].platform != "cpu" or (folder := cache_folder("programs")) is None:
         return None
-    return folder / hashlib.sha256(repr((recipe, devices, _build())).encode()).hexdigest()
+    key = recipe, devices, _build(), sorted(DIGESTS)
+    return folder / hashlib.sha256(repr(key).encode()).hexdigest()
 
 
 @functools.cache

@@ -1,20 +1,13 @@
-import json
 import os
 import subprocess
 import sys
 
 import pytest
-from helpers import FIXTURES
 
 import jaxlocm
 from jaxlocm.cli.main import COMMANDS
-from jaxlocm.config.presets import (
-    as_toml,
-    continuing,
-    first_difference,
-    preset_names,
-    with_overrides,
-)
+from jaxlocm.config.documents import preset_names
+from jaxlocm.config.presets import as_toml
 from jaxlocm.config.schema import MOST_GAMES
 
 
@@ -29,51 +22,12 @@ def test_the_default_preset_is_the_default_config():
     assert jaxlocm.load_config() == jaxlocm.Config()
 
 
-@pytest.mark.parametrize(
-    "text", ["seed = 0", "format = 1", "format = 1\nbase = 'default'", "format = 2\nbase = 'adam'"]
-)
-def test_a_file_of_format_1_means_what_it_meant(tmp_path, text):
-    (tmp_path / "old.toml").write_text(text)
-    meant = json.loads((FIXTURES / "default-config-format-1.json").read_text())
-    unchanged = {"optimizer": "adam", "action_head": "totals", "sample_share": 1, "champion": False}
-    unchanged |= {"product_features": False, "games_per_deck": 1, "deck_head": "policy"}
-    unchanged |= {"allow_cpu": True, "options": {}}
-    assert jaxlocm.load_config(tmp_path / "old.toml").model_dump() == meant | unchanged
-    changed = with_overrides(jaxlocm.load_config(tmp_path / "old.toml", seed=5), {"clip": 0.1})
-    assert changed.model_dump() == meant | unchanged | {"seed": 5, "clip": 0.1}
-
-
-def test_in_format_1_a_base_has_its_old_budget_and_an_agent_still_gives_its_network(tmp_path):
-    (tmp_path / "old.toml").write_text("format = 1\nbase = 'locm-1.2'")
-    config = jaxlocm.load_config(tmp_path / "old.toml", init="champion-1.2")
-    assert (config.games, config.minutes, config.optimizer) == (150_000, None, "adam")
-    assert (config.deck_width, config.deck_curve) == (64, True)
-    tuned = jaxlocm.load_config(init="champion-1.5")
-    assert (tuned.action_head, tuned.product_features, tuned.optimizer) == ("totals", False, "muon")
-
-
-def test_the_command_that_began_a_run_of_format_1_continues_it():
-    saved = jaxlocm.load_config("adam", rules="1.2", games=150_000)
-    assert continuing(saved, jaxlocm.load_config("locm-1.2")) == saved
-    assert continuing(saved, jaxlocm.load_config("locm-1.2", games=9)).games == 9
-    other = jaxlocm.load_config("locm-1.2", optimizer="muon")
-    assert first_difference(saved, continuing(saved, other)) == "optimizer"
-    assert continuing(jaxlocm.Config(), other) is other
-
-
 def test_a_config_can_come_through_a_pipe():
     reader, writer = os.pipe()
-    os.write(writer, b"format = 2\nseed = 4")
+    os.write(writer, b"format = 3\nseed = 4")
     os.close(writer)
     assert jaxlocm.load_config(f"/dev/fd/{reader}") == jaxlocm.Config(seed=4)
     os.close(reader)
-
-
-def test_train_says_when_a_file_has_the_old_defaults(cli, tmp_path):
-    for version, warns in ((1, True), (2, False)):
-        (tmp_path / "mine.toml").write_text(f"format = {version}\nopponent = 'nobody'")
-        errors = cli("train", tmp_path / "mine.toml", "--out", tmp_path / "run")[2]
-        assert ("write format = 2" in errors) == warns
 
 
 def test_a_budget_that_is_given_replaces_the_files(tmp_path):
@@ -82,7 +36,7 @@ def test_a_budget_that_is_given_replaces_the_files(tmp_path):
     assert jaxlocm.Config(games=10).minutes is None is not jaxlocm.Config().minutes
     both = jaxlocm.load_config(minutes=2, games=10)
     assert (both.games, both.minutes) == (10, 2)
-    (tmp_path / "timed.toml").write_text("minutes = 3")
+    (tmp_path / "timed.toml").write_text("format = 3\nminutes = 3")
     assert jaxlocm.load_config(tmp_path / "timed.toml").games == MOST_GAMES
     assert jaxlocm.load_config(tmp_path / "timed.toml", games=5).minutes is None
 
@@ -98,7 +52,7 @@ def test_a_file_is_laid_over_its_base(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows_opens(tmp_path, encoding):
-    (tmp_path / "c.toml").write_bytes("format = 2\r\nrules = 1.2\r\nseed = 4\r\n".encode(encoding))
+    (tmp_path / "c.toml").write_bytes("format = 3\r\nrules = 1.2\r\nseed = 4\r\n".encode(encoding))
     assert jaxlocm.load_config(tmp_path / "c.toml") == jaxlocm.Config(rules="1.2", seed=4)
 
 
@@ -106,6 +60,11 @@ def test_a_config_saved_on_windows_opens(tmp_path, encoding):
     ("text", "words"),
     [
         ("learning_rat = 0.1", "unknown config key 'learning_rat'; did you mean 'learning_rate'?"),
+        ("heads = 4", "goes in [options]"),
+        ("options = 4", "options: this must be a table"),
+        ("[options]\nwhen = 2020-01-01", "options: when must be a finite number"),
+        ("[options]\nsizes = [1, nan]", "options: sizes must be a finite number"),
+        ("[options.inner]\nsize = 1", "options: inner must be"),
         ("learning_rate = -1", "learning_rate: input should be greater than 0"),
         ("learning_rate = nan", "learning_rate: input should be a finite number"),
         ("games = 1.5", "games: input should be a valid integer"),
@@ -123,7 +82,7 @@ def test_a_config_saved_on_windows_opens(tmp_path, encoding):
         ("init = 'champion-1.5+search'", "has no weights of its own"),
         ("", "is empty"),
         ("games = ", "not valid TOML"),
-        ("format = 3", "needs a newer jaxlocm"),
+        ("format = 4", "needs a newer jaxlocm"),
     ],
 )
 def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words):
@@ -142,6 +101,8 @@ def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words)
         (["--games", "0"], "games: input should be greater than or equal to 1"),
         (["--seed", "many"], "seed: input should be a valid integer"),
         (["--minutes", "-1"], "minutes: input should be greater than 0"),
+        (["--options", "strength"], "'strength' is not like KEY=VALUE"),
+        (["--options.sizes", "[1,"], "is not a TOML list"),
         (["--gamez", "5"], "--gamez"),
         (["--encoder", "deep-set"], "did you mean 'deep-sets'"),
         (["--opponent", "gredy"], "opponent: unknown player 'gredy'"),

@@ -11,7 +11,7 @@ from helpers import FIXTURES, ROOT, TINY
 from scipy import stats
 
 import jaxlocm
-from jaxlocm.config.presets import preset_names
+from jaxlocm.config.documents import preset_names
 from jaxlocm.studies import ablation, tuning
 from jaxlocm.studies.plans import load_ablation, load_search
 from jaxlocm.studies.report import write_report

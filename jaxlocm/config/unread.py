@@ -1,0 +1,95 @@
+"""Names the settings that a run would never read, so that none is changed in vain."""
+
+import warnings
+from collections.abc import Container
+
+from jaxlocm.config.formats import DEFAULTS
+from jaxlocm.config.options import READ
+from jaxlocm.config.schema import Config
+
+OF_ALGORITHMS = """clip gae_lambda discount value_weight entropy_weight sample_share deck_lambda
+    hand_weight shaping auto_pass replay_rollouts target_updates exploration resource_weight
+    turn_penalty decompose_reward memory_turns turn_options"""
+OF_DECKS = "deck_head deck_width deck_curve deck_lambda deck_entropy_weight games_per_deck"
+OF_ACTIONS, OF_COPIES = "action_head outcome_features", "refresh_games league_size"
+
+
+def warn_of_unread(
+    config: Config,
+    *,
+    algorithm_settings: Container[str],
+    own_network: bool = False,
+    own_optimizer: bool = False,
+    own_opponent: bool = False,
+    takes_learning_rate: bool = False,
+) -> None:
+    """Of the settings that the user chose. `algorithm_settings` are those that the learner reads.
+
+    `takes_learning_rate` says that the user's optimiser is a function of the config's rate.
+    """
+    algorithm, encoder = config.algorithm, config.encoder
+    is_flat = encoder in ("mlp", "mlp-shuffled")
+    has_opponent = own_opponent or config.fixed_opponent is not None
+    has_critic = config.critic == "informed" and not (own_network or config.is_q_learning)
+    foreign = " ".join(name for name in OF_ALGORITHMS.split() if name not in algorithm_settings)
+    replaced = f"width depth deck_input critic {OF_ACTIONS}"
+    replaced += " encoder" * (encoder != "mlp-shuffled")  # for which it is the rollout that differs
+    rules = [  # the settings, whether they go unread, and why
+        (foreign, True, f"not read by the algorithm {algorithm}"),
+        ("critic", config.is_q_learning, f"not read by the algorithm {algorithm}"),
+        (OF_ACTIONS, algorithm == "turn-dqn", "turn-dqn has no use for the action head"),
+        (OF_DECKS, not config.learns_decks, "the decks are not learned"),
+        (replaced, own_network, "your own network takes the place of ours"),
+        (OF_ACTIONS, is_flat, f"the encoder {encoder} has a plain output for each action"),
+        ("action_head", not config.outcome_features, "outcome_features is off"),
+        (
+            "product_features",
+            (is_flat or own_network) and not (has_critic or config.learns_decks),
+            "no part of this network reads those features",
+        ),
+        ("optimizer", own_optimizer, "your own optimiser takes the place of ours"),
+        (
+            "learning_rate learning_rate_decay",
+            own_optimizer and not takes_learning_rate,
+            "your optimiser has a learning rate of its own",
+        ),
+        ("frozen_share", config.refresh_games is None, "there are no copies without refresh_games"),
+        (OF_COPIES, config.frozen_share == 0, "frozen_share is 0"),
+        (
+            f"{OF_COPIES} frozen_share",
+            has_opponent and config.fixed_share == 1,
+            "every game is against the fixed opponent, unless fixed_share is below 1",
+        ),
+        ("fixed_share", not has_opponent, "there is no fixed_opponent"),
+        ("fixed_opponent", own_opponent, "your own opponent takes its place"),
+        ("fixed_opponent", config.fixed_share == 0, "fixed_share is 0"),
+        ("early_checkpoints", config.chunks_per_checkpoint == 1, "every chunk has a checkpoint"),
+    ]
+    chosen, findings = _chosen(config), []
+    for names, are_unread, reason in rules:
+        if are_unread and (found := [name for name in names.split() if name in chosen]):
+            chosen -= set(found)
+            findings.append(f"{', '.join(found)} ({reason})")
+    if findings:
+        warnings.warn(f"these settings have no effect: {'; '.join(findings)}", stacklevel=1)
+
+
+def _chosen(config: Config) -> set[str]:
+    origin = config._origin
+    today = dict(Config.model_validate({"encoder": config.encoder}))  # its width and depth
+    today["encoder"] = Config.model_fields["encoder"].default
+    usual = today | DEFAULTS[origin.format] | origin.given
+    return {name for name, value in config if value != usual[name]} | origin.varied
+
+
+def unread_options(config: Config) -> list[str]:
+    return [name for name in config.options if name not in READ]
+
+
+def warn_of_unread_options(config: Config) -> None:
+    """Call it once the program has been traced, since that is when most options are read."""
+    if names := unread_options(config):
+        hint = "is one misspelt?"
+        if Config.model_fields.keys() & names:
+            hint = "the config's own keys go above [options]"
+        warnings.warn(f"no code has read these options: {', '.join(names)}; {hint}", stacklevel=1)
