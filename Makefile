@@ -11,7 +11,7 @@ train: $(VENV)/installed$(CUDA:%=-%)
 	$(BIN)/jaxlocm train $(ARGS)
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 check: $(VENV)/installed-dev
 	$(BIN)/ruff check .

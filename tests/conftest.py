@@ -19,6 +19,8 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 # A suite started in the background ignores Ctrl-C, and so would the commands that it interrupts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+LEVEL = pytest.StashKey()
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
 
@@ -30,20 +32,54 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    # Tests mostly wait for the compiler. The slow ones also play enough to repay some optimising.
-    flags = (
-        f"--xla_backend_optimization_level={int(config.option.markexpr == 'slow')}",
-        "--xla_llvm_disable_expensive_passes=true",
-        "--xla_cpu_parallel_codegen_split_count=1",
-    )
-    if importlib.metadata.version("jaxlib").startswith("0.10."):  # an unknown flag is fatal
-        flags += ("--xla_cpu_use_fusion_emitters=false",)
-    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = " ".join(quick_compiler_flags())
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+
+    import jax
 
     import jaxlocm
 
     jaxlocm.configure_jax()
+    config.stash[LEVEL] = jax.make_user_context("plain")  # a part of every key of `jit`'s caches
     gc.set_threshold(200_000)  # as the commands do
+
+
+def quick_compiler_flags():
+    """For an `optimised` test: LLVM's first level, with the machine code made in a hurry."""
+    yield "--xla_backend_optimization_level=1"
+    yield "--xla_llvm_disable_expensive_passes=true"
+    yield "--xla_cpu_parallel_codegen_split_count=1"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):  # an unknown flag is fatal
+        yield "--xla_cpu_use_fusion_emitters=false"
+        yield (
+            "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,"
+            "xla_cpu_disable_slp_vectorizer,-force-vector-interleave=1,"
+            "-enable-epilogue-vectorization=false,-fast-isel=true,-regalloc=fast,"
+            "-optimize-regalloc=false,-enable-misched=false,-disable-lsr,-disable-cgp"
+        )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Tests mostly wait for the compiler, so only those that play enough to repay it optimise.
+
+    The two levels round differently. They share no program, in memory or on disk, so that a test
+    computes the same bits whichever tests came before it.
+    """
+    is_plain = os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS") == "1"
+    if not (is_plain and item.get_closest_marker("optimised")):
+        return (yield)
+    import jax
+
+    with pytest.MonkeyPatch.context() as patch, item.config.stash[LEVEL]("optimised"):
+        patch.setenv("JAXLOCM_CACHE", str(Path(os.environ["JAXLOCM_CACHE"], "optimised")))
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "0")
+        jax.config.update("jax_disable_most_optimizations", False)
+        try:
+            return (yield)
+        finally:
+            jax.config.update("jax_disable_most_optimizations", True)
 
 
 def pytest_unconfigure():

@@ -25,6 +25,8 @@ from jaxlocm.runs import run as run_module
 from jaxlocm.runs.folder import RunFolder
 from jaxlocm.runs.run import Stopped
 
+pytestmark = pytest.mark.optimised
+
 
 def manifest(run, which="latest"):
     return read_manifest(newest_in(run / "checkpoints" / which))
