@@ -4,6 +4,7 @@ A config holds only the name, so opening a checkpoint can never import anything.
 """
 
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import entry_points
 
 import flax.linen as nn
@@ -12,6 +13,8 @@ import jax.numpy as jnp
 from jaxlocm.config.schema import Config
 from jaxlocm.game.rules import rules_named
 from jaxlocm.nets.deep_sets import DeepSets
+from jaxlocm.nets.features import Features
+from jaxlocm.nets.former import PlainFeatures
 from jaxlocm.nets.mlp import MLP, SlotMLP
 from jaxlocm.nets.set_transformer import SetTransformer
 from jaxlocm.system.arguments import require_type
@@ -21,32 +24,24 @@ EncoderFactory = Callable[[Config], nn.Module]
 ENTRY_POINTS = "jaxlocm.encoders"
 
 
-def _deep_sets(config: Config) -> nn.Module:
-    return DeepSets(
-        config.width, config.depth, jnp.dtype(config.precision), config.product_features
-    )
+def features_of(config: Config) -> Features:
+    return Features() if config.product_features else PlainFeatures()
 
 
-def _set_transformer(config: Config) -> nn.Module:
-    return SetTransformer(
-        config.width, config.depth, jnp.dtype(config.precision), config.product_features
-    )
+def _of_cards(encoder: Callable[..., nn.Module], config: Config) -> nn.Module:
+    return encoder(config.width, config.depth, jnp.dtype(config.precision), features_of(config))
 
 
 def _mlp(config: Config) -> nn.Module:
     return MLP(rules_named(config.rules), config.width, config.depth, jnp.dtype(config.precision))
 
 
-def _slot_mlp(config: Config) -> nn.Module:
-    return SlotMLP(config.width, config.depth, jnp.dtype(config.precision), config.product_features)
-
-
 BUILT_IN: dict[str, EncoderFactory] = {
-    "deep-sets": _deep_sets,
-    "set-transformer": _set_transformer,
+    "deep-sets": partial(_of_cards, DeepSets),
+    "set-transformer": partial(_of_cards, SetTransformer),
     "mlp": _mlp,
     "mlp-shuffled": _mlp,  # it is the rollout that shuffles
-    "mlp-slots": _slot_mlp,
+    "mlp-slots": partial(_of_cards, SlotMLP),
 }
 _registered: dict[str, EncoderFactory] = {}
 

@@ -3,14 +3,19 @@
 import flax.linen as nn
 import jax.numpy as jnp
 
-from jaxlocm.agent.encoders import encoder_of
+from jaxlocm.agent.encoders import encoder_of, features_of
 from jaxlocm.config.schema import Config
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.environment import Env
 from jaxlocm.files.custom_rules import customised
 from jaxlocm.game.rules import rules_named
+from jaxlocm.nets.action_heads import CreatureHead, FlatHead
+from jaxlocm.nets.critic import Critic
 from jaxlocm.nets.custom_network import CustomNetwork
+from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.deck_input import DeckInput
+from jaxlocm.nets.former import PolicyDeckHead, TotalsHead
+from jaxlocm.nets.hand_head import HandHead
 from jaxlocm.nets.network import Network
 from jaxlocm.nets.turn_memory import TurnMemory
 from jaxlocm.players.q_values import QFunction
@@ -29,25 +34,29 @@ def make_network(config: Config) -> Network:
     deck_input = DeckInput(
         rules, config.deck_input != "mean", config.deck_input == "undrawn-set", dtype
     )
-    is_privileged = config.critic == "informed" and config.algorithm == "ppo"
+    is_privileged = config.critic == "informed" and not config.is_q_learning
+    by_creature = config.action_head == "creatures" and config.outcome_features
+    attends_to_pool = config.encoder == "set-transformer" and not rules.draft
+    is_bounded = is_privileged and config.shaping == "none"
+    totals_head = TotalsHead(uses_outcomes=config.outcome_features)
     return Network(
         rules,
         encoder_of(config),
         config.learns_decks,
         dtype,
         deck_input=None if config.deck_input == "none" else deck_input,
-        attends_to_pool=config.encoder == "set-transformer" and not rules.draft,
-        uses_outcomes=config.outcome_features,
-        informs_critic=is_privileged,
-        bounds_value=is_privileged and config.shaping == "none",
-        guesses_hand=config.hand_weight > 0,
-        deck_width=config.deck_width,
-        sees_curve=config.deck_curve,
-        values_creatures=config.action_head == "creatures",
-        products=config.product_features,
-        learns_card_values=config.deck_head == "values",
         turn_memory=TurnMemory(config.memory_turns, dtype) if config.memory_turns else None,
+        creature_head=CreatureHead() if by_creature else None,
+        action_head=FlatHead() if by_creature else totals_head,
+        critic=Critic(features_of(config), is_privileged, is_bounded),
+        deck_head=_deck_head(config, attends_to_pool),
+        hand_head=HandHead() if config.hand_weight else None,
     )
+
+
+def _deck_head(config: Config, attends_to_pool: bool = False) -> DeckHead:
+    kind = DeckHead if config.deck_head == "values" else PolicyDeckHead
+    return kind(features_of(config), config.deck_width, config.deck_curve, attends_to_pool)
 
 
 def network_for(config: Config, given: nn.Module | None) -> Network:
@@ -57,16 +66,9 @@ def network_for(config: Config, given: nn.Module | None) -> Network:
     if not isinstance(given, nn.Module):
         raise JaxlocmError(f"network must be an instance of a flax.linen module, not {given!r}")
     if not isinstance(given, Network):
-        given = CustomNetwork(
-            rules_named(config.rules),
-            given,
-            config.learns_decks,
-            jnp.dtype(config.precision),
-            deck_width=config.deck_width,
-            sees_curve=config.deck_curve,
-            products=config.product_features,
-            learns_card_values=config.deck_head == "values",
-        )
+        rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
+        deck_head = _deck_head(config)
+        given = CustomNetwork(rules, given, config.learns_decks, dtype, deck_head=deck_head)
     if given.rules.version != config.rules:
         raise JaxlocmError(f"the network is for LOCM {given.rules.version}, not {config.rules}")
     if config.learns_decks and not given.builds_decks:
@@ -80,7 +82,7 @@ def training_env(config: Config) -> Env:
     rules = customised(rules_named(config.rules), [config.decks], config.cards, config.generator)
     builder = None if config.learns_decks else builder_named(config.decks, rules)
     # DQN is paid for a turn when it passes.
-    return Env(rules, builder, config.auto_pass and config.algorithm == "ppo")
+    return Env(rules, builder, config.auto_pass and not config.is_q_learning)
 
 
 def q_function_of(config: Config, network: Network) -> QFunction:

@@ -1,6 +1,6 @@
 """Builds a deck one pick at a time, each pick seeing the sum of those before it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -14,26 +14,27 @@ from jaxlocm.arrays.ops import first_best, stack_columns
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool
-from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, Rules
+from jaxlocm.game.rules import DECK_SIZE, LOCM_15, MAX_COPIES, OFFER_SIZE, Rules
 from jaxlocm.nets.encoder import dense
-from jaxlocm.nets.features import card_features
+from jaxlocm.nets.features import FEATURES, Features
 from jaxlocm.nets.masking import masked
 from jaxlocm.nets.set_transformer import InducedAttention
 
 COSTS = 8  # on a mana curve; the last stands for all dearer cards too
-ROLES = 8
 
 
 class DeckHead(nn.Module):
     """Equivariant over the pool. In a draft it is blind to the offers still to come."""
 
-    rules: Rules
-    width: int
-    attends_to_pool: bool = False  # not for a draft, where cards would see later offers
-    dtype: DTypeLike = jnp.float32
+    features: Features = FEATURES
+    width: int = 32
     sees_curve: bool = False
-    products: bool = True
-    learns_values: bool = True  # its logits are cards' values over a temperature; see `deck_head`
+    attends_to_pool: bool = False  # not for a draft, where cards would see later offers
+    rules: Rules = LOCM_15
+    dtype: DTypeLike = jnp.float32
+
+    learns_values: ClassVar[bool] = True  # its logits are cards' values over a temperature
+    roles: ClassVar[int] = 8  # columns of `_roles` in a card's embedding
 
     def setup(self) -> None:
         size = self.width // 4
@@ -42,17 +43,17 @@ class DeckHead(nn.Module):
         self.attend = InducedAttention(self.dtype)
         self.deck = dense(self.width, self.dtype, "deck", bias=True)
         # Checkpoints store this layer as "wish".
-        size += COSTS * self.sees_curve + ROLES * self.learns_values
+        size += COSTS * self.sees_curve + self.roles
         self.query = dense(size, self.dtype, "wish", gain=0.05, bias=True)
 
     def embed(self, pool: Pool) -> Float[Array, "pool embedding"]:
-        cards = self.embedding(nn.relu(self.card(card_features(pool, products=self.products))))
+        cards = self.embedding(nn.relu(self.card(self.features.card(pool))))
         if self.attends_to_pool:
             cards = self.attend(cards)
         if self.sees_curve:  # a deck's sum then holds its mana curve, and a query can name a cost
             cost = jax.nn.one_hot(jnp.minimum(pool.cost, COSTS - 1), COSTS, dtype=cards.dtype)
             cards = jnp.concatenate([cards, 2 * cost], axis=-1)
-        if self.learns_values:
+        if self.roles:
             cards = jnp.concatenate([cards, _roles(pool).astype(cards.dtype)], axis=-1)
         return cards
 
@@ -75,8 +76,6 @@ class DeckHead(nn.Module):
 
     def query_after(self, deck: Array, picks_made: Array) -> Float[Array, "*picks embedding"]:
         count = picks_made[..., None]
-        if not self.learns_values:
-            return self.query(nn.relu(self.deck(jnp.concatenate([deck, count], -1) / DECK_SIZE)))
         # About the mean card, so that what a deck lacks shows from its first few picks on.
         so_far = jnp.concatenate([2 * deck / (count + 4), 2 * count / DECK_SIZE - 1], axis=-1)
         return 2 * self.query(nn.relu(self.deck(so_far)))

@@ -6,7 +6,6 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxlocm.arrays.materialize import materialize
 from jaxlocm.env.observation import Observation, flat_cards
 from jaxlocm.game.rules import Rules
 from jaxlocm.nets.encoder import dense
@@ -29,9 +28,8 @@ class DeckInput(nn.Module):
         if self.undrawn_only:
             deck = deck.only(observation.undrawn)
         if self.learned:
-            cards = materialize(
-                nn.relu(dense(EMBEDDING, self.dtype, "card")(card_features(deck, products=False)))
-            )
+            features = card_features(deck, products=False)
+            cards = nn.relu(dense(EMBEDDING, self.dtype, "card")(features))
         else:
             cards = flat_cards(self.rules, deck)
         return cards.sum(axis=0) / jnp.maximum(deck.present.sum(), 1)

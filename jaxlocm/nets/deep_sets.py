@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlocm.arrays.materialize import materialize
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.rules import LANES
 from jaxlocm.nets.encoder import Encoding, dense
-from jaxlocm.nets.features import board_features, hand_features, player_features
+from jaxlocm.nets.features import FEATURES, Features
 
 
 class DeepSets(nn.Module):
@@ -20,27 +19,25 @@ class DeepSets(nn.Module):
     width: int
     depth: int = 1
     dtype: DTypeLike = jnp.float32
-    products: bool = True
+    features: Features = FEATURES
 
     @nn.compact
     def __call__(self, observation: Observation, *extras: Array) -> Encoding:
         position, width = observation.position, self.width
         layer = functools.partial(dense, dtype=self.dtype)
 
-        cards = layer(width, name="card")(
-            hand_features(position.hand, position.me.mana, products=self.products)
-        )
-        creatures = layer(width, name="creature")(board_features(position.board))
+        cards = layer(width, name="card")(self.features.hand(position.hand, position.me.mana))
+        creatures = layer(width, name="creature")(self.features.board(position.board))
 
         # Each lane is a pair of sets, and the board is a set of lanes.
-        own, enemy = materialize(nn.relu(creatures)).sum(axis=2)
+        own, enemy = nn.relu(creatures).sum(axis=2)
         lanes = nn.relu(
             layer(2 * width, name="lane", gain=0.6)(jnp.concatenate([own, enemy], axis=-1))
         )
         parts = [
-            materialize(nn.relu(cards)).sum(axis=0) / 4,
+            nn.relu(cards).sum(axis=0) / 4,
             lanes.sum(axis=0) / 2,
-            player_features(position),
+            self.features.players(position),
             *extras,
         ]
         summary = nn.relu(layer(4 * width, name="summary", bias=True)(jnp.concatenate(parts)))
@@ -53,5 +50,5 @@ class DeepSets(nn.Module):
             LANES, width, 2
         )
         to_cards = layer(width, name="summary_to_card", gain=0.7)(summary)
-        board = nn.relu(creatures + materialize(to_sides.transpose(2, 0, 1))[:, :, None])
+        board = nn.relu(creatures + to_sides.transpose(2, 0, 1)[:, :, None])
         return Encoding(summary, nn.relu(cards + to_cards), board, lanes)

@@ -1,5 +1,7 @@
 """Cards, creatures and players as numbers of about unit size."""
 
+from dataclasses import dataclass
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -8,7 +10,6 @@ from jaxtyping import Float
 from jaxlocm.arrays.ops import stack_columns
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.combat import Effects
-from jaxlocm.game.preview import Change
 from jaxlocm.game.rules import KEYWORD_LETTERS, LATE_ROUND, Area, Keyword, Kind
 from jaxlocm.game.state import Hero, Position
 from jaxlocm.system.arguments import require_type
@@ -83,15 +84,17 @@ def player_features(position: Position) -> Float[Array, " features"]:
     )
 
 
-def outcome_features(change: Change, position: Position) -> Float[Array, "*actions features"]:
-    """What actions do at once."""
-    material, effects = change
-    return _columns(
-        material.creatures,
-        jnp.clip(material.attack, -STAT_LIMIT, STAT_LIMIT) / 3,
-        jnp.clip(material.defense, -STAT_LIMIT, STAT_LIMIT) / 3,
-        *effect_columns(effects, position),
-    )
+@dataclass(frozen=True)
+class Features:
+    """What an encoder or a head is told of each thing. A subclass tells it something else."""
+
+    card = staticmethod(card_features)
+    hand = staticmethod(hand_features)
+    board = staticmethod(board_features)
+    players = staticmethod(player_features)
+
+
+FEATURES = Features()
 
 
 def effect_columns(effects: Effects, position: Position) -> list[Array]:

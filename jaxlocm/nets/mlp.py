@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxlocm.env.observation import Observation, flat_observation
 from jaxlocm.game.rules import LANES, Rules
 from jaxlocm.nets.encoder import Encoding, dense
-from jaxlocm.nets.features import board_features, hand_features, player_features
+from jaxlocm.nets.features import FEATURES, Features
 
 SLOT_WIDTH = 8
 
@@ -41,14 +41,15 @@ class SlotMLP(nn.Module):
     width: int
     depth: int
     dtype: DTypeLike = jnp.float32
-    products: bool = True
+    features: Features = FEATURES
 
     @nn.compact
     def __call__(self, observation: Observation, *extras: Array) -> Encoding:
         position = observation.position
-        hand = hand_features(position.hand, position.me.mana, products=self.products)
-        board = board_features(position.board)
-        hidden = jnp.concatenate([hand.ravel(), board.ravel(), player_features(position), *extras])
+        hand = self.features.hand(position.hand, position.me.mana)
+        board = self.features.board(position.board)
+        players = self.features.players(position)
+        hidden = jnp.concatenate([hand.ravel(), board.ravel(), players, *extras])
         for layer in range(self.depth):
             hidden = nn.relu(dense(self.width, self.dtype, f"hidden_{layer}", bias=True)(hidden))
 

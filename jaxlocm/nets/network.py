@@ -11,23 +11,21 @@ from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.keys import require_one_key
-from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import zeros
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation, require_one_observation
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE, Rules
-from jaxlocm.nets.action_head import ActionHead
-from jaxlocm.nets.creature_head import CreatureHead
+from jaxlocm.nets.action_heads import CreatureHead, FlatHead
+from jaxlocm.nets.critic import Critic
 from jaxlocm.nets.deck_head import DeckHead
-from jaxlocm.nets.encoder import Encoding, dense
-from jaxlocm.nets.features import hand_features
-from jaxlocm.nets.hand_head import HandHead, PoolHistory
+from jaxlocm.nets.encoder import Encoding
+from jaxlocm.nets.former import TakesFormerKeywords
+from jaxlocm.nets.hand_head import PoolHistory
 from jaxlocm.nets.masking import masked
 
 Params = Any
-CRITIC_WIDTH = 16
 
 
 class Output(NamedTuple):
@@ -36,7 +34,7 @@ class Output(NamedTuple):
     informed_value: Float[Array, ""]  # the privileged critic's, which knows the other hand
 
 
-class Network(nn.Module):
+class Network(nn.Module, metaclass=TakesFormerKeywords):
     """A flax module of one observation. `make_network` builds it from a config.
 
     The methods that take `params` are pure functions of one game: `init_params`, `forward`,
@@ -48,35 +46,31 @@ class Network(nn.Module):
     builds_decks: bool
     dtype: DTypeLike = jnp.float32
     deck_input: nn.Module | None = None
-    attends_to_pool: bool = False
-    uses_outcomes: bool = True
-    informs_critic: bool = True
-    bounds_value: bool = True
-    guesses_hand: bool = False
-    deck_width: int = 32
-    sees_curve: bool = False
     turn_memory: nn.Module | None = None
-    values_creatures: bool = True
-    products: bool = True
-    learns_card_values: bool = True
+    creature_head: nn.Module | None = CreatureHead()  # for an encoder that embeds every card
+    action_head: nn.Module = FlatHead()  # otherwise
+    critic: nn.Module = Critic()
+    deck_head: DeckHead = DeckHead()
+    hand_head: nn.Module | None = None
+
+    def __post_init__(self) -> None:
+        """Each head gets the network's rules and precision, if it has a field for them."""
+        for name in ("creature_head", "action_head", "critic", "deck_head", "hand_head"):
+            if (head := getattr(self, name)) is not None:
+                ours = {key: getattr(self, key) for key in ("rules", "dtype") if hasattr(head, key)}
+                setattr(self, name, head.clone(name=None, **ours))
+        super().__post_init__()
 
     def setup(self) -> None:
-        self.action_head = ActionHead(self.uses_outcomes, self.dtype)
-        self.creature_head = CreatureHead(self.dtype)
-        self.value_head = dense(1, self.dtype, "value_head", gain=0.1, bias=not self.bounds_value)
-        self.hidden_card = dense(CRITIC_WIDTH, self.dtype, "hidden_card")
-        self.informed = dense(CRITIC_WIDTH, self.dtype, "informed")
-        self.informed_head = dense(1, self.dtype, "informed_head", gain=0.1)
-        self.deck_head = DeckHead(
-            self.rules,
-            self.deck_width,
-            self.attends_to_pool,
-            self.dtype,
-            self.sees_curve,
-            self.products,
-            self.learns_card_values,
-        )
-        self.hand_head = HandHead(self.dtype)
+        nn.share_scope(self, self.critic)  # checkpoints store its layers at the top
+
+    @property
+    def guesses_hand(self) -> bool:
+        return self.hand_head is not None
+
+    @property
+    def learns_card_values(self) -> bool:
+        return self.deck_head.learns_values
 
     @property
     def cpu_tile(self) -> int | None:
@@ -92,30 +86,19 @@ class Network(nn.Module):
         self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
     ) -> Output:
         require_one_observation(observation)
-        encoding = self.encode(observation)
+        encoding, position = self.encode(observation), observation.position
         has_embeddings = all(part is not None for part in encoding)
-        by_creature = self.values_creatures and self.uses_outcomes and has_embeddings
-        logits = (self.creature_head if by_creature else self.action_head)(
-            encoding, observation.position
-        )
-        lead = privileged_lead = materialize(self.value_head(encoding.summary)[0])
-        if enemy_hand is not None and self.informs_critic:
-            next_mana = observation.position.enemy.max_mana + 1
-            hidden = nn.relu(
-                self.hidden_card(hand_features(enemy_hand, next_mana, products=self.products))
-            )
-            hidden = materialize(hidden).sum(axis=0) / 4
-            both = nn.relu(self.informed(jnp.concatenate([encoding.summary, hidden])))
-            privileged_lead += self.informed_head(both)[0]
-        values = [each.astype(jnp.float32) for each in (lead, privileged_lead)]
-        if self.bounds_value:
-            values = list(map(jnp.tanh, values))
-        return Output(masked(logits, observation.legal_action_mask), *values)
+        head = (has_embeddings and self.creature_head) or self.action_head
+        logits = masked(head(encoding, position).astype(jnp.float32), observation.legal_action_mask)
+        return Output(logits, *self.critic(encoding.summary, position, enemy_hand))
 
-    def hand_log_probs(
-        self, observation: Observation, history: PoolHistory
-    ) -> Float[Array, " pool"]:
+    def hand_log_probs(self, observation: Observation, history: PoolHistory) -> Array:
+        assert self.hand_head is not None
         return self.hand_head(self.encode(observation).summary, history)
+
+    @nn.nowrap
+    def _deck_head(self, params: Params) -> DeckHead:
+        return self.deck_head.bind({"params": params.get("deck_head", {})})
 
     @nn.nowrap
     def in_own_precision(self, params: Params) -> Params:
@@ -139,20 +122,16 @@ class Network(nn.Module):
     @nn.nowrap
     def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
         """[30, pool]: the log-probabilities that stood before each of the given picks [30]."""
-        return self.apply({"params": params}, method=lambda bound: bound.deck_head(pool, picks))
+        return self._deck_head(params)(pool, picks)
 
     @nn.nowrap
     def pick_logits(self, params: Params, pool: Pool, picks: Array) -> Any:
         """[30]: the logit of each of the given picks, after those before it."""
-        return self.apply(
-            {"params": params}, method=lambda bound: bound.deck_head.of_picks(pool, picks)
-        )
+        return self._deck_head(params).of_picks(pool, picks)
 
     @nn.nowrap
     def offer_logits(self, params: Params, offer: Card, picked: Card) -> Any:
-        return self.apply(
-            {"params": params}, method=lambda bound: bound.deck_head.offer_logits(offer, picked)
-        )
+        return self._deck_head(params).offer_logits(offer, picked)
 
     @nn.nowrap
     def build_deck(
@@ -162,18 +141,13 @@ class Network(nn.Module):
 
         Without a key, it makes the likeliest picks.
         """
-        return self.apply(
-            {"params": params}, method=lambda bound: bound.deck_head.build(key, pool, temperature)
-        )
+        return self._deck_head(params).build(key, pool, temperature)
 
     @nn.nowrap
     def expected_copies(
         self, params: Params, pool: Pool, temperature: ArrayLike, bonus: Array
     ) -> Any:
-        return self.apply(
-            {"params": params},
-            method=lambda bound: bound.deck_head.expected_copies(pool, temperature, bonus),
-        )
+        return self._deck_head(params).expected_copies(pool, temperature, bonus)
 
     @nn.nowrap
     def init_params(self, key: PRNGKeyArray) -> Params:

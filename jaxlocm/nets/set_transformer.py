@@ -10,11 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
-from jaxlocm.arrays.materialize import materialize
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES
 from jaxlocm.nets.encoder import Encoding, dense
-from jaxlocm.nets.features import board_features, hand_features, player_features
+from jaxlocm.nets.features import FEATURES, Features
 
 HEADS = 2
 LIMIT = 20  # of an attention score, whose exponential then cannot overflow
@@ -62,11 +61,11 @@ class AttentionBlock(nn.Module):
             bias = self.param("bias", lambda key: 3.0 * (jnp.arange(HEADS) % 2))
             scores += bias[:, None, None] * related
         # A softmax, with the division put off until the result is small.
-        weights = materialize(jnp.where(allowed, jnp.exp(jnp.clip(scores, -LIMIT, LIMIT)), 0))
+        weights = jnp.where(allowed, jnp.exp(jnp.clip(scores, -LIMIT, LIMIT)), 0)
         taken = jnp.einsum("hqk,kdh->qdh", weights.astype(self.dtype), heads(keys, "value"))
-        taken /= materialize(weights.sum(axis=-1)).T[:, None].astype(self.dtype)
+        taken /= weights.sum(axis=-1).T[:, None].astype(self.dtype)
         queries += layer(width, name="out", gain=0.5)(taken.reshape(len(queries), -1))
-        return materialize(queries + nn.relu(layer(width, name="own", gain=0.7)(queries)))
+        return queries + nn.relu(layer(width, name="own", gain=0.7)(queries))
 
 
 class SetTransformer(nn.Module):
@@ -75,7 +74,7 @@ class SetTransformer(nn.Module):
     width: int
     depth: int = 1
     dtype: DTypeLike = jnp.float32
-    products: bool = True
+    features: Features = FEATURES
 
     cpu_tile: ClassVar[int] = 128  # positions whose attention fits in a CPU's cache
 
@@ -84,15 +83,13 @@ class SetTransformer(nn.Module):
         position, width = observation.position, self.width
         layer = functools.partial(dense, dtype=self.dtype)
 
-        players = jnp.concatenate([player_features(position), *extras])
+        players = jnp.concatenate([self.features.players(position), *extras])
         parts = [
-            layer(width, name="card")(
-                hand_features(position.hand, position.me.mana, products=self.products)
-            ),
-            layer(width, name="creature")(board_features(position.board)).reshape(-1, width),
+            layer(width, name="card")(self.features.hand(position.hand, position.me.mana)),
+            layer(width, name="creature")(self.features.board(position.board)).reshape(-1, width),
             layer(width, name="players")(players)[None],
         ]
-        tokens = materialize(nn.relu(jnp.concatenate(parts)))
+        tokens = nn.relu(jnp.concatenate(parts))
         present = jnp.concatenate(
             [position.hand.present, position.board.present.ravel(), np.array([True])]
         )

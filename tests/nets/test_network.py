@@ -14,7 +14,7 @@ from jaxlocm.agent.factories import make_network
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.game.actions import legal_action_mask
 from jaxlocm.game.decks import deal
-from jaxlocm.nets.creature_head import dot, traits
+from jaxlocm.nets.action_heads import dot, traits
 
 KEY = jax.random.key(0)
 SET_ENCODERS = ["deep-sets", "set-transformer"]

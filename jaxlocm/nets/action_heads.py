@@ -1,4 +1,4 @@
-"""Scores each action by the worth of all that it changes, creature by creature.
+"""The action heads. The main one scores each action by the worth of all that it changes.
 
 Each creature's embedding says what its traits are worth in this position, and the rules say how an
 action changes them. So the head knows which creature an area item kills, and not only how many.
@@ -19,22 +19,31 @@ from jaxtyping import Float
 from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import take
 from jaxlocm.game import combat
-from jaxlocm.game.actions import ActionTable, by_number
+from jaxlocm.game.actions import NUM_ACTIONS, ActionTable, by_number
 from jaxlocm.game.cards import Creature, creature_from
 from jaxlocm.game.combat import Effects
 from jaxlocm.game.rules import ENEMY, LANES, OWN, Keyword
 from jaxlocm.game.state import Position
-from jaxlocm.nets.action_head import MATCH_SIZE
-from jaxlocm.nets.encoder import Encoding
+from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import STAT_LIMIT, effect_columns
 
 Columns = Sequence[Array]
 """A vector as an array for each component. Their short sums of products fuse into one kernel."""
 
-TRAITS, EFFECTS = 7, 4
+TRAITS, EFFECTS, MATCH_SIZE = 7, 4, 8
 # The size of each kind of output, and the gain of its first weights.
 BASE, QUERY, KEY = (1, 0.05), (MATCH_SIZE, 0.05), (MATCH_SIZE, 0.7)
 OF_TRAITS, OF_EFFECTS = (TRAITS, 0.02), (EFFECTS, 0.02)
+
+
+class FlatHead(nn.Module):
+    """For an encoder that gives only a summary. Each action has weights of its own."""
+
+    dtype: DTypeLike = jnp.float32
+
+    @nn.compact
+    def __call__(self, encoding: Encoding, position: Position) -> Array:
+        return dense(NUM_ACTIONS, self.dtype, "flat", gain=0.02, bias=True)(encoding.summary)
 
 
 class CreatureHead(nn.Module):
@@ -112,7 +121,7 @@ class CreatureHead(nn.Module):
             + of_effects(combat.attack_opponent(own)),
             attack_creature=attack_creature(),
         )
-        return materialize(by_number(materialize(logits))).astype(jnp.float32)
+        return materialize(by_number(materialize(logits)))
 
 
 def traits(creature: Creature) -> Columns:
