@@ -95,12 +95,14 @@ def _run(program: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
     def read(variables: Sequence[Any]) -> list[Array]:
         return [_transposed([v.val])[0] if hasattr(v, "val") else values[v] for v in variables]
 
+    # XLA is slow to work out a sum's terms as it adds them, and does so again for other readers.
+    pooled = {id(equation.invars[0]) for equation in jaxpr.eqns if _pools(equation)}
     for equation in jaxpr.eqns:
         outputs = _apply(equation, read(equation.invars))
         for variable, output in zip(equation.outvars, outputs, strict=True):
             if jnp.shape(output) != variable.aval.shape[::-1]:
                 raise TypeError(f"the rule for {equation.primitive.name} no longer holds")
-            values[variable] = output
+            values[variable] = materialize(output) if id(variable) in pooled else output
     return read(jaxpr.outvars)
 
 
@@ -119,6 +121,14 @@ def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
     if name in MIRRORED:
         return _bind(equation, inputs, _mirrored(equation))
     return _transposed(_bind(equation, _transposed(inputs), params))
+
+
+def _pools(equation: JaxprEqn) -> bool:
+    """Whether it adds up several embeddings."""
+    if equation.primitive.name != "reduce_sum":
+        return False
+    terms, total = equation.invars[0].aval, equation.outvars[0].aval
+    return total.ndim > 1 and terms.size > total.size and jnp.issubdtype(total.dtype, jnp.floating)
 
 
 def _bind(equation: JaxprEqn, inputs: Sequence[Array], params: dict[str, Any]) -> Sequence[Array]:

@@ -5,7 +5,9 @@ out again for every element. It ignores `optimization_barrier` in this, but not 
 not be inlined. This is a primitive so that the hint survives `grad`, and is free elsewhere.
 """
 
-from typing import TypeVar
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 from jax import Array
@@ -16,11 +18,17 @@ from jax.interpreters import ad, batching, mlir
 from jaxlocm.arrays.hints import enabled_hints
 
 Tree = TypeVar("Tree")
+Inputs = ParamSpec("Inputs")
 
 
 def materialize(tree: Tree) -> Tree:
     """Compute these values once, and keep them, before whatever follows."""
     return jax.tree.map(_primitive.bind, tree) if "materialize" in enabled_hints() else tree
+
+
+def materialized(function: Callable[Inputs, Tree]) -> Callable[Inputs, Tree]:
+    """For a function whose every caller would `materialize` its result."""
+    return functools.wraps(function)(lambda *args, **named: materialize(function(*args, **named)))
 
 
 def _through_a_call(array: Array) -> Array:

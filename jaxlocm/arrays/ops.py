@@ -55,6 +55,11 @@ def stack_columns(columns: Sequence[Array]) -> Float[Array, "*rows columns"]:
     )
 
 
+def unstack_columns(rows: Num[Array, "*rows columns"]) -> Sequence[Num[Array, "*rows"]]:
+    """The inverse, whose columns share the work that made the rows."""
+    return jnp.unstack(materialize(rows), axis=-1)
+
+
 def short_sum(values: Num[Array, "*rows n"]) -> Num[Array, "*rows"]:
     """A sum over a few entries, written out so that it fuses with the work around it."""
     return sum(jnp.unstack(values, axis=-1), jnp.int32(0))

@@ -152,8 +152,7 @@ def _fight_on(
     battle = battle._replace(position=materialize(position))
     if auto_pass:
         passes |= proceeds & materialize(~battle.position.is_over & must_pass(battle.position))
-    battle = select(passes, end_turn(rules, battle), battle)
-    return battle._replace(position=materialize(battle.position))
+    return select(passes, end_turn(rules, battle), battle)
 
 
 def _pick(rules: Rules, building: Building, seat: Array, action: Array) -> Building:

@@ -57,7 +57,7 @@ TABLE_SHAPES: Final = ActionTable[tuple[int, ...]](
 
 def by_number(table: ActionTable[Any]) -> Shaped[Array, "145"]:
     """Lays a table out by action number. Its entries need only broadcast to their shapes."""
-    table = ActionTable(*map(jnp.broadcast_to, table, TABLE_SHAPES))
+    table = ActionTable(*map(jnp.broadcast_to, materialize(table), TABLE_SHAPES))
     use = jnp.column_stack([table.use_on_opponent, table.use_on_creature.reshape(HAND_SIZE, -1)])
     attack = jnp.concatenate([table.attack_opponent[..., None], table.attack_creature], axis=-1)
     return jnp.concatenate([part.ravel() for part in (table.end_turn, table.summon, use, attack)])
@@ -103,9 +103,7 @@ def legal_actions(position: Position) -> ActionTable[Array]:
         affordable & hand.is_a(kind) for kind in (Kind.CREATURE, Kind.GREEN, Kind.BLUE)
     )
     harmful = blue | (affordable & hand.is_a(Kind.RED))
-    aims_at_slot = jnp.where(
-        np.arange(2 * SLOTS) < SLOTS, *materialize((green[:, None], harmful[:, None]))
-    )
+    aims_at_slot = jnp.where(np.arange(2 * SLOTS) < SLOTS, green[:, None], harmful[:, None])
     has_room = ~board[OWN, :, -1].present
 
     ready, enemies = board[OWN].ready, board[ENEMY]
@@ -116,7 +114,7 @@ def legal_actions(position: Position) -> ActionTable[Array]:
         end_turn=jnp.array(True),
         summon=creature[:, None] & has_room,
         use_on_opponent=blue,
-        use_on_creature=materialize(aims_at_slot & materialize(board.present).ravel()).reshape(
+        use_on_creature=materialize(aims_at_slot & board.present.ravel()).reshape(
             TABLE_SHAPES.use_on_creature
         ),
         attack_opponent=ready & unguarded,
@@ -125,11 +123,11 @@ def legal_actions(position: Position) -> ActionTable[Array]:
 
 
 def legal_action_mask(position: Position) -> Bool[Array, "145"]:
-    return by_number(materialize(legal_actions(position)))
+    return by_number(legal_actions(position))
 
 
 def must_pass(position: Position) -> Bool[Array, ""]:
-    _, *others = materialize(legal_actions(position))
+    _, *others = legal_actions(position)
     if applies("separate_leaves"):
         return ~jnp.stack([legal.any() for legal in others]).any()
     return ~jnp.concatenate([legal.ravel() for legal in others]).any()

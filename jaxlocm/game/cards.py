@@ -5,6 +5,7 @@ from jax import Array
 from jaxtyping import Bool, Shaped
 from numpy.typing import ArrayLike
 
+from jaxlocm.arrays.materialize import materialized
 from jaxlocm.arrays.packed import Bits, Flag, Packed
 from jaxlocm.game.rules import GivenCard, Keyword, Kind
 
@@ -61,6 +62,7 @@ class Creature(Packed):
         return (self.keywords & keyword) != 0
 
 
+@materialized
 def creature_from(card: Card) -> Creature:
     return Creature.of(
         attack=card.attack,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int, Shaped
 
+from jaxlocm.arrays.materialize import materialize, materialized
 from jaxlocm.arrays.ops import short_sum
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import LANE_SIZE, LANES, Area, Keyword, Kind
@@ -34,6 +35,7 @@ def item_on_opponent(item: Card) -> Effects:
     return Effects(item.own_health, item.enemy_health + item.defense, item.draw)
 
 
+@materialized
 def item_on_creature(item: Card, creature: Creature) -> Creature:
     is_green = item.kind == Kind.GREEN
     keywords = jnp.where(
@@ -55,6 +57,7 @@ def attack_opponent(attacker: Creature) -> Effects:
     return Effects(drained, -attacker.attack, jnp.zeros_like(drained))
 
 
+@materialized
 def fight(attacker: Creature, defender: Creature) -> Fight:
     damage = _damage(attacker, defender)
     drained = jnp.where(attacker.has(Keyword.DRAIN), damage, 0)
@@ -92,10 +95,17 @@ def arrivals(
     return jnp.minimum(chosen.astype(jnp.int32) + copied, room)
 
 
+@materialized
+def creatures_hit(item: Card, board: Creature) -> Int[Array, "*items side=2 lane=2 place=3"]:
+    """For each slot, how many an item aimed at it would reach."""
+    return sum_over_area(item.area, board.present.astype(jnp.int32))
+
+
 def sum_over_area(
     area: Int[Array, "..."], values: Int[Array, "*sides lane=2 place=3"]
 ) -> Int[Array, "*sides lane=2 place=3"]:
     """For each slot, the total over the slots that an item aimed at it would reach."""
+    values = materialize(values)
     lane = short_sum(values)[..., None]
     both_lanes = short_sum(lane[..., 0])[..., None, None]
     return jnp.where(area == Area.TARGET, values, jnp.where(area == Area.LANE, lane, both_lanes))

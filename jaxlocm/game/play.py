@@ -27,8 +27,8 @@ class Outcome(NamedTuple):
 
 def play(rules: Rules, position: Position, action: Int[Array, ""]) -> Position:
     """The position after a legal action other than a pass."""
-    move, me = materialize(decode(action)), position.me
-    card = materialize(entry(position.hand, move.card))
+    move, me = decode(action), position.me
+    card = entry(position.hand, move.card)
     outcome = select(
         move.is_attack,
         _attack(position.board, move),
@@ -65,7 +65,7 @@ def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
     if rules.areas:
         hit = board.present & (combat.sum_over_area(item.area, hit.astype(jnp.int32)) > 0)
     return Outcome(
-        select(hit, materialize(combat.item_on_creature(item, board)), board),
+        select(hit, combat.item_on_creature(item, board), board),
         select(
             move.target < 0, combat.item_on_opponent(item), combat.card_effects(item, hit.sum())
         ),
@@ -75,7 +75,7 @@ def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
 def _attack(board: Board, move: Move) -> Outcome:
     slots = board.reshape(-1)
     attacker, at_opponent = entry(slots, move.attacker), move.target < 0
-    fight = materialize(combat.fight(attacker, entry(slots, move.target)))
+    fight = combat.fight(attacker, entry(slots, move.target))
     attacker_after = select(at_opponent, combat.exhausted(attacker), fight.attacker)
     board = select(move.target == SLOT, fight.defender, board)
     return Outcome(

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlocm.arrays.materialize import materialize
 from jaxlocm.game import combat
 from jaxlocm.game.actions import ActionTable
 from jaxlocm.game.cards import Creature
@@ -39,7 +38,7 @@ def preview(position: Position) -> ActionTable[Change]:
     summoned = Material(placed, placed * card.attack, placed * card.defense)
 
     attacker, defender = own[:, :, None], enemy[:, None, :]
-    fight = materialize(combat.fight(attacker, defender))
+    fight = combat.fight(attacker, defender)
     traded = jax.tree.map(
         jnp.subtract, _growth(attacker, fight.attacker), _growth(defender, fight.defender)
     )
@@ -56,10 +55,9 @@ def preview(position: Position) -> ActionTable[Change]:
 def _items_on_creatures(position: Position) -> Change:
     item, board = position.hand[:, None, None, None], position.board
     sign = jnp.where(jnp.arange(2) == OWN, 1, -1)[:, None, None]
-    growth = _growth(board, materialize(combat.item_on_creature(item, board)))
+    growth = _growth(board, combat.item_on_creature(item, board))
     material = Material(*(sign * combat.sum_over_area(item.area, part) for part in growth))
-    hit = combat.sum_over_area(item.area, board.present.astype(jnp.int32))
-    return Change(material, combat.card_effects(item, hit))
+    return Change(material, combat.card_effects(item, combat.creatures_hit(item, board)))
 
 
 def _growth(before: Creature, after: Creature) -> Material:

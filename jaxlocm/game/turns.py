@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
-from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import entry, select
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import (
@@ -54,7 +53,7 @@ def end_turn(rules: Rules, battle: Battle) -> Battle:
     turn = before.turn + 1
     hero = _refill_mana(before.enemy)
     draw = _draw_with_runes if rules.runes else _draw_with_fatigue
-    me = materialize(draw(hero, late=turn >= 2 * LATE_ROUND))
+    me = draw(hero, late=turn >= 2 * LATE_ROUND)
 
     slot, seat = jnp.arange(HAND_SIZE), turn & 1
     place_in_deck = DECK_SIZE - hero.deck_size + slot - hero.hand_size

@@ -16,8 +16,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxlocm.arrays.materialize import materialize
-from jaxlocm.arrays.ops import take
+from jaxlocm.arrays.ops import take, unstack_columns
 from jaxlocm.game import combat
 from jaxlocm.game.actions import NUM_ACTIONS, ActionTable, by_number
 from jaxlocm.game.cards import Creature, creature_from
@@ -60,7 +59,7 @@ class CreatureHead(nn.Module):
             return usual(*arguments) * jnp.asarray(np.repeat(gains, sizes), jnp.float32)
 
         layer = nn.Dense(sum(sizes), bias, self.dtype, kernel_init=weights, name=name)
-        columns = iter(jnp.unstack(materialize(layer(embedding)), axis=-1))
+        columns = iter(unstack_columns(layer(embedding)))
         return [[next(columns) for _ in range(size)] for size in sizes]
 
     @nn.compact
@@ -74,7 +73,7 @@ class CreatureHead(nn.Module):
         (passing,), effect_weights, opponent_key = self.outputs(
             "summary", summary, (1, 0.02), OF_EFFECTS, KEY
         )
-        own, worth = position.board[OWN], materialize(dot(weights, traits(position.board)))
+        own, worth = position.board[OWN], dot(weights, traits(position.board))
 
         def of_effects(effects: Effects) -> Array:
             return dot(effect_weights, effect_columns(effects, position))
@@ -87,10 +86,8 @@ class CreatureHead(nn.Module):
 
         def summon() -> Array:
             card = position.hand[at := np.s_[:, None]]
-            left, right = jnp.unstack(
-                materialize(combat.arrivals(card.area, jnp.arange(LANES), own)), axis=-1
-            )
-            in_lane = materialize(dot(lane_weights, traits(materialize(creature_from(card)))))
+            left, right = unstack_columns(combat.arrivals(card.area, jnp.arange(LANES), own))
+            in_lane = dot(lane_weights, traits(creature_from(card)))
             placed = left * in_lane[:, :1] + right * in_lane[:, 1:]
             return (
                 of_card(at, lane_key) + placed + of_effects(combat.card_effects(card, left + right))
@@ -98,14 +95,13 @@ class CreatureHead(nn.Module):
 
         def use_on_creature() -> Array:
             item, board = position.hand[at := np.s_[:, None, None, None]], position.board
-            gains = materialize(gain(..., materialize(combat.item_on_creature(item, board))))
-            hit = materialize(combat.sum_over_area(item.area, board.present.astype(jnp.int32)))
-            effects = of_effects(combat.card_effects(item, hit))
+            gains = gain(..., combat.item_on_creature(item, board))
+            effects = of_effects(combat.card_effects(item, combat.creatures_hit(item, board)))
             return of_card(at, creature_key) + combat.sum_over_area(item.area, gains) + effects
 
         def attack_creature() -> Array:
             attacker, defender = np.s_[OWN, :, :, None], np.s_[ENEMY, :, None, :]
-            fight = materialize(combat.fight(position.board[attacker], position.board[defender]))
+            fight = combat.fight(position.board[attacker], position.board[defender])
             match = dot(take(attacker_query, np.s_[..., None]), take(creature_key, defender))
             gains = gain(attacker, fight.attacker) + gain(defender, fight.defender)
             return match + gains + of_effects(fight.effects)
@@ -121,7 +117,7 @@ class CreatureHead(nn.Module):
             + of_effects(combat.attack_opponent(own)),
             attack_creature=attack_creature(),
         )
-        return materialize(by_number(materialize(logits)))
+        return by_number(logits)
 
 
 def traits(creature: Creature) -> Columns:

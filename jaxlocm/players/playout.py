@@ -49,7 +49,7 @@ def values_ahead(
 
     def act(battle: Battle, goes_on: Array) -> tuple[Position, Bool[Array, ""]]:
         seen = _seen_by(policy_value_fn, battle, pool)
-        action = first_best(materialize(policy_value_fn(key, seen).logits))
+        action = first_best(policy_value_fn(key, seen).logits)
         acts = goes_on & (action != PASS) & ~battle.position.is_over
         return select(acts, play(rules, battle.position, action), battle.position), acts
 

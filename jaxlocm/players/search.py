@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxlocm.arrays.column_major import column_major
-from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import concatenate
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env.observation import Observation, as_sent
@@ -71,7 +70,7 @@ def best_turns(
         seen = looking_at(observation, position)
         logits, value = policy_value_fn(key, seen)
         logits = jnp.where(seen.legal_action_mask, logits.astype(jnp.float32), -jnp.inf)
-        return jax.nn.log_softmax(materialize(logits)), value
+        return jax.nn.log_softmax(logits), value
 
     def deepen(loop: tuple[Array, Lines, Lines]) -> tuple[Array, Lines, Lines]:
         depth, lines, afterstates = loop
