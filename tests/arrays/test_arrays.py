@@ -117,6 +117,15 @@ def test_a_layout_that_jax_has_broken_is_done_without(monkeypatch):
     np.testing.assert_array_equal(found, x.transpose(1, 0, 2))
 
 
+def test_the_cpu_layout_keeps_the_terms_of_any_pooling():
+    def hints(function):
+        program = jax.make_jaxpr(column_major(function))(np.ones((4, 8, 16), np.float32))
+        return [each.outvars[0].aval.shape for each in program.eqns if "materialize" in str(each)]
+
+    assert hints(lambda cards: jax.nn.relu(cards).mean(axis=1)) == [(16, 8, 4)]
+    assert hints(lambda cards: jax.nn.relu(cards).sum()) == []
+
+
 def test_one_switch_takes_every_hint_out_of_a_program():
     function = jax.jit(in_tiles(column_major(lambda x: materialize(x + 1))))
 
