@@ -89,9 +89,8 @@ class CreatureHead(nn.Module):
             left, right = unstack_columns(combat.arrivals(card.area, jnp.arange(LANES), own))
             in_lane = dot(lane_weights, traits(creature_from(card)))
             placed = left * in_lane[:, :1] + right * in_lane[:, 1:]
-            return (
-                of_card(at, lane_key) + placed + of_effects(combat.card_effects(card, left + right))
-            )
+            effects = of_effects(combat.card_effects(card, left + right))
+            return of_card(at, lane_key) + placed + effects
 
         def use_on_creature() -> Array:
             item, board = position.hand[at := np.s_[:, None, None, None]], position.board

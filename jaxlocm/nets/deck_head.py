@@ -110,10 +110,8 @@ class DeckHead(nn.Module):
             (deck, copies), (picks_made, key) = so_far, step
             log_probs = self.log_probs(cards, deck, copies, picks_made, temperature)
             card = first_best(log_probs) if key is None else sample(key, jnp.exp(log_probs))
-            return (deck + cards[card], copies + (jnp.arange(len(cards)) == card)), (
-                card,
-                log_probs[card],
-            )
+            copies += jnp.arange(len(cards)) == card
+            return (deck + cards[card], copies), (card, log_probs[card])
 
         keys = None if key is None else split(key, DECK_SIZE)
         nothing = jnp.zeros(cards.shape[-1], jnp.float32), jnp.zeros(len(cards), jnp.float32)

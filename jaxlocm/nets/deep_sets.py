@@ -31,24 +31,18 @@ class DeepSets(nn.Module):
 
         # Each lane is a pair of sets, and the board is a set of lanes.
         own, enemy = nn.relu(creatures).sum(axis=2)
-        lanes = nn.relu(
-            layer(2 * width, name="lane", gain=0.6)(jnp.concatenate([own, enemy], axis=-1))
-        )
-        parts = [
-            nn.relu(cards).sum(axis=0) / 4,
-            lanes.sum(axis=0) / 2,
-            self.features.players(position),
-            *extras,
-        ]
+        sides = jnp.concatenate([own, enemy], axis=-1)
+        lanes = nn.relu(layer(2 * width, name="lane", gain=0.6)(sides))
+        hand, players = nn.relu(cards).sum(axis=0) / 4, self.features.players(position)
+        parts = [hand, lanes.sum(axis=0) / 2, players, *extras]
         summary = nn.relu(layer(4 * width, name="summary", bias=True)(jnp.concatenate(parts)))
         for extra_layer in range(1, self.depth):
             summary += nn.relu(layer(4 * width, name=f"summary_{extra_layer}", gain=0.5)(summary))
         summary = nn.relu(layer(2 * width, name="summary_out")(summary))
 
         lanes = nn.relu(lanes + layer(2 * width, name="summary_to_lane", gain=0.7)(summary))
-        to_sides = layer(2 * width, name="lane_to_creature", gain=0.7)(lanes).reshape(
-            LANES, width, 2
-        )
+        to_sides = layer(2 * width, name="lane_to_creature", gain=0.7)(lanes)
+        to_sides = to_sides.reshape(LANES, width, 2).transpose(2, 0, 1)
         to_cards = layer(width, name="summary_to_card", gain=0.7)(summary)
-        board = nn.relu(creatures + to_sides.transpose(2, 0, 1)[:, :, None])
+        board = nn.relu(creatures + to_sides[:, :, None])
         return Encoding(summary, nn.relu(cards + to_cards), board, lanes)

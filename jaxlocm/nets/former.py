@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,9 +66,7 @@ class TotalsHead(FlatHead):
         if self.uses_outcomes:
             outcomes = preview(position).map(lambda change: _totals(change, position))
             worth = layer(len(outcomes.end_turn), name="worth", gain=0.02, bias=True)(summary)
-            logits = ActionTable(
-                *(match + outcome @ worth for match, outcome in zip(logits, outcomes, strict=True))
-            )
+            logits = jax.tree.map(lambda match, outcome: match + outcome @ worth, logits, outcomes)
         passing = layer(1, name="pass", gain=0.02, bias=True)(summary)[0]
         return by_number(logits._replace(end_turn=passing))
 

@@ -30,9 +30,7 @@ class HandHead(nn.Module):
     dtype: DTypeLike = jnp.float32
 
     @nn.compact
-    def __call__(
-        self, summary: Float[Array, " summary"], history: PoolHistory
-    ) -> Float[Array, " pool"]:
+    def __call__(self, summary: Array, history: PoolHistory) -> Float[Array, " pool"]:
         """The log-probability that a card taken from the other hand is each card of the pool."""
         pool, played, owned = history
         features = card_features(pool, played, owned, owned > played, products=False)

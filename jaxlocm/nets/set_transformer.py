@@ -51,9 +51,7 @@ class AttentionBlock(nn.Module):
         layer, size = functools.partial(dense, dtype=self.dtype), -(-width // (2 * HEADS))
 
         def heads(tokens: Array, name: str) -> Array:
-            return layer(HEADS * size, name=name, gain=0.7)(tokens).reshape(
-                len(tokens), size, HEADS
-            )
+            return layer(HEADS * size, name=name, gain=0.7)(tokens).reshape(-1, size, HEADS)
 
         scores = jnp.einsum("qdh,kdh->hqk", heads(queries, "query"), heads(keys, "key"))
         scores = scores.astype(jnp.float32) / np.sqrt(size)

@@ -1,7 +1,7 @@
 """A trained network as a player."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import jax
 from jax import Array
@@ -19,8 +19,10 @@ from jaxlocm.game.state import Position
 from jaxlocm.nets.masking import masked
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.belief import any_card
-from jaxlocm.players.player import Player
+from jaxlocm.players.player import Player, bound
 from jaxlocm.players.search import PolicyValue, PolicyValueFn
+
+Potential = Callable[[Position], Array]
 
 # The value is that of playing on as the policy would, so it overrates stopping where it would not.
 DOUBT_OF_PASSING = 0.1
@@ -30,7 +32,7 @@ TEMPERATURE_OF_OTHERS, BONUS_OF_PLAYED = 3.0, 3.0
 
 def neural_player(network: Network, params: Params) -> Player:
     """Plays its likeliest move."""
-    return Player.from_policy(Partial(_LikeliestMove(network), params))
+    return Player.from_policy(bound(_likeliest_move, (network,), params))
 
 
 def sampling_player(policy_value_fn: Partial, temperature: ArrayLike) -> Player:
@@ -39,29 +41,28 @@ def sampling_player(policy_value_fn: Partial, temperature: ArrayLike) -> Player:
 
 def neural_builder(network: Network, params: Params, temperature: ArrayLike | None) -> DeckBuilder:
     """Without a temperature, it makes its likeliest picks."""
-    return Partial(_BuildDeck(network), params, temperature)
+    return bound(_build_deck, (network,), params, temperature)
 
 
 def neural_policy_value(
     network: Network,
     params: Params,
-    potential: Callable[[Position], Array],
+    potential: Potential,
     doubt_of_passing: float = DOUBT_OF_PASSING,
 ) -> Partial:
     """For a search. A value learned with shaping lacks the `potential`, which is added back."""
-    return Partial(_PolicyValue(network, potential, doubt_of_passing), params)
+    return bound(_policy_value, (network, potential, doubt_of_passing), params)
 
 
-def neural_critic(
-    network: Network, params: Params, potential: Callable[[Position], Array]
-) -> Partial:
+def neural_critic(network: Network, params: Params, potential: Potential) -> Partial:
     """The privileged critic, which sees the other hand, for a search that has sampled one."""
-    return Partial(_PrivilegedValue(network, potential), params)
+    return bound(_privileged_value, (network, potential), params)
 
 
 def neural_deck_prior(network: Network, params: Params) -> Partial:
     """For a belief: what another player is expected to take from a pool."""
-    return Partial(_ExpectedCopies(network), params) if network.builds_decks else Partial(any_card)
+    prior = bound(_expected_copies, (network,), params)
+    return prior if network.builds_decks else Partial(any_card)
 
 
 def _sampled_move(
@@ -71,53 +72,31 @@ def _sampled_move(
     return sample(key, jax.nn.softmax((logits - logits.max()) / temperature))
 
 
-# These are classes, not closures, so that equal networks share their compiled programs.
-@dataclass(frozen=True)
-class _LikeliestMove:
-    network: Network
-
-    def __call__(self, params: Params, key: PRNGKeyArray, observation: Observation) -> Array:
-        return first_best(self.network.forward(params, observation).logits)
+def _likeliest_move(network: Network, params: Params, key: Array, seen: Observation) -> Array:
+    return first_best(network.forward(params, seen).logits)
 
 
-@dataclass(frozen=True)
-class _PolicyValue:
-    network: Network
-    potential: Callable[[Position], Array]
-    doubt_of_passing: float
-
-    def __call__(self, params: Params, key: PRNGKeyArray, observation: Observation) -> PolicyValue:
-        logits, value, _ = self.network.forward(params, observation)
-        value += self.potential(observation.position)
-        return PolicyValue(logits, value + self.doubt_of_passing * jax.nn.log_softmax(logits)[PASS])
+def _policy_value(
+    network: Network, potential: Potential, doubt: float, params: Params, _: Any, seen: Observation
+) -> PolicyValue:
+    logits, value, _ = network.forward(params, seen)
+    value += potential(seen.position)
+    return PolicyValue(logits, value + doubt * jax.nn.log_softmax(logits)[PASS])
 
 
-@dataclass(frozen=True)
-class _PrivilegedValue:
-    network: Network
-    potential: Callable[[Position], Array]
-
-    def __call__(self, params: Params, observation: Observation, enemy_hand: Card) -> Array:
-        value = self.network.forward(params, observation, enemy_hand).informed_value
-        return value + self.potential(observation.position)
+def _privileged_value(
+    network: Network, potential: Potential, params: Params, seen: Observation, enemy_hand: Card
+) -> Array:
+    return network.forward(params, seen, enemy_hand).informed_value + potential(seen.position)
 
 
-@dataclass(frozen=True)
-class _BuildDeck:
-    network: Network
-
-    def __call__(
-        self, params: Params, temperature: Array | None, key: PRNGKeyArray, pool: Pool
-    ) -> Picks:
-        if temperature is None:
-            return self.network.build_deck(params, None, pool)[0]
-        return self.network.build_deck(params, key, pool, temperature)[0]
+def _build_deck(
+    network: Network, params: Params, temperature: Array | None, key: PRNGKeyArray, pool: Pool
+) -> Picks:
+    if temperature is None:
+        return network.build_deck(params, None, pool)[0]
+    return network.build_deck(params, key, pool, temperature)[0]
 
 
-@dataclass(frozen=True)
-class _ExpectedCopies:
-    network: Network
-
-    def __call__(self, params: Params, pool: Pool, is_taken: Array) -> Array:
-        bonus = BONUS_OF_PLAYED * is_taken
-        return self.network.expected_copies(params, pool, TEMPERATURE_OF_OTHERS, bonus)
+def _expected_copies(network: Network, params: Params, pool: Pool, is_taken: Array) -> Array:
+    return network.expected_copies(params, pool, TEMPERATURE_OF_OTHERS, BONUS_OF_PLAYED * is_taken)

@@ -1,7 +1,6 @@
 """A player that decides its whole turn at once, and then plays it out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxlocm.arrays.chunked_cond import chunked_cond
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import FIRST_SUMMON, PASS
 from jaxlocm.players.lines import NO_ACTIONS, Actions
-from jaxlocm.players.player import Player
+from jaxlocm.players.player import Player, bound
 
 Planner = Callable[[PRNGKeyArray, Observation], Actions]
 
@@ -28,27 +27,23 @@ class Plan(NamedTuple):
 
 def planning_player(planner: Partial, width: int) -> Player:
     """`width` is the number of lines that `planner` keeps for a game."""
-    follow = _FollowPlan(games_at_once=max(LINES_AT_ONCE // width, 1))
-    return Player(Partial(follow, planner), memory=Plan._make([NO_ACTIONS, np.int32(-1)]))
+    follow = bound(_follow_plan, (max(LINES_AT_ONCE // width, 1),), planner)
+    return Player(follow, memory=Plan._make([NO_ACTIONS, np.int32(-1)]))
 
 
-@dataclass(frozen=True)
-class _FollowPlan:
-    games_at_once: int
-
-    def __call__(
-        self, planner: Planner, key: PRNGKeyArray, observation: Observation, plan: Plan
-    ) -> tuple[Array, Plan]:
-        # In a batch, few games are at the start of this player's turn, and only those plan.
-        turn = observation.position.turn
-        has_choice = observation.legal_action_mask[FIRST_SUMMON:].any()
-        actions = chunked_cond(
-            has_choice & (turn != plan.turn),
-            lambda planner, *seen: planner(*seen),
-            jnp.where(has_choice, plan.actions, PASS),
-            planner,
-            key,
-            observation,
-            chunk_size=self.games_at_once,
-        )
-        return actions[0], Plan(jnp.roll(actions, -1).at[-1].set(PASS), turn)
+def _follow_plan(
+    games_at_once: int, planner: Planner, key: PRNGKeyArray, observation: Observation, plan: Plan
+) -> tuple[Array, Plan]:
+    # In a batch, few games are at the start of this player's turn, and only those plan.
+    turn = observation.position.turn
+    has_choice = observation.legal_action_mask[FIRST_SUMMON:].any()
+    actions = chunked_cond(
+        has_choice & (turn != plan.turn),
+        lambda planner, *seen: planner(*seen),
+        jnp.where(has_choice, plan.actions, PASS),
+        planner,
+        key,
+        observation,
+        chunk_size=games_at_once,
+    )
+    return actions[0], Plan(jnp.roll(actions, -1).at[-1].set(PASS), turn)

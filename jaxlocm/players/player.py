@@ -106,6 +106,22 @@ def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observatio
     return observation._replace(legal_action_mask=observation.legal_action_mask & allowed)
 
 
+@dataclass(frozen=True)
+class _WithStatic:
+    """Not a closure, so that equal ones share their compiled programs."""
+
+    function: Callable[..., Any]
+    static: tuple
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*self.static, *arguments)
+
+
+def bound(function: Callable[..., Any], static: tuple, *leaves: Any) -> Partial:
+    """A pytree whose calls begin with these arguments, of which `static` are no arrays."""
+    return Partial(_WithStatic(function, static), *leaves)
+
+
 def _as_pytree(function: Callable[..., Any]) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 

@@ -54,11 +54,11 @@ def values_ahead(
         return select(acts, play(rules, battle.position, action), battle.position), acts
 
     def take_turn(battles: Battle, _: None) -> tuple[Battle, Array]:
-        positions, _ = jax.lax.while_loop(
+        positions = jax.lax.while_loop(
             lambda loop: loop[1].any(),
             lambda loop: _for_each(act)(battles._replace(position=loop[0]), loop[1]),
             (battles.position, ~battles.position.is_over),
-        )
+        )[0]
         battles = jax.vmap(pass_the_turn)(battles._replace(position=positions))
         return battles, _for_each(value)(battles, seats)
 

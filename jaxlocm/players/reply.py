@@ -1,6 +1,5 @@
 """A search past the turn: it judges the best afterstates by playing on in determinizations."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -20,9 +19,11 @@ from jaxlocm.players.belief import DeckPrior, sample_enemy_deck
 from jaxlocm.players.lethal import find_lethal
 from jaxlocm.players.lines import Actions
 from jaxlocm.players.planning import planning_player
-from jaxlocm.players.player import Player, wants_history
+from jaxlocm.players.player import Player, bound, wants_history
 from jaxlocm.players.playout import Critic, values_ahead
 from jaxlocm.players.search import PolicyValueFn, best_turns
+
+Functions = tuple[PolicyValueFn, Critic, DeckPrior]
 
 AFTERSTATES = 12  # positions in which the turn may end, from the beam
 TURNS = 2  # played out after each afterstate, the opponent's first
@@ -33,39 +34,28 @@ def replying_player(
     rules: Rules, policy_value_fn: Partial, critic: Partial, prior: Partial, width: int, count: int
 ) -> Player:
     """Takes a win if it finds one, and else the best afterstate over `count` determinizations."""
-    planner = Partial(_BestAfterReplies(rules, width, count), policy_value_fn, critic, prior)
+    planner = bound(_best_after_replies, (rules, width, count), (policy_value_fn, critic, prior))
     return planning_player(planner, max(width, AFTERSTATES * count)).with_clues()
 
 
-@dataclass(frozen=True)
-class _BestAfterReplies:
-    rules: Rules
-    width: int
-    determinizations: int
+def _best_after_replies(
+    rules: Rules, width: int, count: int, functions: Functions, key: PRNGKeyArray, seen: Any
+) -> Actions:
+    (policy_value_fn, critic, prior), pool = functions, getattr(seen, "pool", None)
+    observation = seen if wants_history(policy_value_fn) else without_history(seen)
 
-    def __call__(
-        self,
-        policy_value_fn: PolicyValueFn,
-        critic: Critic,
-        prior: DeckPrior,
-        key: PRNGKeyArray,
-        seen: Any,
-    ) -> Actions:
-        rules, pool = self.rules, getattr(seen, "pool", None)
-        observation = seen if wants_history(policy_value_fn) else without_history(seen)
+    def best_line() -> Actions:
+        lines = best_turns(rules, policy_value_fn, key, observation, width, AFTERSTATES)
+        # Every afterstate meets the same determinizations, so that their luck cancels.
+        battles = sample_determinizations(prior, key, seen, count)
+        values = values_of_afterstates(
+            rules, policy_value_fn, critic, key, lines.position, battles, TURNS, pool
+        )
+        scores = TRUST_IN_REPLIES * values.mean((0, 2)) + (1 - TRUST_IN_REPLIES) * lines.score
+        return lines.actions[first_best(scores, lines.is_used)]
 
-        def best_line() -> Actions:
-            lines = best_turns(rules, policy_value_fn, key, observation, self.width, AFTERSTATES)
-            # Every afterstate meets the same determinizations, so that their luck cancels.
-            battles = sample_determinizations(prior, key, seen, self.determinizations)
-            values = values_of_afterstates(
-                rules, policy_value_fn, critic, key, lines.position, battles, TURNS, pool
-            )
-            scores = TRUST_IN_REPLIES * values.mean((0, 2)) + (1 - TRUST_IN_REPLIES) * lines.score
-            return lines.actions[first_best(scores, lines.is_used)]
-
-        wins, actions = find_lethal(rules, observation.position)
-        return jax.lax.cond(wins, lambda: actions, best_line)
+    wins, actions = find_lethal(rules, observation.position)
+    return jax.lax.cond(wins, lambda: actions, best_line)
 
 
 def sample_determinizations(prior: DeckPrior, key: PRNGKeyArray, seen: Any, count: int) -> Battle:

@@ -46,9 +46,7 @@ def resource_policy_value(key: PRNGKeyArray, observation: Observation) -> Policy
     return PolicyValue(gains / TEMPERATURE, resources(observation.position))
 
 
-def _scripted_policy_value(
-    policy: Policy, key: PRNGKeyArray, observation: Observation
-) -> PolicyValue:
+def _scripted_policy_value(policy: Policy, key: Array, observation: Observation) -> PolicyValue:
     """A scripted player has no value to offer, so it only says which action to try first."""
     logits, value = resource_policy_value(key, observation)
     own_move = jax.nn.one_hot(policy(key, observation), NUM_ACTIONS, dtype=jnp.float32)

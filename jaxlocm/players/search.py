@@ -1,7 +1,6 @@
 """A beam search over the turn, led by a policy and judged by a value."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from jaxlocm.game.state import Position
 from jaxlocm.players.lethal import find_lethal
 from jaxlocm.players.lines import Actions, Lines
 from jaxlocm.players.planning import planning_player
-from jaxlocm.players.player import Player, wants_history
+from jaxlocm.players.player import Player, bound, wants_history
 
 # The best of many noisy values flatters itself, so a line also pays for being unlikely.
 TRUST_IN_POLICY = 0.003
@@ -37,23 +36,18 @@ PolicyValueFn = Callable[[PRNGKeyArray, Observation], PolicyValue]
 
 def searching_player(rules: Rules, policy_value_fn: Partial, width: int) -> Player:
     """Takes a win if it finds one, and else the best line of a beam of `width`."""
-    player = planning_player(Partial(_BestTurn(rules, width), policy_value_fn), width)
+    player = planning_player(bound(_best_turn, (rules, width), policy_value_fn), width)
     return player.with_clues() if wants_history(policy_value_fn) else player
 
 
-@dataclass(frozen=True)
-class _BestTurn:
-    rules: Rules
-    width: int
+def _best_turn(
+    rules: Rules, width: int, policy_value_fn: PolicyValueFn, key: Array, observation: Observation
+) -> Actions:
+    def best_line() -> Actions:
+        return best_turns(rules, policy_value_fn, key, observation, width).actions[0]
 
-    def __call__(
-        self, policy_value_fn: PolicyValueFn, key: PRNGKeyArray, observation: Observation
-    ) -> Actions:
-        def best_line() -> Actions:
-            return best_turns(self.rules, policy_value_fn, key, observation, self.width).actions[0]
-
-        wins, actions = find_lethal(self.rules, observation.position)
-        return jax.lax.cond(wins, lambda: actions, best_line)
+    wins, actions = find_lethal(rules, observation.position)
+    return jax.lax.cond(wins, lambda: actions, best_line)
 
 
 def best_turns(
