@@ -73,7 +73,8 @@ def _path_of(source: str, folder: Path, version: int) -> Path:
         formats = range(version, 0, -1) if version < CONFIG_FORMAT else ()
         former = (PRESETS / f"format-{each}" / f"{name}.toml" for each in formats)
         return next(filter(Path.exists, former), PRESETS / f"{name}.toml")
-    if not os.path.exists(path) and path.name == source and not path.suffix:  # noqa: PTH110
+    is_bare_name = path.name == source and not path.suffix
+    if not source or (is_bare_name and not os.path.exists(path)):  # noqa: PTH110
         raise unknown_name("preset", source, preset_names())
     return path
 

@@ -77,6 +77,7 @@ def test_a_config_saved_on_windows_opens(tmp_path, encoding):
         ("base = 'dqn'\nshaping = 'coac'", "shaping needs the algorithm ppo"),
         ("memory_turns = 2", "memory_turns needs the algorithm dqn"),
         ("base = 'paper'", "base: unknown preset 'paper'"),
+        ("base = ''", "base: unknown preset ''"),
         ("base = 'mine.toml'", "is its own base"),
         ("init = 'greedy'", "init: greedy has no weights"),
         ("init = 'champion-1.5+search'", "has no weights of its own"),

@@ -14,7 +14,7 @@ from jaxlocm.config.presets import as_toml, with_overrides
 from jaxlocm.config.resuming import differences, resumed
 from jaxlocm.config.stored import config_of
 from jaxlocm.runs.folder import RunFolder
-from jaxlocm.studies import ablation
+from jaxlocm.studies import ablation, tuning
 from jaxlocm.studies.plans import load_ablation, load_search
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has the defaults of config format")
@@ -174,6 +174,12 @@ def test_a_run_that_a_file_began_with_the_wrong_defaults_goes_on_with_them(tmp_p
 def test_a_run_of_todays_format_is_never_taken_for_an_older_one(tmp_path):
     (tmp_path / "config.toml").write_text(as_toml(jaxlocm.load_config("adam")))
     assert RunFolder(tmp_path).continuing(jaxlocm.load_config()) == jaxlocm.load_config()
+
+
+def test_a_search_that_was_stopped_in_its_first_trial_keeps_its_format(tmp_path):
+    first = old_run(tmp_path, 2, DEFAULTS[2] | {"learning_rate": 0.002})
+    search, study = tuning._as_it_was_begun(load_search(), tmp_path / "trials.json", first)
+    assert (values(search.base), study.format) == (DEFAULTS[2], 2)
 
 
 def test_an_ablation_of_format_2_goes_on_with_the_seeds_that_it_lacks(tmp_path):
