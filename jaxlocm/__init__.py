@@ -10,9 +10,13 @@ from jaxlocm.system.package import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxlocm.agent.agent import Agent as Agent
-    from jaxlocm.agent.agent import load_agent as load_agent
+    from jaxlocm.agent.algorithms import register_algorithm as register_algorithm
     from jaxlocm.agent.encoders import register_encoder as register_encoder
     from jaxlocm.agent.factories import make_network as make_network
+    from jaxlocm.agent.loading import load_agent as load_agent
+    from jaxlocm.algorithms.factory import make_learner as make_learner
+    from jaxlocm.algorithms.factory import make_ppo as make_ppo
+    from jaxlocm.algorithms.ppo import PPO as PPO
     from jaxlocm.catalog.environments import make as make
     from jaxlocm.catalog.players import evaluate as evaluate
     from jaxlocm.catalog.players import load_player as load_player
@@ -24,7 +28,11 @@ if TYPE_CHECKING:
     from jaxlocm.env.sampling import sample_action as sample_action
     from jaxlocm.env.state import State as State
     from jaxlocm.game.cards import Card as Card
-    from jaxlocm.learn.factory import make_learner as make_learner
+    from jaxlocm.learn.decks import DeckLearning as DeckLearning
+    from jaxlocm.learn.learner import Learner as Learner
+    from jaxlocm.learn.self_play import Policy as Policy
+    from jaxlocm.learn.self_play import SelfPlay as SelfPlay
+    from jaxlocm.learn.trajectory import Trajectory as Trajectory
     from jaxlocm.nets.encoder import Encoding as Encoding
     from jaxlocm.nets.features import board_features as board_features
     from jaxlocm.nets.features import card_features as card_features
@@ -45,14 +53,20 @@ _HOMES = {
     "AutoReset": "env.auto_reset",
     "Card": "game.cards",
     "Config": "config.schema",
+    "DeckLearning": "learn.decks",
     "Encoding": "nets.encoder",
     "Env": "env.environment",
     "JaxlocmError": "system.errors",
+    "Learner": "learn.learner",
     "Network": "nets.network",
     "Observation": "env.observation",
+    "PPO": "algorithms.ppo",
     "Player": "players.player",
+    "Policy": "learn.self_play",
+    "SelfPlay": "learn.self_play",
     "State": "env.state",
     "Trainer": "runs.trainer",
+    "Trajectory": "learn.trajectory",
     "ablate": "studies.ablation",
     "board_features": "nets.features",
     "card_features": "nets.features",
@@ -60,14 +74,16 @@ _HOMES = {
     "decisions": "protocol.replay",
     "evaluate": "catalog.players",
     "hand_features": "nets.features",
-    "load_agent": "agent.agent",
+    "load_agent": "agent.loading",
     "load_config": "config.presets",
     "load_player": "catalog.players",
     "make": "catalog.environments",
-    "make_learner": "learn.factory",
+    "make_learner": "algorithms.factory",
     "make_network": "agent.factories",
+    "make_ppo": "algorithms.factory",
     "player_features": "nets.features",
     "read_games": "protocol.replay",
+    "register_algorithm": "agent.algorithms",
     "register_encoder": "agent.encoders",
     "run_training": "runs.run",
     "sample_action": "env.sampling",

@@ -5,10 +5,11 @@ import re
 import runpy
 import sys
 
+import jax
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT
+from helpers import ROOT, TINY, json_lines
 
 import jaxlocm
 
@@ -63,6 +64,25 @@ def test_cloning_and_fine_tuning(run_example, cli):
     assert cli("evaluate", "greedy", "greedy", "--games", 20, "--record", "games.jsonl")[0] == 0
     cloned, fine_tuned = win_rates(run_example("clone_and_fine_tune.py", "games.jsonl", 200)[1])
     assert min(cloned, fine_tuned) > 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_two_algorithms_of_one_file_each_learn_beside_ppo_in_one_ablation(cli, tmp_path):
+    files = (("--import", EXAMPLES / name) for name in ("gumbel_alphazero.py", "magnet_ppo.py"))
+    variants = "ppo:", "magnet:algorithm=magnet-ppo", "gumbel:algorithm=gumbel-alphazero"
+    options = [*files, *(("--variant", variant) for variant in variants)]
+    study = TINY, "--games", 2000, "--seeds", 0, "--out", tmp_path
+    assert cli("ablate", *study, *(word for pair in options for word in pair))[0] == 0
+    report = (tmp_path / "report.md").read_text()
+    for name, algorithm in [("magnet", "magnet-ppo"), ("gumbel", "gumbel-alphazero")]:
+        agent = jaxlocm.load_agent(tmp_path / f"runs/{name}-0/checkpoints/latest")
+        assert (f"| {name} |" in report, agent.config.algorithm) == (True, algorithm)
+        first = jax.jit(jaxlocm.make_learner(agent.config).init)(jax.random.key(0)).params
+        # With the same decks, so that it is the battle that has learned.
+        untrained = agent.replace(params=first | {"deck_head": agent.params["deck_head"]})
+        assert jaxlocm.evaluate(agent, untrained, 256).ci95[0] > 0.7
+    assert json_lines(tmp_path / "runs/magnet-0/metrics.jsonl")[1]["magnet_kl"] > 0
 
 
 def test_the_notebook_is_stored_without_outputs():

@@ -6,31 +6,28 @@ import numbers
 from pathlib import Path
 from typing import Any, Self
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, Shaped
 
-from jaxlocm.agent.factories import make_network, network_for, q_function_of
+from jaxlocm.agent.algorithms import agent_class
+from jaxlocm.agent.factories import make_network
 from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import select
 from jaxlocm.checkpoints import checkpoint
-from jaxlocm.checkpoints.manifest import Progress, read_manifest
+from jaxlocm.checkpoints.manifest import OwnCode, Progress
 from jaxlocm.config.names import (
     MOST_DETERMINIZATIONS,
     REPLY_DETERMINIZATIONS,
     SEARCH_WIDTH,
     WIDEST_SEARCH,
-    trained_agent,
 )
 from jaxlocm.config.schema import Config
-from jaxlocm.config.stored import config_of
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.history import ObservationWithHistory
 from jaxlocm.env.observation import Observation, over_batch, require_one_observation
-from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import is_builder_name
@@ -38,7 +35,6 @@ from jaxlocm.nets.custom_network import CustomNetwork
 from jaxlocm.nets.masking import masked
 from jaxlocm.nets.network import Network, Output, Params
 from jaxlocm.players.belief import sample_enemy_deck
-from jaxlocm.players.history import remembering
 from jaxlocm.players.neural import (
     neural_builder,
     neural_critic,
@@ -48,7 +44,6 @@ from jaxlocm.players.neural import (
     sampling_player,
 )
 from jaxlocm.players.player import Player
-from jaxlocm.players.q_values import QFunction, Rewards
 from jaxlocm.players.reply import replying_player
 from jaxlocm.players.search import searching_player
 from jaxlocm.system.arguments import require_type
@@ -61,11 +56,20 @@ COLDEST, HOTTEST = 1e-3, 1e3  # temperatures beyond these overflow, or drown the
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Agent:
-    """A network, its weights, and the config that they belong to. The weights are its leaves."""
+    """A network, its weights, and the config that they belong to. The weights are its leaves.
+
+    An algorithm that plays in its own way returns a subclass, with its own `player`.
+    """
 
     config: Config = dataclasses.field(metadata={"static": True}, repr=False)
     network: Network = dataclasses.field(metadata={"static": True}, repr=False)
     params: Params = dataclasses.field(repr=False)
+
+    def __new__(cls, config: Config | None = None, *_: Any, **__: Any) -> Self:
+        return super().__new__(agent_class(config) if cls is Agent and config else cls)
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
     def replace(self, **changes: Any) -> Self:
         """The same agent with other `params`, say."""
@@ -107,13 +111,8 @@ class Agent:
         Raises:
             JaxlocmError: for a number out of range, a search with a temperature, or DQN with reply.
         """
-        determinizations = _budget(
-            "reply",
-            reply,
-            "a number of determinizations",
-            REPLY_DETERMINIZATIONS,
-            MOST_DETERMINIZATIONS,
-        )
+        limits = "a number of determinizations", REPLY_DETERMINIZATIONS, MOST_DETERMINIZATIONS
+        determinizations = _budget("reply", reply, *limits)
         width = _budget("search", search, "a width", SEARCH_WIDTH, WIDEST_SEARCH)
         if not isinstance(temperature, numbers.Real) or not (
             temperature == 0 or COLDEST <= float(temperature) <= HOTTEST
@@ -125,27 +124,21 @@ class Agent:
             raise JaxlocmError("a search plays its best line; give search or temperature, not both")
         config, network, heat = self.config, self.network, np.float32(temperature)
         if determinizations:
-            functions = (
-                self._policy_value_fn(),
-                self._critic(),
-                neural_deck_prior(network, self.params),
-            )
-            player = replying_player(
-                network.rules, *functions, width or SEARCH_WIDTH, determinizations
-            )
+            prior = neural_deck_prior(network, self.params)
+            functions = self._policy_value_fn(ends_turn=True), self._critic(), prior
+            sizes = width or SEARCH_WIDTH, determinizations
+            player = replying_player(network.rules, *functions, *sizes)
         elif width:
-            player = searching_player(network.rules, self._policy_value_fn(), width)
+            player = searching_player(network.rules, self._policy_value_fn(ends_turn=True), width)
         elif temperature:
-            player = sampling_player(self._appraiser(), heat)
-        elif config.algorithm == "ppo":
-            player = neural_player(network, self.params)
+            player = sampling_player(self._policy_value_fn(ends_turn=False), heat)
         else:
-            player = self._q_function.player(self.params, self._rewards)
+            player = self._likeliest()
         if config.learns_decks:
             player = player.with_decks(neural_builder(network, self.params, heat or None))
         elif is_builder_name(config.decks):  # an agent must open without the files it learned on
             player = player.with_decks(builder_named(config.decks, network.rules))
-        return remembering(player, config.memory_turns).made_for(config.rules)
+        return player.made_for(config.rules)
 
     def save(self, path: str | Path) -> None:
         """Writes a new folder, which `load_agent`, `init` and every player's name then take.
@@ -153,64 +146,32 @@ class Agent:
         Raises:
             JaxlocmError: if `path` holds something already, or the weights do not fit the network.
         """
-        if jax.tree.map(np.shape, self.params) != jax.tree.map(np.shape, _shapes(self.network)):
+        if jax.tree.map(np.shape, self.params) != jax.tree.map(np.shape, shapes_of(self.network)):
             raise JaxlocmError(
                 "these weights do not fit the network; of a vmapped state, save one agent at a time"
             )
-        own = None if self.network == make_network(self.config) else _class_name(self.network)
-        checkpoint.save(as_path(path), self.config, Progress(), {"params": self.params}, own)
+        checkpoint.save(as_path(path), self.config, Progress(), self, own_code(self, self.config))
 
-    def _policy_value_fn(self) -> Partial:
-        """For a search: its value is that of ending the turn."""
-        if self.config.algorithm == "ppo":
-            return neural_policy_value(
-                self.network, self.params, SHAPINGS[self.config.shaping].potential
-            )
-        return self._q_function.policy_value_fn(self.params, self._rewards)
+    # An algorithm whose weights mean something else overrides these three.
+    def _likeliest(self) -> Player:
+        return neural_player(self.network, self.params)
+
+    def _policy_value_fn(self, ends_turn: bool) -> Partial:
+        """Its value is that of ending the turn, as a search wants, or else that of playing on."""
+        return neural_policy_value(self.network, self.params, ends_turn)
 
     def _critic(self) -> Partial:
-        if self.config.algorithm != "ppo":
-            raise JaxlocmError(
-                f"+reply needs a PPO agent, not {self.config.algorithm}; try +search"
-            )
-        return neural_critic(self.network, self.params, SHAPINGS[self.config.shaping].potential)
-
-    def _appraiser(self) -> Partial:
-        """As `_policy_value_fn`, but its value is that of playing on."""
-        if self.config.algorithm == "ppo":
-            potential = SHAPINGS[self.config.shaping].potential
-            return neural_policy_value(self.network, self.params, potential, doubt_of_passing=0)
-        return self._q_function.appraiser(self.params, self._rewards)
-
-    @property
-    def _q_function(self) -> QFunction:
-        return q_function_of(self.config, self.network)
-
-    @property
-    def _rewards(self) -> Rewards:
-        config = self.config
-        return Rewards(np.float32(config.resource_weight), np.float32(config.turn_penalty))
+        return neural_critic(self.network, self.params)
 
 
-def load_agent(name: str | Path, *, network: nn.Module | None = None) -> Agent:
-    """A shipped agent, a saved one, a checkpoint, or a run folder's best checkpoint.
-
-    An agent that was trained with `make_learner(config, network=...)` needs that `network` again.
-
-    Raises:
-        JaxlocmError: for an unknown name, a damaged checkpoint or one of a newer format, or a
-            network that is missing or does not fit the weights.
-    """
-    path = trained_agent(name)
-    manifest, config = read_manifest(path), config_of(path)
-    if manifest.network is not None and network is None:
-        raise JaxlocmError(
-            f"{name} has a network of its own, {manifest.network}: open it in Python with "
-            "load_agent(path, network=...). Commands can open only a registered encoder"
-        )
-    built = network_for(config, network)
-    params = checkpoint.restore(path, {"params": _shapes(built)}, of_user=network is not None)
-    return Agent(config, built, params["params"])
+def own_code(agent: Agent, config: Config) -> OwnCode:
+    """What the config alone would not rebuild."""
+    network = agent.network
+    module = network.encoder if isinstance(network, CustomNetwork) else network
+    return OwnCode(
+        network=None if network == make_network(config) else type(module).__name__,
+        agent=None if type(agent) is agent_class(config) else type(agent).__name__,
+    )
 
 
 _sample_enemy_deck = jax.jit(sample_enemy_deck)
@@ -224,7 +185,7 @@ def _apply(agent: Agent, observation: Observation) -> Output:
 def _apply_to_one(agent: Agent, observation: Observation) -> Output:
     if (legal := observation.legal_action_mask).shape != (NUM_ACTIONS,):
         raise JaxlocmError(f"an agent plays LOCM's {NUM_ACTIONS} actions, not {legal.size}")
-    logits, value = agent._appraiser()(jax.random.key(0), observation)
+    logits, value = agent._policy_value_fn(ends_turn=False)(jax.random.key(0), observation)
     if (offer := observation.offer) is not None:
         picks = jnp.zeros(offer.shape)
         if agent.network.builds_decks:
@@ -242,9 +203,5 @@ def _budget(name: str, given: bool | int, what: str, usual: int, most: int) -> i
     return int(given)
 
 
-def _shapes(network: Network) -> Params:
+def shapes_of(network: Network) -> Params:
     return jax.eval_shape(network.init_params, jax.random.key(0))
-
-
-def _class_name(network: Network) -> str:
-    return type(network.encoder if isinstance(network, CustomNetwork) else network).__name__

@@ -66,4 +66,6 @@ def encoder_of(config: Config) -> nn.Module:
     if config.encoder in installed.names:
         return installed[config.encoder].load()(config)
     error = unknown_name("encoder", config.encoder, [*BUILT_IN, *_registered, *installed.names])
-    raise JaxlocmError(f"{error} (your own needs jaxlocm.register_encoder, or an entry point)")
+    raise JaxlocmError(
+        f"{error} (your own needs jaxlocm.register_encoder, which a command runs with --import)"
+    )

@@ -1,4 +1,4 @@
-"""The network, the environment and the Q-function that a config describes."""
+"""The network and the environment that a config describes."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from jaxlocm.nets.former import PolicyDeckHead, TotalsHead
 from jaxlocm.nets.hand_head import HandHead
 from jaxlocm.nets.network import Network
 from jaxlocm.nets.turn_memory import TurnMemory
-from jaxlocm.players.q_values import QFunction
 from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError
 
@@ -83,8 +82,3 @@ def training_env(config: Config) -> Env:
     builder = None if config.learns_decks else builder_named(config.decks, rules)
     # DQN is paid for a turn when it passes.
     return Env(rules, builder, config.auto_pass and not config.is_q_learning)
-
-
-def q_function_of(config: Config, network: Network) -> QFunction:
-    turn_options = config.turn_options if config.algorithm == "turn-dqn" else 0
-    return QFunction(network, turn_options, config.decompose_reward)

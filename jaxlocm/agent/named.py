@@ -5,12 +5,12 @@ import functools
 import jax
 import numpy as np
 
-from jaxlocm.agent.agent import load_agent
+from jaxlocm.agent.loading import load_agent
 from jaxlocm.checkpoints.locations import AGENTS
 from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.config.names import checkpoint_named, trained_agent, without_search
 from jaxlocm.config.schema import INHERITED, Config
-from jaxlocm.config.stored import config_for_rules, config_of
+from jaxlocm.config.stored import config_for_rules
 from jaxlocm.game.rules import rules_named
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.player import Player
@@ -45,13 +45,10 @@ def _shipped(name: str) -> Player:
     return load_agent(AGENTS / name).player()
 
 
-def fixed_opponent_of(config: Config) -> Player | None:
-    if (name := config.fixed_opponent) is None:
-        return None
+def fixed_opponents_of(config: Config) -> list[Player]:
     with located("fixed_opponent"):
-        if (checkpoint := checkpoint_named(name)) and config_of(checkpoint).memory_turns:
-            raise JaxlocmError(f"{name} remembers earlier turns, which training cannot keep")
-        return player_named(name, config.rules)
+        name = config.fixed_opponent
+        return [] if name is None else [player_named(name, config.rules)]
 
 
 def inherited_params(config: Config, network: Network) -> Params:

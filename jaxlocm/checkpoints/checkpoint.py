@@ -8,16 +8,16 @@ import numpy as np
 from pydantic import BaseModel
 
 from jaxlocm.checkpoints.locations import damaged
-from jaxlocm.checkpoints.manifest import Manifest, Progress, read_manifest
-from jaxlocm.checkpoints.migrations import name_today
+from jaxlocm.checkpoints.manifest import NO_CODE, Manifest, OwnCode, Progress, read_manifest
+from jaxlocm.checkpoints.migrations import Arrays, may_lack, migrated
 from jaxlocm.system.errors import JaxlocmError
 
 Tree = TypeVar("Tree")
-Arrays = dict[str, np.ndarray]
+AGENT = "agent"  # a run keeps its agent under this name, if that has other weights than `params`
 
 
 def save(
-    path: Path, config: BaseModel, progress: Progress, state: Any, network: str | None = None
+    path: Path, config: BaseModel, progress: Progress, state: Any, code: OwnCode = NO_CODE
 ) -> None:
     """The folder appears whole or not at all, and never takes the place of anything."""
     from jaxlocm.checkpoints import storage  # a first update need not wait a second for Orbax
@@ -25,7 +25,7 @@ def save(
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
         raise JaxlocmError(f"{path} already exists; remove it, or choose another path")
     arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(state).items()}
-    manifest = Manifest(config=config.model_dump(), progress=progress, network=network, files={})
+    manifest = Manifest(config=config.model_dump(), progress=progress, files={}, **code._asdict())
     try:
         storage.write(path, arrays, manifest)
     except Exception as error:  # Orbax and TensorStore report a full disk in many ways
@@ -35,12 +35,14 @@ def save(
         ) from None
 
 
-def add_checkpoint(folder: Path, config: BaseModel, progress: Progress, state: Any) -> None:
+def add_checkpoint(
+    folder: Path, config: BaseModel, progress: Progress, state: Any, code: OwnCode = NO_CODE
+) -> None:
     """To a run's `latest` or `best`. Only once it is on the disk are the ones before it removed."""
     path = folder / str(progress.updates)
     if path.exists():  # a resumed run has come back to where an earlier one saved
         return
-    save(path, config, progress, state)
+    save(path, config, progress, state, code)
     for older in set(folder.iterdir()) - {path}:
         if older.name.partition(".")[0].isdecimal() or older.name == "unfinished":
             # Renamed first, so that a kill leaves no half-deleted folder with a checkpoint's name.
@@ -50,14 +52,33 @@ def add_checkpoint(folder: Path, config: BaseModel, progress: Progress, state: A
 
 def restore(path: Path, like: Tree, of_user: bool = False) -> Tree:
     """The saved arrays on the host, in the structure of `like`, which may be a user's."""
+    return _filled(path, read_arrays(path), like, "network, optimiser or algorithm" * of_user)
+
+
+def restore_agent(path: Path, like: Tree, of_user: bool = False) -> Tree:
+    arrays, prefix = read_arrays(path), f"{AGENT}."
+    apart = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
+    return _filled(path, apart or arrays, like, "network" * of_user)
+
+
+def _filled(path: Path, arrays: Arrays, like: Tree, users_parts: str) -> Tree:
     import jax
 
-    arrays, expected = read_arrays(path), _named_leaves(like)
-    for name, leaf in expected.items():
-        found = arrays.get(name)
-        if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
-            if of_user:
-                raise JaxlocmError(f"{path} was saved with another network: {name} does not fit")
+    expected, stored_as = _named_leaves(like), read_manifest(path).format
+    blank = {n: np.zeros(x.shape, x.dtype) for n, x in expected.items() if may_lack(n, stored_as)}
+    arrays = blank | arrays
+
+    def fits(name: str) -> bool:
+        found, wanted = arrays.get(name), expected.get(name)
+        if found is None or wanted is None:
+            return False
+        return (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
+
+    # A saved weight that has no place would make it another agent.
+    for name in (*expected, *(name for name in arrays if name.startswith("params."))):
+        if not fits(name) and users_parts:
+            raise JaxlocmError(f"{path} was saved with another {users_parts}: {name} does not fit")
+        if not fits(name):
             raise damaged(path, f"{name} does not fit the config")
     return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in expected])
 
@@ -74,7 +95,7 @@ def read_arrays(path: Path) -> Arrays:
         arrays = storage.read(path)
     except Exception as error:  # as above
         raise damaged(path, _first_line(error)) from None
-    return {name_today(name, manifest.format): array for name, array in arrays.items()}
+    return migrated(arrays, manifest.format)
 
 
 def _named_leaves(tree: Any) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """What a checkpoint says of itself."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ValidationError
 
@@ -9,7 +9,7 @@ from jaxlocm.checkpoints.locations import MANIFEST, damaged, manifest_text
 from jaxlocm.system.documents import parse_document
 from jaxlocm.system.errors import first_problem
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 
 
 class Progress(BaseModel):
@@ -29,11 +29,22 @@ class Progress(BaseModel):
         return self.champion_win_rate if self.champion_win_rate is not None else self.win_rate or 0
 
 
+class OwnCode(NamedTuple):
+    """The names of a user's classes, which the config cannot rebuild."""
+
+    network: str | None = None
+    agent: str | None = None
+
+
+NO_CODE = OwnCode()
+
+
 class Manifest(BaseModel):
     format: int = CHECKPOINT_FORMAT
     config: dict[str, Any]  # as it was stored; `config_of` makes a Config of it
     progress: Progress
-    network: str | None = None  # the class of a user's own, which the config cannot rebuild
+    network: str | None = None  # this and the next are an `OwnCode`
+    agent: str | None = None
     files: dict[str, str]  # the SHA-256 of each
 
 

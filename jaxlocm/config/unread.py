@@ -61,7 +61,6 @@ def warn_of_unread(
             "every game is against the fixed opponent, unless fixed_share is below 1",
         ),
         ("fixed_share", not has_opponent, "there is no fixed_opponent"),
-        ("fixed_opponent", own_opponent, "your own opponent takes its place"),
         ("fixed_opponent", config.fixed_share == 0, "fixed_share is 0"),
         ("early_checkpoints", config.chunks_per_checkpoint == 1, "every chunk has a checkpoint"),
     ]

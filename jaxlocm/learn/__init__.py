@@ -1,1 +1,1 @@
-"""Learners as pure functions: their interface, optimisers and advantages, PPO and DQN."""
+"""What every algorithm stands on: self-play, deck learning, the optimiser and `Learner`."""

@@ -28,13 +28,13 @@ class TurnMemory(nn.Module):
 
     @nn.compact
     def __call__(self, observation: Any) -> Float[Array, " features"]:
-        # An observation without a history is that of a player who remembers nothing.
-        history = getattr(observation, "history", jnp.zeros((self.turns, TURN_FEATURES)))
+        # An observation without any is that of a player who remembers nothing.
+        recent = getattr(observation, "recent_turns", jnp.zeros((self.turns, TURN_FEATURES)))
         weights = nn.initializers.lecun_uniform()
         cell = nn.GRUCell(
             WIDTH, kernel_init=weights, recurrent_kernel_init=weights, dtype=self.dtype
         )
         state = jnp.zeros(WIDTH, self.dtype)
-        for turn in jnp.unstack(history):
+        for turn in jnp.unstack(recent):
             state, _ = cell(state, turn)
         return state

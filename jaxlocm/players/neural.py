@@ -1,6 +1,5 @@
 """A trained network as a player."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,14 +14,11 @@ from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import PASS
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool
-from jaxlocm.game.state import Position
 from jaxlocm.nets.masking import masked
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.players.belief import any_card
 from jaxlocm.players.player import Player, bound
 from jaxlocm.players.search import PolicyValue, PolicyValueFn
-
-Potential = Callable[[Position], Array]
 
 # The value is that of playing on as the policy would, so it overrates stopping where it would not.
 DOUBT_OF_PASSING = 0.1
@@ -44,19 +40,14 @@ def neural_builder(network: Network, params: Params, temperature: ArrayLike | No
     return bound(_build_deck, (network,), params, temperature)
 
 
-def neural_policy_value(
-    network: Network,
-    params: Params,
-    potential: Potential,
-    doubt_of_passing: float = DOUBT_OF_PASSING,
-) -> Partial:
-    """For a search. A value learned with shaping lacks the `potential`, which is added back."""
-    return bound(_policy_value, (network, potential, doubt_of_passing), params)
+def neural_policy_value(network: Network, params: Params, ends_turn: bool = True) -> Partial:
+    """For a search, its value is that of ending the turn."""
+    return bound(_policy_value, (network, DOUBT_OF_PASSING * ends_turn), params)
 
 
-def neural_critic(network: Network, params: Params, potential: Potential) -> Partial:
+def neural_critic(network: Network, params: Params) -> Partial:
     """The privileged critic, which sees the other hand, for a search that has sampled one."""
-    return bound(_privileged_value, (network, potential), params)
+    return bound(_privileged_value, (network,), params)
 
 
 def neural_deck_prior(network: Network, params: Params) -> Partial:
@@ -77,17 +68,16 @@ def _likeliest_move(network: Network, params: Params, key: Array, seen: Observat
 
 
 def _policy_value(
-    network: Network, potential: Potential, doubt: float, params: Params, _: Any, seen: Observation
+    network: Network, doubt: float, params: Params, _: Any, seen: Observation
 ) -> PolicyValue:
     logits, value, _ = network.forward(params, seen)
-    value += potential(seen.position)
     return PolicyValue(logits, value + doubt * jax.nn.log_softmax(logits)[PASS])
 
 
 def _privileged_value(
-    network: Network, potential: Potential, params: Params, seen: Observation, enemy_hand: Card
+    network: Network, params: Params, seen: Observation, enemy_hand: Card
 ) -> Array:
-    return network.forward(params, seen, enemy_hand).informed_value + potential(seen.position)
+    return network.forward(params, seen, enemy_hand).informed_value
 
 
 def _build_deck(

@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxlocm.agent.agent import load_agent
+from jaxlocm.agent.agent import own_code
 from jaxlocm.agent.named import champion_of, opponent_of
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.checkpoints import checkpoint
@@ -22,7 +22,7 @@ from jaxlocm.config.resuming import MAY_CHANGE_ON_RESUMING, differences
 from jaxlocm.config.schema import Config
 from jaxlocm.config.stored import config_of
 from jaxlocm.config.unread import warn_of_unread_options
-from jaxlocm.learn.learner import LearnerState
+from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.losses import Metrics
 from jaxlocm.runs.cluster import agreed, gathered, wait_for_all
 from jaxlocm.runs.evaluation import TEST, VALIDATION, measure
@@ -48,7 +48,7 @@ class Diverged(JaxlocmError):
 
 
 def run_training(
-    config: Config,
+    config: Config | Learner,
     out: str | Path,
     *,
     resume: bool = False,
@@ -61,7 +61,7 @@ def run_training(
     process writes and calls `on_metrics`; the others return None.
 
     Args:
-        config: from `load_config`.
+        config: from `load_config`; or a learner, whose own config then describes the run.
         out: the run folder, which must be new or empty unless `resume` is set.
         resume: go on from that folder's latest checkpoint. Only the budget may have changed.
         on_metrics: is called with each line of `metrics.jsonl`, as a dict, once it is on disk.
@@ -71,12 +71,12 @@ def run_training(
         JaxlocmError: if the folder is in use or holds another run, the config cannot fit in memory,
             or the loss becomes NaN.
     """
-    require_type("config", config, Config, "a Config, from load_config")
+    require_type("config", config, Config | Learner, "a Config, from load_config, or a learner")
     return run_seeds({as_path(out, "out"): config}, resume, on_metrics, stores_program)[0]
 
 
 def run_seeds(
-    configs: Mapping[Path, Config],
+    configs: Mapping[Path, Config | Learner],
     resume: bool,
     on_metrics: Callable[[Row], object] | None = None,
     stores_program: bool = False,
@@ -86,7 +86,7 @@ def run_seeds(
     with contextlib.ExitStack() as held:
         folders = [RunFolder(out) for out in configs]
         for folder, config in zip(folders, configs.values(), strict=True) if leads else ():
-            held.enter_context(folder.opened(config, resume))
+            held.enter_context(folder.opened(_config_of(config), resume))
         caught = held.enter_context(_signals())
         # Processes must first meet within 30 seconds, and one may take far longer to compile.
         wait_for_all()
@@ -128,7 +128,7 @@ def _train_chunks(runs: Sequence["_Run"], pacer: "_Run") -> list[tuple[LearnerSt
 class _Run:
     def __init__(
         self,
-        config: Config,
+        source: Config | Learner,
         folder: RunFolder,
         resume: bool,
         leads: bool,
@@ -136,7 +136,8 @@ class _Run:
         stores_program: bool,
     ) -> None:
         saved = folder.checkpoint_to_resume() if resume else None
-        config = folder.continuing(config) if resume else config
+        config = _config_of(source)
+        config = folder.continuing(config) if resume and source is config else config
         self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
         self.opponent = opponent_of(config)  # a wrong name is refused now, and not much later
         self.progress = read_manifest(saved).progress if saved else Progress()
@@ -144,9 +145,12 @@ class _Run:
             _require_same_run(config_of(saved), config)
         # A resumed run has its weights, and must go on even if the agent it started from is gone.
         to_train = config.model_copy(update={"init": None}) if saved else config
-        self.trainer = Trainer(to_train, stores_program=stores_program)
+        trained = source if isinstance(source, Learner) else to_train
+        self.trainer = Trainer(trained, stores_program=stores_program)
         if saved:
-            self.state = self.trainer.place(checkpoint.restore(saved, self.trainer.state_shapes))
+            self.state = self.trainer.place(
+                checkpoint.restore(saved, self.trainer.state_shapes, not self.trainer.is_ours)
+            )
         else:
             self.state = self.trainer.init()
         best = newest_in(folder.best)
@@ -176,6 +180,8 @@ class _Run:
     def tally(self, metrics: Metrics, elapsed: float, training: float) -> Row:
         """Adds a chunk to the progress. Of the seconds `elapsed`, `training` were the chunk's."""
         progress = self.progress
+        if self.state.updates == progress.updates:
+            raise JaxlocmError("update must count itself in state.updates, as Learner.play does")
         numbers, progress.updates, progress.games = jax.tree.map(
             lambda value: np.asarray(value).item(), (metrics, self.state.updates, self.state.games)
         )
@@ -224,11 +230,15 @@ class _Run:
         return row
 
     def _save(self, state: LearnerState, was_validated: bool) -> None:
+        agent, arrays = self.trainer.learner.agent(state), state._asdict()
+        if list(map(id, jax.tree.leaves(agent))) != list(map(id, jax.tree.leaves(state.params))):
+            arrays[checkpoint.AGENT] = agent  # an average of the weights, say
+        contents = self.config, self.progress, arrays, own_code(agent, self.config)
         # The best goes first: if a kill comes between the two, the resumed run finds it again.
         if was_validated and self.progress.score >= self.best_score:
-            add_checkpoint(self.folder.best, self.config, self.progress, state)
+            add_checkpoint(self.folder.best, *contents)
             self.best_score = self.progress.score
-        add_checkpoint(self.folder.latest, self.config, self.progress, state)
+        add_checkpoint(self.folder.latest, *contents)
         self.folder.note(has_saved=True)
         if time.monotonic() - self.drawn_at > SECONDS_BETWEEN_CURVES:
             self.draw_curve()
@@ -241,7 +251,8 @@ class _Run:
         self.drawn_at = time.monotonic()
 
     def conclude(self) -> WinRate:
-        config, player = self.config, load_agent(find_checkpoint(self.folder.path)).player()
+        config, best = self.config, find_checkpoint(self.folder.path)
+        player = checkpoint.restore_agent(best, self.trainer.agent(self.state)).player()
         match = measure(config, player, self.opponent, TEST)
         notes = {"result": {"opponent": config.opponent, **match.result._asdict()}}
         if champion := champion_of(config):
@@ -249,6 +260,10 @@ class _Run:
             notes["champion_result"] = {"opponent": config.champion_name, **result._asdict()}
         self.folder.note(**notes, statistics=match.statistics)
         return match.result
+
+
+def _config_of(source: Config | Learner) -> Config:
+    return source.config if isinstance(source, Learner) else source
 
 
 def _require_same_run(saved: Config, config: Config) -> None:

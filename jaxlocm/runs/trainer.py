@@ -17,19 +17,21 @@ from jax.stages import Compiled, Traced
 from jaxtyping import PRNGKeyArray
 
 from jaxlocm.agent.agent import Agent
-from jaxlocm.agent.encoders import BUILT_IN
+from jaxlocm.agent.algorithms import BUILT_IN
+from jaxlocm.agent.encoders import BUILT_IN as ENCODERS
+from jaxlocm.algorithms.factory import make_learner
 from jaxlocm.arrays.hints import enabled_hints
 from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import stack, zeros
 from jaxlocm.config.schema import Config, program_part
-from jaxlocm.learn.factory import make_learner
-from jaxlocm.learn.learner import Learner, LearnerState
+from jaxlocm.learn.learner import PER_ENV, Learner, LearnerState, require_one_state
 from jaxlocm.learn.losses import Metrics
 from jaxlocm.players.player import Player
 from jaxlocm.runs.cluster import agreed
 from jaxlocm.runs.compiling import compile_quickly, require_memory
 from jaxlocm.system import programs
 from jaxlocm.system.arguments import require_type
+from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.machine import versions
 
 DEVICE_AXIS = "envs"
@@ -57,14 +59,20 @@ class Trainer:
         self.learner = config if isinstance(config, Learner) else make_learner(config)
         self.config, self.hyper = self.learner.config, self.learner.hyper
         self.mesh = Mesh(np.array(devices or jax.devices()), DEVICE_AXIS)
-        self._stores_program = stores_program and _is_all_ours(config) and jax.process_count() == 1
+        # Only of our own code does the config say all, so no other's program is used twice.
+        self.is_ours = _is_all_ours(config)
+        is_plain = self.config.fixed_opponent is None and not self.config.reads_cards
+        is_alone = jax.process_count() == 1
+        self._stores_program = stores_program and self.is_ours and is_plain and is_alone
         # Without the fields that shape no program, runs that differ only in those share one.
-        self._general = self.learner.replace(config=program_part(self.config))
+        static = program_part(self.config) if self.is_ours else self.config
+        self._general = self.learner.replace(base_config=static, changed=frozenset())
         on_device = self._general.replace(hyper=None, inherited_params={})
         constants, self._structure = jax.tree.flatten(
             on_device.sharded(DEVICE_AXIS, self.mesh.size)
         )
         self._constants = self._place(constants, SHARED)
+        self._init = _init if self.is_ours else jax.jit(lambda learner, key: learner.init(key))
         self._compiled: Compiled | None = None
         self._compiled_for_seeds: dict[int, Compiled] = {}
         self._started: float | None = None
@@ -80,7 +88,7 @@ class Trainer:
 
     @functools.cached_property
     def _traced_init(self) -> Traced:
-        return _init.trace(self._general, np.zeros(2, np.uint32))
+        return self._init.trace(self._general, np.zeros(2, np.uint32))
 
     @functools.cached_property
     def state_shapes(self) -> LearnerState:
@@ -90,8 +98,9 @@ class Trainer:
 
     @functools.cached_property
     def _layout(self) -> LearnerState:
-        fields, divided = self.state_shapes._fields, self.learner.per_game
-        return self.state_shapes._make(DIVIDED if name in divided else SHARED for name in fields)
+        return LearnerState._make(
+            DIVIDED if name in PER_ENV else SHARED for name in LearnerState._fields
+        )
 
     def init(self, key: PRNGKeyArray | None = None) -> LearnerState:
         """The learner's first state, from `key` or the config's seed. It resets the clock."""
@@ -102,13 +111,13 @@ class Trainer:
             init = helper.submit(compile_quickly, self._traced_init.lower())
             self.compile()  # refuses a config that is too large before its arrays are made
         if key is not None:
-            return self.place(_init(self._general, key))
+            return self.place(self._init(self._general, key))
         key_data = np.array([0, self.config.seed], np.uint32)  # of `jax.random.key(seed)`
         return self.place(jax.device_get(init.result()(self._general, key_data)))
 
     def place(self, state: LearnerState) -> LearnerState:
         """Puts a state from the host on the devices, however many it was saved from."""
-        return state._make(map(self._place, state, self._layout))
+        return jax.tree.map(lambda layout, part: self._place(part, layout), self._layout, state)
 
     def train_chunk(
         self,
@@ -124,7 +133,7 @@ class Trainer:
         By default it is this trainer's own. With `donate`, the new state takes over the memory of
         `state`, which cannot be used again.
         """
-        self.learner.require_one_state(state)
+        require_one_state(state)
         chunk = self._chunk if _is_traced(state) else self.compile()
         return chunk(state if donate else _copied(state), *self._start_chunk(updates, time_used))
 
@@ -170,13 +179,13 @@ class Trainer:
     def program(self) -> tuple[Any, tuple]:
         """The jitted chunk and the shapes of its arguments, to lower, export or inspect."""
 
-        def placed(shapes: Any, layout: PartitionSpec) -> Any:
+        def placed(layout: PartitionSpec, shapes: Any) -> Any:
             sharding = NamedSharding(self.mesh, layout)
             return jax.tree.map(
                 lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
             )
 
-        state = self._layout._make(map(placed, self.state_shapes, self._layout))
+        state = jax.tree.map(placed, self._layout, self.state_shapes)
         return self._chunk, (state, *self._chunk_arguments(0, 0))
 
     def compile(self) -> Compiled:
@@ -203,7 +212,7 @@ class Trainer:
 
     @functools.cached_property
     def _chunk(self) -> Any:
-        return _chunk(self._structure, self._layout, self.mesh)
+        return (_shared_chunk if self.is_ours else _chunk)(self._structure, self._layout, self.mesh)
 
     def _start_chunk(self, updates: int | None, time_used: float | None) -> tuple:
         if self._started is None:
@@ -242,12 +251,8 @@ def _copied(state: LearnerState) -> LearnerState:
 
 
 def _is_all_ours(config: Config | Learner) -> bool:
-    """A stored program is found by our own source and the config, which must say it all."""
     return (
-        isinstance(config, Config)
-        and config.encoder in BUILT_IN
-        and config.fixed_opponent is None
-        and not config.reads_cards
+        isinstance(config, Config) and config.encoder in ENCODERS and config.algorithm in BUILT_IN
     )
 
 
@@ -256,7 +261,6 @@ def _init(learner: Learner, key: PRNGKeyArray) -> LearnerState:
     return learner.init(key)
 
 
-@functools.cache
 def _chunk(structure: Any, layout: LearnerState, mesh: Mesh) -> Any:
     @jax.shard_map(
         mesh=mesh,
@@ -270,20 +274,36 @@ def _chunk(structure: Any, layout: LearnerState, mesh: Mesh) -> Any:
         learner = jax.tree.unflatten(structure, constants).replace(hyper=hyper)
         one_update = jax.jit(learner.update)  # so that it is traced only once
 
-        def goes_on(loop: tuple[LearnerState, Metrics]) -> Array:
-            return (loop[0].updates < start.updates + updates) & (loop[0].games < hyper.games)
+        def goes_on(loop: tuple[Array, LearnerState, Metrics]) -> Array:
+            return (loop[0] < updates) & (loop[1].games < hyper.games)
 
-        def add_update(loop: tuple[LearnerState, Metrics]) -> tuple[LearnerState, Metrics]:
-            state, metrics = one_update(loop[0], time_used)
-            return state, jax.tree.map(jnp.add, loop[1], metrics)
+        def add_update(loop: tuple[Array, LearnerState, Metrics]) -> tuple:
+            state, metrics = one_update(loop[1], time_used)
+            return loop[0] + 1, state, jax.tree.map(jnp.add, loop[2], metrics)
 
-        nothing = zeros(one_update.eval_shape(start, time_used)[1])
-        state, totals = jax.lax.while_loop(goes_on, add_update, (start, nothing))
-        steps, made = totals.pop("steps"), jnp.maximum(state.updates - start.updates, 1)
+        nothing = zeros(_metrics_of(start, one_update.eval_shape(start, time_used)))
+        made, state, totals = jax.lax.while_loop(
+            goes_on, add_update, (jnp.int32(0), start, nothing)
+        )
+        steps, made = totals.pop("steps"), jnp.maximum(made, 1)
         means = learner.shard.mean({name: total / made for name, total in totals.items()})
         return state, {**means, "steps": steps}
 
     return jax.jit(on_each_device, donate_argnums=0)
+
+
+_shared_chunk = functools.cache(_chunk)
+
+
+def _metrics_of(start: LearnerState, result: Any) -> Metrics:
+    """Of the shapes that a user's `update` returned."""
+    state, metrics = result if isinstance(result, tuple) and len(result) == 2 else (None, None)
+    structures = {jax.tree.structure(each) for each in (state, start)}
+    if len(structures) > 1 or not isinstance(metrics, dict):
+        raise JaxlocmError("update must return a state like the one it got, and a dict of metrics")
+    if "steps" not in metrics or any(map(np.shape, jax.tree.leaves(metrics))):
+        raise JaxlocmError("update's metrics must be single numbers, with the trajectory's steps")
+    return metrics
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlocm.agent.agent import load_agent
+from jaxlocm.agent.loading import load_agent
 from jaxlocm.agent.named import champion_of, opponent_of
 from jaxlocm.checkpoints.locations import find_checkpoint
 from jaxlocm.checkpoints.manifest import Progress

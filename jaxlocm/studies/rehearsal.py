@@ -2,9 +2,9 @@
 
 import jax
 
+from jaxlocm.algorithms.factory import make_learner
 from jaxlocm.config.schema import Config
 from jaxlocm.config.unread import unread_options
-from jaxlocm.learn.factory import make_learner
 from jaxlocm.learn.learner import Learner
 
 

@@ -50,7 +50,8 @@ def build(
         return compile_it()
     with _without_jax_cache():
         program = compile_it()
-    with contextlib.suppress(JaxlocmError), replacing(path) as file:
+    # XLA cannot store every program, such as some that sort.
+    with contextlib.suppress(JaxlocmError, jax.errors.JaxRuntimeError), replacing(path) as file:
         pickle.dump(serialize_executable.serialize(program), file)
     return program
 

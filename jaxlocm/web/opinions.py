@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxlocm.agent.agent import Agent, load_agent
+from jaxlocm.agent.agent import Agent
+from jaxlocm.agent.loading import load_agent
+from jaxlocm.algorithms.dqn.memory import RecentTurns
 from jaxlocm.config.names import checkpoint_named
 from jaxlocm.config.stored import config_for_rules
 from jaxlocm.env.observation import Observation
 from jaxlocm.nets.network import Output
-from jaxlocm.players.history import History
 
 MOVES_SHOWN = 3
 
@@ -26,11 +27,11 @@ class Analyst:
 
     def __init__(self, name: str, checkpoint: Path, version: str) -> None:
         config = config_for_rules(checkpoint, name, version)
-        self.name, self._history = name, History.empty(config.memory_turns)
+        self.name, self._recent = name, RecentTurns.empty(config.memory_turns)
         self._agent = jax.device_put(load_agent(name))
 
     def opinion(self, observation: Observation) -> Opinion:
-        self._history, output = _appraised(self._agent, self._history, observation)
+        self._recent, output = _appraised(self._agent, self._recent, observation)
         logits, value, _ = jax.device_get(output)
         legal = np.flatnonzero(observation.legal_action_mask)
         odds = np.exp(logits[legal].astype(float) - logits[legal].max())
@@ -45,8 +46,10 @@ def analyst_named(name: str, version: str) -> Analyst | None:
 
 
 @jax.jit
-def _appraised(agent: Agent, history: History, observation: Observation) -> tuple[History, Output]:
-    if len(history.starts):
-        history = history.noting(observation.position)
-        observation = history.added_to(observation)
-    return history, agent.apply(observation)
+def _appraised(
+    agent: Agent, recent: RecentTurns, observation: Observation
+) -> tuple[RecentTurns, Output]:
+    if len(recent.starts):
+        recent = recent.noting(observation.position)
+        observation = recent.added_to(observation)
+    return recent, agent.apply(observation)

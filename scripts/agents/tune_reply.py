@@ -22,7 +22,6 @@ from turn_starts import Turns, turn_starts
 import jaxlocm
 from jaxlocm.config.names import REPLY_DETERMINIZATIONS, SEARCH_WIDTH
 from jaxlocm.env.history import without_history
-from jaxlocm.env.potentials import SHAPINGS
 from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.game.state import Battle
 from jaxlocm.players import reply
@@ -57,10 +56,9 @@ def reshuffled(battle: Battle, key: Array) -> Battle:
 @jax.jit
 def judge_afterstates(agent: jaxlocm.Agent, key: Array, turn: Turns) -> Afterstates:
     rules, weights = agent.network.rules, (agent.network, agent.params)
-    potential = SHAPINGS[agent.config.shaping].potential
     policy_value_fn, critic = (
-        neural_policy_value(*weights, potential),
-        neural_critic(*weights, potential),
+        neural_policy_value(*weights),
+        neural_critic(*weights),
     )
     afterstates = best_turns(
         rules, policy_value_fn, key, without_history(turn.seen), SEARCH_WIDTH, max(AFTERSTATES)

@@ -57,12 +57,22 @@ SECTIONS = {
     ],
     "Learning": [
         "make_learner",
-        "learn.learner.Learner init update agent with_hyperparameters",
+        "make_ppo",
         "Trainer init train_chunk is_finished agent player compile",
         "run_training",
         "ablate",
         "load_config",
         "Config",
+    ],
+    "Algorithms of your own": [
+        "register_algorithm",
+        "Learner create init update agent with_hyperparameters act init_own policy self_play play "
+        "learn_decks epochs optimize keys budget_used",
+        "PPO loss",
+        "SelfPlay init rollout",
+        "Policy with_clues",
+        "Trajectory advantages",
+        "DeckLearning init samples loss",
     ],
     "Adapters": [
         "adapters.gymnasium.BattleEnv",
@@ -73,7 +83,19 @@ SECTIONS = {
     "The process": ["configure_jax", "JaxlocmError"],
 }
 LONGEST_SIGNATURE = 100
-HAS_FIELDS = "State", "Observation", "Card", "AutoReset", "Player", "Agent", "Encoding"
+HAS_FIELDS = (
+    "State",
+    "Observation",
+    "Card",
+    "AutoReset",
+    "Player",
+    "Agent",
+    "Encoding",
+    "SelfPlay",
+    "Policy",
+    "Trajectory",
+    "DeckLearning",
+)
 
 
 def source_of(thing: Any) -> str:

@@ -68,7 +68,7 @@ def training_counts(program: Program) -> tuple[int, int]:
     """Kernels for a million steps, and in one step of a rollout."""
     config = jaxlocm.load_config("gpu")
     for_a_million = program.kernels() * 10**6 // (config.num_envs * config.rollout_steps)
-    return for_a_million, program.kernels_in_each_of(config.rollout_steps + 1)
+    return for_a_million, program.kernels_in_each_of(config.rollout_steps)
 
 
 def faults(name: str, card: str, program: Program) -> Iterator[str]:

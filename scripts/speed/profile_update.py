@@ -20,7 +20,7 @@ from jaxlocm.bench import workloads
 from jaxlocm.bench.timing import measure
 
 WARM_UP, UPDATES = 8, 3
-SCOPES = ("deal", "play", "advantages", "move_loss", "deck_loss", "optimizer")
+SCOPES = ("deal", "play", "advantages", "objective_0", "objective_1", "optimizer")  # moves, picks
 INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%([\w.\-]+) = (.*?) ([a-z\-]+)\((.*)$", re.MULTILINE)
 
 

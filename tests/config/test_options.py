@@ -97,7 +97,6 @@ def test_a_search_varies_an_option_unless_it_is_given(tmp_path, text):
         ({"frozen_share": 0.5}, {}, "frozen_share .*refresh_games"),
         ({"fixed_share": 0.5}, {}, "fixed_share .*fixed_opponent"),
         ({"fixed_opponent": "greedy", "refresh_games": 9}, {}, "refresh_games .*fixed_share"),
-        ({"fixed_opponent": "greedy"}, {"own_opponent": True}, "fixed_opponent .*your own"),
         ({"exploration": 0.5}, {}, r"exploration \(not read by the algorithm ppo"),
         ({"width": 9, "encoder": "mlp"}, {"own_network": True}, r"width, encoder \(your own"),
         ({"learning_rate": 1, "optimizer": "adam"}, {"own_optimizer": True}, "optimizer .*; learn"),

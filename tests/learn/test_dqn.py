@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TINY, stacked
+from helpers import TINY, row, stacked
 from positions import Game, card
 
 import jaxlocm
-from jaxlocm.agent.factories import q_function_of
+from jaxlocm.algorithms.dqn.losses import q_loss
+from jaxlocm.algorithms.dqn.memory import RecentTurns, remembering
+from jaxlocm.algorithms.dqn.q_values import Decision, QFunction, Rewards
+from jaxlocm.algorithms.dqn.transitions import Choice, Transition, Waiting, transitions_of
 from jaxlocm.env.observation import Observation
-from jaxlocm.learn.dqn.exploration import Choice, Transition, transitions_of
-from jaxlocm.learn.dqn.losses import q_loss
-from jaxlocm.players.history import History, remembering
-from jaxlocm.players.q_values import Decision, Rewards
 from jaxlocm.players.resources import resources
 
 
@@ -28,22 +27,24 @@ def test_resources_are_counted_for_the_player_and_against_the_other():
     assert resources(position(**table)) == pytest.approx((7 - 4 + 2 + 1.5 - 1.25) / 40)
 
 
-def test_a_transition_leads_to_the_same_players_next_choice():
-    positions = [position(me={"health": health}) for health in range(20, 28)]
+@pytest.mark.parametrize("cut", [1, 3, 5, 6])
+def test_a_transition_leads_to_the_same_players_next_choice_wherever_a_rollout_ends(cut):
+    seats, results = [0, 0, 1, 0, 1, 0, 0, 1], np.array([0, 0, 0, 0, 1.0, 0, 0, 0])
+    positions = [position(turn=seat, me={"health": 20 + at}) for at, seat in enumerate(seats)]
     leads = [float(resources(each)) for each in positions]
-    choices = Choice(
-        Decision(Observation(stacked(positions), None, None, None), None),
-        option=jnp.array([5, 0, 0, 0, 9, 0, 0, 3]),
-        seat=jnp.array([0, 0, 1, 0, 1, 1, 0, 1]),
-        played=jnp.array([True, True, True, True, True, False, True, True]),
-        result=jnp.array([0, 0, 0, 0, -1.0, 0, 0, 0]),
-    )
-    found = jax.jit(transitions_of)(Rewards(2.0, 0.25), choices)
-    assert found.is_whole.tolist() == [True] * 5 + [False] * 3
-    assert found.goes_on[:5].tolist() == [True, True, True, False, False]
+    decisions = Decision(Observation(stacked(positions), None, None, None), None)
+    steps = Choice(decisions, np.array([5, 0, 0, 0, 9, 7, 0, 3])), np.ones(8, bool), results
+    waiting, parts = Waiting(row(steps[0], slice(2)), np.zeros(2, bool), np.zeros(2)), []
+    for rollout in (slice(cut), slice(cut, None)):
+        waiting, part = jax.jit(transitions_of)(Rewards(2.0, 0.25), waiting, *row(steps, rollout))
+        parts.append(part)
+    found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    found = row(found, found.is_whole)
+    assert (found.observation.position.me.health - 20).tolist() == [0, 1, 2, 3, 5, 4]
+    assert found.goes_on.tolist() == [True, True, True, False, True, False]
     assert found.following.observation.position.me.health[:3].tolist() == [21, 23, 24]
     turns = [2 * (leads[end] + leads[start]) - 0.25 for end, start in [(1, 3), (2, 4)]]
-    np.testing.assert_allclose(found.reward[:5], [0, *turns, -1, 1], atol=1e-6)
+    np.testing.assert_allclose(found.reward, [0, *turns, -1, 0, 1], atol=1e-6)
 
 
 def test_the_learner_picks_the_next_option_and_the_target_network_values_it():
@@ -62,7 +63,7 @@ def test_decomposition_adds_what_is_known_of_a_pass():
 
     def values(decomposes):
         config = jaxlocm.load_config("dqn", encoder="mlp", decompose_reward=decomposes)
-        q = q_function_of(config, jaxlocm.make_network(config))
+        q = QFunction.of(config, jaxlocm.make_network(config))
         shapes = jax.eval_shape(q.network.init_params, jax.random.key(0))
         params = jax.tree.map(lambda leaf: np.full(leaf.shape, 0.01, np.float32), shapes)
         return jax.jit(q.values)(params, rewards, decision)
@@ -73,7 +74,7 @@ def test_decomposition_adds_what_is_known_of_a_pass():
 
 def test_a_player_remembers_how_each_turn_started():
     def show(key, observation, memory):
-        return observation.history[:, 0], memory
+        return observation.recent_turns[:, 0], memory
 
     player = remembering(jaxlocm.Player(show), turns=3)
     memory = player.memory
@@ -81,7 +82,7 @@ def test_a_player_remembers_how_each_turn_started():
         seen = Observation(position(turn=turn, me={"health": health}), None, None, None)
         healths, memory = player.act(None, seen, memory)
     assert healths.tolist() == [0, 30 / 15 - 1.5, 15 / 15 - 1.5]
-    assert jax.tree.structure(memory[0]) == jax.tree.structure(History.empty(3))
+    assert jax.tree.structure(memory[0]) == jax.tree.structure(RecentTurns.empty(3))
 
 
 @pytest.mark.parametrize(
@@ -99,6 +100,7 @@ def test_a_player_remembers_how_each_turn_started():
     ids=lambda fields: fields["algorithm"],
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_it_learns_and_its_checkpoint_plays(tmp_path, fields):
     setting = {"decks": "inspirai", "opponent": "greedy", "updates_per_chunk": 100, "epochs": 2}
     config = jaxlocm.load_config(

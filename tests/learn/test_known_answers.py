@@ -1,6 +1,5 @@
 """The advantages, the losses and the schedule, on numbers worked out by hand."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import jax
@@ -9,11 +8,10 @@ import numpy as np
 import pytest
 
 import jaxlocm
-from jaxlocm.game.state import Hero, Position
+from jaxlocm.algorithms.ppo import explained_variance
+from jaxlocm.learn.decks import DeckSamples
+from jaxlocm.learn.losses import clipped_loss
 from jaxlocm.learn.optimizers import linear_decay
-from jaxlocm.learn.ppo.decks import DeckRecord, DeckSamples, LearnedDecks, credit_for_draws
-from jaxlocm.learn.ppo.losses import clipped_loss, move_loss
-from jaxlocm.learn.ppo.rollout import advantages
 from jaxlocm.nets.network import Output
 
 
@@ -21,35 +19,23 @@ def column(*values):
     return jnp.array(values)[:, None]
 
 
-def test_advantages_stop_at_the_end_of_a_game_and_skip_waiting_steps():
-    steps = SimpleNamespace(
-        value=column(0.2, -0.4, 0.9, 0.1, 0.5),
-        reward=column(0, -1, 0, 0, 0),
-        ended=column(False, True, True, False, False),
-        played=column(True, True, False, True, True),
-        by_learner=column(*[True] * 5),
+def test_advantages_change_sign_with_the_seat_stop_at_a_games_end_and_skip_padding():
+    trajectory = SimpleNamespace(
+        reward=column(0, 0, 1, 0, 0),
+        sign=column(1, -1, 0, 1, 0),
+        played=column(True, True, True, True, False),
     )
-    expected = [(0.9 * -0.4 - 0.2) + 0.9 * 0.5 * -0.6, -1 + 0.4, 0, 0.9 * 0.5 - 0.1]
-    np.testing.assert_allclose(
-        advantages(steps, discount=0.9, gae_lambda=0.5)[:, 0], expected, atol=1e-6
-    )
+    value, next_value = column(0.3, 0.2, 0.4, 0.1, 0.9), column(0.2, 0.4, 0.1, 0.5, 0.7)
+    second = (0.9 * -0.4 - 0.2) - 0.9 * 0.5 * 0.6
+    expected = [(0.9 * 0.2 - 0.3) + 0.9 * 0.5 * second, second, 0.6, 0.9 * 0.5 - 0.1, 0]
+    found = jaxlocm.Trajectory.advantages(trajectory, value, next_value, 0.9, 0.5)
+    np.testing.assert_allclose(found[:, 0], expected, atol=1e-6)
 
 
-def test_a_card_is_credited_from_the_step_that_drew_it():
-    me, enemy = Hero.of(deck_size=column(20, 17, 25, 24)), Hero.of(deck_size=column(19, 20, 25, 25))
-    steps = SimpleNamespace(
-        observation=SimpleNamespace(
-            position=Position(me, enemy, None, None, turn=column(8, 9, 0, 1))
-        ),
-        game=column(0, 0, 1, 1),
-        ended=column(False, True, False, False),
-        value=column(0.0, 0.0, 0.25, 0.0),
-    )
-    expected = np.zeros((3, 2, 30))
-    expected[0, 1, 11:13] = 1  # drawn by the first game's second seat
-    expected[2, :, :5] = 3.25  # the next game's opening hands
-    expected[2, 1, 5] = 3
-    np.testing.assert_array_equal(credit_for_draws(steps, column(1.0, 2.0, 3.0))[:, 0], expected)
+def test_explained_variance_leaves_out_padding():
+    value, played = column(1.0, -1.0, 1.0, -1.0, 9.0), column(True, True, True, True, False)
+    advantage = column(0.5, 0.5, -0.5, -0.5, 9.0)
+    assert explained_variance(value, advantage, played) == pytest.approx(1 - 0.25 / 1.25)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +54,7 @@ def test_the_clipped_loss(ratio, advantage, loss, slope):
 
 
 def test_the_loss_of_the_moves_leaves_out_one_that_the_learner_would_never_make():
-    hyper = SimpleNamespace(clip=0.2, value_weight=0.5, entropy_weight=0.1)
+    learner = SimpleNamespace(hyper=SimpleNamespace(clip=0.2, value_weight=0.5, entropy_weight=0.1))
     moves = SimpleNamespace(
         action=jnp.array([0, 1]),
         log_prob=jnp.log(jnp.array([0.25, 0.0])),
@@ -77,30 +63,32 @@ def test_the_loss_of_the_moves_leaves_out_one_that_the_learner_would_never_make(
         weight=jnp.array([2.0, 0.0]),
     )
     output = Output(jnp.zeros((2, 2)), jnp.array([0.0, 9.0]), jnp.array([0.5, 9.0]))
-    of_output = jax.value_and_grad(lambda output: move_loss(hyper, moves, output), has_aux=True)
+    of_output = jax.value_and_grad(
+        lambda output: jaxlocm.PPO.loss(learner, None, None, moves, output), has_aux=True
+    )
     (loss, metrics), gradient = jax.jit(of_output)(output)
     expected = {"policy_loss": -1.2, "value_loss": 0.625, "entropy": np.log(2), "kl": 1 - np.log(2)}
-    assert metrics == pytest.approx(expected)
+    assert metrics == pytest.approx(expected | {"clip_fraction": 1})
     assert loss == pytest.approx(-1.2 + 0.5 * 0.625 - 0.1 * np.log(2))
     np.testing.assert_allclose(gradient.logits, 0, atol=1e-7)
     assert gradient.value.tolist() == [-0.5, 0]
 
 
-def gradient_of_the_deck_loss(decks, hyper, params):
+def gradient_of_the_deck_loss(network, temperature, params, has_opponent=False):
     """For a game in which the first seat's pick 7 earned 3, and the second's pick 9 cost it 6."""
-    order = np.tile(np.roll(np.arange(30), -7), (1, 2, 1))  # pick 7 is drawn first
-    credit = np.zeros((1, 2, 30), np.float32)
-    credit[0, 0, 0], credit[0, 1, 2] = 3, 6
-    record = DeckRecord(np.zeros(1), np.zeros((1, 2, 30), int), np.zeros((1, 2, 30)), order, credit)
-    samples = DeckSamples(record, np.ones((1, 2)))
-    return jax.jit(jax.grad(lambda params: decks.loss(hyper, params, samples)[0]))(params)
+    credit, picks = np.zeros((1, 2, 30), np.float32), np.zeros((1, 2, 30), int)
+    credit[0, 0, 7], credit[0, 1, 9] = 3, -6
+    samples = DeckSamples(
+        np.zeros(1), picks, 0.0 * picks, credit, np.array([has_opponent]), np.ones((1, 2))
+    )
+    decks = jaxlocm.DeckLearning(network, 1, 1, temperature)
+    return jax.jit(jax.grad(lambda params: decks.loss(params, samples)[0]))(params)
 
 
 def test_a_pick_is_pushed_by_its_own_cards_credit_as_its_seat_sees_it():
     network = SimpleNamespace(learns_card_values=False, pick_log_probs=lambda params, *_: params)
-    hyper = SimpleNamespace(clip=0.2, deck_entropy_weight=0)
     log_probs = np.zeros((2, 30, 1), np.float32)
-    gradient = gradient_of_the_deck_loss(LearnedDecks(network), hyper, log_probs)
+    gradient = gradient_of_the_deck_loss(network, 0, log_probs)
     expected = np.zeros((2, 30))
     expected[0, 7], expected[1, 9] = -3 / 60, 6 / 60
     np.testing.assert_allclose(gradient[..., 0], expected, atol=1e-7)
@@ -108,21 +96,18 @@ def test_a_pick_is_pushed_by_its_own_cards_credit_as_its_seat_sees_it():
 
 def test_a_picks_logit_is_pulled_to_its_credit_over_the_temperature():
     network = SimpleNamespace(learns_card_values=True, pick_logits=lambda params, *_: params)
-    hyper = SimpleNamespace(deck_entropy_weight=0.5)
     logits = np.full((2, 30), 6, np.float32)
-    gradient = gradient_of_the_deck_loss(LearnedDecks(network), hyper, logits)
+    gradient = gradient_of_the_deck_loss(network, 0.5, logits)
     expected = np.full((2, 30), 3 / 60)
     expected[0, 7], expected[1, 9] = 0, 9 / 60
     np.testing.assert_allclose(gradient, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("rivals", [{"fixed_opponent": "greedy"}, {"refresh_games": 100}])
 @pytest.mark.parametrize("shared_logit", [0, 6])
-def test_against_rivals_what_all_of_a_decks_picks_share_teaches_nothing(rivals, shared_logit):
+def test_against_an_opponent_what_all_of_a_decks_picks_share_teaches_nothing(shared_logit):
     network = SimpleNamespace(learns_card_values=True, pick_logits=lambda params, *_: params)
-    decks = replace(jaxlocm.make_learner(jaxlocm.load_config(**rivals)).decks, network=network)
     logits = np.full((2, 30), shared_logit, np.float32)
-    gradient = gradient_of_the_deck_loss(decks, SimpleNamespace(deck_entropy_weight=0.5), logits)
+    gradient = gradient_of_the_deck_loss(network, 0.5, logits, has_opponent=True)
     expected = np.array([[3 / 30] * 30, [-6 / 30] * 30])
     expected[0, 7], expected[1, 9] = 3 / 30 - 3, 6 - 6 / 30
     np.testing.assert_allclose(gradient, expected / 60, atol=1e-7)

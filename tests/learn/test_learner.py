@@ -19,6 +19,9 @@ KEY = jax.random.key(0)
 CONFIG = jaxlocm.load_config(TINY, num_envs=8)
 
 
+STEPS = np.zeros((CONFIG.minibatches, 1))  # minibatches for a loss that needs none
+
+
 class Linear(nn.Module):
     sizes: list  # a list makes a module unhashable, which must not matter
 
@@ -35,7 +38,7 @@ def train(learner, key, updates=3):
 def toward_one(params, batch, output):
     gap = jnp.square(params["encoder"]["Dense_1"]["bias"][0] - 1)
     is_legal = jax.vmap(jnp.take)(batch.observation.legal_action_mask, batch.action)
-    return 100 * gap, {"gap": gap, "legal": is_legal.all(), "top": output.logits.max()}
+    return 100 * gap, {"gap": gap, "legal": is_legal.all(), "clip_fraction": 7}
 
 
 @functools.cache
@@ -61,6 +64,28 @@ def test_seeds_and_hyperparameters_are_vmapped_under_jit_and_scan():
     assert metrics["gap"][2].tolist() == [1, 1, 1]
 
 
+def test_every_epoch_has_all_the_samples_in_an_order_of_its_own():
+    learner = jaxlocm.make_learner(jaxlocm.load_config(TINY, epochs=3))
+    rows, doubled = learner.epochs(KEY, (np.arange(64), 2 * np.arange(64)))
+    assert rows.shape == (3 * CONFIG.minibatches, 32)
+    np.testing.assert_array_equal(doubled, 2 * rows)
+    np.testing.assert_array_equal(np.sort(rows.reshape(3, 64)), [np.arange(64)] * 3)
+    assert len(np.unique(np.sort(rows), axis=0)) == len(rows)
+
+
+def test_other_hyperparameters_are_the_configs_and_the_agents_too():
+    learner, states, _ = sweep()
+    changed = learner.with_hyperparameters(games=50).with_hyperparameters(clip=0.1)
+    expected = learner.config.model_copy(update={"games": 50, "clip": 0.1})
+    assert changed.config == changed.agent(row(states, 0)).config == expected
+    assert jaxlocm.Trainer(changed).config == expected
+    clips = np.array([0.25, 0.5])
+    of_config = jax.vmap(lambda clip: learner.with_hyperparameters(clip=clip).config.clip)
+    assert of_config(clips).tolist() == [0.25, 0.5]
+    batch = jax.vmap(lambda clip: learner.with_hyperparameters(clip=clip))(clips)
+    assert row(batch, 1).agent(row(states, 0)).config.clip == 0.5
+
+
 def test_a_config_may_hold_a_traced_number():
     def clip_of(clip):
         return jaxlocm.make_learner(CONFIG.model_copy(update={"clip": clip})).hyper.clip
@@ -75,6 +100,7 @@ def test_a_users_optimiser_descends_a_users_loss_in_a_users_network():
     assert states.params["encoder"]["Dense_1"]["bias"][0] == pytest.approx(6 * 0.02, rel=0.02)
     assert (np.diff(metrics["gap"][0]) < 0).all()
     assert (metrics["legal"] == 1).all()
+    assert (metrics["clip_fraction"] == 7).all()  # a name that we took later is still the user's
 
 
 def test_an_agent_with_a_users_network_opens_only_with_that_network(tmp_path, refused):
@@ -109,7 +135,7 @@ def test_any_optimiser_takes_a_step_down(optimizer):
     def loss(params, batch):
         return jnp.square(params["w"]).sum(), {}
 
-    after, _ = jax.jit(lambda state: learner.optimize(state, 0.0, loss, lambda _: ()))(state)
+    after, _ = jax.jit(lambda state: learner.optimize(state, 0.0, (loss, STEPS)))(state)
     assert loss(after.params, None)[0] < 4
 
 
@@ -124,7 +150,9 @@ def test_the_schedule_follows_whichever_budget_is_further_along(games, time_used
     state = row(sweep()[1], 0)._replace(
         params=start, optimizer_state=optax.sgd(1).init(start), games=games
     )
-    after, _ = learner.optimize(state, time_used, lambda w, _: (3 * w[0], {}), lambda _: ())
+    used = learner.budget_used(state, time_used)
+    after, metrics = learner.optimize(state, used, (lambda w, _: (3 * w[0], {}), STEPS))
+    assert metrics == pytest.approx({"learning_rate": rate, "gradient_norm": 3})
     assert after.params[0] == pytest.approx(-CONFIG.minibatches * 0.5 * rate)
 
 
@@ -136,17 +164,13 @@ def test_a_weight_that_the_deck_head_shares_gets_the_decks_gradient():
 
     ours = jaxlocm.make_network(config := jaxlocm.load_config(TINY, encoder="mlp", depth=1))
     learner = jaxlocm.make_learner(config, network=Sharing(ours.rules, ours.encoder, True))
-    seen = {}
-
-    def capture(state, time_used, loss, minibatch):
-        seen["shapes"] = jax.eval_shape(lambda: (state.params, minibatch(0)))
-        return state, {}
-
-    object.__setattr__(learner, "optimize", capture)
-    jax.eval_shape(lambda key: learner.update(learner.init(key)), KEY)
-    params, (moves, decks) = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), seen["shapes"])
-    decks = decks._replace(weight=decks.weight + 1)  # and no move has any weight
-    gradient, _ = jax.jit(jax.grad(learner.loss, has_aux=True))(params, (moves, decks))
+    state = jax.eval_shape(learner.init, KEY)
+    _, trajectory = jax.eval_shape(learner.play, state)
+    values = trajectory.reward, trajectory.reward
+    _, decks = jax.eval_shape(learner.deck_learning.samples, state.deck_credit, trajectory, *values)
+    params, decks = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (state.params, decks))
+    decks = decks._replace(weight=decks.weight + 1)
+    gradient, _ = jax.jit(jax.grad(learner.deck_learning.loss, has_aux=True))(params, decks)
     assert np.flatnonzero(gradient["value_head"]["kernel"]).tolist() == [0]
 
 
@@ -178,6 +202,8 @@ def test_the_path_of_a_gpu_learns_what_the_cpu_hints_do(changes):
         (lambda make: make(network=Linear), "an instance of a flax.linen module"),
         (lambda make: make(extra_loss=0.1), "must be a function"),
         (lambda make: jax.eval_shape(make(network=Linear([144, 1])).init, KEY), r"not \(\(144,"),
+        (lambda make: make().with_hyperparameters(clip=-1), "clip: input should be greater"),
+        (lambda make: jaxlocm.make_ppo(CONFIG, opponents="greedy"), "a list of players"),
         (lambda make: make().init(0), "init takes a key"),
         (lambda make: make().init(jax.random.split(KEY)), "through jax.vmap"),
         (lambda make: make().with_hyperparameters(clips=1), "did you mean 'clip'"),
@@ -187,8 +213,8 @@ def test_the_path_of_a_gpu_learns_what_the_cpu_hints_do(changes):
             lambda make: make(optimizer=optax.sgd(1)).with_hyperparameters(learning_rate=1),
             "a learning rate of its own",
         ),
-        (lambda make: checked(jnp.float32(1)), "the loss and a dict"),
-        (lambda make: checked((1.0, {"each": np.ones(3)})), "each must be one number"),
+        (lambda make: checked(jnp.float32(1), "f"), "the loss and a dict"),
+        (lambda make: checked((1.0, {"each": np.ones(3)}), "f"), "each must be one number"),
     ],
 )
 def test_misuse_is_named(misuse, words):

@@ -259,7 +259,7 @@ def flip_a_byte(checkpoint):
         (lambda checkpoint: (checkpoint / "checkpoint.json").write_text("{"), "is damaged"),
         (lambda checkpoint: (checkpoint / "checkpoint.json").unlink(), "is damaged"),
         (
-            lambda checkpoint: (checkpoint / "checkpoint.json").write_text('{"format": 3}'),
+            lambda checkpoint: (checkpoint / "checkpoint.json").write_text('{"format": 4}'),
             "newer jaxlocm",
         ),
         (shutil.rmtree, "checkpoint"),

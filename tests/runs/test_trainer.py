@@ -20,6 +20,7 @@ from jaxlocm.runs import compiling
     ids=str,
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_it_learns(changes):
     config = jaxlocm.load_config(TINY, games=5000, **changes)
     # Devices wait for each other in every gradient step, which is slow beside another worker.
@@ -48,11 +49,11 @@ def test_chunks_compile_once_move_no_data_and_keep_the_devices_in_step(caplog):
             state, metrics = trainer.train_chunk(state, updates)
     assert not caplog.records
     assert state.updates == 10
-    assert 0.7 * 2 * 32 * 16 < metrics["steps"] <= 2 * 32 * 16
+    assert metrics["steps"] == 2 * 32 * 16
     for leaf in jax.tree.leaves(state.params):
         np.testing.assert_array_equal(*(shard.data for shard in leaf.addressable_shards))
     first, second = (
-        np.asarray(shard.data) for shard in state.states.battle.draw_order.addressable_shards
+        np.asarray(shard.data) for shard in state.tables.battles.draw_order.addressable_shards
     )
     assert first.shape == (16, 2, 30)
     assert (first != second).any(axis=(1, 2)).all()

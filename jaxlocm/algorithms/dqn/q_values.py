@@ -1,0 +1,134 @@
+"""The choices of a Q-learner, what it thinks each is worth, and the players that follow."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxlocm.arrays.ops import first_best
+from jaxlocm.config.schema import Config
+from jaxlocm.env.observation import Observation
+from jaxlocm.game.actions import NUM_ACTIONS, PASS
+from jaxlocm.game.state import Position
+from jaxlocm.nets.network import Network, Params
+from jaxlocm.players.lines import Actions, Lines
+from jaxlocm.players.planning import planning_player
+from jaxlocm.players.player import Player
+from jaxlocm.players.resources import resource_policy_value, resources
+from jaxlocm.players.search import PolicyValue, best_turns, looking_at
+
+TEMPERATURE = 0.02  # turns Q-values into a policy that can lead a search
+
+
+class Rewards(NamedTuple):
+    """A turn earns the weighted lead at its end and at the next one's start, less a penalty."""
+
+    resource_weight: ArrayLike
+    turn_penalty: ArrayLike
+
+    def for_ending(self, position: Position) -> Float[Array, ""]:
+        return self.for_starting(position) - self.turn_penalty
+
+    def for_starting(self, position: Position) -> Float[Array, ""]:
+        return resources(position) * self.resource_weight
+
+
+class Decision(NamedTuple):
+    observation: Observation
+    afterstates: Lines | None  # the options are these afterstates, or without them the actions
+
+    @property
+    def allowed(self) -> Bool[Array, "*decisions options"]:
+        observation, afterstates = self
+        return observation.legal_action_mask if afterstates is None else afterstates.is_used
+
+    def actions_for(self, option: Int[Array, ""]) -> Actions | Array:
+        return option if self.afterstates is None else self.afterstates.actions[option]
+
+    def narrowed_to(self, option: Int[Array, ""]) -> tuple["Decision", Int[Array, ""]]:
+        """Without the other afterstates, which each cost a network pass; and the new option."""
+        if self.afterstates is None:
+            return self, option
+        only = jax.tree.map(lambda leaf: leaf[option][None], self.afterstates)
+        return self._replace(afterstates=only), jnp.zeros_like(option)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class QFunction:
+    network: Network
+    turn_options: int  # 0 if it chooses single actions
+    decomposes: bool  # the known part of the reward is added, and the network learns the rest
+
+    @staticmethod
+    def of(config: Config, network: Network) -> "QFunction":
+        turn_options = config.turn_options if config.algorithm == "turn-dqn" else 0
+        return QFunction(network, turn_options, config.decompose_reward)
+
+    def decision(self, key: PRNGKeyArray, observation: Observation) -> Decision:
+        if not (count := self.turn_options):
+            return Decision(observation, None)
+        best = best_turns(self.network.rules, resource_policy_value, key, observation, count, count)
+        return Decision(observation, best)
+
+    def values(
+        self, params: Params, rewards: Rewards, decision: Decision
+    ) -> Float[Array, " options"]:
+        observation, afterstates = decision
+        if afterstates is None:
+            return self._of_actions(params, rewards, observation)
+        seen = jax.vmap(looking_at, (None, 0))(observation, afterstates.position)
+        values = jax.vmap(self._of_ending, (None, None, 0))(params, rewards, seen)
+        return jnp.where(afterstates.position.is_over, jnp.where(afterstates.is_won, 1, -1), values)
+
+    def _of_actions(self, params: Params, rewards: Rewards, observation: Observation) -> Array:
+        """A dueling network: the value head, and the action head's departures from its mean."""
+        output, legal = self.network.forward(params, observation), observation.legal_action_mask
+        logits = jnp.where(legal, output.logits, 0)
+        known = self._known(rewards, observation) * (np.arange(NUM_ACTIONS) == PASS)
+        return known + output.value + logits - logits.sum() / jnp.maximum(legal.sum(), 1)
+
+    def _of_ending(self, params: Params, rewards: Rewards, observation: Observation) -> Array:
+        return self._known(rewards, observation) + self.network.forward(params, observation).value
+
+    def _known(self, rewards: Rewards, observation: Observation) -> Array:
+        return self.decomposes * rewards.for_ending(observation.position)
+
+    def player(self, choose: Partial) -> Player:
+        return (
+            planning_player(choose, self.turn_options)
+            if self.turn_options
+            else Player.from_policy(choose)
+        )
+
+    def of_playing_on(
+        self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
+    ) -> PolicyValue:
+        decision = self.decision(key, observation)
+        values = jnp.where(decision.allowed, self.values(params, rewards, decision), -jnp.inf)
+        by_action = values
+        if (lines := decision.afterstates) is not None:  # an action is worth its best afterstate
+            by_action = jnp.full(NUM_ACTIONS, -jnp.inf).at[lines.actions[:, 0]].max(values)
+        return PolicyValue(by_action / TEMPERATURE, values.max())
+
+    def choose(
+        self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
+    ) -> Actions | Array:
+        decision = self.decision(key, observation)
+        best = first_best(self.values(params, rewards, decision), decision.allowed)
+        return decision.actions_for(best)
+
+    def of_ending_here(
+        self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation
+    ) -> PolicyValue:
+        if self.turn_options:
+            value = self._of_ending(params, rewards, observation)
+            return resource_policy_value(key, observation)._replace(value=value)
+        values = self._of_actions(params, rewards, observation)
+        return PolicyValue(values / TEMPERATURE, values[PASS])

@@ -1,1 +1,0 @@
-"""PPO with a learned deck, and the parts that vary it."""

@@ -1,0 +1,259 @@
+"""Self-play: dealing, building decks, taking seats and playing, for any algorithm."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxlocm.arena.games import ask
+from jaxlocm.arrays.chance import by_weight, fold_in, permutation, split, uniform
+from jaxlocm.arrays.column_major import column_major
+from jaxlocm.arrays.keys import require_one_key
+from jaxlocm.arrays.ops import concatenate, entry, select, stack, take, zeros
+from jaxlocm.arrays.rows import Rows
+from jaxlocm.arrays.tiles import LARGEST_TILE, in_tiles
+from jaxlocm.arrays.varying import varying_with
+from jaxlocm.env.builders import default_builder
+from jaxlocm.env.environment import Env
+from jaxlocm.env.observation import Observation
+from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.game.decks import Picks, Pool, deal
+from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.game.state import Battle
+from jaxlocm.game.turns import start_battle
+from jaxlocm.learn.trajectory import LEARNER, Decks, Move, Trajectory, learners_moves, trajectory_of
+from jaxlocm.players.player import MadeFor, Memory, Player, shown_to, wanting_history
+from jaxlocm.system.arguments import require_type, whole_number
+from jaxlocm.system.errors import JaxlocmError
+
+SHORT_GAME = 40  # steps; an agent's games last 50 or more on average
+
+
+class Policy(NamedTuple):
+    """What self-play needs of the player that is learning. Its functions are of one game.
+
+    `act(key, observation, memory, state)` returns the action, any `extras` to keep with it, and the
+    seat's next memory. The `state` holds hidden cards: a critic may see it, but no action.
+    """
+
+    act: Callable[[PRNGKeyArray, Observation, Memory, State], tuple[Array, Any, Memory]]
+    build_deck: Callable[[PRNGKeyArray, Pool], tuple[Picks, Float[Array, "30"]]] | None = None
+    memory: Memory = ()  # what each seat starts a game with
+
+    def with_clues(self) -> "Policy":
+        """The same policy, which is then shown the history, as by `Env.observe_with_clues`."""
+        return self._replace(act=wanting_history(self.act))
+
+
+class Tables(NamedTuple):
+    """The games in play. Every array has a row for each."""
+
+    battles: Battle
+    ended: Bool[Array, " env"]
+    decks: Decks
+    memories: tuple[Memory, ...]  # the policy's, with one for each seat, and then each opponent's
+    waiting: Move  # the policy's latest move
+
+
+@dataclass(frozen=True, eq=False)
+class SelfPlay:
+    """`num_envs` endless games of a policy against itself or others. Its methods are pure.
+
+    A game that ends is followed at once by another, so every step is played.
+
+    Raises:
+        JaxlocmError: for an opponent of the other version, or shares that do not fit.
+    """
+
+    env: Env  # if it has no builder, each player builds its own deck
+    num_envs: int
+    steps: int  # of each game, in a rollout
+    games_per_deck: int = 1  # that a pair of decks plays, each time with a new shuffle
+    opponents: Sequence[Any] = ()  # each a `Player` or an `Agent`, which takes a seat at random
+    shares: Sequence[float] | None = None  # of the games, for each; by default they divide all
+    short_game: int = SHORT_GAME  # there are new decks enough for games of this mean length
+    cpu_tile: int = LARGEST_TILE  # the most games in which a CPU asks the policy at a time
+
+    def __post_init__(self) -> None:
+        require_type("env", self.env, Env, "an environment of LOCM, from jaxlocm.make")
+        for name in ("num_envs", "steps", "games_per_deck", "short_game"):
+            whole_number(name, getattr(self, name), least=1)
+        players = tuple(as_opponent(each, self.env) for each in self.opponents)
+        shares = [1 / len(players) for _ in players] if self.shares is None else self.shares
+        if len(shares) != len(players) or min(shares, default=0) < 0 or sum(shares) > 1 + 1e-6:
+            raise JaxlocmError("give each opponent a share of the games, and at most 1 in all")
+        object.__setattr__(self, "opponents", players)
+        object.__setattr__(self, "shares", tuple(shares))
+
+    @property
+    def role_shares(self) -> tuple[float, ...]:
+        """Of the games: in self-play, and against each opponent."""
+        shares = self.shares or ()
+        return max(1 - sum(shares), 0), *shares
+
+    def init(self, policy: Policy) -> Tables:
+        """Empty tables, at which the first rollout deals."""
+        key, count = jax.random.key(0), self.num_envs
+        decks = jax.eval_shape(functools.partial(self._new_decks, policy), key)
+        battle = jax.eval_shape(self.env.start, key, decks.cards).battle
+        memories = self._first_memories(policy)
+        battles, decks = zeros((battle, decks), batch=(count,))
+        seated = split(key, count), battles, decks, jnp.arange(count), memories
+        moves = jax.eval_shape(functools.partial(self._play, policy), *seated)[2]
+        return Tables(battles, jnp.ones(count, bool), decks, memories, zeros(moves))
+
+    def rollout(
+        self, key: PRNGKeyArray, tables: Tables, policy: Policy
+    ) -> tuple[Tables, Trajectory]:
+        """Plays `steps` steps at every table. The policy may differ from the last rollout's."""
+        require_one_key("rollout", key)
+        deal_key, shuffle_key, play_key = split(key, 3)
+        envs, first_memories = jnp.arange(self.num_envs), self._first_memories(policy)
+        decks = self._deal(deal_key, policy, tables.decks)
+        # Each table's shuffle, in the order of each step's, is a new one for every game at no cost.
+        shuffles = jax.vmap(lambda key: permutation(key, DECK_SIZE))(
+            split(shuffle_key, 2 * self.num_envs + self.steps)
+        )
+        by_table = shuffles[self.steps :].reshape(self.num_envs, 2, DECK_SIZE)
+
+        def step(carry: tuple, chance: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Rows]:
+            (in_play, memories, unused), (key, by_step) = carry, chance
+            battles, ended, rows, games = in_play.tree
+
+            # Decks that have played their games give way to new ones, while those last.
+            are_spent = ended & (games >= self.games_per_deck)
+            next_rows = unused + jnp.cumsum(are_spent) - 1
+            changes = are_spent & (next_rows < len(decks.games))
+            rows, games = jnp.where(changes, next_rows, rows), jnp.where(changes, 0, games)
+            seated = entry(decks, rows)
+            start = jax.vmap(functools.partial(start_battle, self.env.rules))
+            new_games = start(seated.cards, by_table[..., by_step]), first_memories
+            battles, memories = jax.vmap(select)(ended, new_games, (battles, memories))
+
+            keys = split(key, self.num_envs)
+            after, memories, moves = self._play(policy, keys, battles, seated, rows, memories)
+            in_play = Rows.of((after.battle, after.terminated, rows, games + after.terminated))
+            winners = jnp.where(
+                after.illegal_action, 1 - after.current_player, after.battle.position.winner
+            )
+            is_live = ~battles.position.is_over
+            return (in_play, memories, next_rows[-1:] + 1), Rows.of((moves, winners, is_live))
+
+        in_play = Rows.of((tables.battles, tables.ended, envs, decks.games[: self.num_envs]))
+        start = varying_with((key, tables), (in_play, tables.memories, envs[-1:] + 1))
+        chance = split(play_key, self.steps), shuffles[: self.steps]
+        with jax.named_scope("play"):
+            (in_play, memories, _), record = jax.lax.scan(step, start, chance)
+        (battles, ended, rows, _), (steps, winners, were_live) = in_play.tree, record.tree
+
+        decks = decks._replace(games=decks.games.at[steps.decks].add(steps.ends_game))
+        roles = decks.roles[steps.decks]
+        finished = steps.ends_game & (roles.max(axis=-1) == self._roles[:, None, None])
+        won = finished & (jnp.where(winners == 0, roles[..., 0], roles[..., 1]) == LEARNER)
+        moves, waiting = learners_moves(tables.waiting, steps, bool(self.opponents))
+        counts = {"games": finished.sum((1, 2)), "wins": won.sum((1, 2)), "steps": were_live.sum()}
+        trajectory = trajectory_of(moves, decks=decks, in_play=rows, **counts)
+        tables = Tables(battles, ended, take(decks, rows), memories, waiting)
+        return varying_with(start, tables), trajectory
+
+    @jax.named_scope("deal")
+    def _deal(self, key: PRNGKeyArray, policy: Policy, in_play: Decks) -> Decks:
+        """The decks in play, and then new ones. Those are made ahead, as each costs many steps."""
+        count = math.ceil(self.num_envs * self.steps / self.short_game / self.games_per_deck) + 2
+        new = in_tiles(jax.vmap(functools.partial(self._new_decks, policy)))(split(key, count))
+        # For their very first games, the tables borrow these.
+        borrowed = take(new, np.arange(self.num_envs) % count)
+        in_play = jax.vmap(select)(in_play.cards.present[:, 0, 0], in_play, borrowed)
+        return concatenate(in_play, new)
+
+    def _new_decks(self, policy: Policy, key: PRNGKeyArray) -> Decks:
+        keys, rules = split(key, 4), self.env.rules
+        pool, (for_opponent, for_seat) = deal(rules, keys[0]).pool, uniform(keys[3], (2,))
+        roles = by_weight(for_opponent, self.role_shares) * (jnp.arange(2) == (for_seat < 0.5))
+        if self.env.builder is None and policy.build_deck is not None:
+            picks, log_probs = jax.vmap(policy.build_deck, (0, None))(keys[1:3], pool)
+        else:
+            builder = self.env.builder or default_builder(rules)
+            picks, log_probs = jax.vmap(builder, (0, None))(keys[1:3], pool), jnp.zeros((2, 30))
+        for role, opponent in enumerate(self.opponents if self.env.builder is None else (), 1):
+            theirs = (opponent.build_deck or default_builder(rules))(fold_in(keys[3], role), pool)
+            picks = jnp.where(roles[:, None] == role, theirs, picks)
+        return Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0))
+
+    def _play(
+        self,
+        policy: Policy,
+        keys: PRNGKeyArray,
+        battles: Battle,
+        decks: Decks,
+        rows: Int[Array, " env"],
+        memories: tuple[Memory, ...],
+    ) -> tuple[State, tuple[Memory, ...], Move]:
+        """One step at every table. Everyone is asked, and the answer of the one to move counts."""
+
+        def observe(state: State, pool: Pool) -> Observation:
+            return shown_to(policy.act, self.env.observe(state), state.battle, pool)
+
+        def act(key: PRNGKeyArray, state: State, pool: Pool, both: Memory) -> tuple:
+            is_first, first, second = state.current_player == 0, take(both, 0), take(both, 1)
+            memory = select(is_first, first, second)
+            action, extras, memory = policy.act(key, observe(state, pool), memory, state)
+            return action, extras, select(is_first, stack(memory, second), stack(first, memory))
+
+        states = jax.vmap(at_battle_start)(battles)
+        mover = jnp.where(states.current_player == 0, decks.roles[:, 0], decks.roles[:, 1])
+        act_in_all = in_tiles(column_major(jax.vmap(act)), self.cpu_tile)
+        own_actions, extras, own_memory = act_in_all(keys, states, decks.pool, memories[LEARNER])
+        actions, kept = own_actions, [own_memory]
+        for role, opponent in enumerate(self.opponents, 1):
+            seen = states, decks.pool, mover == role, memories[role]
+            theirs, memory = ask(self.env, opponent, keys, *seen)
+            actions, kept = jnp.where(mover == role, theirs, actions), [*kept, memory]
+        memories = tuple(
+            jax.vmap(select)(mover == role, *both)
+            for role, both in enumerate(zip(kept, memories, strict=True))
+        )
+        after = jax.vmap(self.env.step)(states, actions, jax.vmap(fold_in, (0, None))(keys, 1))
+        moves = Move(
+            observation=jax.vmap(observe)(states, decks.pool),
+            action=own_actions,
+            extras=extras,
+            by_learner=mover == LEARNER,
+            rewards=after.rewards,
+            ends_game=after.terminated,
+            opens_game=jnp.zeros_like(after.terminated),  # only the move before it can tell
+            drawn=jax.vmap(_drawn)(battles),
+            decks=rows,
+        )
+        return after, memories, moves
+
+    def _first_memories(self, policy: Policy) -> tuple[Memory, ...]:
+        memories = stack(policy.memory, policy.memory), *(each.memory for each in self.opponents)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_envs, *jnp.shape(x))), memories)
+
+    @property
+    def _roles(self) -> np.ndarray:
+        return np.arange(1 + len(self.opponents))
+
+
+def as_opponent(opponent: Any, env: Env) -> Player:
+    player = opponent.player() if hasattr(opponent, "params") else opponent
+    require_type("an opponent", player, Player, "a Player or an Agent, such as load_player gives")
+    label, version = MadeFor.of(player), env.rules.version
+    if label and label.version != version and not label.plays_others:
+        raise JaxlocmError(f"an opponent was made for LOCM {label.version}, not {version}")
+    return player
+
+
+def _drawn(battle: Battle) -> Int[Array, "seat=2"]:
+    me, enemy = battle.position.me.deck_size, battle.position.enemy.deck_size
+    left = jnp.where(jnp.arange(2) == battle.position.seat, me, enemy)
+    is_drawn = jnp.arange(DECK_SIZE) < DECK_SIZE - left[:, None]
+    return jnp.where(is_drawn, 1 << battle.draw_order, 0).sum(axis=1)

@@ -1,0 +1,197 @@
+"""Self-play: seats, opponents, memory, rematches, and the credit that decks get from it."""
+
+import functools
+from dataclasses import dataclass
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlocm
+from jaxlocm.game.rules import LOCM_15
+from jaxlocm.learn.trajectory import Move, learners_moves, trajectory_of
+
+KEY = jax.random.key(0)
+ENVS = 16
+
+
+@dataclass(frozen=True)
+class Timed(jaxlocm.Env):
+    """Whoever moves at the end of this many turns loses."""
+
+    turns: int = 5
+
+    def step(self, state, action, key=None):
+        is_last = state.battle.position.turn >= self.turns - 1
+        return super().step(state, jnp.where(is_last & (action == 0), -1, action))
+
+
+def passing(key, observation, memory, state):
+    """Its extras are the moves that its seat has made, and a number for this one."""
+    return jnp.int32(0), (memory, jax.random.uniform(key), state.battle.draw_order), memory + 1
+
+
+def first_cards(key, pool):
+    return jnp.arange(30), jnp.zeros(30)
+
+
+PASSING = jaxlocm.Policy(passing, first_cards, memory=np.int32(0))
+
+
+def counting(key, observation, moves):
+    """An opponent that forfeits unless its memory has counted this game's moves."""
+    is_right = (moves == observation.position.turn // 2) & observation.pool.present.all()
+    return jnp.where(is_right, 0, -1), moves + 1
+
+
+@functools.cache
+def played(steps, turns, rollouts, games_per_deck=1, has_opponent=False, short_game=40):
+    """The tables at the end, and each rollout's trajectory and finished decks."""
+    opponent = jaxlocm.Player(counting, lambda key, pool: 30 + jnp.arange(30), np.int32(0))
+    opponents = {"opponents": [opponent.with_clues()], "shares": [0.5]} if has_opponent else {}
+    env = Timed(LOCM_15, turns=turns)
+    games = jaxlocm.SelfPlay(env, ENVS, steps, games_per_deck, short_game=short_game, **opponents)
+    decks = jaxlocm.DeckLearning(None, discount=1.0, gae_lambda=1.0, temperature=1.0)
+
+    def rollout(carry, key):
+        tables, trajectory = games.rollout(key, carry[0], PASSING)
+        # With these values, every position is worth its game's result, and no draw changes that.
+        loser = (turns - 1) % 2
+        seen = trajectory.observation, trajectory.next_observation
+        values = [jnp.where(each.position.seat == loser, -1.0, 1.0) for each in seen]
+        credit, samples = decks.samples(carry[1], trajectory, *values)
+        return (tables, credit), (trajectory, samples)
+
+    def run(keys):
+        return jax.lax.scan(rollout, (games.init(PASSING), decks.init(ENVS)), keys)
+
+    (tables, _), results = jax.jit(run)(jax.random.split(KEY, rollouts))
+    return jax.device_get((tables, *results))
+
+
+def in_order(trajectories, field):
+    """For each table, its moves over all the rollouts."""
+    return [field[:, :, env][trajectories.played[:, :, env]] for env in range(ENVS)]
+
+
+@pytest.mark.parametrize(("steps", "turns", "rollouts"), [(1, 5, 256), (256, 5, 1), (256, 40, 1)])
+def test_every_step_is_played_however_long_the_rollouts_and_the_games(steps, turns, rollouts):
+    _, trajectories, _ = played(steps, turns, rollouts)
+    assert trajectories.steps.sum() == 256 * ENVS
+    assert trajectories.games.sum() == 256 // turns * ENVS
+    for seen in in_order(trajectories, trajectories.observation.position.turn):
+        assert seen.tolist() == (np.arange(255) % turns).tolist()  # the last waits
+
+
+def test_each_seat_has_a_memory_of_its_own_for_one_game():
+    _, trajectories, _ = played(1, 5, 256)
+    counted, turn = trajectories.extras[0], trajectories.observation.position.turn
+    np.testing.assert_array_equal(counted[trajectories.played], turn[trajectories.played] // 2)
+
+
+def test_every_game_has_a_shuffle_of_its_own():
+    _, trajectories, _ = played(256, 5, 1)
+    is_first = trajectories.played & (trajectories.observation.position.turn == 0)
+    orders = trajectories.extras[2][is_first].reshape(-1, 30)
+    assert len(np.unique(orders, axis=0)) == len(orders) == 2 * 51 * ENVS
+    assert (np.sort(orders) == np.arange(30)).all()
+
+
+def against_an_opponent():
+    return played(3, 7, 200, games_per_deck=3, has_opponent=True, short_game=1)
+
+
+def test_an_opponent_has_a_seat_a_deck_a_memory_and_the_history():
+    tables, trajectories, samples = against_an_opponent()
+    games, wins = trajectories.games.sum(axis=0), trajectories.wins.sum(axis=0)
+    assert games.sum() == 600 // 7 * ENVS  # so it never forfeited
+    assert games[1] / games.sum() == pytest.approx(0.5, abs=0.08)
+    assert wins[1] / games[1] == pytest.approx(0.5, abs=0.1)  # the second seat always wins
+    np.testing.assert_array_equal(tables.decks.picks[..., 0], 30 * tables.decks.roles)
+    assert samples.picks[samples.weight > 0][:, 0].max() == 0
+
+
+def test_each_move_comes_once_with_what_followed_it_though_rollouts_end_in_between():
+    _, trajectories, _ = against_an_opponent()
+    turn, seat = trajectories.observation.position.turn, trajectories.observation.position.seat
+    fields = trajectories.extras[1], trajectories.next_extras[1], turn
+    for numbers, following, turns in zip(*(in_order(trajectories, x) for x in fields), strict=True):
+        np.testing.assert_array_equal(numbers[1:], following[:-1])
+        for game in np.split(turns, np.flatnonzero(np.diff(turns) < 0) + 1)[:-1]:
+            assert game.tolist() in ([0, 1, 2, 3, 4, 5, 6], [0, 2, 4, 6], [1, 3, 5])
+    is_last = trajectories.played & (trajectories.next_observation.position.turn < turn)
+    np.testing.assert_array_equal(trajectories.reward, is_last * (2 * seat - 1))
+    np.testing.assert_array_equal(trajectories.sign == 0, is_last | ~trajectories.played)
+    # With no discount and no values, every move's advantage is its game's result or nothing yet.
+    one = jax.tree.map(lambda leaf: leaf[50], trajectories)
+    assert (
+        one.advantages(one.extras[1], one.next_extras[1], 1, 0.5) != 0
+    ).tolist() == one.played.tolist()
+
+
+def test_decks_play_their_games_and_are_then_learned_from_once():
+    tables, trajectories, samples = against_an_opponent()
+    has_left = samples.weight.any(axis=-1)
+    assert 3 * has_left.sum() + tables.decks.games.sum() == trajectories.games.sum()
+    assert tables.decks.games.max() <= 3
+    pools = samples.pool.stats[has_left][ENVS:]  # the very first were borrowed
+    assert len(np.unique(pools, axis=0)) == len(pools)
+
+
+@pytest.mark.parametrize("run", [(256, 5, 1), (1, 5, 256)], ids=["many games", "one game"])
+def test_a_decks_credit_is_the_mean_of_its_games_however_many_it_played(run):
+    _, trajectories, samples = played(*run)
+    credit = samples.credit[samples.weight > 0].reshape(-1, 2, 30)
+    assert trajectories.decks.games.max() > (10 if run[0] > 1 else 0)
+    # Each game pays its result to five opening cards.
+    np.testing.assert_allclose(credit.sum(axis=-1), [[-5, 5]] * len(credit), atol=1e-4)
+    assert len(credit) > 50
+
+
+def test_a_card_is_credited_from_the_move_that_drew_it():
+    def move(seat, drawn, ends_game=False, decks=0):
+        position = jaxlocm.Observation(Seat(np.array([seat])), None, None, None)
+        flags = (np.array([each]) for each in (True, [0.0, 0.0], ends_game, False, drawn, decks))
+        return Move(position, None, None, *flags)
+
+    steps = [
+        move(1, [0b11, 0b111], True),
+        move(0, [0b100, 0b1], decks=1),
+        move(1, [0b100, 0b11], decks=1),
+    ]
+    steps = jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
+    moves, _ = learners_moves(move(0, [0b11, 0b1]), steps, has_opponents=False)
+    _, first, _ = played(1, 5, 256)
+    decks = jax.tree.map(lambda leaf: leaf[0, :2], first.decks)._replace(games=jnp.array([1, 0]))
+    trajectory = trajectory_of(moves, decks=decks, in_play=np.array([1]), games=0, wins=0, steps=0)
+    value, next_value = np.array([[1.0], [0], [0.25]]), np.array([[-3.0], [0], [-1]])
+    learning = jaxlocm.DeckLearning(None, discount=1, gae_lambda=0, temperature=1)
+    credit, samples = learning.samples(learning.init(1), trajectory, value, next_value)
+    expected = np.zeros((2, 2, 30))
+    expected[0, 1, 1:3] = -2  # the first seat's pass gained it 2, and drew these for the second
+    expected[1, 0, 2], expected[1, 1, 0] = 1, -1  # the next game's opening hands get the return
+    expected[1, 1, 1] = -0.75
+    chex.assert_trees_all_close((samples.credit[0], credit[0]), tuple(expected))
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class Seat:
+    seat: int
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"env": "locm-1.5"}, "env must be an environment"),
+        ({"steps": 0}, "steps must be at least 1"),
+        ({"opponents": ["greedy"]}, "a Player or an Agent"),
+        ({"shares": [0.5]}, "each opponent a share"),
+        ({"opponents": [jaxlocm.Player(counting).made_for("1.2")]}, "made for LOCM 1.2"),
+    ],
+)
+def test_misuse_is_named(changes, words):
+    with pytest.raises(jaxlocm.JaxlocmError, match=words):
+        jaxlocm.SelfPlay(**{"env": jaxlocm.make("locm-1.5"), "num_envs": 2, "steps": 2} | changes)
