@@ -1,12 +1,13 @@
 """The search that plays out the opponent's reply."""
 
 import functools
+import json
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import midgame_states, stacked
+from helpers import SAVED_RUN, midgame_states, stacked
 from positions import Game
 
 import jaxlocm
@@ -57,6 +58,16 @@ def test_it_plays_the_same_whatever_the_true_hidden_cards():
 
     assert plan(keys, states).any()
     np.testing.assert_array_equal(plan(keys, others), plan(keys, states))
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_it_plays_whole_games_by_the_rules_and_beats_its_own_policy(cli):
+    result = json.loads(
+        cli("evaluate", f"{SAVED_RUN}+reply:2", SAVED_RUN, "--games", 256, "--json")[1]
+    )
+    assert result["faults"] == [{}, {}]
+    assert result["ci95"][0] > 0.5  # the policy splits every deal with itself
 
 
 @pytest.mark.parametrize(
