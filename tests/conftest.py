@@ -68,12 +68,15 @@ def pytest_runtest_protocol(item):
     computes the same bits whichever tests came before it.
     """
     is_plain = os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS") == "1"
-    if not (is_plain and item.get_closest_marker("optimised")):
+    marker = item.get_closest_marker("optimised")
+    if not (is_plain and marker and all(marker.args)):
         return (yield)
     import jax
 
     with pytest.MonkeyPatch.context() as patch, item.config.stash[LEVEL]("optimised"):
-        patch.setenv("JAXLOCM_CACHE", str(Path(os.environ["JAXLOCM_CACHE"], "optimised")))
+        cache = Path(os.environ["JAXLOCM_CACHE"])
+        patch.setenv("JAXLOCM_CACHE", str(cache / "optimised"))
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(cache / "xla"))  # its keys hold the level
         patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "0")
         jax.config.update("jax_disable_most_optimizations", False)
         try:

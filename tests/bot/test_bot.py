@@ -93,7 +93,11 @@ def test_the_bot_rebuilds_the_observations_of_the_referees_games(reference_data,
 
 @pytest.mark.parametrize(
     ("player", "version"),
-    [("rule-based", "1.2"), ("greedy", "1.5"), (f"{SAVED_RUN}+search:4", "1.5")],
+    [
+        ("rule-based", "1.2"),
+        ("greedy", "1.5"),
+        pytest.param(f"{SAVED_RUN}+search:4", "1.5", marks=pytest.mark.optimised),
+    ],
     ids=range(3),
 )
 @pytest.mark.slow

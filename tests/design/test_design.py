@@ -45,6 +45,7 @@ def test_leaving_a_card_out_keeps_the_order_of_the_rest():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_card_power_finds_the_papers_strongest_card(cli, tmp_path):
     _, output, _ = cli("card-power", "paper", *MINI, "--games", 200, "--json", "--out", "map.svg")
     found = json.loads(output)
@@ -62,6 +63,7 @@ def test_priority_is_the_papers():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_stopped_job_resumes_to_the_same_result(cli, monkeypatch):
     command, play, batches = (
         ("card-power", "paper", *MINI, "--games", 16),
@@ -110,6 +112,7 @@ def test_the_measures_of_a_patch_are_the_papers():
 
 @pytest.mark.parametrize("method", ["priority", "ga", "nsga2"])
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_balancing_evens_a_lopsided_match(cli, tmp_path, method):
     effort = "--population", 20, "--generations", 12, "--games", 100, "--test-games", 1000, "--k", 3
     command = "balance", "paper", "--against", "control", *MINI, "--method", method, *effort

@@ -65,12 +65,16 @@ def test_the_scripted_players_decks_are_within_five_points_of_even():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_dqn_learns():
     from jaxlocm.mini.dqn import train_mini_dqn
 
     deck, duels = mini.deck_named("paper"), Duels(ENV, jax.random.key(1))
-    dqn = train_mini_dqn(jax.random.key(0), deck, [(PLAYERS["aggro"], deck)], steps=300_000)
-    pair = paired(cards_of("paper"), cards_of("paper"))
-    assert (
-        np.mean(~duels.first_won(mini_player("aggro"), dqn, pair, duels.fresh_deals(1000))) > 0.35
-    )
+    pair, deals = paired(cards_of("paper"), cards_of("paper")), duels.fresh_deals(1000)
+
+    def win_rate_after(steps):
+        dqn = train_mini_dqn(jax.random.key(0), deck, [(PLAYERS["aggro"], deck)], steps)
+        return np.mean(~duels.first_won(mini_player("aggro"), dqn, pair, deals))
+
+    trained, untrained = win_rate_after(300_000), win_rate_after(0)
+    assert trained > max(0.35, untrained + 0.1)

@@ -140,6 +140,7 @@ def test_a_wide_beam_visits_each_position_once_and_ranks_them_by_value(monkeypat
 
 @pytest.mark.parametrize("player", ["max-attack", "champion-1.2"])
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_search_makes_a_player_stronger_and_never_breaks_a_rule(cli, player):
     command = "evaluate", f"{player}+search:8", player, "--rules", "1.2", "--games", 256, "--json"
     result = json.loads(cli(*command)[1])

@@ -48,10 +48,15 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def train(out, **options):
+    """With the stored program that the commands use, which no other process need trace again."""
+    jaxlocm.run_training(jaxlocm.load_config(TINY), out, stores_program=True, **options)
+
+
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     run = tmp_path_factory.mktemp("runs") / "a finished run"
-    jaxlocm.run_training(jaxlocm.load_config(TINY), run)
+    train(run)
     return run
 
 
@@ -69,7 +74,7 @@ def stopped_run(out, number, after_chunks):
             os.kill(os.getpid(), number)
 
     with pytest.raises(Stopped):
-        jaxlocm.run_training(jaxlocm.load_config(TINY), out, on_metrics=on_metrics)
+        train(out, on_metrics=on_metrics)
     return rows
 
 
@@ -274,6 +279,7 @@ def test_a_damaged_checkpoint_is_named(run, refused, damage, words):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_the_training_script_ends_when_its_minutes_do(tmp_path):
     (timed := tmp_path / "timed.toml").write_text(f"format = 2\nbase = '{TINY}'\nminutes = 0.01")
     command = sys.executable, ROOT / "examples/train.py", timed, tmp_path / "agent"
@@ -283,7 +289,9 @@ def test_the_training_script_ends_when_its_minutes_do(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(finished, tmp_path):
+@pytest.mark.optimised(False)
+def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(tmp_path):
+    run, alone = tmp_path / "cluster", tmp_path / "alone"
     one_device = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
 
     def start_cluster(*arguments):
@@ -294,7 +302,7 @@ def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(fini
             "train",
             TINY,
             "--out",
-            tmp_path,
+            run,
             "--coordinator",
             coordinator,
             "--num-processes",
@@ -309,7 +317,7 @@ def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(fini
 
     leader, other = processes = start_cluster()
     try:
-        wait_for(tmp_path / "checkpoints/latest/13", leader)
+        wait_for(run / "checkpoints/latest/13", leader)
         other.kill()
         errors = leader.communicate(timeout=200)[1]
         assert leader.returncode == 2
@@ -325,12 +333,13 @@ def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(fini
             process.kill()
             process.communicate()
     # Two processes with a device each do the very same work as one process with two.
-    assert saved_bits(tmp_path) == saved_bits(finished)
+    train(alone)
+    assert saved_bits(run) == saved_bits(alone)
 
     subprocess.run(
-        [*JAXLOCM, "train", "--resume", "--out", tmp_path, "--games", "800"],
+        [*JAXLOCM, "train", "--resume", "--out", run, "--games", "800"],
         env=one_device,
         check=True,
     )
-    assert manifest(tmp_path).progress.games >= 800
-    assert json.loads((tmp_path / "run.json").read_text())["devices"] == ["cpu"]
+    assert manifest(run).progress.games >= 800
+    assert json.loads((run / "run.json").read_text())["devices"] == ["cpu"]
