@@ -31,6 +31,12 @@ def win_rates(output):
     return [float(rate) / 100 for rate in re.findall(r"greedy: ([\d.]+)% of", output)]
 
 
+def beats_its_untrained_self(win_rate, config):
+    network = jaxlocm.make_network(config)
+    untrained = jaxlocm.Agent(config, network, jax.jit(network.init_params)(jax.random.key(0)))
+    return win_rate > max(0.3, jaxlocm.evaluate(untrained, "greedy", 512).ci95[1] + 0.05)
+
+
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
 def test_an_example_uses_only_public_names(path):
     text = path.read_text()
@@ -49,36 +55,39 @@ def test_many_seeds(run_example, tmp_path):
 
 @pytest.mark.slow
 def test_another_optimiser_and_an_extra_loss(run_example):
-    _, output = run_example("optimizer_and_loss.py", 1500)
+    names, output = run_example("optimizer_and_loss.py", 1500)
     assert "z_loss" in output
-    assert win_rates(output)[0] > 0.3
+    assert beats_its_untrained_self(win_rates(output)[0], names["config"])
 
 
 @pytest.mark.slow
 def test_ppo_in_one_file(run_example):
-    assert win_rates(run_example("ppo_in_one_file.py", 25)[1])[0] > 0.3
+    names, output = run_example("ppo_in_one_file.py", 25)
+    assert beats_its_untrained_self(win_rates(output)[0], names["config"])
 
 
 @pytest.mark.slow
 def test_cloning_and_fine_tuning(run_example, cli):
     assert cli("evaluate", "greedy", "greedy", "--games", 20, "--record", "games.jsonl")[0] == 0
-    cloned, fine_tuned = win_rates(run_example("clone_and_fine_tune.py", "games.jsonl", 200)[1])
-    assert min(cloned, fine_tuned) > 0.3
+    names, output = run_example("clone_and_fine_tune.py", "games.jsonl", 200)
+    cloned, fine_tuned = win_rates(output)
+    assert beats_its_untrained_self(min(cloned, fine_tuned), names["config"])
 
 
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_two_algorithms_of_one_file_each_learn_beside_ppo_in_one_ablation(cli, tmp_path):
     files = (("--import", EXAMPLES / name) for name in ("gumbel_alphazero.py", "magnet_ppo.py"))
-    variants = "ppo:", "magnet:algorithm=magnet-ppo", "gumbel:algorithm=gumbel-alphazero"
+    gumbel = "gumbel:algorithm=gumbel-alphazero,options.simulations=4"
+    variants = "ppo:", "magnet:algorithm=magnet-ppo", gumbel
     options = [*files, *(("--variant", variant) for variant in variants)]
-    study = TINY, "--games", 2000, "--seeds", 0, "--out", tmp_path
+    study = TINY, "--seeds", 0, "--out", tmp_path
     assert cli("ablate", *study, *(word for pair in options for word in pair))[0] == 0
     report = (tmp_path / "report.md").read_text()
     for name, algorithm in [("magnet", "magnet-ppo"), ("gumbel", "gumbel-alphazero")]:
         agent = jaxlocm.load_agent(tmp_path / f"runs/{name}-0/checkpoints/latest")
-        assert (f"| {name} |" in report, agent.config.algorithm) == (True, algorithm)
-        first = jax.jit(jaxlocm.make_learner(agent.config).init)(jax.random.key(0)).params
+        assert (f"| {name} " in report, agent.config.algorithm) == (True, algorithm)
+        first = jax.jit(agent.network.init_params)(jax.random.key(0))
         # With the same decks, so that it is the battle that has learned.
         untrained = agent.replace(params=first | {"deck_head": agent.params["deck_head"]})
         assert jaxlocm.evaluate(agent, untrained, 256).ci95[0] > 0.7
