@@ -40,6 +40,17 @@ def compiled_method(method: Method, static_argnames: str | tuple[str, ...] = ())
     return cast(Method, call)
 
 
+def in_32_bits(method: Method) -> Method:
+    """In JAX's 64-bit mode too, so that a run and its checkpoints are the same in either."""
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **named: Any) -> Any:
+        with jax.enable_x64(False):
+            return method(*arguments, **named)
+
+    return cast(Method, call)
+
+
 class Environment(ABC):
     """Pure functions of one game; use `jax.vmap` for many. They are compiled on first use."""
 

@@ -29,7 +29,7 @@ from jaxlocm.arrays.rows import Rows
 from jaxlocm.arrays.tiles import LARGEST_TILE
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.config.schema import Config
-from jaxlocm.env.base import Method
+from jaxlocm.env.base import in_32_bits
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State
@@ -80,17 +80,6 @@ class LearnerState(NamedTuple):
 
 
 PER_ENV = "tables", "deck_credit", "own_per_env"  # devices divide these, and share the others
-
-
-def in_32_bits(method: Method) -> Method:
-    """In JAX's 64-bit mode too, so that a run and its checkpoints are the same in either."""
-
-    @functools.wraps(method)
-    def call(*arguments: Any, **named: Any) -> Any:
-        with jax.enable_x64(False):
-            return method(*arguments, **named)
-
-    return cast(Method, call)
 
 
 class Learner(struct.PyTreeNode, ABC):
@@ -199,11 +188,8 @@ class Learner(struct.PyTreeNode, ABC):
         params = self.network.init_params(params_key) | self.inherited_params
         optimizer_state = at_learning_rate(self.optimizer, self.hyper.learning_rate).init(params)
         credit = self.deck_learning.init(self.num_envs) if self.config.learns_decks else None
-        counts, no_tables = (jnp.int32(0),) * 2, cast(Tables, None)
-        state = LearnerState(
-            params, optimizer_state, jax.random.key_data(key), *counts, no_tables, credit
-        )
-        state = state._replace(own=self.init_own(params))
+        shared = params, optimizer_state, jax.random.key_data(key), jnp.int32(0), jnp.int32(0)
+        state = LearnerState(*shared, cast(Tables, None), credit, self.init_own(params))
         state = state._replace(tables=self.self_play(state).init(self.policy(state)))
         return varying_with((key, self.hyper), state)
 
@@ -296,9 +282,8 @@ class Learner(struct.PyTreeNode, ABC):
                 value_fn=lambda params: self.shard.mean(loss(params, batches)[0]),
             )
             metrics = {"gradient_norm": jnp.linalg.norm(ravel_pytree(gradient)[0])} | metrics
-            return (optax.apply_updates(params, updates), optimizer_state), Rows.of(
-                take(metrics, None)
-            )
+            params = optax.apply_updates(params, updates)
+            return (params, optimizer_state), Rows.of(take(metrics, None))
 
         start = state.params, state.optimizer_state
         (params, optimizer_state), metrics = jax.lax.scan(step, start, minibatches)
@@ -313,9 +298,8 @@ class Learner(struct.PyTreeNode, ABC):
     def keys(self, state: LearnerState, count: int, stream: int = 0) -> PRNGKeyArray:
         """Keys for this update and this device."""
         require_one_state(state)
-        return split(
-            fold_in(fold_in(fold_in(state.key, state.updates), self.shard.index), stream), count
-        )
+        key = fold_in(fold_in(state.key, state.updates), self.shard.index)
+        return split(fold_in(key, stream), count)
 
     def budget_used(self, state: LearnerState, time_used: ArrayLike) -> Float[Array, ""]:
         """The share of the games or of the time that has gone, whichever is greater."""

@@ -20,6 +20,7 @@ from jaxlocm.arrays.ops import concatenate, entry, select, stack, take, zeros
 from jaxlocm.arrays.rows import Rows
 from jaxlocm.arrays.tiles import LARGEST_TILE, in_tiles
 from jaxlocm.arrays.varying import varying_with
+from jaxlocm.env.base import in_32_bits
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
@@ -98,6 +99,7 @@ class SelfPlay:
         shares = self.shares or ()
         return max(1 - sum(shares), 0), *shares
 
+    @in_32_bits
     def init(self, policy: Policy) -> Tables:
         """Empty tables, at which the first rollout deals."""
         key, count = jax.random.key(0), self.num_envs
@@ -109,6 +111,7 @@ class SelfPlay:
         moves = jax.eval_shape(functools.partial(self._play, policy), *seated)[2]
         return Tables(battles, jnp.ones(count, bool), decks, memories, zeros(moves))
 
+    @in_32_bits
     def rollout(
         self, key: PRNGKeyArray, tables: Tables, policy: Policy
     ) -> tuple[Tables, Trajectory]:
@@ -155,7 +158,8 @@ class SelfPlay:
 
         decks = decks._replace(games=decks.games.at[steps.decks].add(steps.ends_game))
         roles = decks.roles[steps.decks]
-        finished = steps.ends_game & (roles.max(axis=-1) == self._roles[:, None, None])
+        against = np.arange(len(self.role_shares))[:, None, None]
+        finished = steps.ends_game & (roles.max(axis=-1) == against)
         won = finished & (jnp.where(winners == 0, roles[..., 0], roles[..., 1]) == LEARNER)
         moves, waiting = learners_moves(tables.waiting, steps, bool(self.opponents))
         counts = {"games": finished.sum((1, 2)), "wins": won.sum((1, 2)), "steps": were_live.sum()}
@@ -237,10 +241,6 @@ class SelfPlay:
     def _first_memories(self, policy: Policy) -> tuple[Memory, ...]:
         memories = stack(policy.memory, policy.memory), *(each.memory for each in self.opponents)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_envs, *jnp.shape(x))), memories)
-
-    @property
-    def _roles(self) -> np.ndarray:
-        return np.arange(1 + len(self.opponents))
 
 
 def as_opponent(opponent: Any, env: Env) -> Player:

@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 import time
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -303,6 +304,8 @@ def _metrics_of(start: LearnerState, result: Any) -> Metrics:
         raise JaxlocmError("update must return a state like the one it got, and a dict of metrics")
     if "steps" not in metrics or any(map(np.shape, jax.tree.leaves(metrics))):
         raise JaxlocmError("update's metrics must be single numbers, with the trajectory's steps")
+    if start.deck_credit is not None and "deck_loss" not in metrics:
+        warnings.warn("update has no deck_loss; call learn_decks, or name the decks", stacklevel=1)
     return metrics
 
 

@@ -159,3 +159,9 @@ def test_misuse_is_named(misuse, words):
 def test_a_setting_that_the_algorithm_does_not_read_is_named():
     with pytest.warns(UserWarning, match=r"clip \(not read by the algorithm Counting"):
         counting(jaxlocm.load_config(clip=0.1))
+
+
+def test_decks_that_the_algorithm_does_not_learn_are_named():
+    chunk, arguments = jaxlocm.Trainer(counting(jaxlocm.load_config(TINY))).program()
+    with pytest.warns(UserWarning, match="call learn_decks"):
+        chunk.trace(*arguments)
