@@ -127,34 +127,36 @@ class SelfPlay:
         by_table = shuffles[self.steps :].reshape(self.num_envs, 2, DECK_SIZE)
 
         def step(carry: tuple, chance: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Rows]:
-            (in_play, memories, unused), (key, by_step) = carry, chance
-            battles, ended, rows, games = in_play.tree
+            (in_play, memories), (key, by_step) = carry, chance
+            battles, ended, rows, games, unused = in_play.tree
 
             # Decks that have played their games give way to new ones, while those last.
             are_spent = ended & (games >= self.games_per_deck)
             next_rows = unused + jnp.cumsum(are_spent) - 1
             changes = are_spent & (next_rows < len(decks.games))
             rows, games = jnp.where(changes, next_rows, rows), jnp.where(changes, 0, games)
-            seated = entry(decks, rows)
+            seated, unused = entry(decks, rows), jnp.full_like(unused, next_rows[-1] + 1)
             start = jax.vmap(functools.partial(start_battle, self.env.rules))
             new_games = start(seated.cards, by_table[..., by_step]), first_memories
             battles, memories = jax.vmap(select)(ended, new_games, (battles, memories))
 
             keys = split(key, self.num_envs)
             after, memories, moves = self._play(policy, keys, battles, seated, rows, memories)
-            in_play = Rows.of((after.battle, after.terminated, rows, games + after.terminated))
+            games += after.terminated
+            in_play = Rows.of((after.battle, after.terminated, rows, games, unused))
             winners = jnp.where(
                 after.illegal_action, 1 - after.current_player, after.battle.position.winner
             )
             is_live = ~battles.position.is_over
-            return (in_play, memories, next_rows[-1:] + 1), Rows.of((moves, winners, is_live))
+            return (in_play, memories), Rows.of((moves, winners, is_live))
 
-        in_play = Rows.of((tables.battles, tables.ended, envs, decks.games[: self.num_envs]))
-        start = varying_with((key, tables), (in_play, tables.memories, envs[-1:] + 1))
+        unused = jnp.full_like(envs, self.num_envs)  # one number, but a GPU moves it with the rest
+        in_play = Rows.of((tables.battles, tables.ended, envs, decks.games[envs], unused))
+        start = varying_with((key, tables), (in_play, tables.memories))
         chance = split(play_key, self.steps), shuffles[: self.steps]
         with jax.named_scope("play"):
-            (in_play, memories, _), record = jax.lax.scan(step, start, chance)
-        (battles, ended, rows, _), (steps, winners, were_live) = in_play.tree, record.tree
+            (in_play, memories), record = jax.lax.scan(step, start, chance)
+        (battles, ended, rows, *_), (steps, winners, were_live) = in_play.tree, record.tree
 
         decks = decks._replace(games=decks.games.at[steps.decks].add(steps.ends_game))
         roles = decks.roles[steps.decks]
