@@ -1,0 +1,28 @@
+"""What the paths and names in a setting stand for today. Loads without JAX."""
+
+import hashlib
+import json
+from pathlib import Path
+
+from jaxlocm.checkpoints.manifest import read_manifest
+from jaxlocm.config.names import checkpoint_named
+from jaxlocm.system.files import read_bytes
+from jaxlocm.system.spelling import as_path
+
+LARGEST_FILE = 2**26
+
+
+def file_digest(path: str | Path) -> str:
+    """The start of its SHA-256, as `sha256sum` prints it."""
+    return _digest(read_bytes(as_path(path), LARGEST_FILE))
+
+
+def player_digest(name: str | Path) -> str | None:
+    """Of the checkpoint that the name stands for, wherever it lies. A script has none."""
+    if (checkpoint := checkpoint_named(name)) is None:
+        return None
+    return _digest(json.dumps(read_manifest(checkpoint).files, sort_keys=True).encode())
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
