@@ -15,7 +15,7 @@ from jaxlocm.config.schema import MOST_GAMES
 from jaxlocm.system.devices import usable_cores
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.machine import cpu_name, versions
-from jaxlocm.system.nvidia import graphics_card
+from jaxlocm.system.nvidia import all_cards
 
 
 def benchmark(
@@ -75,7 +75,7 @@ def benchmark(
             "cpu": cpu_name(),
             "cores": usable_cores(),
             "devices": [device.device_kind for device in devices],
-            "driver": card.driver if (card := graphics_card()) else None,
+            "driver": next((card.driver for card in all_cards()), None),
         },
         "versions": versions(),
     }

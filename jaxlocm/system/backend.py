@@ -8,7 +8,7 @@ import warnings
 
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.machine import cpu_name
-from jaxlocm.system.nvidia import EXTRAS, graphics_card
+from jaxlocm.system.nvidia import EXTRAS, all_cards, cards_in_view, extra_for
 
 
 def stay_on_the_cpu() -> None:
@@ -72,17 +72,19 @@ def has_bfloat16() -> bool:
 
 
 def warn_of_an_unused_card() -> None:
-    if on_accelerator() or (card := graphics_card()) is None:
+    if on_accelerator() or not (cards := all_cards()):
         return
+    in_view = list(cards_in_view().values())
+    card = (in_view or cards)[0]
     if os.environ.get("JAX_PLATFORMS") == "cpu":
         cause = "JAX_PLATFORMS is set to cpu"
-    elif os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+    elif not in_view:
         cause = "CUDA_VISIBLE_DEVICES hides it"
-    elif card.extra is None:
+    elif (extra := extra_for(in_view)) is None:
         driver, capability = EXTRAS["cuda12"]
         cause = f"JAX needs driver {driver} and compute capability {capability}, or newer"
     else:
-        cause = f'in a clone, install its CUDA build with: pip install ".[{card.extra}]"'
+        cause = f'in a clone, install its CUDA build with: pip install ".[{extra}]"'
     warnings.warn(
         f"JAX is not using this machine's {card.name} (driver {card.driver}); {cause}", stacklevel=1
     )

@@ -14,6 +14,10 @@ class JaxlocmError(ValueError):
     """Bad input. The message names the cause; the command line prints it with no traceback."""
 
 
+class InUse(JaxlocmError):
+    """Another process holds the folder."""
+
+
 class MissingExtra(ImportError):
     """The message says how to install it."""
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.errors import InUse, JaxlocmError
 from jaxlocm.system.spelling import as_path
 
 LONGEST_LINE = 2**24
@@ -138,7 +138,7 @@ def locked(folder: Path, purpose: str) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise JaxlocmError(f"another process is working in {folder}") from None
+            raise InUse(f"another process is working in {folder}") from None
         except OSError:
             pass  # some network file systems have no locks
         yield

@@ -1,14 +1,17 @@
-"""The NVIDIA card in this machine, by its driver's own account. Loads without any library.
+"""The NVIDIA cards in this machine, by their driver's own account. Loads without any library.
 
-`python -m jaxlocm.system.nvidia` prints the extra that suits the card, for the Makefile.
+`python -m jaxlocm.system.nvidia` prints the extra that suits them, for the Makefile.
 """
 
+import os
 import shutil
 import subprocess
+from collections.abc import Sequence
 from typing import NamedTuple
 
 # From JAX's installation guide: the least driver and compute capability, newest CUDA first.
 EXTRAS = {"cuda": (580, 7.5), "cuda12": (525, 5.2)}
+WSL_DRIVER = "/usr/lib/wsl/lib"  # which only a login shell has on its path
 PATIENCE = 20  # seconds; a broken driver can hang
 
 
@@ -17,36 +20,67 @@ class GraphicsCard(NamedTuple):
     driver: str
     compute_capability: float | None  # old drivers do not say
 
-    @property
-    def extra(self) -> str | None:
-        """The newest of our CUDA extras that it supports."""
-        major, capability = int(self.driver.partition(".")[0]), self.compute_capability
-        for extra, (least_driver, least_capability) in EXTRAS.items():
-            if major >= least_driver and (capability is None or capability >= least_capability):
-                return extra
-        return None
+    def supports(self, extra: str) -> bool:
+        least_driver, least_capability = EXTRAS[extra]
+        is_too_old = (self.compute_capability or least_capability) < least_capability
+        return int(self.driver.partition(".")[0]) >= least_driver and not is_too_old
 
 
-def graphics_card() -> GraphicsCard | None:
-    """The first one, if a driver answers."""
-    name, _, driver = _query("name,driver_version").rpartition(", ")
-    if not driver.partition(".")[0].isdecimal():
-        return None
-    capability = _query("compute_cap")
-    is_known = capability.replace(".", "", 1).isdecimal()
-    return GraphicsCard(name, driver, float(capability) if is_known else None)
+def all_cards() -> list[GraphicsCard]:
+    """Whether they are visible or not; none if no driver answers."""
+    found = [line.rpartition(", ")[::2] for line in _query("name,driver_version")]
+    if not found or not all(driver.partition(".")[0].isdecimal() for _, driver in found):
+        return []
+    known = {
+        index: float(text)
+        for index, text in enumerate(_query("compute_cap"))
+        if text.replace(".", "", 1).isdecimal()
+    }
+    return [GraphicsCard(*each, known.get(index)) for index, each in enumerate(found)]
 
 
-def _query(fields: str) -> str:
-    if not shutil.which("nvidia-smi"):
-        return ""
-    command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
+def visible_cards() -> list[str]:
+    """The cards that this process may use, each as a value for `CUDA_VISIBLE_DEVICES`."""
+    return list(cards_in_view())
+
+
+def cards_in_view() -> dict[str, GraphicsCard]:
+    """As CUDA reads `CUDA_VISIBLE_DEVICES`: up to the first entry that names no card."""
+    numbered = {str(index): card for index, card in enumerate(all_cards())}
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is None or not numbered:
+        return numbered
+    uuids = _query("uuid") if "GPU-" in listed else []
+    in_view = {}
+    for entry in map(str.strip, listed.split(",")):
+        if entry.startswith("MIG-"):  # a slice of a card, which the driver does not list here
+            index = "0"
+        elif entry.startswith("GPU-"):
+            index = next((str(at) for at, uuid in enumerate(uuids) if uuid.startswith(entry)), "")
+        else:
+            index = entry
+        if index not in numbered:
+            break
+        in_view[entry] = numbered[index]
+    return in_view
+
+
+def extra_for(cards: Sequence[GraphicsCard]) -> str | None:
+    """The newest of our CUDA extras that suits as many of the cards as any does."""
+    suited = {extra: sum(card.supports(extra) for card in cards) for extra in EXTRAS}
+    return max(suited, key=suited.__getitem__) if any(suited.values()) else None
+
+
+def _query(fields: str) -> list[str]:
+    """A line for each card."""
+    if not (program := shutil.which("nvidia-smi") or shutil.which("nvidia-smi", path=WSL_DRIVER)):
+        return []
+    command = [program, f"--query-gpu={fields}", "--format=csv,noheader"]
     try:
         answer = subprocess.run(command, capture_output=True, timeout=PATIENCE, check=True)
     except (OSError, subprocess.SubprocessError):
-        return ""
-    return answer.stdout.decode(errors="replace").strip().partition("\n")[0].strip()
+        return []
+    return [line.strip() for line in answer.stdout.decode(errors="replace").strip().splitlines()]
 
 
 if __name__ == "__main__":
-    print((card.extra or "") if (card := graphics_card()) else "")
+    print(extra_for(list(cards_in_view().values()) or all_cards()) or "")
