@@ -1,14 +1,22 @@
 """The players and the weights that a config or a command names."""
 
 import functools
+import inspect
 
 import jax
 import numpy as np
 
+from jaxlocm.agent.agent import Agent
 from jaxlocm.agent.loading import load_agent
 from jaxlocm.checkpoints.locations import AGENTS
 from jaxlocm.checkpoints.manifest import read_manifest
-from jaxlocm.config.names import checkpoint_named, trained_agent, without_search
+from jaxlocm.config.names import (
+    Search,
+    Temperature,
+    checkpoint_named,
+    trained_agent,
+    without_search,
+)
 from jaxlocm.config.schema import INHERITED, Config
 from jaxlocm.config.stored import config_for_rules
 from jaxlocm.game.rules import rules_named
@@ -21,13 +29,31 @@ OPTIONAL_HEADS = {"deck_head", "hand_head"}
 
 
 def player_named(player: str, version: str) -> Player:
-    name, search = without_search(player)
+    name, suffix = without_search(player)
+    search = suffix if isinstance(suffix, Search) else None
     if (checkpoint := checkpoint_named(name)) is None:
         return scripted_player(rules_named(version), name, search)
     config_for_rules(checkpoint, name, version)
-    if search is None:
-        return load_agent(name).player()
-    return load_agent(name).player(search=search.width, reply=search.determinizations or False)
+    agent = load_agent(name)
+    if search:
+        return agent.player(search=search.width, reply=search.determinizations or False)
+    if isinstance(suffix, Temperature) and suffix.value:
+        with located(player):
+            return _sampling(agent, suffix.value)
+    return agent.player()
+
+
+def _sampling(agent: Agent, temperature: float) -> Player:
+    """An algorithm's own kind of agent may have no use for a temperature."""
+    if any(
+        each.name == "temperature" or each.kind is each.VAR_KEYWORD
+        for each in inspect.signature(agent.player).parameters.values()
+    ):
+        player = agent.player(temperature=temperature)
+        (leaves, structure), (usual, as_usual) = map(jax.tree.flatten, (player, agent.player()))
+        if structure != as_usual or not all(map(np.array_equal, leaves, usual)):
+            return player
+    raise JaxlocmError(f"a temperature has no effect on the player of a {type(agent).__name__}")
 
 
 def opponent_of(config: Config) -> Player:

@@ -10,7 +10,7 @@ from jaxlocm.arena.match import match_key, play_match
 from jaxlocm.arena.referee import Contestant
 from jaxlocm.arena.seats import OutsideBot
 from jaxlocm.arena.statistics import WinRate
-from jaxlocm.config.names import OUTSIDE, checkpoint_named, without_search
+from jaxlocm.config.names import OUTSIDE, Search, checkpoint_named, without_search
 from jaxlocm.config.stored import config_of
 from jaxlocm.env.builders import builder_named, default_builder_name
 from jaxlocm.files.custom_rules import customised
@@ -84,7 +84,9 @@ def enter(
     if name.startswith(OUTSIDE):
         return Entrant(OutsideBot.parse(name, time_scale), "its own")
     if checkpoint_named(name) is None:
-        player = scripted_player(rules_named(rules.version), *without_search(name))
+        script, suffix = without_search(name)
+        search = suffix if isinstance(suffix, Search) else None
+        player = scripted_player(rules_named(rules.version), script, search)
     else:
         from jaxlocm.agent.named import player_named  # scripted players need no training library
 
@@ -107,7 +109,7 @@ def load_player(
 
     Args:
         name: a scripted player, a shipped agent, or the path of a run, a checkpoint or a saved
-            agent. It may end in `+search` or `+reply`.
+            agent. It may end in `+search` or `+reply`, or in a temperature, such as `@0.5`.
         rules: "1.5", "1.2" or "mini-tcg". By default it is an agent's own version, or else 1.5.
         decks: a builder's name or a file of draft values, in place of the player's own builder.
 

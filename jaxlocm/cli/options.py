@@ -17,7 +17,8 @@ Number = TypeVar("Number", int, float)
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
 PLAYER_HELP = (
     f"{', '.join([*SCRIPTED_PLAYERS, *shipped_agents()])}, a run folder or a checkpoint; "
-    "NAME+search[:WIDTH] searches each turn, and NAME+reply[:COUNT] the opponent's reply too"
+    "NAME+search[:WIDTH] searches each turn, NAME+reply[:COUNT] the opponent's reply too, and "
+    "NAME@0.5 samples at that temperature"
 )
 
 

@@ -17,6 +17,8 @@ REPLY_DETERMINIZATIONS, MOST_DETERMINIZATIONS = 16, 1024  # of `NAME+reply:COUNT
 OUTSIDE_2022 = "cmd2022:"
 OUTSIDE = ("cmd:", OUTSIDE_2022)
 WITH_SEARCH = re.compile(r"(.*)\+(search|reply)(?::([^/]*))?", re.IGNORECASE)
+WITH_TEMPERATURE = re.compile(r"(.+)@([^/@]*)")
+NUMBER = re.compile(r"(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
 
 class Search(NamedTuple):
@@ -24,15 +26,49 @@ class Search(NamedTuple):
     determinizations: int | None = None  # in which the opponent's reply is played out
 
 
-def without_search(player: str | Path) -> tuple[str, Search | None]:
-    """Splits `NAME+search:WIDTH` or `NAME+reply:COUNT` into the name and the search."""
-    player = as_text(player, "a player")
-    if not (match := WITH_SEARCH.fullmatch(player)) or _exists(player):
-        return _as_we_spell_it(player), None
-    name, kind, number = match.groups()
-    if WITH_SEARCH.fullmatch(name) and not _exists(name):
-        raise JaxlocmError(f"{player}: +search or +reply can be added only once")
+class Temperature(NamedTuple):
+    value: float  # at which an agent samples its moves and picks
 
+
+def without_search(player: str | Path) -> tuple[str, Search | Temperature | None]:
+    """Splits `NAME+search:WIDTH`, `NAME+reply:COUNT` or `NAME@TEMPERATURE` after the name.
+
+    A path that exists is never split.
+    """
+    player = as_text(player, "a player")
+    name, suffix = _split(player)
+    if suffix is not None and (inner := _split(name)[1]) is not None:
+        if type(inner) is type(suffix):
+            what = "+search or +reply" if isinstance(suffix, Search) else "a temperature"
+            raise JaxlocmError(f"{player}: {what} can be added only once")
+        raise JaxlocmError(f"{player}: a search plays its best line, and takes no temperature")
+    return name, suffix
+
+
+def _split(player: str) -> tuple[str, Search | Temperature | None]:
+    """At its last suffix."""
+    if _exists(player):
+        return player, None
+    match = WITH_TEMPERATURE.fullmatch(player)
+    if match and not WITH_SEARCH.fullmatch(match[2]):
+        return _with_temperature(player, *match.groups())
+    if match := WITH_SEARCH.fullmatch(player):
+        return _with_search(player, *match.groups())
+    return _as_we_spell_it(player), None
+
+
+def _with_temperature(player: str, name: str, number: str) -> tuple[str, Temperature | None]:
+    name = _as_we_spell_it(name)
+    if name in SCRIPTED_PLAYERS:
+        raise JaxlocmError(f"{player}: a temperature needs a trained agent's policy to sample from")
+    if NUMBER.fullmatch(number):
+        return name, Temperature(float(number))
+    if _exists(name) or name in shipped_agents():
+        raise JaxlocmError(f"{player}: a temperature is a number from 0 up, as in {name}@0.5")
+    return player, None  # a path with an @ in it, which does not exist
+
+
+def _with_search(player: str, name: str, kind: str, number: str | None) -> tuple[str, Search]:
     def budget(what: str, usual: int, most: int) -> int:
         if number is None:
             return usual
@@ -71,7 +107,10 @@ def checkpoint_named(player: str | Path) -> Path | None:
 
 
 def trained_agent(player: str | Path) -> Path:
-    if without_search(player)[1] or (checkpoint := checkpoint_named(player)) is None:
+    name, suffix = without_search(player)
+    if isinstance(suffix, Temperature):
+        raise JaxlocmError(f"{player}: a temperature has no effect on weights; name only {name}")
+    if suffix or (checkpoint := checkpoint_named(player)) is None:
         raise JaxlocmError(f"{player} has no weights of its own; name a trained agent")
     return checkpoint
 
