@@ -1,11 +1,7 @@
-"""Encoders by name: ours, and those that users register.
-
-A config holds only the name, so opening a checkpoint can never import anything.
-"""
+"""Encoders by name: ours, and those that users register."""
 
 from collections.abc import Callable
 from functools import partial
-from importlib.metadata import entry_points
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -17,11 +13,9 @@ from jaxlocm.nets.features import Features
 from jaxlocm.nets.former import PlainFeatures
 from jaxlocm.nets.mlp import MLP, SlotMLP
 from jaxlocm.nets.set_transformer import SetTransformer
-from jaxlocm.system.arguments import require_type
-from jaxlocm.system.errors import JaxlocmError, unknown_name
+from jaxlocm.system.registry import Registry
 
 EncoderFactory = Callable[[Config], nn.Module]
-ENTRY_POINTS = "jaxlocm.encoders"
 
 
 def features_of(config: Config) -> Features:
@@ -43,7 +37,7 @@ BUILT_IN: dict[str, EncoderFactory] = {
     "mlp-shuffled": _mlp,  # it is the rollout that shuffles
     "mlp-slots": partial(_of_cards, SlotMLP),
 }
-_registered: dict[str, EncoderFactory] = {}
+ENCODERS = Registry("encoder", BUILT_IN, "a flax module")
 
 
 def register_encoder(name: str, factory: EncoderFactory) -> None:
@@ -52,20 +46,8 @@ def register_encoder(name: str, factory: EncoderFactory) -> None:
     Raises:
         JaxlocmError: if `name` is that of a built-in encoder.
     """
-    require_type("name", name, str, "a string")
-    require_type("factory", factory, Callable, "a function from a config to a flax module")
-    if name in BUILT_IN:
-        raise JaxlocmError(f"{name} is a built-in encoder; choose another name")
-    _registered[name] = factory
+    ENCODERS.add(name, factory)
 
 
 def encoder_of(config: Config) -> nn.Module:
-    if factory := (BUILT_IN | _registered).get(config.encoder):
-        return factory(config)
-    installed = entry_points(group=ENTRY_POINTS)
-    if config.encoder in installed.names:
-        return installed[config.encoder].load()(config)
-    error = unknown_name("encoder", config.encoder, [*BUILT_IN, *_registered, *installed.names])
-    raise JaxlocmError(
-        f"{error} (your own needs jaxlocm.register_encoder, which a command runs with --import)"
-    )
+    return (BUILT_IN.get(config.encoder) or ENCODERS[config.encoder].factory)(config)

@@ -69,7 +69,7 @@ def counting(config):
 
 @pytest.fixture(autouse=True)
 def no_registrations(monkeypatch):
-    monkeypatch.setattr(algorithms, "_registered", {})
+    monkeypatch.setattr(algorithms.ALGORITHMS, "entries", {})
 
 
 def test_a_learner_gets_a_run_under_its_own_name_that_resumes_and_plays(tmp_path, cli, refused):
