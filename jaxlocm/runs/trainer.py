@@ -76,7 +76,7 @@ class Trainer:
         self._init = _init if self.is_ours else jax.jit(lambda learner, key: learner.init(key))
         self._compiled: Compiled | None = None
         self._compiled_for_seeds: dict[int, Compiled] = {}
-        self._started: float | None = None
+        self._seconds = 0.0  # of training
 
     def __reduce__(self) -> tuple:
         """Devices and compiled programs stay behind. The copy takes as many of its own."""
@@ -107,7 +107,7 @@ class Trainer:
         """The learner's first state, from `key` or the config's seed. It resets the clock."""
         if key is not None:
             require_one_key("init", key)
-        self._started = None
+        self._seconds = 0.0
         with ThreadPoolExecutor(1) as helper:  # compiles on another core while this one traces
             init = helper.submit(compile_quickly, self._traced_init.lower())
             self.compile()  # refuses a config that is too large before its arrays are made
@@ -136,7 +136,7 @@ class Trainer:
         """
         require_one_state(state)
         chunk = self._chunk if _is_traced(state) else self.compile()
-        return chunk(state if donate else _copied(state), *self._start_chunk(updates, time_used))
+        return self._timed(chunk, state if donate else _copied(state), updates, time_used)
 
     def train_chunks(
         self,
@@ -150,13 +150,12 @@ class Trainer:
         states = list(states if donate else map(_copied, states))
         is_traced = _is_traced(states)
         chunks = _for_each_seed(self._chunk) if is_traced else self.compile_for_seeds(len(states))
-        return chunks(states, *self._start_chunk(updates, time_used))
+        return self._timed(chunks, states, updates, time_used)
 
     @property
     def time_used(self) -> float:
-        """The share of the config's `minutes` that has gone since the first chunk began."""
-        seconds = 0 if self._started is None else self.now() - self._started
-        return seconds / (60 * (self.config.minutes or math.inf))
+        """The share of the config's `minutes` that its chunks have taken. Nothing else counts."""
+        return self._seconds / (60 * (self.config.minutes or math.inf))
 
     def now(self) -> float:
         """Seconds on the config's clock."""
@@ -215,13 +214,15 @@ class Trainer:
     def _chunk(self) -> Any:
         return (_shared_chunk if self.is_ours else _chunk)(self._structure, self._layout, self.mesh)
 
-    def _start_chunk(self, updates: int | None, time_used: float | None) -> tuple:
-        if self._started is None:
-            self._started = self.now()
+    def _timed(self, chunk: Any, state: Any, updates: int | None, time_used: float | None) -> Any:
         if time_used is None:
             time_used = agreed(0, self.time_used)[1] if self.config.minutes else 0
         updates = self.config.updates_per_chunk if updates is None else updates
-        return self._chunk_arguments(updates, time_used)
+        started, result = self.now(), chunk(state, *self._chunk_arguments(updates, time_used))
+        if self.config.minutes and not _is_traced(state):
+            jax.block_until_ready(result)
+            self._seconds += self.now() - started
+        return result
 
     def _chunk_arguments(self, updates: int, time_used: float) -> tuple:
         numbers = self._place((self.hyper, np.int32(updates), np.float32(time_used)), SHARED)

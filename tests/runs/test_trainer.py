@@ -88,14 +88,12 @@ def test_a_config_that_cannot_fit_is_refused(monkeypatch):
 
 
 def test_minutes_end_the_training_and_its_learning_rate_with_them(monkeypatch):
-    trainer, clock = jaxlocm.Trainer(jaxlocm.load_config(TINY, minutes=2)), [500.0]
-    monkeypatch.setattr(trainer, "now", lambda: clock[0])
-    state = trainer.init()
-    clock[0] += 1000  # what comes before the first chunk is free
-    state, _ = trainer.train_chunk(state, 1)
-    clock[0] += 119
+    trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY, minutes=2))
+    # The starts and ends of chunks. What comes before and between them is free.
+    monkeypatch.setattr(trainer, "now", iter([1000, 1119, 5000, 5001, 6000, 6001]).__next__)
+    state, _ = trainer.train_chunk(trainer.init(), 1)
     assert not trainer.is_finished(state)
-    clock[0] += 1
+    state, _ = trainer.train_chunk(state, 1)
     assert trainer.is_finished(state)
     chex.assert_trees_all_equal(trainer.train_chunk(state, 1)[0].params, state.params)
     assert not trainer.is_finished(trainer.init())
