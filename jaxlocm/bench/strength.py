@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import jax
 
-from jaxlocm.agent.named import champion_of
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.schema import Config
-from jaxlocm.runs.evaluation import TEST, VALIDATION, measure
+from jaxlocm.runs.evaluation import TEST, VALIDATION, Evaluation
 from jaxlocm.runs.trainer import Trainer
 
 GROWTH_BETWEEN_MATCHES = 1.1  # of the time trained, which is thus found to within a tenth
@@ -29,8 +28,7 @@ class Level(NamedTuple):
 def time_to_level(config: Config, most_seconds: float) -> Level:
     """Trains on the config's own schedule until a validation match is drawn or won."""
     config = config.model_copy(update={"champion": True})
-    trainer, champion = Trainer(config, jax.local_devices()), champion_of(config)
-    assert champion is not None
+    trainer, champion = Trainer(config, jax.local_devices()), Evaluation.of(config, champion=True)
     state, seconds, next_match = trainer.init(), 0.0, min(10.0, most_seconds)
     budget = 60 * (config.minutes or float("inf"))
     while True:
@@ -41,7 +39,7 @@ def time_to_level(config: Config, most_seconds: float) -> Level:
         is_over = seconds >= min(most_seconds, budget) or games >= config.games
         if seconds >= next_match or is_over:
             player, next_match = trainer.player(state), seconds * GROWTH_BETWEEN_MATCHES
-            is_level = measure(config, player, champion, VALIDATION).result.win_rate >= 0.5
+            is_level = champion.play(player, VALIDATION).result.win_rate >= 0.5
             if is_level or is_over:
-                result = measure(config, player, champion, TEST).result
+                result = champion.play(player, TEST).result
                 return Level(is_level, seconds, games, str(config.champion_name), result)

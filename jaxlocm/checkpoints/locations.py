@@ -1,5 +1,6 @@
 """Where checkpoints lie. Loads neither JAX nor pydantic, since a bot must start fast."""
 
+import warnings
 from pathlib import Path
 from typing import Literal
 
@@ -10,7 +11,7 @@ AGENTS = shipped("agents")
 MANIFEST = "checkpoint.json"
 
 
-def checkpoint_dir(run: Path, which: Literal["latest", "best"]) -> Path:
+def checkpoint_dir(run: Path, which: Literal["latest", "best", "all"]) -> Path:
     return run / "checkpoints" / which
 
 
@@ -42,6 +43,8 @@ def find_checkpoint(path: Path) -> Path:
         path,
     ):
         if found := newest_in(folder):
+            if folder != path and folder.name == "latest":
+                warnings.warn(f"{path} has no best checkpoint; taking its latest", stacklevel=1)
             return found
     raise JaxlocmError(f"there is no checkpoint in {path}")
 

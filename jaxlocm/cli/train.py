@@ -16,10 +16,12 @@ from jaxlocm.cli.training_options import (
     announce_device,
     config_fields,
 )
+from jaxlocm.config.conditions import Conditions
 from jaxlocm.config.presets import load_config
 from jaxlocm.config.resuming import resumed
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import Row, RunFolder
+from jaxlocm.runs.signals import Stopped
 from jaxlocm.runs.tensorboard import tensorboard_log
 from jaxlocm.system.backend import has_bfloat16, on_accelerator
 from jaxlocm.system.errors import JaxlocmError, is_out_of_memory
@@ -53,10 +55,8 @@ def run(options: argparse.Namespace) -> None:
 
     import jax
 
-    from jaxlocm.arena.statistics import WinRate
-    from jaxlocm.catalog.players import own_decks
-    from jaxlocm.game.rules import rules_named
-    from jaxlocm.runs.run import Stopped, run_training
+    from jaxlocm.runs.evaluation import CHAMPION
+    from jaxlocm.runs.run import result_in, run_training
     from jaxlocm.system.devices import Cluster, caches_programs, configure_jax, join_cluster
 
     configure_jax(config.num_envs // max(options.num_processes or 1, 1))
@@ -104,17 +104,14 @@ def run(options: argparse.Namespace) -> None:
         print(f"jaxlocm: error: {error}", file=sys.stderr, flush=True)
         os._exit(2)  # an ordinary exit would wait for the others, which are not coming
     if result is not None:
-        theirs = own_decks(config.opponent, rules_named(config.rules))
-        decks = (
-            f"its own decks against {theirs} decks"
-            if config.learns_decks
-            else f"{config.decks} decks for both"
-        )
-        print(f"Win rate against {config.opponent}: {result}, from both seats, with {decks}.")
-        if against := RunFolder(out).summary().get("champion_result"):
-            decks = "each with its own decks" if config.learns_decks else f"with {decks}"
-            name, result = against.pop("opponent"), WinRate(**against)
-            print(f"Win rate against {name}: {result}, from both seats, {decks}.")
+        summary = RunFolder(out).summary()
+        for prefix in ("", CHAMPION):
+            if played := summary["tested"].get(f"{prefix}conditions"):
+                conditions, result = Conditions(**played), result_in(summary[f"{prefix}result"])
+                print(
+                    f"Win rate against {conditions.opponent}: {result}, from both seats, "
+                    f"{conditions.setting}."
+                )
         print(f"Saved in {out}")
 
 

@@ -13,6 +13,7 @@ from jaxlocm.cli.progress import Report, progress
 from jaxlocm.config.documents import laid_over, preset_names
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import OnRunMetrics, Row
+from jaxlocm.runs.signals import Stopped
 from jaxlocm.system.backend import devices_in_words, on_accelerator, warn_of_an_unused_card
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.spelling import as_known
@@ -104,8 +105,6 @@ class Reporter:
 @contextlib.contextmanager
 def study_progress() -> Iterator[OnRunMetrics]:
     """For many runs. If a signal stops them, it says how to go on, and exits."""
-    from jaxlocm.runs.run import Stopped
-
     try:
         with progress("compiling", from_the_start=True) as report:
             yield lambda run, config, before, row: report(

@@ -2,14 +2,30 @@
 
 import hashlib
 import json
+from collections.abc import Container
 from pathlib import Path
+from typing import Any
 
 from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.config.names import checkpoint_named
+from jaxlocm.game.rules import is_builder_name
+from jaxlocm.system.errors import located
 from jaxlocm.system.files import read_bytes
 from jaxlocm.system.spelling import as_path
 
 LARGEST_FILE = 2**26
+FILES, PLAYERS = ("decks", "cards", "generator"), ("init", "fixed_opponent", "opponent")
+
+
+def digests_of(config: Any, ignored: Container[str] = ()) -> dict[str, str]:
+    """Of the files and the agents that a config names, by their fields."""
+    digests = {}
+    for field in (*FILES, *PLAYERS):
+        name = getattr(config, field)
+        if not (name is None or field in ignored or (field == "decks" and is_builder_name(name))):
+            with located(field):
+                digests[field] = file_digest(name) if field in FILES else player_digest(name)
+    return {field: digest for field, digest in digests.items() if digest is not None}
 
 
 def file_digest(path: str | Path) -> str:

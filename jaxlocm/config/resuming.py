@@ -18,7 +18,7 @@ from jaxlocm.config.schema import Config
 from jaxlocm.system.errors import JaxlocmError
 
 Request = TypeVar("Request")
-MAY_CHANGE_ON_RESUMING = (*BUDGET, "allow_cpu")
+MAY_CHANGE_ON_RESUMING = (*BUDGET, "test_games", "keep_checkpoints", "allow_cpu")
 
 
 def saved_config(path: Path) -> Config:

@@ -188,6 +188,8 @@ class Config(BaseModel):
     """chunks between one evaluation and checkpoint and the next"""
     early_checkpoints: Annotated[int, RUN] = Field(0, ge=0, le=2**24)
     """the first so many chunks each end with one too, to show the steep start of a curve"""
+    keep_checkpoints: Annotated[bool, RUN] = False
+    """also keep the agent of every evaluation, in checkpoints/all, for ratings over training"""
     opponent: Annotated[str, RUN] = "greedy"
     """the player to measure against; this does not train against it"""
     champion: Annotated[bool, RUN] = True

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxlocm.checkpoints.locations import checkpoint_dir, newest_in
+from jaxlocm.checkpoints.locations import checkpoint_dir
 from jaxlocm.config.presets import as_toml
 from jaxlocm.config.resuming import continued, saved_config
 from jaxlocm.config.schema import Config
@@ -27,6 +27,7 @@ class RunFolder:
         self.config_file, self.summary_file = path / "config.toml", path / "run.json"
         self.metrics_file, self.curve_file = path / "metrics.jsonl", path / "curve.png"
         self.latest, self.best = checkpoint_dir(path, "latest"), checkpoint_dir(path, "best")
+        self.kept, self.dropped_file = checkpoint_dir(path, "all"), path / "metrics-dropped.jsonl"
 
     def config(self) -> Config:
         if not self.config_file.is_file():
@@ -59,7 +60,8 @@ class RunFolder:
 
     def write_config(self, config: Config) -> None:
         write_text(self.config_file, as_toml(config))
-        self.note(seed=config.seed, versions=versions())
+        self.note(seed=config.seed)
+        self.supersede(versions=versions())
 
     def summary(self) -> Row:
         if not self.summary_file.exists():
@@ -76,30 +78,37 @@ class RunFolder:
     def note(self, **entries: Any) -> None:
         write_text(self.summary_file, json.dumps(self.summary() | entries, indent=2) + "\n")
 
-    def checkpoint_to_resume(self) -> Path | None:
-        """None if the run was killed before it first saved, and so has nothing to lose."""
-        if (checkpoint := newest_in(self.latest)) is None and self.summary().get("has_saved"):
-            raise JaxlocmError(f"the checkpoint in {self.latest} is missing")
-        return checkpoint
+    def supersede(self, **entries: Any) -> None:
+        """As `note`, but what these replace is kept under `earlier`."""
+        summary, entries = self.summary(), json.loads(json.dumps(entries))
+        before = {name: summary[name] for name in entries if summary.get(name) is not None}
+        if any(entries[name] != value for name, value in before.items()):
+            entries["earlier"] = [*summary.get("earlier", ()), before]
+        self.note(**entries)
 
     def append(self, row: Row) -> None:
-        try:
-            with self.metrics_file.open("a") as file:
-                file.write(json.dumps(row) + "\n")
-        except OSError as error:
-            raise JaxlocmError(f"cannot write {self.metrics_file}: {error.strerror}") from None
+        _append(self.metrics_file, json.dumps(row) + "\n")
+
+    def _lines(self) -> Iterator[tuple[str, Row | None]]:
+        for line in read_lines(self.metrics_file) if self.metrics_file.exists() else ():
+            yield line.rstrip("\n") + "\n", _parsed(line)
 
     def rows(self) -> Iterator[Row]:
-        for line in read_lines(self.metrics_file) if self.metrics_file.exists() else ():
-            with contextlib.suppress(ValueError, RecursionError):  # a kill can cut a line short
-                row = json.loads(line)
-                if isinstance(row, dict) and all(_is_number(row.get(name)) for name in COUNTS):
-                    yield row
+        return (row for _, row in self._lines() if row is not None)
+
+    def timed_rows(self) -> Iterator[Row]:
+        """With the `seconds` of training alone, to which earlier releases added the evaluations."""
+        steps, seconds = 0, 0.0
+        for row in self.rows():
+            if row.get("steps_per_second") and _is_number(row.get("steps")):
+                seconds += (row["steps"] - steps) / row["steps_per_second"]
+                steps, row["seconds"] = row["steps"], seconds
+            yield row
 
     def curve(self, metric: str) -> list[tuple[float, float, float]]:
         """The games, the seconds and the metric, wherever it was measured."""
         self.config(), self.summary()  # which refuse what is not a run that we can read
-        rows = [row for row in self.rows() if row["games"] > 0]
+        rows = [row for row in self.timed_rows() if row["games"] > 0]
         names = dict.fromkeys(name for row in rows for name in row if _is_number(row[name]))
         if not rows or (metric == "win_rate" and metric not in names):
             raise JaxlocmError(f"{self.path} has not measured {metric} yet")
@@ -109,9 +118,30 @@ class RunFolder:
         return [(row["games"], row["seconds"], row[metric]) for row in measured]
 
     def forget_after(self, updates: int) -> None:
-        """Drops the metrics of work that no checkpoint kept, as it is about to be done again."""
-        kept = [json.dumps(row) + "\n" for row in self.rows() if row["updates"] <= updates]
+        """Sets aside the metrics of work that no checkpoint kept, as it will be done again."""
+        kept: list[str] = []
+        dropped: list[str] = []
+        for line, row in self._lines():
+            (kept if row is not None and row["updates"] <= updates else dropped).append(line)
+        if dropped:
+            _append(self.dropped_file, "".join(dropped))
         write_text(self.metrics_file, "".join(kept))
+
+
+def _append(path: Path, text: str) -> None:
+    try:
+        with path.open("ab") as file:
+            file.write(text.encode())
+    except OSError as error:
+        raise JaxlocmError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _parsed(line: str) -> Row | None:
+    try:
+        row = json.loads(line)
+    except (ValueError, RecursionError):  # a kill can cut a line short
+        return None
+    return row if isinstance(row, dict) and all(map(_is_number, map(row.get, COUNTS))) else None
 
 
 def _is_number(value: object) -> bool:

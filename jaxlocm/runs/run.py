@@ -2,45 +2,38 @@
 
 import contextlib
 import math
-import signal
-import threading
+import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from jaxlocm.agent.agent import own_code
-from jaxlocm.agent.named import champion_of, opponent_of
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.checkpoints import checkpoint
 from jaxlocm.checkpoints.checkpoint import add_checkpoint
 from jaxlocm.checkpoints.locations import find_checkpoint, newest_in
 from jaxlocm.checkpoints.manifest import Progress, read_manifest
-from jaxlocm.config.resuming import MAY_CHANGE_ON_RESUMING, differences
+from jaxlocm.config.inputs import digests_of
 from jaxlocm.config.schema import Config
-from jaxlocm.config.stored import config_of
 from jaxlocm.config.unread import warn_of_unread_options
 from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.losses import Metrics
 from jaxlocm.runs.cluster import agreed, gathered, wait_for_all
-from jaxlocm.runs.evaluation import TEST, VALIDATION, measure
+from jaxlocm.runs.evaluation import TEST, VALIDATION, evaluations_of
 from jaxlocm.runs.folder import Row, RunFolder
+from jaxlocm.runs.inputs import CODE, continued_inputs, inputs_of
+from jaxlocm.runs.recovery import checkpoint_to_resume
+from jaxlocm.runs.signals import Stopped, stopping
 from jaxlocm.runs.trainer import Trainer
 from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.spelling import as_path
 
 SECONDS_BETWEEN_CURVES = 60
-
-
-class Stopped(Exception):
-    """A signal ended the run, after it had saved."""
-
-    def __init__(self, signal_number: int) -> None:
-        super().__init__(signal.Signals(signal_number).name)
-        self.signal_number = signal_number
+RESULT = "result", "champion_result", "statistics", "tested"  # the entries of `run.json` for it
 
 
 class Diverged(JaxlocmError):
@@ -68,8 +61,8 @@ def run_training(
         stores_program: as in `Trainer`.
 
     Raises:
-        JaxlocmError: if the folder is in use or holds another run, the config cannot fit in memory,
-            or the loss becomes NaN.
+        JaxlocmError: if the folder is in use, is damaged or holds another run, a file that the run
+            began with has changed, the config cannot fit in memory, or the loss becomes NaN.
     """
     require_type("config", config, Config | Learner, "a Config, from load_config, or a learner")
     return run_seeds({as_path(out, "out"): config}, resume, on_metrics, stores_program)[0]
@@ -80,6 +73,7 @@ def run_seeds(
     resume: bool,
     on_metrics: Callable[[Row], object] | None = None,
     stores_program: bool = False,
+    devices: Sequence[jax.Device] | None = None,
 ) -> list[WinRate | None]:
     """Runs that differ only in their seeds, all at once. Each is charged a share of the time."""
     leads, report = jax.process_index() == 0, on_metrics or (lambda row: None)
@@ -87,33 +81,36 @@ def run_seeds(
         folders = [RunFolder(out) for out in configs]
         for folder, config in zip(folders, configs.values(), strict=True) if leads else ():
             held.enter_context(folder.opened(_config_of(config), resume))
-        caught = held.enter_context(_signals())
-        # Processes must first meet within 30 seconds, and one may take far longer to compile.
-        wait_for_all()
-        runs = [
-            _Run(config, folder, resume, leads, report, stores_program)
-            for folder, config in zip(folders, configs.values(), strict=True)
-        ]
-        if len(runs) > 1:  # before the clock starts
-            runs[0].trainer.compile_for_seeds(len(runs))
-        wait_for_all()
-        now = runs[0].trainer.now
-        stop, clock = 0, now()
-        while not stop and (going := [run for run in runs if not run.is_finished]):
-            started = now()
-            results = jax.block_until_ready(_train_chunks(runs, going[0]))
-            before, clock = clock, now()
-            stop, elapsed = agreed(max(caught, default=0), clock - before)
-            for run, (state, metrics) in zip(runs, results, strict=True):
-                run.state = state
-                if run in going:
-                    row = run.tally(metrics, elapsed / len(going), (clock - started) / len(going))
-                    run.keep(row, must_save=stop > 0)
-        for run in runs if leads else ():
+        with stopping(at_once=False) as caught:
+            # Processes must first meet within 30 seconds, and one may take far longer to compile.
+            wait_for_all()
+            runs = [
+                _Run(config, folder, resume, leads, report, stores_program, devices)
+                for folder, config in zip(folders, configs.values(), strict=True)
+            ]
+            _train(runs, caught)
+        with stopping(at_once=True):  # all is saved by now
+            return [run.conclude() if leads else None for run in runs]
+
+
+def _train(runs: Sequence["_Run"], caught: list[int]) -> None:
+    if len(runs) > 1 and not all(run.is_finished for run in runs):  # before the clock starts
+        runs[0].trainer.compile_for_seeds(len(runs))
+    wait_for_all()
+    now, stop = runs[0].trainer.now, 0
+    while not stop and (going := [run for run in runs if not run.is_finished]):
+        started = now()
+        results = jax.block_until_ready(_train_chunks(runs, going[0]))
+        stop, seconds = agreed(max(caught, default=0), now() - started)
+        for run, (state, metrics) in zip(runs, results, strict=True):
+            run.state = state
+            if run in going:
+                run.keep(run.tally(metrics, seconds / len(going)), must_save=stop > 0)
+    for run in runs:
+        if run.leads:
             run.draw_curve()
-        if not all(run.is_finished for run in runs):
-            raise Stopped(stop)
-        return [run.conclude() if leads else None for run in runs]
+    if stop:  # perhaps by another process's signal
+        raise Stopped(stop)
 
 
 def _train_chunks(runs: Sequence["_Run"], pacer: "_Run") -> list[tuple[LearnerState, Metrics]]:
@@ -134,20 +131,24 @@ class _Run:
         leads: bool,
         on_metrics: Callable[[Row], object],
         stores_program: bool,
+        devices: Sequence[jax.Device] | None,
     ) -> None:
-        saved = folder.checkpoint_to_resume() if resume else None
         config = _config_of(source)
         config = folder.continuing(config) if resume and source is config else config
         self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
-        self.opponent = opponent_of(config)  # a wrong name is refused now, and not much later
+        saved = checkpoint_to_resume(folder, config) if resume else None
         self.progress = read_manifest(saved).progress if saved else Progress()
-        if saved:
-            _require_same_run(config_of(saved), config)
+        self.evaluations = evaluations_of(config)  # a wrong name is refused now, and not much later
         # A resumed run has its weights, and must go on even if the agent it started from is gone.
         to_train = config.model_copy(update={"init": None}) if saved else config
         trained = source if isinstance(source, Learner) else to_train
-        self.trainer = Trainer(trained, stores_program=stores_program)
+        self.trainer = Trainer(trained, devices, stores_program=stores_program)
+        inputs = inputs_of(trained, ignored=["init"] if saved else [])
         if saved:
+            with contextlib.suppress(JaxlocmError):
+                inputs |= digests_of(config)
+            recorded = folder.summary().get("inputs")
+            inputs = continued_inputs(recorded, inputs, config, tolerated=(*CODE, "init"))
             self.state = self.trainer.place(
                 checkpoint.restore(saved, self.trainer.state_shapes, not self.trainer.is_ours)
             )
@@ -161,12 +162,10 @@ class _Run:
         if leads and resume:
             folder.write_config(config)
             folder.forget_after(self.progress.updates)
-        if leads:
-            folder.note(
-                devices=[device.device_kind for device in jax.devices()],
-                result=None,
-                champion_result=None,
-            )
+        if leads and not self.is_finished:
+            kinds = [device.device_kind for device in self.trainer.mesh.devices]
+            folder.supersede(devices=kinds)
+            folder.note(inputs=inputs, **{name: folder.summary().get(name) for name in RESULT[:2]})
         self.drawn_at = time.monotonic()
 
     @property
@@ -177,8 +176,8 @@ class _Run:
     def is_finished(self) -> bool:
         return self.progress.games >= self.config.games or self.time_used >= 1
 
-    def tally(self, metrics: Metrics, elapsed: float, training: float) -> Row:
-        """Adds a chunk to the progress. Of the seconds `elapsed`, `training` were the chunk's."""
+    def tally(self, metrics: Metrics, seconds: float) -> Row:
+        """Adds a chunk to the progress. Compiling, evaluating and saving are never charged."""
         progress = self.progress
         if self.state.updates == progress.updates:
             raise JaxlocmError("update must count itself in state.updates, as Learner.play does")
@@ -188,9 +187,9 @@ class _Run:
         steps = int(numbers.pop("steps"))
         progress.chunks += 1
         progress.steps += steps
-        progress.seconds += elapsed
+        progress.seconds += seconds
         counts = progress.model_dump(exclude={"chunks", "win_rate", "champion_win_rate"})
-        return {**counts, "steps_per_second": steps / training, **numbers}
+        return {**counts, "steps_per_second": steps / max(seconds, 1e-9), **numbers}
 
     def keep(self, row: Row, must_save: bool) -> None:
         """Logs a chunk, and evaluates and saves if that is due."""
@@ -218,13 +217,13 @@ class _Run:
             self.on_metrics(row)
 
     def _validate(self) -> Row:
-        config, player = self.config, self.trainer.player(self.state)
-        match = measure(config, player, self.opponent, VALIDATION)
-        row: Row = {"win_rate": match.result.win_rate, "ci95": match.result.ci95}
-        row |= {f"battle_{name}": value for name, value in match.statistics.items()}
-        if champion := champion_of(config):
-            result = measure(config, player, champion, VALIDATION).result
-            row |= {"champion_win_rate": result.win_rate, "champion_ci95": result.ci95}
+        row: Row = {}
+        player = self.trainer.player(self.state)
+        for prefix, evaluation in self.evaluations.items():
+            match = evaluation.play(player, VALIDATION)
+            row |= {f"{prefix}win_rate": match.result.win_rate, f"{prefix}ci95": match.result.ci95}
+            if not prefix:
+                row |= {f"battle_{name}": value for name, value in match.statistics.items()}
         self.progress.win_rate = row["win_rate"]
         self.progress.champion_win_rate = row.get("champion_win_rate")
         return row
@@ -233,13 +232,19 @@ class _Run:
         agent, arrays = self.trainer.learner.agent(state), state._asdict()
         if list(map(id, jax.tree.leaves(agent))) != list(map(id, jax.tree.leaves(state.params))):
             arrays[checkpoint.AGENT] = agent  # an average of the weights, say
-        contents = self.config, self.progress, arrays, own_code(agent, self.config)
-        # The best goes first: if a kill comes between the two, the resumed run finds it again.
+        folder, code = self.folder, own_code(agent, self.config)
+        contents = self.config, self.progress, arrays, code
+        # The latest goes last: if a kill comes before it, the resumed run makes the others again.
+        if was_validated and self.config.keep_checkpoints:
+            shutil.rmtree(kept := folder.kept / str(self.progress.updates), ignore_errors=True)
+            checkpoint.save(kept, self.config, self.progress, agent, code)
         if was_validated and self.progress.score >= self.best_score:
-            add_checkpoint(self.folder.best, *contents)
+            add_checkpoint(folder.best, *contents)
             self.best_score = self.progress.score
-        add_checkpoint(self.folder.latest, *contents)
-        self.folder.note(has_saved=True)
+        add_checkpoint(folder.latest, *contents)
+        folder.note(has_saved=True, saved_at=self.progress.updates)
+        if folder.summary().get("result"):  # that of a run which has since been extended
+            folder.supersede(**dict.fromkeys(RESULT))
         if time.monotonic() - self.drawn_at > SECONDS_BETWEEN_CURVES:
             self.draw_curve()
 
@@ -251,44 +256,27 @@ class _Run:
         self.drawn_at = time.monotonic()
 
     def conclude(self) -> WinRate:
-        config, best = self.config, find_checkpoint(self.folder.path)
-        player = checkpoint.restore_agent(best, self.trainer.agent(self.state)).player()
-        match = measure(config, player, self.opponent, TEST)
-        notes = {"result": {"opponent": config.opponent, **match.result._asdict()}}
-        if champion := champion_of(config):
-            result = measure(config, player, champion, TEST).result
-            notes["champion_result"] = {"opponent": config.champion_name, **result._asdict()}
-        self.folder.note(**notes, statistics=match.statistics)
-        return match.result
+        """Tests the best checkpoint, unless that has been done."""
+        folder, tested = self.folder, self.folder.summary().get("tested") or {}
+        asked = {"after_updates": self.progress.updates, "games": self.config.test_games}
+        if not (folder.summary().get("result") and tested.items() >= asked.items()):
+            best = find_checkpoint(folder.best if newest_in(folder.best) else folder.latest)
+            player = checkpoint.restore_agent(best, self.trainer.agent(self.state)).player()
+            notes: Row = {"tested": asked | {"checkpoint": f"{best.parent.name}/{best.name}"}}
+            for prefix, evaluation in self.evaluations.items():
+                match, conditions = evaluation.play(player, TEST), evaluation.conditions
+                result = {"opponent": conditions.opponent, **match.result._asdict()}
+                notes[f"{prefix}result"] = result
+                notes["tested"][f"{prefix}conditions"] = conditions.model_dump()
+                notes.setdefault("statistics", match.statistics)
+            folder.supersede(**notes)
+        return result_in(folder.summary()["result"])
+
+
+def result_in(entry: Row) -> WinRate:
+    fields = {name: entry[name] for name in WinRate._fields}
+    return WinRate(**fields | {"ci95": tuple(entry["ci95"])})
 
 
 def _config_of(source: Config | Learner) -> Config:
     return source.config if isinstance(source, Learner) else source
-
-
-def _require_same_run(saved: Config, config: Config) -> None:
-    for name in differences(saved, config, ignored=MAY_CHANGE_ON_RESUMING):
-        raise JaxlocmError(
-            f"cannot resume with {name} = {getattr(config, name)!r}: the run has "
-            f"{getattr(saved, name)!r}, and only games and minutes may change"
-        )
-
-
-@contextlib.contextmanager
-def _signals() -> Iterator[list[int]]:
-    """Collects Ctrl-C and SIGTERM, so that the run can save before it stops."""
-    caught: list[int] = []
-    # Python lets only its main thread handle signals.
-    handled = (
-        (signal.SIGINT, signal.SIGTERM)
-        if threading.current_thread() is threading.main_thread()
-        else ()
-    )
-    before = {
-        number: signal.signal(number, lambda number, _: caught.append(number)) for number in handled
-    }
-    try:
-        yield caught
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -16,7 +16,7 @@ from jaxlocm.config.presets import with_overrides
 from jaxlocm.config.resuming import as_begun, begun_in, differences
 from jaxlocm.config.schema import Config
 from jaxlocm.config.unread import warn_of_unread_options
-from jaxlocm.runs.evaluation import TEST, measure
+from jaxlocm.runs.evaluation import TEST, Evaluation
 from jaxlocm.runs.folder import OnRunMetrics, RunFolder
 from jaxlocm.runs.run import run_seeds
 from jaxlocm.studies.plans import Ablation, load_ablation
@@ -143,8 +143,8 @@ def _summary(folder: RunFolder) -> Summary:
     config, rows = folder.config(), list(folder.rows())
     agent = load_agent(find_checkpoint(folder.latest))
     player, champion = agent.player(), champion_of(config)
-    match = measure(config, player, opponent_of(config), TEST)
-    against_champion = measure(config, player, champion, TEST).result if champion else None
+    match = Evaluation.of(config).play(player, TEST)
+    against_champion = Evaluation.of(config, True).play(player, TEST).result if champion else None
     steps = np.diff([row["steps"] for row in rows], prepend=0)
     seconds = np.cumsum(steps / [row["steps_per_second"] for row in rows]).round(3)
     validated = [

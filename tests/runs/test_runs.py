@@ -22,8 +22,9 @@ from jaxlocm.checkpoints.checkpoint import read_arrays
 from jaxlocm.checkpoints.locations import newest_in
 from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.runs import run as run_module
+from jaxlocm.runs.evaluation import Evaluation
 from jaxlocm.runs.folder import RunFolder
-from jaxlocm.runs.run import Stopped
+from jaxlocm.runs.signals import Stopped
 
 pytestmark = pytest.mark.optimised
 
@@ -109,6 +110,61 @@ def test_a_stopped_run_resumes_bit_for_bit(finished, cli, tmp_path, number, afte
     assert "steps/s" in errors
 
 
+def test_a_signal_during_the_final_test_stops_the_run(run, cli, monkeypatch):
+    real = Evaluation.play
+
+    def play(self, player, stream):
+        if stream == run_module.TEST:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return real(self, player, stream)
+
+    monkeypatch.setattr(Evaluation, "play", play)
+    assert cli("train", "--resume", "--out", run, "--games", 700)[:2] == (143, "")
+    monkeypatch.undo()
+    assert cli("train", "--resume", "--out", run)[0] == 0
+    summary = RunFolder(run).summary()
+    assert summary["tested"]["after_updates"] == manifest(run).progress.updates
+    assert summary["earlier"][0]["tested"]["after_updates"] < manifest(run).progress.updates
+
+
+def test_only_training_is_timed_and_every_checkpoint_can_be_kept(run, cli, monkeypatch):
+    real, late, before = Evaluation.play, [], json_lines(run / "metrics.jsonl")
+    monkeypatch.setattr(jaxlocm.Trainer, "now", lambda _: time.monotonic() + sum(late))
+    monkeypatch.setattr(Evaluation, "play", lambda *given: late.append(1e6) or real(*given))
+    assert cli("train", "--resume", "--out", run, "--games", 1200, "--keep-checkpoints")[0] == 0
+    validated = [r for r in json_lines(run / "metrics.jsonl")[len(before) :] if "win_rate" in r]
+    assert len(validated) > 1
+    assert validated[-1]["seconds"] < 1e6
+    kept = [run / "checkpoints/all" / str(row["updates"]) for row in validated]
+    assert set((run / "checkpoints/all").iterdir()) == set(kept)
+    first, last, latest = map(jaxlocm.load_agent, (kept[0], kept[-1], run / "checkpoints/latest"))
+    assert jax.tree.all(jax.tree.map(np.array_equal, last.params, latest.params))
+    assert not jax.tree.all(jax.tree.map(np.array_equal, first.params, latest.params))
+
+
+@pytest.mark.parametrize(
+    ("lost", "is_refused"),
+    [
+        ("checkpoints/latest", True),
+        ("checkpoints/latest run.json", True),
+        ("checkpoints run.json", True),
+        ("checkpoints/best", False),
+        ("metrics.jsonl", False),
+    ],
+)
+def test_a_half_copied_run_says_so_and_keeps_the_rest(run, cli, lost, is_refused):
+    result = RunFolder(run).summary()["result"]
+    for path in map(run.joinpath, lost.split()):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    before = contents(run)
+    code, _, errors = cli("train", "--resume", "--out", run)
+    assert (code, "missing" in errors or "half copied" in errors) == (2 * is_refused, True)
+    if is_refused:
+        assert contents(run) == before
+    else:
+        assert RunFolder(run).summary()["result"] == result
+
+
 def wait_for(path, process):
     deadline = time.monotonic() + 300
     while not any(path.parent.glob(path.name)):
@@ -166,16 +222,16 @@ def test_tensorboard_gets_each_line_of_metrics(run, cli):
 
 @pytest.mark.slow
 def test_the_champion_is_reported_and_picks_the_best_checkpoint(cli, tmp_path, monkeypatch):
-    real, stand_ins = run_module.measure, iter([0.2, 0.9, 0.1])
+    real, stand_ins = Evaluation.play, iter([0.2, 0.9, 0.1])
 
-    def measure(config, player, opponent, stream):
+    def play(self, player, stream):
         """As if the second validation against the champion had gone best."""
-        match = real(config, player, opponent, stream)
-        if opponent is champion_of(config) and stream == run_module.VALIDATION:
+        match = real(self, player, stream)
+        if self.opponent is champion_of(self.config) and stream == run_module.VALIDATION:
             match.a_won[:] = np.arange(len(match.a_won)) < len(match.a_won) * next(stand_ins, 0)
         return match
 
-    monkeypatch.setattr(run_module, "measure", measure)
+    monkeypatch.setattr(Evaluation, "play", play)
     code, output, _ = cli("train", TINY, "--champion", "true", "--out", tmp_path)
     validated = [row for row in json_lines(tmp_path / "metrics.jsonl") if "win_rate" in row]
     assert (code, len(validated) > 2) == (0, True)

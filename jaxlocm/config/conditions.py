@@ -1,0 +1,79 @@
+"""All that a run's win rate is played with, but for the agent and the seed. Loads without JAX."""
+
+from collections.abc import Mapping
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, computed_field
+
+from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS, without_search
+from jaxlocm.config.schema import Config
+from jaxlocm.game.rules import is_deck_file
+
+OWN = "own"
+
+
+class Conditions(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    rules: Literal["1.5", "1.2"]
+    opponent: str
+    decks: str  # for both players, or OWN
+    cards: str | None
+    generator: str | None
+    games: int
+    digests: dict[str, str] = {}  # of those that are files or agents
+
+    @classmethod
+    def of(cls, config: Config, digests: Mapping[str, str], champion: bool = False) -> Self:
+        """Those of the run's own test against its opponent, or against the shipped champion."""
+        named = ["decks", "cards", "generator", *["opponent"] * (not champion)]
+        return cls(
+            rules=config.rules,
+            opponent=str(config.champion_name) if champion else config.opponent,
+            decks=OWN if config.learns_decks else config.decks,
+            cards=config.cards,
+            generator=config.generator,
+            games=config.test_games,
+            digests={name: digests[name] for name in named if name in digests},
+        )
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def opponent_decks(self) -> str:
+        is_scripted = without_search(self.opponent)[0] in SCRIPTED_PLAYERS
+        return DECK_BUILDERS[self.rules][0] if self.decks == OWN and is_scripted else self.decks
+
+    def differences(self, other: Self) -> list[str]:
+        """What keeps two win rates from being compared. An agent's own decks are part of it."""
+
+        def differs(name: str) -> bool:
+            digests = {each.digests.get(name.removeprefix("opponent_")) for each in (self, other)}
+            return getattr(self, name) != getattr(other, name) or len(digests - {None}) > 1
+
+        return list(filter(differs, ("rules", "opponent", "opponent_decks", "cards", "generator")))
+
+    def named(self, field: str) -> str:
+        digest = self.digests.get(field)
+        return f"{getattr(self, field)} ({digest[:8]})" if digest else getattr(self, field)
+
+    @property
+    def decks_in_words(self) -> str:
+        if self.decks != OWN:
+            return f"{self.named('decks')} decks for both"
+        theirs = self.opponent_decks
+        return "own decks for both" if theirs == OWN else f"its own decks against {theirs} decks"
+
+    @property
+    def cards_in_words(self) -> str:
+        if self.generator is not None:
+            return f"cards from the generator {self.named('generator')}"
+        if self.cards is not None:
+            return f"the cards of {self.named('cards')}"
+        return "no other cards" if is_deck_file(self.decks) else "the official cards"
+
+    @property
+    def setting(self) -> str:
+        return f"with {self.decks_in_words} and {self.cards_in_words}, in LOCM {self.rules}"
+
+    def __str__(self) -> str:
+        return f"against {self.named('opponent')}, {self.setting}"
