@@ -13,8 +13,9 @@ from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, Shaped
 
 from jaxlocm.agent.algorithms import agent_class
-from jaxlocm.agent.factories import make_network
-from jaxlocm.arrays.keys import require_one_key
+from jaxlocm.agent.factories import is_described_by
+from jaxlocm.agent.precision import in_float32
+from jaxlocm.arrays.keys import RAW_KEY, require_one_key
 from jaxlocm.arrays.ops import select
 from jaxlocm.checkpoints import checkpoint
 from jaxlocm.checkpoints.manifest import OwnCode, Progress
@@ -58,6 +59,7 @@ COLDEST, HOTTEST = 1e-3, 1e3  # temperatures beyond these overflow, or drown the
 class Agent:
     """A network, its weights, and the config that they belong to. The weights are its leaves.
 
+    It plays in float32, whatever precision it was trained in.
     An algorithm that plays in its own way returns a subclass, with its own `player`.
     """
 
@@ -97,7 +99,7 @@ class Agent:
         require_one_observation(observation)
         if (pool := observation.pool) is not None and pool.shape != (self.network.rules.pool_size,):
             raise JaxlocmError(f"observation is of another version than LOCM {self.config.rules}")
-        return _sample_enemy_deck(neural_deck_prior(self.network, self.params), key, observation)
+        return _sample_enemy_deck(neural_deck_prior(self._playing, self.params), key, observation)
 
     def player(
         self, *, search: bool | int = False, reply: bool | int = False, temperature: float = 0.0
@@ -122,7 +124,7 @@ class Agent:
             )
         if (width or determinizations) and temperature:
             raise JaxlocmError("a search plays its best line; give search or temperature, not both")
-        config, network, heat = self.config, self.network, np.float32(temperature)
+        config, network, heat = self.config, self._playing, np.float32(temperature)
         if determinizations:
             prior = neural_deck_prior(network, self.params)
             functions = self._policy_value_fn(ends_turn=True), self._critic(), prior
@@ -152,16 +154,20 @@ class Agent:
             )
         checkpoint.save(as_path(path), self.config, Progress(), self, own_code(self, self.config))
 
+    @property
+    def _playing(self) -> Network:
+        return in_float32(self.network)
+
     # An algorithm whose weights mean something else overrides these three.
     def _likeliest(self) -> Player:
-        return neural_player(self.network, self.params)
+        return neural_player(self._playing, self.params)
 
     def _policy_value_fn(self, ends_turn: bool) -> Partial:
         """Its value is that of ending the turn, as a search wants, or else that of playing on."""
-        return neural_policy_value(self.network, self.params, ends_turn)
+        return neural_policy_value(self._playing, self.params, ends_turn)
 
     def _critic(self) -> Partial:
-        return neural_critic(self.network, self.params)
+        return neural_critic(self._playing, self.params)
 
 
 def own_code(agent: Agent, config: Config) -> OwnCode:
@@ -169,7 +175,7 @@ def own_code(agent: Agent, config: Config) -> OwnCode:
     network = agent.network
     module = network.encoder if isinstance(network, CustomNetwork) else network
     return OwnCode(
-        network=None if network == make_network(config) else type(module).__name__,
+        network=None if is_described_by(config, network) else type(module).__name__,
         agent=None if type(agent) is agent_class(config) else type(agent).__name__,
     )
 
@@ -189,7 +195,7 @@ def _apply_to_one(agent: Agent, observation: Observation) -> Output:
     if (offer := observation.offer) is not None:
         picks = jnp.zeros(offer.shape)
         if agent.network.builds_decks:
-            picks = agent.network.offer_logits(agent.params, offer, observation.deck)
+            picks = agent._playing.offer_logits(agent.params, offer, observation.deck)
         building = jnp.pad(picks, (0, NUM_ACTIONS - len(picks))), jnp.zeros_like(value)
         logits, value = select(offer.present.any(), building, (logits, value))
     return Output(masked(logits, legal), value, value)
@@ -204,4 +210,4 @@ def _budget(name: str, given: bool | int, what: str, usual: int, most: int) -> i
 
 
 def shapes_of(network: Network) -> Params:
-    return jax.eval_shape(network.init_params, jax.random.key(0))
+    return jax.eval_shape(network.init_params, RAW_KEY)

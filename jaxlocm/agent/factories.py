@@ -1,5 +1,7 @@
 """The network and the environment that a config describes."""
 
+import reprlib
+
 import flax.linen as nn
 import jax.numpy as jnp
 
@@ -18,6 +20,7 @@ from jaxlocm.nets.former import PolicyDeckHead, TotalsHead
 from jaxlocm.nets.hand_head import HandHead
 from jaxlocm.nets.network import Network
 from jaxlocm.nets.turn_memory import TurnMemory
+from jaxlocm.nets.vetting import vetted
 from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError
 
@@ -26,9 +29,23 @@ def make_network(config: Config) -> Network:
     """The network that `config` describes, without weights: `init_params(key)` makes those.
 
     Raises:
-        JaxlocmError: if the config's encoder is not registered.
+        JaxlocmError: if the config's encoder is not registered, or has state or chance.
     """
     require_type("config", config, Config, "a Config, from load_config")
+    return vetted(_assembled(config))
+
+
+def is_described_by(config: Config, network: Network) -> bool:
+    """Whether `make_network` would build it again."""
+    built = _assembled(config)
+    if network.clone(fingerprint=None) == built:
+        return True
+    # A factory may define a class or a function anew at each call.
+    is_alike = type(network.encoder).__qualname__ == type(built.encoder).__qualname__
+    return is_alike and network.fingerprint == (vetted(built).fingerprint or "")
+
+
+def _assembled(config: Config) -> Network:
     rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
     deck_input = DeckInput(
         rules, config.deck_input != "mean", config.deck_input == "undrawn-set", dtype
@@ -63,7 +80,10 @@ def network_for(config: Config, given: nn.Module | None) -> Network:
     if given is None:
         return make_network(config)
     if not isinstance(given, nn.Module):
-        raise JaxlocmError(f"network must be an instance of a flax.linen module, not {given!r}")
+        raise JaxlocmError(
+            "network must be an instance of a flax.linen module, or an NNX class through "
+            f"nnx.bridge.to_linen, not {reprlib.repr(given)}"
+        )
     if not isinstance(given, Network):
         rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
         deck_head = _deck_head(config)
@@ -74,7 +94,7 @@ def network_for(config: Config, given: nn.Module | None) -> Network:
         raise JaxlocmError("the network has no deck head; set decks to a builder or a file")
     if config.hand_weight and not given.guesses_hand:
         raise JaxlocmError("the network has no head that guesses the hand; set hand_weight to 0")
-    return given
+    return vetted(given)
 
 
 def training_env(config: Config) -> Env:

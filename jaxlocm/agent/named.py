@@ -6,7 +6,7 @@ import inspect
 import jax
 import numpy as np
 
-from jaxlocm.agent.agent import Agent
+from jaxlocm.agent.agent import Agent, shapes_of
 from jaxlocm.agent.loading import load_agent
 from jaxlocm.checkpoints.locations import AGENTS
 from jaxlocm.checkpoints.manifest import read_manifest
@@ -84,7 +84,7 @@ def inherited_params(config: Config, network: Network) -> Params:
     with located("init"):
         is_custom = read_manifest(trained_agent(config.init)).network is not None
         agent = load_agent(config.init, network=network if is_custom else None)
-        wanted = jax.eval_shape(network.init_params, jax.random.key(0))
+        wanted = shapes_of(network)
         kept = {part: agent.params[part] for part in wanted if part in agent.params}
         needed = {part: wanted[part] for part in wanted.keys() - (OPTIONAL_HEADS - kept.keys())}
         if jax.tree.map(np.shape, kept) != jax.tree.map(np.shape, needed):

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Num, PRNGKeyArray, UInt32
 
+from jaxlocm.arrays.keys import key_words
 from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import ranks, select
 
@@ -25,7 +26,7 @@ def bits(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]
 
 
 def _hash(key: PRNGKeyArray, index: Array) -> Array:
-    words = jax.random.key_data(key)
+    words = key_words(key)
     return mix(mix((index + 1) * np.uint32(0x9E3779B9) + words[0]) ^ words[-1])
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, Num
 
+from jaxlocm.arrays.hints import applies
 from jaxlocm.arrays.materialize import materialize
 
 Tree = TypeVar("Tree")
@@ -71,11 +72,27 @@ def first(mask: Bool[Array, "*rows n"]) -> Int[Array, "*rows"]:
     return jnp.where(mask, jnp.arange(size), size).min(axis=-1)
 
 
+def computed_once(values: Array) -> Array:
+    """For floats that are compared with themselves.
+
+    XLA may work a value out anew in each kernel that reads it, and round it differently each time.
+    """
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values
+    return materialize(values) if applies("materialize") else jax.lax.optimization_barrier(values)
+
+
 def first_best(scores: Num[Array, "*rows n"], allowed: Any = True) -> Int[Array, "*rows"]:
-    """The first allowed place with the highest score, or n. Far faster than `jnp.argmax`."""
-    lowest = -jnp.inf if jnp.issubdtype(scores.dtype, jnp.floating) else jnp.iinfo(scores.dtype).min
-    best = jnp.where(allowed, scores, lowest).max(axis=-1, keepdims=True)
-    return first(allowed & (scores == best))
+    """The first allowed place with the highest score, or n if none is allowed."""
+    if not jnp.issubdtype(scores.dtype, jnp.floating):
+        best = jnp.where(allowed, scores, jnp.iinfo(scores.dtype).min).max(axis=-1, keepdims=True)
+        return first(allowed & (scores == best))
+    lowest = jnp.finfo(scores.dtype).min
+    ranked = jnp.where(allowed, jnp.where(scores > lowest / 2, scores, lowest / 2), lowest)
+    if applies("materialize"):  # far faster on a CPU than `argmax`, and both reads see one array
+        ranked = materialize(ranked)
+        return first(allowed & (ranked >= ranked.max(axis=-1, keepdims=True)))
+    return jnp.where(jnp.any(ranked > lowest, axis=-1), ranked.argmax(axis=-1), ranked.shape[-1])
 
 
 def ranks(values: Num[Array, " n"], count: int | None = None) -> Int[Array, " count"]:
@@ -83,6 +100,7 @@ def ranks(values: Num[Array, " n"], count: int | None = None) -> Int[Array, " co
 
     With `count`, only the first so many values' places.
     """
+    values = computed_once(values)
     places, ranked = jnp.arange(values.size), values[:count]
 
     def count_below(start: int) -> Array:

@@ -6,6 +6,7 @@ from jax import Array
 from jaxtyping import Float, Int, UInt32
 
 from jaxlocm.arrays.hints import applies
+from jaxlocm.arrays.ops import computed_once
 from jaxlocm.arrays.varying import varying_with
 
 DIGIT_BITS = 4
@@ -15,7 +16,7 @@ def top_k(scores: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """The places that `lax.top_k` gives: the best first, and of equals the earlier."""
     if applies("sequential"):
         return jax.lax.top_k(scores, count)[1]
-    keys = _in_order_as_integers(scores)
+    keys = _in_order_as_integers(computed_once(scores))
     last = _kth_highest(keys, count)
     is_tied = keys == last
     is_kept = (keys > last) | (is_tied & (jnp.cumsum(is_tied) <= count - (keys > last).sum()))

@@ -80,7 +80,8 @@ def _filled(path: Path, arrays: Arrays, like: Tree, users_parts: str) -> Tree:
             raise JaxlocmError(f"{path} was saved with another {users_parts}: {name} does not fit")
         if not fits(name):
             raise damaged(path, f"{name} does not fit the config")
-    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in expected])
+    found = jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in expected])
+    return jax.tree.map(_typed_as, like, found)
 
 
 def read_arrays(path: Path) -> Arrays:
@@ -101,8 +102,28 @@ def read_arrays(path: Path) -> Arrays:
 def _named_leaves(tree: Any) -> dict[str, Any]:
     import jax
 
-    leaves = jax.tree.leaves_with_path(tree)
+    leaves = jax.tree.leaves_with_path(jax.tree.map(_untyped, tree))
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def _untyped(leaf: Any) -> Any:
+    """A typed random key, such as a noisy optimiser keeps, is stored as its words."""
+    import jax
+
+    from jaxlocm.arrays.keys import is_typed_key
+
+    if not is_typed_key(leaf):
+        return leaf
+    words = jax.random.key_data
+    return words(leaf) if isinstance(leaf, jax.Array) else jax.eval_shape(words, leaf)
+
+
+def _typed_as(like: Any, array: np.ndarray) -> Any:
+    import jax
+
+    from jaxlocm.arrays.keys import is_typed_key
+
+    return jax.random.wrap_key_data(array, dtype=like.dtype) if is_typed_key(like) else array
 
 
 def _first_line(error: Exception) -> str:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Int, PRNGKeyArray, UInt32
 
 from jaxlocm.arrays.chance import split
-from jaxlocm.arrays.keys import key_shape
+from jaxlocm.arrays.keys import key_shape, key_words
 from jaxlocm.arrays.ops import Tree, entry, select
 from jaxlocm.arrays.tiles import in_tiles
 from jaxlocm.arrays.varying import varying_with
@@ -83,7 +83,7 @@ class AutoReset:
         reserve, taken, key = jax.lax.while_loop(
             lambda stock: stock[1] + needed > self.num_envs,
             restock,
-            (batch.reserve, batch.taken, jax.random.key_data(batch.key)),
+            (batch.reserve, batch.taken, key_words(batch.key)),
         )
         fresh = replace_ended(states, ended, reserve, taken + jnp.cumsum(ended) - 1)._replace(
             rewards=states.rewards, terminated=ended, illegal_action=states.illegal_action

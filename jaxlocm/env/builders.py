@@ -10,7 +10,6 @@ from jax.tree_util import Partial
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import uniform
-from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import first_best, ranks
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool, given_picks
@@ -41,7 +40,7 @@ def random_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
 
 def inspirai_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
     """Two each of the four best creatures, then two each of the best of the rest."""
-    overall = ranks(materialize(-_inspirai_score(pool)))
+    overall = ranks(-_inspirai_score(pool))
     among_creatures = ranks(jnp.where(pool.is_creature, overall, POOL_SIZE))
     comes_first = pool.is_creature & (among_creatures < 4)
     turn = ranks(jnp.where(comes_first, overall - POOL_SIZE, overall))

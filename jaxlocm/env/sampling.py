@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxlocm.arrays.chance import fold_in, sample
-from jaxlocm.arrays.keys import key_shape
+from jaxlocm.arrays.keys import key_shape, key_words
 from jaxlocm.arrays.materialize import materialize
 from jaxlocm.system.errors import JaxlocmError
 
@@ -52,8 +52,10 @@ def sample_action(
         return sample(key, weights)
     weights = weights.reshape(-1, mask.shape[-1])
     if keys:
-        each = jax.random.key_data(key).reshape(len(weights), -1)
-        each = jax.random.wrap_key_data(each[:, :: each.shape[1] - 1], impl="threefry2x32")
+        each = key_words(key).reshape(len(weights), -1)
+        each = jax.random.wrap_key_data(
+            jnp.stack([each[:, 0], each[:, -1]], 1), impl="threefry2x32"
+        )
     else:
         each = materialize(fold_in(key, jnp.arange(len(weights))))
     return jax.vmap(sample)(each, weights).reshape(games)

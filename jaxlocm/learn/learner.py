@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PRNGKeyArray, UInt32
 
-from jaxlocm.agent.agent import Agent
+from jaxlocm.agent.agent import Agent, shapes_of
 from jaxlocm.agent.algorithms import BUILT_IN
 from jaxlocm.agent.factories import network_for, training_env
 from jaxlocm.agent.named import fixed_opponents_of, inherited_params
@@ -36,6 +36,13 @@ from jaxlocm.env.state import State
 from jaxlocm.learn.decks import Credit, DeckLearning
 from jaxlocm.learn.losses import ExtraLoss, Loss, Metrics, checked, no_loss, total
 from jaxlocm.learn.muon import muon
+from jaxlocm.learn.optax_cases import (
+    check_optimizer,
+    keywords,
+    keywords_wanted,
+    trained_weights,
+    with_injected_rate,
+)
 from jaxlocm.learn.optimizers import (
     Optimizer,
     adam,
@@ -142,8 +149,10 @@ class Learner(struct.PyTreeNode, ABC):
         opponents = [opponents] if isinstance(opponents, Player) else opponents
         check_settings(config, cls.settings, optimizer, network, bool(opponents), bool(env))
         optimizer = OPTIMIZERS[config.optimizer] if optimizer is None else optimizer
-        at_learning_rate(optimizer, config.learning_rate)  # refuses a wrong one now
         env, built = env or training_env(config), network_for(config, network)
+        if optimizer not in OPTIMIZERS.values() and cls.optimize is Learner.optimize:
+            decay = config.learning_rate_decay
+            check_optimizer(optimizer, shapes_of(built), isinstance(decay, Array) or decay > 0)
         return cls(
             base_config=config,
             changed=frozenset(),
@@ -198,9 +207,12 @@ class Learner(struct.PyTreeNode, ABC):
         return None
 
     def agent(self, state: LearnerState) -> Agent:
-        """The network with the weights that `state` has. Runs validate and save what this gives."""
+        """The network with the weights that `state` has. Runs validate and save what this gives.
+
+        With a schedule-free optimiser they are its average, and with SAM the unperturbed ones.
+        """
         config = recorded_in(self.base_config, self.hyper, self.changed, with_tracers=False)
-        return Agent(config, self.network, state.params)
+        return Agent(config, self.network, trained_weights(state.optimizer_state, state.params))
 
     def policy(self, state: LearnerState) -> Policy:
         """`act` and the deck head, with the weights that `state` has, and no memory."""
@@ -262,6 +274,8 @@ class Learner(struct.PyTreeNode, ABC):
         hyper, (losses, minibatches) = self.hyper, zip(*filter(None, objectives), strict=True)
         rate = linear_decay(hyper.learning_rate, hyper.learning_rate_decay, budget_used)
         optimizer = at_learning_rate(self.optimizer, rate)
+        is_ours = self.optimizer in OPTIMIZERS.values()
+        wanted = () if is_ours else keywords_wanted(self.optimizer, state.params)
         clip = optax.flatten(optax.clip_by_global_norm(hyper.max_grad_norm))
         parts = [self._for_gradient(number, loss) for number, loss in enumerate(losses)]
 
@@ -273,19 +287,19 @@ class Learner(struct.PyTreeNode, ABC):
             (value, metrics), gradient = jax.value_and_grad(loss, has_aux=True)(params, batches)
             value, gradient = self.shard.mean((value, gradient))
             clipped, _ = clip.update(gradient, clip.init(params))
-            updates, optimizer_state = optimizer.update(
-                clipped,
-                optimizer_state,
-                params,
-                value=value,  # these three are for line searches and the like
-                grad=gradient,
-                value_fn=lambda params: self.shard.mean(loss(params, batches)[0]),
-            )
+
+            def shared_loss(params: Params) -> Array:
+                # The inner mean changes no weight. It is there to average the gradient too.
+                return self.shard.mean(loss(self.shard.mean(params), batches)[0])
+
+            extra = keywords(wanted, shared_loss, value, gradient)
+            updates, optimizer_state = optimizer.update(clipped, optimizer_state, params, **extra)
             metrics = {"gradient_norm": jnp.linalg.norm(ravel_pytree(gradient)[0])} | metrics
             params = optax.apply_updates(params, updates)
             return (params, optimizer_state), Rows.of(take(metrics, None))
 
-        start = state.params, state.optimizer_state
+        at_rate = with_injected_rate(self.optimizer, rate, state.optimizer_state, state.params)
+        start = state.params, at_rate
         (params, optimizer_state), metrics = jax.lax.scan(step, start, minibatches)
         known_rate = {} if has_own_learning_rate(self.optimizer) else {"learning_rate": rate}
         state = state._replace(params=params, optimizer_state=optimizer_state)

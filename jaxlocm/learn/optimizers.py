@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -29,10 +30,14 @@ def has_own_learning_rate(optimizer: Optimizer) -> bool:
 
 
 def at_learning_rate(optimizer: Any, rate: ArrayLike) -> optax.GradientTransformationExtraArgs:
+    if isinstance(rate, np.generic):  # which `inject_hyperparams` would not take for a number
+        rate = np.asarray(rate)
     built = optimizer(rate) if callable(optimizer) else optimizer
     if not has_own_learning_rate(built):
         raise JaxlocmError(
             "optimizer must be an optax optimiser, such as optax.adam(1e-3), or a function from "
             f"a learning rate to one, such as optax.adam; got {optimizer!r}"
         )
+    if isinstance(built, optax.MultiSteps):  # it passes keywords on, though its type hides that
+        return optax.GradientTransformationExtraArgs(built.init, built.update)
     return optax.with_extra_args_support(built)

@@ -1,5 +1,6 @@
 """The whole network: an encoder, and heads for the move, the value and the deck."""
 
+import dataclasses
 from typing import Any, NamedTuple, cast
 
 import flax.linen as nn
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import split
-from jaxlocm.arrays.keys import require_one_key
+from jaxlocm.arrays.keys import RAW_KEY, key_words, require_one_key
 from jaxlocm.arrays.ops import zeros
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation, require_one_observation
@@ -52,6 +53,8 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
     critic: nn.Module = Critic()
     deck_head: DeckHead = DeckHead()
     hand_head: nn.Module | None = None
+    # Of what a user's code in it computes, so that `jit` sees a change to that code.
+    fingerprint: str | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         """Each head gets the network's rules and precision, if it has a field for them."""
@@ -153,20 +156,28 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
     def init_params(self, key: PRNGKeyArray) -> Params:
         """New weights for every part, the deck head included."""
         require_one_key("init_params", key)
-        env = Env(self.rules)
-        state = jax.eval_shape(env.init, key)
-        observation = zeros(jax.eval_shape(env.observe, state)._replace(offer=None))
-        pool = zeros(state.building.pool)
+        return self._init_variables(key)["params"]
 
-        def use_every_weight(bound: Network) -> None:
-            bound(observation, observation.position.hand)
-            if self.guesses_hand:
-                bound.hand_log_probs(observation, PoolHistory(pool, pool.cost, pool.cost))
-            if self.builds_decks:
-                bound.deck_head(pool, jnp.zeros(DECK_SIZE, jnp.int32))
-
+    @nn.nowrap
+    def _init_variables(self, key: PRNGKeyArray) -> Any:
         # Philox compiles several times faster than the default generator, once for each layer.
-        words = jax.random.key_data(key)
-        words = words if words.size == 2 else jax.random.key_data(split(key)[0])
-        key = jax.random.wrap_key_data(words, impl="philox4x32")
-        return self.init(key, method=use_every_weight)["params"]
+        words = key_words(key)
+        words = words if words.size == 2 else key_words(split(key)[0])
+        key, other = (jax.random.wrap_key_data(x, impl="philox4x32") for x in (words, ~words))
+        rngs = {"params": key, "default": other}  # NNX takes its other streams from the second
+        return self.init(rngs, *zeros(self._input_shapes()), method=Network._use_every_weight)
+
+    @nn.nowrap
+    def _input_shapes(self) -> tuple[Observation, Pool]:
+        env = Env(self.rules)
+        state = jax.eval_shape(env.init, RAW_KEY)
+        return jax.eval_shape(env.observe, state)._replace(offer=None), state.building.pool
+
+    @nn.nowrap
+    def _use_every_weight(self, observation: Observation, pool: Pool) -> list:
+        outputs: list = [self(observation, observation.position.hand)]
+        if self.guesses_hand:
+            outputs += [self.hand_log_probs(observation, PoolHistory(pool, pool.cost, pool.cost))]
+        if self.builds_decks:
+            outputs += [self.deck_head(pool, jnp.zeros(DECK_SIZE, jnp.int32))]
+        return outputs

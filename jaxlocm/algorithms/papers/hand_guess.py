@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlocm.algorithms.ppo import Batch
-from jaxlocm.arrays.ops import take
+from jaxlocm.arrays.ops import computed_once, take
 from jaxlocm.game.cards import Card
 from jaxlocm.learn.losses import Loss, Metrics, even_weights, weighted_means
 from jaxlocm.nets.hand_head import PoolHistory, copies_in
@@ -24,6 +24,7 @@ def hand_guess_loss(network: Network, weight: Array, params: Params, batch: Batc
         log_probs = network.guess_hand(params, seen, PoolHistory(seen.pool, played, owned))
 
         def accuracy(scores: Array) -> Array:
+            scores = computed_once(scores)
             return (held > 0).mean(where=scores == scores.max())
 
         return {
