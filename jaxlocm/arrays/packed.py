@@ -5,6 +5,7 @@ rollouts light. The rules see none of this: they read `card.cost` and call `hero
 """
 
 import dataclasses
+import reprlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -13,13 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlocm.system.errors import JaxlocmError, unknown_name
 from jaxlocm.system.imports import when_imported
 
 WORD_BITS = 32
 
 
 def _as_word(value: Any) -> Any:
-    return (np.asarray(value) if isinstance(value, int | list) else value).astype(np.int32)
+    return (value if _is_array(value) else np.asarray(value)).astype(np.int32)
+
+
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "astype")
 
 
 class Bits:
@@ -57,6 +63,8 @@ class Packed:
 
     words: ClassVar[tuple[str, ...]]
     bits: ClassVar[dict[str, Bits]]
+    # The rules also compute what illegal actions would do, and such numbers need not fit.
+    _checks_arrays: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
@@ -81,11 +89,52 @@ class Packed:
 
     @classmethod
     def of(cls, **fields: Any) -> Self:
-        """A record from named fields, broadcast together. Those left out are 0."""
-        return cls.empty(*np.broadcast_shapes(*map(np.shape, fields.values()))).replace(**fields)
+        """A record from named fields, broadcast together. Those left out are 0.
+
+        Raises:
+            JaxlocmError: for an unknown field, or a value that it cannot hold. Only the lowest bits
+                of a traced value are kept, since it cannot be checked.
+        """
+        for name, value in fields.items():
+            cls._check(name, value)
+        shapes = {name: np.shape(value) for name, value in fields.items()}
+        try:
+            shape = np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise JaxlocmError(f"{cls.__name__}: these shapes do not fit: {shapes}") from None
+        return cls.empty(*shape)._written(fields)
 
     def replace(self, **fields: Any) -> Self:
-        """The same records with other values in the named fields."""
+        """The same records with other values in the named fields, which are checked as in `of`."""
+        for name, value in fields.items():
+            self._check(name, 0 if _is_array(value) and not self._checks_arrays else value)
+        return self._written(fields)
+
+    @classmethod
+    def _check(cls, name: str, value: Any) -> None:
+        if name not in cls.bits and name not in cls.words:
+            raise unknown_name(f"{cls.__name__} field", name, cls.field_names())
+        if isinstance(value, jax.core.Tracer) or (name in cls.words and _is_array(value)):
+            return
+        field = cls.bits.get(name) or Bits(name, 0, WORD_BITS, signed=True)
+        try:
+            given = np.asarray(value)
+            fits = (given >= field.lowest) & (given <= field.highest) & (given == given.round())
+            wrong = given[~fits].tolist()
+        except (TypeError, ValueError, AttributeError):
+            wrong = [value]
+        if wrong:
+            raise JaxlocmError(
+                f"{cls.__name__}: {name} must be a whole number from {field.lowest} to "
+                f"{field.highest}, not {reprlib.repr(wrong[0])}"
+            )
+
+    @classmethod
+    def field_names(cls) -> tuple[str, ...]:
+        shared = {field.word for field in cls.bits.values()}
+        return (*(name for name in cls.words if name not in shared), *cls.bits)
+
+    def _written(self, fields: dict[str, Any]) -> Self:
         words = {name: getattr(self, name) for name in self.words}
         for name, value in fields.items():
             if name in words:
@@ -132,7 +181,6 @@ class Packed:
     def __repr__(self) -> str:
         names = self.words
         if all(isinstance(getattr(self, name), Array | np.ndarray) for name in names):
-            shared = {field.word for field in self.bits.values()}
-            names = (*(name for name in names if name not in shared), *self.bits)
+            names = self.field_names()
         fields = ", ".join(f"{name}={getattr(self, name)}" for name in names)
         return f"{type(self).__name__}({fields})"

@@ -76,4 +76,4 @@ def observation_of(player: Player, request: Request, position: Position) -> Obse
 
 def _cards(table: Int[Array, "cards fields"]) -> Card:
     lines = CardLine(*table.T)
-    return cards_of(lines).replace(instance=0).only(lines.id >= 0)
+    return cards_of(lines._replace(instance=0), lines.id >= 0)

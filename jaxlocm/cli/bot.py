@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from jaxlocm.cli.options import PLAYER_HELP, add_player_options
 from jaxlocm.config.names import DECK_BUILDERS, checkpoint_named
-from jaxlocm.game.rules import VERSIONS, is_values_file
+from jaxlocm.game.rules import VERSIONS, is_deck_file, is_values_file
 from jaxlocm.system.backend import start_in_a_hurry
 from jaxlocm.system.errors import JaxlocmError, unknown_name
 from jaxlocm.system.spelling import as_known
@@ -35,6 +35,8 @@ def run(options: argparse.Namespace) -> None:
         and options.decks not in builders
         and not is_values_file(options.decks)
     ):
+        if is_deck_file(options.decks):
+            raise JaxlocmError(f"a bot picks from the referee's cards, not from {options.decks}")
         raise unknown_name("deck builder", options.decks, [*builders, "VALUES.json"])
     start_in_a_hurry()
     from jaxlocm.bot.cache import Programs

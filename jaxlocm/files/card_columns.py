@@ -1,6 +1,7 @@
-"""What the header of a card table means."""
+"""What the words of a card table mean: its header, and the types of card."""
 
 import difflib
+import functools
 import re
 import unicodedata
 from collections import Counter
@@ -11,6 +12,7 @@ EFFECTS = ("own_health", "enemy_health", "draw")
 REQUIRED = ("type", "cost", "attack", "defense")
 COLUMNS = ("name", *REQUIRED, "copies", "keywords", *EFFECTS, "area")
 IGNORED = ""
+LONGEST_HEADING = 100  # the rest is not read
 
 OTHER_SPELLINGS = {
     "card": "name",
@@ -55,40 +57,50 @@ USUAL_WORDS = {
     "area": ["aoe", "area_of_effect"],
 }
 MEANINGS = {word: column for column, words in USUAL_WORDS.items() for word in words}
+MEANINGS |= OTHER_SPELLINGS
+
+
+def kind_name(cell: str) -> str:
+    """One of `KIND_NAMES`, if the cell names a type of card."""
+    name = unicodedata.normalize("NFKC", cell[:LONGEST_HEADING]).lower().replace("item", "")
+    return name.strip().strip(" _-").replace("unit", "creature")
 
 
 def columns_of(cells: list[str]) -> list[str]:
     """The column that each cell of a header names, or `IGNORED`."""
     names = list(map(_spelt_out, cells))
     guesses = [IGNORED if name in COLUMNS else _guess(name) for name in names]
-    counts = Counter(guesses)
+    counts, taken = Counter(guesses), set(names)
     return [
-        name if name in COLUMNS else guess if guess not in names and counts[guess] == 1 else IGNORED
+        name if name in COLUMNS else guess if guess not in taken and counts[guess] == 1 else IGNORED
         for name, guess in zip(names, guesses, strict=True)
     ]
 
 
 def check_header(cells: list[str]) -> None:
     """A column of notes is passed over, but not what looks like a misspelling."""
-    columns = columns_of(cells)
-    for name, column in zip(map(_spelt_out, cells), columns, strict=True):
-        if column and columns.count(column) > 1:
+    counts = Counter(columns := columns_of(cells))
+    for name, column in dict(zip(map(_spelt_out, cells), columns, strict=True)).items():
+        if column and counts[column] > 1:
             raise JaxlocmError(f"there are two columns named {column}")
         is_unknown = not column and not _guess(name)
         if is_unknown and difflib.get_close_matches(name, COLUMNS, cutoff=0.75):
             raise unknown_name("column", name, COLUMNS)
 
 
+@functools.lru_cache(1024)
 def _spelt_out(cell: str) -> str:
-    words = re.sub("(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", cell))
+    words = unicodedata.normalize("NFKC", cell[:LONGEST_HEADING])
+    words = re.sub("(?<=[a-z])(?=[A-Z])", " ", words)
     name = "_".join(words.lower().replace("-", " ").split())
     return OTHER_SPELLINGS.get(name, name)
 
 
+@functools.lru_cache(1024)
 def _guess(name: str) -> str:
     """By its words alone, or else without a unit in brackets, as in "Cost (mana)"."""
     for candidate in (name, re.sub(r"[(\[].*[)\]]$", "", name)):
         words = "_".join(re.findall(r"[^\W_]+", candidate))
-        if column := words if words in COLUMNS else (OTHER_SPELLINGS | MEANINGS).get(words):
+        if column := words if words in COLUMNS else MEANINGS.get(words):
             return column
     return IGNORED

@@ -7,10 +7,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxlocm.files.card_columns import COLUMNS, EFFECTS, REQUIRED, check_header, columns_of
-from jaxlocm.files.tables import readings_of, write_table
+from jaxlocm.files.card_columns import (
+    COLUMNS,
+    EFFECTS,
+    REQUIRED,
+    check_header,
+    columns_of,
+    kind_name,
+)
+from jaxlocm.files.card_list import as_the_referee_reads, is_listed_card, listed_rows
+from jaxlocm.files.tables import readings_of, table_text, write_table
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import (
+    AREA_NAMES,
     DECK_SIZE,
     KEYWORD_LETTERS,
     KEYWORD_NAMES,
@@ -26,7 +35,7 @@ from jaxlocm.system.errors import JaxlocmError, located, unknown_name
 
 MOST_CARDS = Card.bits["id"].highest
 LONGEST_NAME = 100
-CARD_LIST = ("id", "name", *REQUIRED, "keywords", *EFFECTS)
+MOST_NAMED = 30  # of the columns that are ignored
 TOTALS = re.compile(r"(grand |sub-? ?)?(totals?|sums?|averages?|avg|mean)\b", re.IGNORECASE)
 WHOLE_NUMBER = re.compile(r"([-+]?[0-9]{1,9})(?:[.,]0{1,2})?")
 Row = dict[str, str]
@@ -102,13 +111,13 @@ def _rows(path: Path) -> Iterator[tuple[int, Row]]:
     """Those below the header, which is the first row that names the required columns."""
     nearest: set[str] = set()
     unknown_header: list[str] = []
-    for rows in readings_of(path):
+    as_listed = as_the_referee_reads(text := table_text(path))
+    for rows in [as_listed] if as_listed else readings_of(path, text, _could_be_a_card):
         filled = ((number, cells) for number, cells in enumerate(rows, start=1) if any(cells))
         is_under_a_header = False
         for number, cells in filled:
-            if _is_of_the_card_list(cells) and not is_under_a_header:
-                listed = [(number, cells), *filled]
-                return ((at, dict(zip(CARD_LIST, cells, strict=False))) for at, cells in listed)
+            if is_listed_card(cells) and not is_under_a_header:
+                return listed_rows(path, [(number, cells), *filled])
             named = set(REQUIRED) & set(columns_of(cells))
             if len(named) == len(REQUIRED):
                 with located(f"{path}, row {number}"):
@@ -128,9 +137,9 @@ def _rows(path: Path) -> Iterator[tuple[int, Row]]:
     )
 
 
-def _is_of_the_card_list(cells: list[str]) -> bool:
-    row = dict(zip(CARD_LIST, cells, strict=False))
-    return len(row) == len(CARD_LIST) and row["id"].isdecimal() and _kind_name(row) in KIND_NAMES
+def _could_be_a_card(cells: list[str]) -> bool:
+    numbers = sum(_is_a_number(cell.strip()) for cell in cells)
+    return numbers >= len(REQUIRED) - 1 and any(kind_name(cell) in KIND_NAMES for cell in cells)
 
 
 def _could_be_a_header(cells: list[str]) -> bool:
@@ -147,7 +156,9 @@ def _labelled(
 ) -> Iterator[tuple[int, Row]]:
     columns = columns_of(header)
     if ignored := _ignored(header, [cells for _, cells in rows]):
-        warnings.warn(f"{path}: these columns are ignored: {', '.join(ignored)}", stacklevel=1)
+        more = f" and {len(ignored) - MOST_NAMED:,} more" * (len(ignored) > MOST_NAMED)
+        names = ", ".join(ignored[:MOST_NAMED]) + more
+        warnings.warn(f"{path}: these columns are ignored: {names}", stacklevel=1)
     for number, cells in rows:
         row = dict(zip(columns, cells, strict=False))
         if _kind_name(row) not in KIND_NAMES and (what := _other_than_a_card(row, cells, header)):
@@ -163,10 +174,11 @@ def _labelled(
 
 def _ignored(header: list[str], rows: list[list[str]]) -> list[str]:
     """A column without a name matters only if something is written in it."""
+    filled = {place for cells in rows for place, cell in enumerate(cells) if cell}
     return [
         repr(cell[:40]) if cell else f"column {place + 1}, which has no name"
         for place, (cell, column) in enumerate(zip(header, columns_of(header), strict=True))
-        if not column and (cell or any(any(cells[place : place + 1]) for cells in rows))
+        if not column and (cell or place in filled)
     ]
 
 
@@ -182,8 +194,7 @@ def _other_than_a_card(row: Row, cells: list[str], header: list[str]) -> str | N
 
 
 def _kind_name(row: Row) -> str:
-    name = unicodedata.normalize("NFKC", row.get("type", "")).lower().replace("item", "")
-    return name.strip(" _-").replace("unit", "creature")
+    return kind_name(row.get("type", ""))
 
 
 def _card(row: Row, limits: CardLimits) -> GivenCard:
@@ -195,8 +206,20 @@ def _card(row: Row, limits: CardLimits) -> GivenCard:
         name: _number(row, name, Card.bits[name].lowest, Card.bits[name].highest, default=0)
         for name in EFFECTS
     }
-    area = _number(row, "area", 0, limits.highest_area, default=0)
-    return GivenCard(kind=kind, keywords=_keywords(row, limits), area=area, **stats, **effects)
+    keywords, area = _keywords(row, limits), _area(row, limits)
+    return GivenCard(kind=kind, keywords=keywords, area=area, **stats, **effects)
+
+
+def _area(row: Row, limits: CardLimits) -> int:
+    text, names = row.get("area", ""), AREA_NAMES[: limits.highest_area + 1]
+    if (word := text.lower().replace(" ", "")) in names:
+        return names.index(word)
+    try:
+        return _number(row, "area", 0, limits.highest_area, default=0)
+    except JaxlocmError:
+        known = ", ".join(f"{name} or {number}" for number, name in enumerate(names))
+        why = "; only LOCM 1.5 has other areas" * (not limits.highest_area)
+        raise JaxlocmError(f"area must be {known}, not {text[:40]!r}{why}") from None
 
 
 def _keywords(row: Row, limits: CardLimits) -> int:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxlocm.game.generator import AREA_KEEPS_PERCENT, DRAW_PRICES, HEALTH_PRICES
-from jaxlocm.game.rules import KEYWORD_NAMES, Weights
+from jaxlocm.game.rules import AREA_NAMES, KEYWORD_NAMES, Weights
 from jaxlocm.system.errors import JaxlocmError, located, require_format, unknown_name
 from jaxlocm.system.files import read_text
 from jaxlocm.system.spelling import as_path
@@ -31,7 +31,7 @@ SECTIONS: dict[str, tuple[str, Mapping[str, Price]]] = {
         "area",
         {
             name: (percent / 100, 0)
-            for name, percent in zip(("target", "lane1", "lane2"), AREA_KEEPS_PERCENT, strict=True)
+            for name, percent in zip(AREA_NAMES, AREA_KEEPS_PERCENT, strict=True)
         },
     ),
     "keywordNumberProbabilities": ("keyword_count", _numbered((0,) * len(Weights().keyword_count))),

@@ -3,33 +3,54 @@
 import csv
 import io
 import re
-import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import BYTE_ORDER_MARKS, read_bytes, write_text
 
+Cells = list[str]
+
 LARGEST_TABLE = 2**20  # bytes
 SEPARATORS = ",;\t|"
 STARTS_A_FORMULA = re.compile("'*[-=+@]")
+CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Of those that fit equally well, the first is taken.
 CODE_PAGES = ("cp932", "cp1251", "gb18030", "cp949", "cp950", "cp1253", "cp1252")
 
 
-def readings_of(path: Path) -> Iterator[list[list[str]]]:
-    """The file's rows of cells, once for each separator that it may have."""
-    text = _decoded(path, read_bytes(path, LARGEST_TABLE))
+def table_text(path: Path) -> str:
+    return _decoded(path, read_bytes(path, LARGEST_TABLE))
+
+
+def readings_of(path: Path, text: str, is_entry: Callable[[Cells], bool]) -> Iterator[list[Cells]]:
+    """The rows of cells, once for each separator that the text may have.
+
+    A quoted cell may have several lines, but none that `is_entry` takes for a row of its own.
+    """
+    lines = lines_of(text)
     for separator in SEPARATORS:
+        reader, rows, start = csv.reader(lines, delimiter=separator, skipinitialspace=True), [], 0
         try:
-            rows = csv.reader(
-                io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
-            )
-            yield [[_as_text(cell) for cell in row] for row in rows]
+            for cells in reader:
+                rows.append(list(map(as_cell, cells)))
+                spanned, start = lines[start : reader.line_num], reader.line_num
+                alone = (line.replace('"', "").split(separator) for line in spanned)
+                if len(spanned) > 1 and sum(map(is_entry, alone)) > is_entry(cells):
+                    raise JaxlocmError(
+                        f"{path}, row {len(rows)}: a quote is not closed, and would swallow "
+                        "the rows below it; close it or delete it"
+                    )
         except csv.Error as error:
             raise JaxlocmError(f"{path} is not a table: {error}") from None
+        yield rows
+
+
+def lines_of(text: str) -> list[str]:
+    """`str.splitlines` would also break at characters that a cell may hold."""
+    return list(io.StringIO(text, newline=""))
 
 
 def write_table(path: Path, rows: Iterable[Sequence[object]]) -> None:
@@ -46,9 +67,9 @@ def write_table(path: Path, rows: Iterable[Sequence[object]]) -> None:
     write_text(path, "\ufeff" * (not text.getvalue().isascii()) + text.getvalue())
 
 
-def _as_text(cell: str) -> str:
+def as_cell(cell: str) -> str:
     """On one line, and with nothing that a terminal would obey."""
-    shown = "".join(" " if unicodedata.category(each) == "Cc" else each for each in cell)
+    shown = CONTROL.sub(" ", cell)
     cell = " ".join(shown.replace("\ufeff", "").replace("\N{ZERO WIDTH SPACE}", "").split())
     return cell.removeprefix("'") if STARTS_A_FORMULA.match(cell) else cell
 

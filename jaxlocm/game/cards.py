@@ -32,6 +32,8 @@ class Card(Packed):
     id = Bits("traits", 15, 8)  # the place in the pool (1.5) or the card's number (1.2)
     instance = Bits("traits", 23, 8)  # a label for the text protocol; no rule reads it
 
+    _checks_arrays = True  # no rule changes a card
+
     def has(self, keyword: int) -> Array:
         return (self.keywords & keyword) != 0
 

@@ -41,6 +41,9 @@ class Area:
     BOTH_LANES: Final = 2
 
 
+AREA_NAMES: Final = ("target", "lane1", "lane2")  # the referee's
+
+
 class Keyword:
     BREAKTHROUGH: Final = 1
     CHARGE: Final = 2
@@ -100,7 +103,8 @@ OFFICIAL_WEIGHTS: Final = Weights()
 
 
 def is_deck_file(decks: str) -> bool:
-    return decks.lower().endswith((".csv", ".tsv", ".txt"))
+    """No builder's name has a dot or a slash."""
+    return any(mark in decks for mark in "./\\") and not is_values_file(decks)
 
 
 def is_values_file(decks: str) -> bool:

@@ -16,11 +16,14 @@ from jaxlocm.protocol.answers import VERBS
 from jaxlocm.protocol.messages import IN_HAND, CardLine, PlayerLine
 
 CARD_FIELDS = [name for name in CardLine._fields if name in Card.bits]
+CREATURE_FIELDS = [name for name in CardLine._fields if name in Creature.bits]
 
 
 def cards_of(lines: CardLine, present: Bool[Array, " cards"] | bool = True) -> Card:
-    """From a card line whose fields are arrays."""
-    return Card.of(present=present, **{name: getattr(lines, name) for name in CARD_FIELDS})
+    """From a card line whose fields are arrays. Those that are not `present` are empty."""
+    return Card.of(
+        present=present, **{name: getattr(lines, name) * present for name in CARD_FIELDS}
+    )
 
 
 def columns(lines: Sequence[CardLine]) -> CardLine:
@@ -57,12 +60,10 @@ def position_of(
 
     `slots` has arrays of the hand's 8 slots and then the board's 12, with id -1 where one is empty.
     """
-    filled = jnp.asarray(slots.id) >= 0
-    hand = cards_of(slots).only(filled)[:HAND_SIZE]
-    creatures = {name: getattr(slots, name) for name in CardLine._fields if name in Creature.bits}
-    board = (
-        Creature.of(present=True, **creatures).only(filled)[HAND_SIZE:].reshape(2, LANES, LANE_SIZE)
-    )
+    filled, in_hand = jnp.asarray(slots.id) >= 0, np.arange(len(slots.id)) < HAND_SIZE
+    hand, on_board = cards_of(slots, filled & in_hand)[:HAND_SIZE], filled & ~in_hand
+    creatures = {name: getattr(slots, name) * on_board for name in CREATURE_FIELDS}
+    board = Creature.of(present=on_board, **creatures)[HAND_SIZE:].reshape(2, LANES, LANE_SIZE)
     board = board.replace(ready=board.present & (jnp.arange(2) == OWN)[:, None, None])
 
     def hero(line: PlayerLine, turns_started: Array, **fields: Array | int) -> Hero:

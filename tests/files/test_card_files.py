@@ -161,3 +161,93 @@ def test_rows_like_the_card_lists_follow_their_header_or_are_refused(tmp_path):
 def test_a_row_that_is_no_card_is_called_what_it_is(tmp_path, row, what):
     with pytest.raises(jaxlocm.JaxlocmError, match=f"row 9: this looks like {what}"):
         read_cards(tmp_path, DECK.read_text() + row)
+
+
+LIST = """\
+// id ; name ; type ; cost ; attack ; defense ; abilities ; hp ; hp ; draw ; area
++1 ; Owl ; creature ; 1 ; 1 ; 2 ; ___G_W ; 0 ; 0 ; 0 ; target ; "Who, it asks
+// 2 ; Gone ; creature ; 9 ; 9 ; 9 ; ------ ; 0 ; 0 ; 0 ; target
+
+3;"Twins;creature;4;2;2;BxxxxxX;+1;0;0;lane1 // no text; and no quote
+4 ; Fire // Ice ; itemRed ; 5 ; 0 ; -3 ; ------ ; 0 ; 0 ; 1 ; lane2 ; Both lanes."
+"""
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_card_list_is_read_as_the_referee_reads_it(tmp_path, newline):
+    assert read_cards(tmp_path, LIST.replace("\n", newline)) == (
+        GivenCard(Kind.CREATURE, 1, 1, 2, keyword_bits("GW"), 0, 0, 0, 0),
+        GivenCard(Kind.CREATURE, 4, 2, 2, keyword_bits("B"), 1, 0, 0, 1),
+        GivenCard(Kind.RED, 5, 0, -3, 0, 0, 0, 1, 2),
+    )
+
+
+def test_what_a_card_list_cannot_say_is_named(tmp_path):
+    with pytest.raises(jaxlocm.JaxlocmError, match=r"row 6: area must be .*, not 'lane3'"):
+        read_cards(tmp_path, LIST.replace("lane2", "lane3"))
+    with pytest.warns(UserWarning, match="rows 5 and 6 give one id to different cards"):
+        assert len(read_cards(tmp_path, LIST.replace("4 ; Fire", "3 ; Fire"))) == 3
+    with pytest.raises(jaxlocm.JaxlocmError, match=r"row 5: .* only LOCM 1.5 has other areas"):
+        read_set(tmp_path / "cards.csv", LOCM_12.card_limits)
+    with pytest.warns(UserWarning, match="an area is written target"):
+        read_cards(tmp_path, ROWS.replace("\n", ",1\n"))
+
+
+def with_names(*names, separator=","):
+    rows = [f"creature,{cost},1,1,{name}" for cost, name in enumerate(names)]
+    return "\n".join(["type,cost,attack,defense,name", *rows]).replace(",", separator)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("later", ["d", '"d', 'd"', '"d"'])
+def test_an_open_quote_is_refused_even_if_a_later_one_closes_it(tmp_path, later, separator):
+    with pytest.raises(jaxlocm.JaxlocmError, match="row 3: a quote is not closed"):
+        read_cards(tmp_path, with_names("a", '"b', later, "e", "f", separator=separator))
+
+
+def test_a_quoted_cell_may_have_several_lines(tmp_path):
+    assert len(read_cards(tmp_path, with_names("a", '"b\n1, 2, 3, 4, 5"', '"c" d'))) == 3
+    named_first = DECK.read_text().replace("Scout", '"Forest\nScout"')
+    assert read_cards(tmp_path, named_first) == read_set(DECK, LIMITS)
+
+
+def test_a_very_wide_table_is_read(tmp_path):
+    """Work that grew with the square of the width would take many minutes."""
+    header, *rows = DECK.read_text().splitlines()
+    notes = ",power" * 50_000 + "," * 100_000 + "(" * 100_000
+    with pytest.warns(UserWarning, match="and 49,971 more$"):
+        cards = read_cards(tmp_path, "\n".join([header + notes, *rows * 300]))
+    assert cards == read_set(DECK, LIMITS)
+
+
+@pytest.mark.parametrize("command", ["evaluate greedy random --decks", "card-power"])
+def test_a_workbook_is_called_one(refused, tmp_path, command):
+    (tmp_path / "deck.xlsx").write_bytes(b"PK\x03\x04")
+    assert "is a workbook; save it as CSV" in refused(*command.split(), tmp_path / "deck.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ({"cost": 16}, "cost must be a whole number from 0 to 15, not 16"),
+        ({"defense": np.array([1, -129])}, "from -128 to 127, not -129"),
+        ({"draw": 1.5}, "not 1.5"),
+        ({"area": 10**30}, "area must be"),
+        ({"kind": "red"}, "not 'red'"),
+        ({"present": None}, "not None"),
+        ({"defence": 1}, "did you mean 'defense'"),
+    ],
+)
+def test_a_card_refuses_what_it_cannot_hold(given, words):
+    for make in (jaxlocm.Card.of, jaxlocm.Card.empty(2).replace):
+        with pytest.raises(jaxlocm.JaxlocmError, match=words):
+            make(**given)
+
+
+def test_a_card_takes_any_whole_numbers():
+    cards = jaxlocm.Card.of(present=True, cost=(0, 15), attack=-128.0, draw=jax.numpy.arange(2))
+    assert fields(cards)[1].tolist() == [0, 15, -128, 0, 0, 0, 0, 1, 0]
+    with pytest.raises(jaxlocm.JaxlocmError, match="not 16"):
+        cards.replace(cost=jax.numpy.asarray(cards.cost) + 1)
+    with pytest.raises(jaxlocm.JaxlocmError, match="shapes do not fit"):
+        jaxlocm.Card.of(cost=[1, 2], attack=[1, 2, 3])
