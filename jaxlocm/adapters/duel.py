@@ -15,7 +15,7 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import flat_observation
 from jaxlocm.env.state import State, at_battle_start, seen_from
-from jaxlocm.game.decks import Pool, battle_with, deal
+from jaxlocm.game.decks import Pool, battle_with, deal, public_pool
 from jaxlocm.players.player import Memory, Player, shown_to, wants_history
 
 
@@ -56,7 +56,7 @@ def new_duels(
         theirs = (opponent.build_deck or default_builder(env.rules))(their_key, dealt.pool)
         picks = select(seat == 0, stack(own, theirs), stack(theirs, own))
         state = at_battle_start(battle_with(env.rules, dealt, picks))
-        pool = dealt.pool if wants_history(opponent) else None
+        pool = public_pool(env.rules, dealt.pool) if wants_history(opponent) else None
         return _let_opponent_play(env, opponent, Duel(state, seat, opponent.memory, pool, play_key))
 
     keys = split(key, count) if key.ndim == 1 else jax.vmap(fold_in, (0, None))(key, 0)

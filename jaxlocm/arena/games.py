@@ -19,7 +19,7 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.actions import FIRST_ATTACK, FIRST_SUMMON, FIRST_USE, NUM_ACTIONS, PASS
-from jaxlocm.game.decks import Deal, Pool, battle_with, deal
+from jaxlocm.game.decks import Deal, Pool, battle_with, deal, public_pool
 from jaxlocm.game.rules import Rules
 from jaxlocm.players.player import Memory, Player, only_if, shown_to
 
@@ -120,6 +120,7 @@ def ask(
     def observe(state: State, pool: Pool | None, is_to_move: Array) -> Any:
         return shown_to(player, only_if(is_to_move, env.observe(state)), state.battle, pool)
 
+    pools = public_pool(env.rules, pools) if isinstance(env, Env) else None
     seen = jax.vmap(observe)(states, pools, moves)
     return column_major(jax.vmap(player.act))(keys, seen, memories)
 

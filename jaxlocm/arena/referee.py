@@ -4,6 +4,7 @@ import collections
 import contextlib
 import functools
 import threading
+import warnings
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
@@ -64,6 +65,12 @@ class Referee:
         self._rules, self._contestants, self._key = rules, contestants, key
         self._running: set[BotProcess] = set()
         self._lock, self._stopped = threading.Lock(), False
+        if rules.given_decks and any(isinstance(each, OutsideBot) for each in contestants):
+            warnings.warn(
+                "the protocol cannot give an outside bot a deck: it builds its own, from a pool "
+                "that shows it every card of the given decks",
+                stacklevel=1,
+            )
         self._warm_up()
 
     def _warm_up(self) -> None:

@@ -18,7 +18,7 @@ from jaxlocm.config.names import OUTSIDE_2022
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.observation import observe_battle
 from jaxlocm.env.state import State
-from jaxlocm.game.decks import Picks, Pool
+from jaxlocm.game.decks import Picks, Pool, public_pool
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
 from jaxlocm.players.player import Memory, Player, shown_to
 from jaxlocm.protocol import answers
@@ -72,7 +72,7 @@ class OwnSeat:
         self._pool: Pool | None = None
 
     def build_deck(self, key: PRNGKeyArray, pool: Pool) -> list[int]:
-        self._pool = pool
+        self._pool = public_pool(self._rules, pool)
         return np.asarray(_build_deck(self._rules, self._player, key, pool)).tolist()
 
     def act(self, state: State) -> int:

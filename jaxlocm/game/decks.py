@@ -70,6 +70,11 @@ def _with_given_deck(pool: Pool, deck: tuple[GivenCard, ...], number: int) -> Po
     return select(is_given, pool.replace(**GivenCard(*cards.T)._asdict()), pool)
 
 
+def public_pool(rules: Rules, pool: Pool | None) -> Pool | None:
+    """What a player may be shown. With given decks, the pool only carries them to the table."""
+    return None if rules.given_decks else pool
+
+
 def battle_with(rules: Rules, deal: Deal, picks: Int[Array, "seat=2 30"]) -> Battle:
     return start_battle(rules, deal.pool[picks], deal.draw_order)
 

@@ -25,7 +25,7 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
-from jaxlocm.game.decks import Picks, Pool, deal
+from jaxlocm.game.decks import Picks, Pool, deal, public_pool
 from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.game.state import Battle
 from jaxlocm.game.turns import start_battle
@@ -205,7 +205,8 @@ class SelfPlay:
         """One step at every table. Everyone is asked, and the answer of the one to move counts."""
 
         def observe(state: State, pool: Pool) -> Observation:
-            return shown_to(policy.act, self.env.observe(state), state.battle, pool)
+            shown = public_pool(self.env.rules, pool)
+            return shown_to(policy.act, self.env.observe(state), state.battle, shown)
 
         def act(key: PRNGKeyArray, state: State, pool: Pool, both: Memory) -> tuple:
             is_first, first, second = state.current_player == 0, take(both, 0), take(both, 1)

@@ -6,13 +6,14 @@ import chex
 import jax
 import numpy as np
 import pytest
-from helpers import flattened, random_games, row
+from helpers import TINY, flattened, random_games, row
 from jax.tree_util import Partial
 
 import jaxlocm
 from jaxlocm.adapters.duel import new_duels
 from jaxlocm.arena.duels import first_seat_wins
 from jaxlocm.arena.games import play_batch
+from jaxlocm.arena.match import match_key, one_game
 from jaxlocm.bot.programs import turn_program
 from jaxlocm.game.rules import LOCM_15
 from jaxlocm.players.belief import any_card
@@ -112,3 +113,34 @@ def test_a_search_shows_the_history_to_functions_that_ask(replies):
         player = replying_player(LOCM_15, policy_value_fn, critic, Partial(any_card), 2, 2)
     jax.eval_shape(lambda: in_a_bot(player))
     assert pools == [(120,)] * (3 if replies else 1)
+
+
+def test_nobody_is_shown_the_pool_that_carries_given_decks():
+    env, pools = jaxlocm.make("locm-1.5", TINY.with_name("deck.csv")), []
+
+    def policy(key, seen):
+        pools.append(seen.pool)
+        return jax.numpy.int32(0)
+
+    def act(key, seen, memory, state):
+        return policy(key, seen), (), memory
+
+    player = jaxlocm.Player.from_policy(policy, env.builder).with_clues()
+    games = jaxlocm.SelfPlay(env, 2, 2, opponents=[player])
+    for seat in (
+        lambda: jax.eval_shape(lambda: play_batch(env.rules, False, player, player, KEY, NUMBERS)),
+        lambda: jax.eval_shape(lambda: new_duels(env, 2, player, KEY, 0.5)),
+        lambda: jax.eval_shape(lambda: games.init(jaxlocm.Policy(act).with_clues())),
+        lambda: one_game(env.rules, player, player, match_key(0), 0),
+    ):
+        pools.clear()
+        seat()
+        assert pools
+        assert all(pool is None for pool in pools)
+
+
+def test_the_hand_is_guessed_without_a_pool_when_the_decks_are_given():
+    config = jaxlocm.load_config(TINY, decks=str(TINY.with_name("deck.csv")), hand_weight=0.1)
+    learner = jaxlocm.make_learner(config)
+    _, metrics = jax.eval_shape(lambda key: learner.update(learner.init(key)), jax.random.key(0))
+    assert "hand_loss" in metrics

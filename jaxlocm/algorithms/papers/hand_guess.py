@@ -20,8 +20,9 @@ def hand_guess_loss(network: Network, weight: Array, params: Params, batch: Batc
     """An accuracy is the chance that a likeliest card is in the hand."""
 
     def terms(seen: Any, hand: Card) -> Metrics:
-        held, played, owned = (copies_in(x, seen.pool) for x in (hand, seen.played, seen.deck))
-        log_probs = network.guess_hand(params, seen, PoolHistory(seen.pool, played, owned))
+        pool = seen.deck if seen.pool is None else seen.pool  # both were given the same deck
+        held, played, owned = (copies_in(x, pool) for x in (hand, seen.played, seen.deck))
+        log_probs = network.guess_hand(params, seen, PoolHistory(pool, played, owned))
 
         def accuracy(scores: Array) -> Array:
             scores = computed_once(scores)
