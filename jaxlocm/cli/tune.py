@@ -10,6 +10,7 @@ from jaxlocm.cli.training_options import (
     config_fields,
     study_progress,
 )
+from jaxlocm.config.conditions import grouped
 from jaxlocm.studies.plans import load_search
 from jaxlocm.system.spelling import as_path
 
@@ -42,7 +43,12 @@ def run(options: argparse.Namespace) -> None:
         )
         mark = "*" if trial is study.best else " "
         print(f"{mark}{number:3} {fields}: {trial.failure or format(trial.win_rate, '.1%')}")
+    scored = [(number, each) for number, each in enumerate(study.trials) if not each.failure]
+    conditions = ((str(number), study.conditions_of(trial)) for number, trial in scored)
+    groups = grouped((name, f"{each}, over {each.games:,} games") for name, each in conditions)
+    for played, numbers in groups.items():
+        print(f"Win rates{f' of trials {numbers}' * (len(groups) > 1)} are {played}.")
     print(
-        f"Win rates are against {search.base.opponent}, in the validation games that chose the "
-        f"best (*), so they flatter it.\nIts config is {out / 'best.toml'}"
+        "Those are the validation games that chose the best (*), so they flatter it.\n"
+        f"Its config is {out / 'best.toml'}"
     )

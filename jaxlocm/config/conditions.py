@@ -1,6 +1,6 @@
 """All that a run's win rate is played with, but for the agent and the seed. Loads without JAX."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, computed_field
@@ -77,3 +77,11 @@ class Conditions(BaseModel):
 
     def __str__(self) -> str:
         return f"against {self.named('opponent')}, {self.setting}"
+
+
+def grouped(entries: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """The names that share each description, so that a report gives it only once."""
+    groups: dict[str, list[str]] = {}
+    for name, description in entries:
+        groups.setdefault(description, []).append(name)
+    return {description: ", ".join(names) for description, names in groups.items()}

@@ -16,8 +16,11 @@ from jaxlocm.checkpoints import checkpoint
 from jaxlocm.checkpoints.checkpoint import add_checkpoint
 from jaxlocm.checkpoints.locations import find_checkpoint, newest_in
 from jaxlocm.checkpoints.manifest import Progress, read_manifest
+from jaxlocm.config.documents import BUDGET
 from jaxlocm.config.inputs import digests_of
+from jaxlocm.config.resuming import differences
 from jaxlocm.config.schema import Config
+from jaxlocm.config.stored import config_of
 from jaxlocm.config.unread import warn_of_unread_options
 from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.losses import Metrics
@@ -166,6 +169,10 @@ class _Run:
             kinds = [device.device_kind for device in self.trainer.mesh.devices]
             folder.supersede(devices=kinds)
             folder.note(inputs=inputs, **{name: folder.summary().get(name) for name in RESULT[:2]})
+            if saved and set(BUDGET) & set(differences(config_of(saved), config)):
+                # The learning rate's schedule jumps there, as that of no fresh run does.
+                before = folder.summary().get("budget_changed_at", ())
+                folder.note(budget_changed_at=sorted({*before, self.progress.games}))
         self.drawn_at = time.monotonic()
 
     @property

@@ -6,11 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from jaxlocm.config.documents import BUDGET, document_in, laid_over
-from jaxlocm.config.presets import read_config, require_fields, varied
-from jaxlocm.config.schema import Config
+from jaxlocm.config.names import DECK_BUILDERS
+from jaxlocm.config.presets import read_config, require_fields, varied, with_overrides
+from jaxlocm.config.schema import MOST_GAMES, Config
+from jaxlocm.game.rules import is_deck_file
+from jaxlocm.studies.summaries import CHAMPION_TEST, OWN_TEST
 from jaxlocm.system.errors import JaxlocmError, first_problem, located
 from jaxlocm.system.spelling import as_path
 
@@ -23,25 +26,80 @@ class _Strict(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
+class Test(_Strict):
+    """Conditions under which every variant is tested, whatever it was trained with."""
+
+    opponent: str | None = None
+    decks: str | None = None
+    cards: str | None = None
+    generator: str | None = None
+    test_games: int | None = None
+
+    def config_for(self, trained: Config) -> Config:
+        """The opponent and the deck builder are the variant's unless named. Its cards never are."""
+        decks = DECK_BUILDERS[trained.rules][0] if is_deck_file(trained.decks) else trained.decks
+        fields = {"decks": decks, "cards": None, "generator": None, "fixed_opponent": None}
+        config = with_overrides(trained, fields | self.model_dump(exclude_none=True))
+        if config.learns_decks and not trained.learns_decks:
+            raise JaxlocmError("this variant has not learned to build decks; name a builder")
+        return config.model_copy(update={"init": None})
+
+
+def _as_share(level: Any) -> Any:
+    is_percent = isinstance(level, str) and level.endswith("%")
+    return round(float(level.removesuffix("%")) / 100, 12) if is_percent else level
+
+
+Level = Annotated[float, BeforeValidator(_as_share), Field(gt=0, le=1)]
+
+
 class _AblateTable(_Strict):
     seeds: list[Seed] = Field([0, 1, 2], min_length=1, max_length=1000)
     variants: dict[str, dict[str, Any]] = {}
+    tests: dict[str, Test] = {}
+    levels: list[Level] | None = Field(None, max_length=20)
+    devices: int | None = Field(None, ge=1, le=4096)
 
 
 class Ablation(NamedTuple):
     variants: dict[str, Config]  # the first is the baseline
     seeds: list[int]
+    tests: dict[str, Test]
+    levels: list[float] | None  # None leaves a study's as they are, and so for its devices
+    devices: int | None
     read_again: Callable[[int], "Ablation"]  # for `as_begun`
+
+    def tests_of(self, trained: Config) -> dict[str, Config]:
+        configs = {}
+        for name, test in self.tests.items():
+            with located(f"test {name}"):
+                configs[name] = test.config_for(trained)
+        return configs
 
 
 def load_ablation(
     source: str | Path = "default",
     variants: Mapping[str, Mapping[str, Any]] | None = None,
     seeds: Sequence[int] | None = None,
+    *,
+    tests: Mapping[str, Mapping[str, Any]] | None = None,
+    levels: Sequence[float | str] | None = None,
+    devices: int | None = None,
     **overrides: Any,
 ) -> Ablation:
     """A variant is the fields that it changes. With `base`, it starts from another config."""
-    return _ablation(source, overrides, {"variants": variants, "seeds": seeds})
+    given = {"variants": variants, "seeds": seeds, "tests": tests}
+    return _ablation(source, overrides, given | {"levels": levels, "devices": devices})
+
+
+def checked_levels(levels: Sequence[float | str] | None) -> list[float] | None:
+    return _validated(_AblateTable, {"levels": levels}).levels
+
+
+def budget_in_words(config: Config) -> str:
+    games = [f"{config.games:,} games"] * (config.games < MOST_GAMES or not config.minutes)
+    clock = "processor time" if config.clock == "cpu" else "wall time"
+    return " or ".join(games + ([f"{config.minutes:g} min of {clock}"] if config.minutes else []))
 
 
 def _ablation(
@@ -55,17 +113,27 @@ def _ablation(
         raise JaxlocmError("each seed may be named only once")
     if len({name.lower() for name in table.variants}) < len(table.variants):
         raise JaxlocmError("variants' names must differ by more than their case")
+    for name in table.tests:
+        with located(f"test {name}"):
+            _require_name(name)
+            if name in (OWN_TEST, CHAMPION_TEST):
+                raise JaxlocmError("the report uses that name for a config's own test")
     configs = {}
     for name, changes in table.variants.items():
         with located(f"variant {name}"):
-            if not NAME.fullmatch(name):
-                raise JaxlocmError("a name is up to 64 letters, digits and any of _ . + -")
+            _require_name(name)
             fields = {key: value for key, value in changes.items() if key != "base"}
             if "seed" in {*fields, *overrides}:
                 raise JaxlocmError("an ablation takes `seeds`, not `seed`")
             base = _beside(source, str(changes["base"])) if "base" in changes else source
             configs[name] = varied(config_in(base), fields)
-    return Ablation(configs, table.seeds, functools.partial(_ablation, source, overrides, given))
+    read_again = functools.partial(_ablation, source, overrides, given)
+    return Ablation(configs, table.seeds, table.tests, table.levels, table.devices, read_again)
+
+
+def _require_name(name: str) -> None:
+    if not NAME.fullmatch(name):
+        raise JaxlocmError("a name is up to 64 letters, digits and any of _ . + -")
 
 
 def _beside(source: str | Path, name: str) -> str | Path:

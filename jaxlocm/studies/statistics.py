@@ -1,7 +1,7 @@
 """Estimates over seeds, and comparisons between variants that share them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -28,9 +28,20 @@ def estimate(values: Sequence[float] | np.ndarray, games: int) -> Estimate:
     )
 
 
-def paired_p_value(a: Sequence[float], b: Sequence[float]) -> float:
-    """Of a two-sided t-test. Differences that do not vary give it nothing to go on."""
-    return 1.0 if np.ptp(np.subtract(a, b)) < 1e-12 else float(stats.ttest_rel(a, b).pvalue)
+class Difference(NamedTuple):
+    mean: float
+    ci95: tuple[float, float] | None  # Student's
+    p: float  # of a two-sided t-test
+
+
+def paired_difference(a: Sequence[float], b: Sequence[float]) -> Difference:
+    """Differences that do not vary give the test nothing to go on."""
+    differences = np.subtract(a, b)
+    if np.ptp(differences) < 1e-12:
+        return Difference(float(differences.mean()), None, 1.0)
+    test = stats.ttest_rel(a, b)
+    low, high = map(float, test.confidence_interval())
+    return Difference(float(differences.mean()), (low, high), float(test.pvalue))
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
@@ -41,17 +52,24 @@ def holm(p_values: Sequence[float]) -> list[float]:
 
 
 def on_one_grid(
-    curves: Sequence[tuple[Sequence[float], Sequence[float]]],
+    curves: Sequence[Any],
 ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, "curves points"]]:
-    """Each seed's evaluations fall at slightly different places, so they are interpolated."""
+    """From each seed's x and y. Its evaluations fall at slightly other places than another's."""
     count = min(len(x) for x, _ in curves)
     grid = np.mean([[*x[: count - 1], x[-1]] for x, _ in curves], axis=0)
     return grid, np.array([np.interp(grid, x, y) for x, y in curves])
 
 
-def first_reaching(x: np.ndarray, y: np.ndarray, level: float) -> float | None:
+class Crossing(NamedTuple):
+    at: float  # by interpolation; or the first evaluation, which is then only a bound
+    between: tuple[float, float]  # the evaluations on either side, or 0 and the first
+
+
+def first_reaching(x: np.ndarray, y: np.ndarray, level: float) -> Crossing | None:
     """Where the line through the points first reaches the level."""
     if not (y >= level).any():
         return None
-    at = int(np.argmax(y >= level))
-    return float(x[0] if at == 0 else np.interp(level, y[at - 1 : at + 1], x[at - 1 : at + 1]))
+    if (after := int(np.argmax(y >= level))) == 0:
+        return Crossing(float(x[0]), (0.0, float(x[0])))
+    around = slice(after - 1, after + 1)
+    return Crossing(float(np.interp(level, y[around], x[around])), tuple(x[around].tolist()))

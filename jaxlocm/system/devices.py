@@ -23,11 +23,12 @@ class Cluster(NamedTuple):
     process_id: int | None = None
 
 
-def configure_jax(num_envs: int | None = None) -> None:
+def configure_jax(num_envs: int | None = None, *, devices: int | None = None) -> None:
     """Turns on the compilation cache, and makes each CPU core a device, unless told otherwise.
 
     XLA runs small operations on one thread, so two devices do nearly twice the work of one. With
-    `num_envs`, it makes only as many as can share that many games evenly and usefully.
+    `num_envs`, it makes only as many as can share that many games evenly and usefully; with
+    `devices`, so many.
     """
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder("xla")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -35,7 +36,7 @@ def configure_jax(num_envs: int | None = None) -> None:
     count_is_set = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if count_is_set or jax.config.values["jax_num_cpu_devices"] > 0:
         return
-    cores = usable_cores()
+    cores = devices or usable_cores()
     if num_envs is not None:
         useful = range(2, min(cores, num_envs // FEWEST_ENVS_PER_CORE) + 1)
         cores = max((count for count in useful if num_envs % count == 0), default=1)

@@ -1,18 +1,30 @@
 """Learning curves and heat maps."""
 
+import math
 import string
+import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from jaxlocm.system.files import replacing
 
 Curves = tuple[np.ndarray, np.ndarray]  # the places along the axis, and a row for each run
+AXES = "games", "seconds"
+COLUMN_INCHES = 3.25
+# Okabe and Ito's colours, which suit colour-blind readers, but for the palest. The three cycles
+# have no common factor, so no two of the first 210 lines are alike.
+COLOURS = "#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+DASHES = "-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1))
+MARKERS = "os^Dv*"
 
 
 def save_learning_curve(
@@ -45,33 +57,54 @@ def save_learning_curve(
 
 
 def save_comparison(
-    path: Path, curves: Mapping[str, Mapping[str, Curves]], title: str, metric: str = "win_rate"
+    path: Path, curves: Mapping[str, Mapping[str, Curves]], caption: str, metric: str = "win_rate"
 ) -> None:
-    """A line for each name, against "games" and against "seconds", with a band over its runs."""
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    panels = figure.subplots(1, 2, sharey=True)
-    for axes, axis in zip(panels, ("games", "seconds"), strict=True):
-        for x, runs in (each[axis] for each in curves.values()):
-            mean, spread = runs.mean(axis=0), runs.std(axis=0, ddof=min(len(runs) - 1, 1))
-            axes.plot(x, mean, marker="." if len(x) == 1 else None)
-            axes.fill_between(x, mean - spread, mean + spread, alpha=0.2, linewidth=0)
-        axes.set(xlabel=f"{axis} of training", xscale="log")
-        if np.ptp(np.log10(axes.get_xlim())) < 2:  # too short to be read by its powers of ten
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter(lambda x, _: f"{x:,.0f}" if x >= 1 else f"{x:g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.grid(alpha=0.3)
-    panels[0].set_ylabel(_label(metric))
-    if metric.endswith("win_rate"):
-        against = " against the champion" * (metric == "champion_win_rate")
-        panels[0].set_ylabel(f"validation win rate{against}")
-        panels[0].yaxis.set_major_formatter(PercentFormatter(1))
-        panels[0].locator_params(axis="y", steps=[1, 2, 5, 10])
-    labels = list(map(_label, curves))
-    columns = 5 if max(map(len, labels)) < 20 else 3
-    figure.legend(panels[0].lines, labels, loc="outside lower center", ncols=columns)
-    figure.suptitle(title, parse_math=False)
-    _save(figure, path)
+    """A line for each name, with a band over its runs, in a panel for each of its `AXES`.
+
+    A PNG is for a screen. A vector file is as wide as one column of a paper, with its panels
+    stacked. Lines differ in their dashes and markers, so that they can be told apart in grey.
+    """
+    names, is_wide = list(next(iter(curves.values()))), path.suffix == ".png"
+    labels, (size, letters) = list(map(_label, curves)), (10, 140) if is_wide else (8, 62)
+    caption = textwrap.fill(caption, letters)
+    columns = max(int(0.8 * letters) // (max(map(len, labels)) + 7), 1)
+    lines = caption.count("\n") + 1 + 1.3 * math.ceil(len(labels) / columns)
+    width, height = (10, 3.8) if is_wide else (COLUMN_INCHES, 1.85 * len(names))
+    with rc_context({"font.size": size, "pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
+        figure = Figure(figsize=(width, height + lines * size / 60), layout="constrained")
+        shape = (1, len(names)) if is_wide else (len(names), 1)
+        panels = figure.subplots(*shape, sharey=True, squeeze=False).ravel()
+        for axes, axis in zip(panels, names, strict=True):
+            _draw_curves(axes, [each[axis] for each in curves.values()], size / 8)
+            axes.set_xlabel(f"{axis} of training")
+            if axes is panels[0] or not is_wide:
+                axes.set_ylabel("win rate" if metric.endswith("win_rate") else _label(metric))
+        if metric.endswith("win_rate"):
+            panels[0].yaxis.set_major_formatter(PercentFormatter(1))
+            panels[0].locator_params(axis="y", steps=[1, 2, 5, 10])
+        style: Any = {"frameon": False, "handlelength": 3.2, "columnspacing": 1.2}
+        figure.legend(panels[0].lines, labels, loc="outside lower center", ncols=columns, **style)
+        figure.suptitle(caption, parse_math=False, fontsize=size - 1)
+        _save(figure, path)
+
+
+def _draw_curves(axes: Axes, curves: Sequence[Curves], scale: float) -> None:
+    styles = zip(cycle(COLOURS), cycle(DASHES), cycle(MARKERS))
+    for (x, runs), (colour, dashes, marker) in zip(curves, styles, strict=False):
+        mean, spread = runs.mean(axis=0), runs.std(axis=0, ddof=min(len(runs) - 1, 1))
+        marks: Any = {"marker": marker, "markersize": 3.5 * scale, "markerfacecolor": "white"}
+        marks |= {"markeredgewidth": 0.8 * scale, "markevery": 0.12 if len(x) > 12 else None}
+        axes.plot(x, mean, color=colour, linestyle=dashes, linewidth=1.1 * scale, **marks)
+        axes.fill_between(x, mean - spread, mean + spread, color=colour, alpha=0.15, linewidth=0)
+    axes.set_xscale("log")
+    decades = np.ptp(np.log10(axes.get_xlim()))
+    if decades < 2:  # too short to be read by its powers of ten
+        axes.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5)) if decades > 0.6 else MaxNLocator(4)
+        )
+    axes.xaxis.set_major_formatter(lambda x, _: f"{x:g}" if x < 1000 else EngFormatter(sep="")(x))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.grid(alpha=0.3, linewidth=0.5)
 
 
 def _label(name: str) -> str:

@@ -14,7 +14,9 @@ from jaxlocm.config.presets import as_toml, with_overrides
 from jaxlocm.config.resuming import differences, resumed
 from jaxlocm.config.stored import config_of
 from jaxlocm.runs.folder import RunFolder
-from jaxlocm.studies import ablation, tuning
+from jaxlocm.studies import tuning
+from jaxlocm.studies.folder import StudyFolder
+from jaxlocm.studies.planning import as_it_was_begun
 from jaxlocm.studies.plans import load_ablation, load_search
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has the defaults of config format")
@@ -185,6 +187,6 @@ def test_a_search_that_was_stopped_in_its_first_trial_keeps_its_format(tmp_path)
 def test_an_ablation_of_format_2_goes_on_with_the_seeds_that_it_lacks(tmp_path):
     shutil.copytree(ROOT / "results/encoders/summaries", tmp_path / "summaries")
     (tmp_path / "summaries/mlp-1.json").unlink()
-    plan = ablation._as_it_was_begun(load_ablation("ablate-encoders", clock="cpu"), tmp_path)
+    plan = as_it_was_begun(load_ablation("ablate-encoders", clock="cpu"), StudyFolder(tmp_path))
     assert plan.variants["mlp"].deck_entropy_weight == 0.003
     assert as_toml(plan.variants["mlp"]).startswith("format = 2\n")

@@ -20,7 +20,7 @@ from jaxlocm.config.resuming import differences
 from jaxlocm.config.schema import program_part
 from jaxlocm.config.unread import OF_ALGORITHMS, warn_of_unread, warn_of_unread_options
 from jaxlocm.runs.folder import RunFolder
-from jaxlocm.studies import ablation, tuning
+from jaxlocm.studies import batches, tuning
 from jaxlocm.studies.plans import Range, load_ablation, load_search
 from jaxlocm.system import programs, user_code
 
@@ -142,7 +142,7 @@ def test_a_study_names_what_it_varies_in_vain_before_any_run(cli, tmp_path, monk
     def no_run(*arguments, **more):
         raise jaxlocm.JaxlocmError("a run began")
 
-    monkeypatch.setattr(ablation, "run_seeds", no_run)
+    monkeypatch.setattr(batches, "run_seeds", no_run)
     monkeypatch.setattr(tuning, "run_training", no_run)
     (source := tmp_path / "mine.toml").write_text(
         "format = 3\nencoder = 'mlp'\ndecks = 'random'\n[tune.space]\noutcome_features = [true]\n"

@@ -1,8 +1,10 @@
 """`ablate` and `tune`."""
 
+import copy
 import json
 import runpy
 import shutil
+from types import SimpleNamespace
 
 import flax.linen as nn
 import numpy as np
@@ -12,10 +14,9 @@ from scipy import stats
 
 import jaxlocm
 from jaxlocm.config.documents import preset_names
-from jaxlocm.studies import ablation, tuning
+from jaxlocm.studies import batches, tuning
 from jaxlocm.studies.plans import load_ablation, load_search
-from jaxlocm.studies.report import write_report
-from jaxlocm.studies.statistics import estimate, first_reaching, holm, paired_p_value
+from jaxlocm.studies.statistics import estimate, first_reaching, holm, paired_difference
 from jaxlocm.studies.summaries import Summary
 from jaxlocm.system.documents import read_document
 
@@ -34,12 +35,13 @@ def test_the_statistics():
     assert estimate([0.5], 1000).ci95 is None
     assert estimate([1, 1], 10).ci95 == pytest.approx((0.8389, 1), abs=1e-4)  # Wilson's, of 20
     assert estimate([0, 0], 10).ci95 == pytest.approx((0, 0.1611), abs=1e-4)
-    assert paired_p_value([0.2, 0.5, 0.8], [0.1, 0.3, 0.5]) == pytest.approx(
-        2 * stats.t.sf(0.2 / (0.1 / 3**0.5), 2)
-    )
-    assert paired_p_value([0.5, 0.6], [0.5, 0.6]) == 1
+    mean, ci95, p = paired_difference([0.2, 0.5, 0.8], [0.1, 0.3, 0.5])
+    assert (mean, p) == pytest.approx((0.2, 2 * stats.t.sf(0.2 / (0.1 / 3**0.5), 2)))
+    assert ci95 == pytest.approx((-0.0484, 0.4484), abs=1e-4)
+    assert paired_difference([0.5, 0.6], [0.5, 0.6]) == (0, None, 1)
     games, wins = np.array([10, 20, 30, 40]), np.array([0.3, 0.7, 0.4, 0.8])
-    assert [first_reaching(games, wins, level) for level in (0.2, 0.5, 0.9)] == [10, 15, None]
+    crossings = [first_reaching(games, wins, level) for level in (0.2, 0.5, 0.9)]
+    assert crossings == [(10, (0, 10)), (15, (10, 20)), None]
 
 
 @pytest.mark.slow
@@ -61,7 +63,7 @@ def test_an_ablation_reports_on_a_users_encoder_and_skips_what_is_done(
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
 
     shutil.rmtree(tmp_path / "runs")
-    monkeypatch.delattr(ablation, "run_seeds")
+    monkeypatch.delattr(batches, "run_seeds")
     assert json.loads(cli(*command, "--json")[1]) == report
     assert "of a run with another clip" in refused(*command, "--clip", 0.3)
 
@@ -100,18 +102,53 @@ def test_a_search_that_is_stopped_goes_on_as_if_it_were_not(cli, refused, tmp_pa
     assert "with another decks" in refused("tune", source, "--out", tmp_path / "whole")
 
 
-def test_a_report_compares_the_variants_against_the_champion_too(tmp_path):
-    saved = read_document(ROOT / "results/league/summaries/league-0.json", Summary)
-    curve = saved.curve.model_copy(update={"champion_win_rate": saved.curve.win_rate})
+@pytest.fixture
+def fake_trials(monkeypatch):
+    """Each trial scores its learning rate, and trains nothing."""
 
-    def runs(*rates):
-        return [saved.model_copy(update={"champion_win_rate": r, "curve": curve}) for r in rates]
+    def run_training(config, folder, **_):
+        ran.append(config)
 
-    report = write_report({"a": runs(0.2, 0.3), "b": runs(0.4, 0.6)}, tmp_path)
-    assert report["champion"]["variants"]["b"]["win_rate"] == pytest.approx(0.5)
-    assert report["champion"]["comparisons"][0]["difference"] == pytest.approx(0.25)
-    assert "50.0%" in (tmp_path / "report.md").read_text().partition("shipped champion")[2]
-    assert (tmp_path / "curves-champion.png").exists()
+    def read_manifest(_):
+        return SimpleNamespace(progress=SimpleNamespace(score=ran[-1].learning_rate))
+
+    ran = []
+    monkeypatch.setattr(tuning, "run_training", run_training)
+    monkeypatch.setattr(tuning, "read_manifest", read_manifest)
+    monkeypatch.setattr(tuning, "find_checkpoint", str)
+    return ran
+
+
+@pytest.mark.parametrize(("champion", "opponent"), [("true", "champion-1.5"), ("false", "greedy")])
+def test_a_search_names_the_opponent_of_its_scores(cli, tmp_path, fake_trials, champion, opponent):
+    output = cli("tune", "--trials", 1, "--champion", champion, "--out", tmp_path)[1]
+    (trial,) = json.loads((tmp_path / "trials.json").read_text())["trials"]
+    assert f"Win rates are against {opponent}, " in output
+    assert (trial["conditions"]["opponent"], trial["conditions"]["games"]) == (opponent, 1024)
+
+
+def test_a_search_spends_no_trial_on_a_file_and_sees_it_change(cli, refused, tmp_path, fake_trials):
+    deck, out = tmp_path / "deck.csv", tmp_path / "out"
+    command = "tune", "--decks", deck, "--out", out, "--trials"
+    assert "deck.csv" in refused(*command, 2)
+    deck.write_text("name,type,cost\nScout,dragon,1\n")
+    assert "deck.csv" in refused(*command, 2)
+    assert not (out / "trials.json").exists()
+    deck.write_text("name,type,cost,attack,defense,copies\nScout,creature,1,2,1,30\n")
+    assert (cli(*command, 2)[0], len(fake_trials)) == (0, 2)
+    deck.write_text("name,type,cost,attack,defense,copies\nScout,creature,1,9,9,30\n")
+    assert "deck.csv has changed" in refused(*command, 3)
+
+
+def test_a_trial_that_could_not_run_is_tried_again(cli, tmp_path, fake_trials):
+    command = "tune", "--trials", 2, "--out", tmp_path
+    cli(*command)
+    study = json.loads((file := tmp_path / "trials.json").read_text())
+    whole = copy.deepcopy(study)
+    study["trials"][0] |= {"win_rate": 0, "failure": "cannot read deck.csv"}
+    file.write_text(json.dumps(study))
+    cli(*command)
+    assert (json.loads(file.read_text()), len(fake_trials)) == (whole, 3)
 
 
 def test_studies_of_format_1_go_on_under_the_commands_that_began_them(tmp_path):
@@ -161,6 +198,12 @@ def test_the_published_reports_follow_from_their_presets_and_summaries(name, tmp
         (["ablate", "--variant", "../a:"], "a name is up to 64"),
         (["ablate", "--variant", "a:mlp"], "is not like"),
         (["ablate", "--variant", "a:", "--seeds", 1, 1], "only once"),
+        (["ablate", "--variant", "a:", "--levels", 60], "levels.0: input should be less"),
+        (["ablate", "--variant", "a:", "--jobs", 0], "must be from 1"),
+        (["ablate", "--variant", "a:", "--devices", 3], "num_envs"),
+        (["ablate", "--variant", "a:", "--jobs", 4000], "fewer games from their minutes"),
+        (["ablate", "--variant", "a:", "--slurm", "array=1-5"], "cannot set array"),
+        (["ablate", "--report"], "there is no study in"),
         (["tune", "gpu"], "has no [tune.space]"),
         (["tune", "--trials", 0], "trials: input should be greater"),
     ],
