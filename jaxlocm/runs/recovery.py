@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 from jaxlocm.checkpoints.checkpoint import read_arrays
 from jaxlocm.checkpoints.locations import newest_in
@@ -58,7 +59,8 @@ def _warn_of_gaps(folder: RunFolder, progress: Progress, best: Path | None) -> N
             "is the run half copied?",
             stacklevel=1,
         )
-    scores = [row.get("champion_win_rate", row["win_rate"]) for row in rows if "win_rate" in row]
+    validated = (row for row in rows if "win_rate" in row)
+    scores: list[Any] = [row.get("champion_win_rate", row["win_rate"]) for row in validated]
     scores += [progress.score] * (progress.win_rate is not None)
     if scores and (best is None or read_manifest(best).progress.score < max(scores)):
         warnings.warn(

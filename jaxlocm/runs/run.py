@@ -281,8 +281,8 @@ class _Run:
 
 
 def result_in(entry: Row) -> WinRate:
-    fields = {name: entry[name] for name in WinRate._fields}
-    return WinRate(**fields | {"ci95": tuple(entry["ci95"])})
+    result = WinRate._make(entry[name] for name in WinRate._fields)
+    return result._replace(ci95=(result.ci95[0], result.ci95[1]))
 
 
 def _config_of(source: Config | Learner) -> Config:

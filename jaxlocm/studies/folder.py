@@ -59,7 +59,7 @@ class Study(BaseModel):
     format: int = 1
     variants: dict[str, Variant] = {}  # the first is the baseline
     levels: list[float] = [0.5, 0.592]  # the 1.5 paper's mean, and its best
-    devices: int = Field(1, ge=1)  # for each run
+    devices: int = Field(default=1, ge=1)  # for each run
 
     @property
     def runs(self) -> list[Run]:
