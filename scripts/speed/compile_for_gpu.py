@@ -14,7 +14,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from cuda_compiler import CARDS, Program, compile_for, load_compiler
+from cuda_compiler import CARDS, Program, device_of, load_compiler, shapes_on
+from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.stages import Lowered
 
 import jaxlocm
 from jaxlocm.agent.encoders import BUILT_IN
@@ -27,32 +29,45 @@ GAMES = games.GPU_BATCHES[-1]
 KEY = np.zeros(2, np.uint32)
 
 
-def update(encoder: str) -> tuple[Any, ...]:
-    learner = jaxlocm.make_learner(jaxlocm.load_config("gpu", encoder=encoder))
-    donating = jax.jit(type(learner).update, donate_argnums=1)  # as `Trainer` does
-    return donating, learner, jax.eval_shape(learner.init, KEY)
+class TrainerOfShapes(jaxlocm.Trainer):
+    """Differs from the one that `train` uses only in that it puts no array on its device."""
+
+    def _place(self, tree: Any, layout: PartitionSpec) -> Any:
+        return shapes_on(NamedSharding(self.mesh, layout), tree)
 
 
-def environment_step() -> tuple[Any, ...]:
+def train(encoder: str, card: jax.Device) -> Lowered:
+    """A chunk of the `gpu` preset's updates."""
+    trainer = TrainerOfShapes(jaxlocm.load_config("gpu", encoder=encoder), [card])
+    chunk, arguments = trainer.program()
+    return chunk.lower(*arguments)
+
+
+def environment_step(card: jax.Device) -> Lowered:
     env = jaxlocm.make("locm-1.5", decks="inspirai")
     states = jax.eval_shape(jax.vmap(env.init), np.zeros((GAMES, 2), np.uint32))
-    return jax.jit(jax.vmap(env.step)), states, states.current_player
+    return lowered(card, jax.vmap(env.step), states, states.current_player)
 
 
-def match(a: str, b: str = "champion-1.5") -> tuple[Any, ...]:
-    play = jax.jit(functools.partial(games.play_batch, LOCM_15, False))
-    return play, *map(jaxlocm.load_player, (a, b)), KEY, np.arange(GAMES, dtype=np.int32)
+def match(player: str, card: jax.Device) -> Lowered:
+    play = functools.partial(games.play_batch, LOCM_15, False)
+    players = map(jaxlocm.load_player, (player, "champion-1.5"))
+    return lowered(card, play, *players, KEY, np.arange(GAMES, dtype=np.int32))
 
 
-def design_job() -> tuple[Any, ...]:
+def design_job(card: jax.Device) -> Lowered:
     """The games that `card-power`, `balance` and `evolve-draft` all play."""
-    play = jax.jit(functools.partial(duels.first_seat_wins, jaxlocm.Env(LOCM_15, auto_pass=True)))
+    play = functools.partial(duels.first_seat_wins, jaxlocm.Env(LOCM_15, auto_pass=True))
     decks, deals = jaxlocm.Card.empty(GAMES, 2, 30), np.arange(GAMES, dtype=np.uint32)
-    return play, (jaxlocm.load_player("greedy"),), KEY, decks, deals
+    return lowered(card, play, (jaxlocm.load_player("greedy"),), KEY, decks, deals)
 
 
-PROGRAMS: dict[str, Callable[[], tuple[Any, ...]]] = {
-    **{f"update:{encoder}": functools.partial(update, encoder) for encoder in BUILT_IN},
+def lowered(card: jax.Device, function: Callable[..., Any], *arguments: Any) -> Lowered:
+    return jax.jit(function).lower(*shapes_on(SingleDeviceSharding(card), arguments))
+
+
+PROGRAMS: dict[str, Callable[[jax.Device], Lowered]] = {
+    **{f"train:{encoder}": functools.partial(train, encoder) for encoder in BUILT_IN},
     "step": environment_step,
     "match": functools.partial(match, "champion-1.5"),
     **{
@@ -79,9 +94,9 @@ def faults(name: str, card: str, program: Program) -> Iterator[str]:
     searches = name.startswith(("search", "reply"))
     if searches and (program.memory >= MOST_SEARCH_MEMORY or program.sorts):
         yield "a search must need under 2 GiB, and no sort"
-    if name.startswith("update") and not program.donated:
+    if name.startswith("train") and not program.donated:
         yield "its state is not donated"
-    if (name, card) == ("update:deep-sets", "A100"):
+    if (name, card) == ("train:deep-sets", "A100"):
         for_a_million, in_a_step = training_counts(program)
         if for_a_million > MOST_KERNELS_FOR_A_MILLION_STEPS:
             yield f"{for_a_million:,} kernels for a million steps are too many"
@@ -105,11 +120,10 @@ def main() -> None:
     print("|---|---|---|---|---|---|---|")
     found = []
     for name in options.programs or PROGRAMS:
-        function_and_arguments = PROGRAMS[name]()
         for card in options.card or CARDS:
-            program = Program.of(compile_for(card, *function_and_arguments))
+            program = Program.of(PROGRAMS[name](device_of(card)).compile())
             numbers = [program.memory // 2**20, program.kernels(), program.sorts]
-            numbers += training_counts(program) if name.startswith("update") else ()
+            numbers += training_counts(program) if name.startswith("train") else ()
             cells = [name, card, *(f"{number:,}" for number in numbers), "", ""][:7]
             print("|", " | ".join(cells), "|", flush=True)
             found += [f"error: {name} on the {card}: {why}" for why in faults(name, card, program)]

@@ -74,17 +74,19 @@ def load_compiler(packages: Path) -> None:
     jax.default_backend = lambda: "gpu"
 
 
-def compile_for(card: str, function: Any, *arguments: Any) -> Compiled:
-    """`function` is jitted, and the arguments are arrays or their shapes."""
+def device_of(card: str) -> jax.Device:
+    """Programs can be compiled for it, but no array can be put on it."""
     target = topologies.get_topology_desc(
         card, "cuda", target_config=CARDS[card].described(), topology="1x1x1"
     )
-    on_card = jax.sharding.SingleDeviceSharding(target.devices[0])
-    shapes = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=on_card),
-        jax.eval_shape(lambda *same: same, *arguments),
+    return target.devices[0]
+
+
+def shapes_on(sharding: jax.sharding.Sharding, tree: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
+        jax.eval_shape(lambda same: same, tree),
     )
-    return function.lower(*shapes).compile()
 
 
 class Instruction(NamedTuple):
