@@ -15,7 +15,6 @@ if OWN_CACHE:
     os.environ["JAXLOCM_CACHE"] = tempfile.mkdtemp(prefix="jaxlocm-tests-")
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 # A suite started in the background ignores Ctrl-C, and so would the commands that it interrupts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -28,6 +28,8 @@ class Fault(Exception):
 
 class BotProcess:
     def __init__(self, command: Sequence[str]) -> None:
+        if not hasattr(os, "killpg"):  # Windows, which cannot wait on a pipe either
+            raise JaxlocmError("an outside bot needs Linux or macOS; on Windows, use WSL2")
         self._mark = secrets.token_hex(8)
         self._unread = b""
         self._output_ended = False

@@ -1,5 +1,6 @@
 """A checkpoint: named arrays and their manifest. Nothing in one is ever run as code."""
 
+import contextlib
 import shutil
 from pathlib import Path
 from typing import Any, TypeVar
@@ -45,9 +46,15 @@ def add_checkpoint(
     save(path, config, progress, state, code)
     for older in set(folder.iterdir()) - {path}:
         if older.name.partition(".")[0].isdecimal() or older.name == "unfinished":
-            # Renamed first, so that a kill leaves no half-deleted folder with a checkpoint's name.
-            discarded = older.rename(older.with_suffix(".old")) if older.name.isdecimal() else older
-            shutil.rmtree(discarded, ignore_errors=True)
+            _discard(older)
+
+
+def _discard(path: Path) -> None:
+    """Windows refuses while another process reads it, and then the next save tries again."""
+    with contextlib.suppress(OSError):
+        # Renamed first, so that a kill leaves no half-deleted folder with a checkpoint's name.
+        discarded = path.rename(path.with_suffix(".old")) if path.name.isdecimal() else path
+        shutil.rmtree(discarded, ignore_errors=True)
 
 
 def restore(path: Path, like: Tree, of_user: bool = False) -> Tree:

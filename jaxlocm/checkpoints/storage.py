@@ -7,7 +7,6 @@ import contextlib
 import dataclasses
 import hashlib
 import logging
-import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,6 +18,7 @@ import orbax.checkpoint as ocp
 
 from jaxlocm.checkpoints.locations import MANIFEST
 from jaxlocm.checkpoints.manifest import Manifest
+from jaxlocm.system.files import flush
 
 ARRAYS = "arrays"
 
@@ -62,7 +62,7 @@ class _Handler(ocp.CheckpointHandler):
         handler.save(directory / ARRAYS, args=ocp.args.PyTreeSave(args.arrays))
         handler.finalize(directory / ARRAYS)
         manifest = args.manifest.model_copy(update={"files": checksums(folder)})
-        (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2))
+        (folder / MANIFEST).write_bytes(manifest.model_dump_json(indent=2).encode())
         _flush(*folder.rglob("*"), folder)
 
     def restore(self, directory: Any, args: Any = None) -> dict[str, np.ndarray]:
@@ -100,8 +100,4 @@ def _quietly() -> Iterator[None]:
 
 def _flush(*paths: Path) -> None:
     for path in paths:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        flush(path)

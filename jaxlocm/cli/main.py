@@ -34,16 +34,18 @@ COMMANDS = {
     "bench": "measure this machine",
 }
 SIGNALLED = 128  # plus the signal's number, as shells report it
+SIGPIPE = 13  # for which Windows has no name
 
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        # For the error of an argument's `type`, argparse says only that the value is invalid.
+        if isinstance(cause := getattr(sys.exception(), "__context__", None), JaxlocmError):
+            raise cause from None
         raise JaxlocmError(f"{message} (see `{self.prog} --help`)")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    # XLA's own warnings are for its developers; users can still ask for them.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Importing and tracing make millions of objects, and at the usual rate the collector takes a
     # fifth of the time.
     gc.set_threshold(200_000)
@@ -64,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(SIGNALLED + signal.SIGINT)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting fails again
-        sys.exit(SIGNALLED + signal.SIGPIPE)
+        sys.exit(SIGNALLED + SIGPIPE)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else error)
     except (RuntimeError, ValueError) as error:  # JAX raises either

@@ -11,7 +11,7 @@ from jaxlocm.config.presets import as_toml
 from jaxlocm.config.resuming import continued, saved_config
 from jaxlocm.config.schema import Config
 from jaxlocm.system.errors import JaxlocmError, require_format, unknown_name
-from jaxlocm.system.files import locked, read_lines, read_text, write_text
+from jaxlocm.system.files import is_empty, locked, read_lines, read_text, write_text
 from jaxlocm.system.machine import versions
 
 RUN_FORMAT = 1
@@ -41,8 +41,8 @@ class RunFolder:
     @contextlib.contextmanager
     def opened(self, config: Config, resume: bool) -> Iterator[None]:
         """Holds the folder for one process. A new run that fails before any update leaves none."""
-        with locked(self.path, "a run folder"):
-            if not resume and any(self.path.iterdir()):
+        with contextlib.ExitStack() as once_unlocked, locked(self.path, "a run folder"):
+            if not resume and not is_empty(self.path):
                 raise JaxlocmError(
                     f"{self.path} is not empty; continue its run with --resume, or change --out"
                 )
@@ -54,9 +54,12 @@ class RunFolder:
                 if not resume and not self.metrics_file.exists():
                     self.config_file.unlink(missing_ok=True)
                     self.summary_file.unlink(missing_ok=True)
-                    with contextlib.suppress(OSError):
-                        self.path.rmdir()
+                    once_unlocked.callback(self.remove_if_empty)
                 raise
+
+    def remove_if_empty(self) -> None:
+        with contextlib.suppress(OSError):
+            self.path.rmdir()
 
     def write_config(self, config: Config) -> None:
         write_text(self.config_file, as_toml(config))

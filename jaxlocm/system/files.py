@@ -2,10 +2,13 @@
 
 import codecs
 import contextlib
+import errno
 import gzip
 import io
 import os
 import secrets
+import time
+import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,6 +19,9 @@ from jaxlocm.system.spelling import as_path
 
 LONGEST_LINE = 2**24
 LONGEST_TEXT = 2**24
+LOCK_FILE = ".lock"
+LOST_DATA = errno.EIO, errno.ENOSPC, errno.EDQUOT
+PAUSES_FOR_A_READER = 0.01, 0.03, 0.1, 0.3, 1, 3  # seconds
 GZIP_MAGIC = b"\x1f\x8b"
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -85,16 +91,38 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
                     yield compressed  # type: ignore[misc]
             else:
                 yield file
-            file.flush()
-            if not in_place:
-                os.fsync(file.fileno())
-                draft.replace(target)
+        if not in_place:
+            flush(draft)
+            _replace(draft, target)
     except OSError as error:
         raise JaxlocmError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         if not in_place:
             with contextlib.suppress(OSError):
                 draft.unlink()
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Windows refuses while either is open, if only in a virus scanner."""
+    for pause in PAUSES_FOR_A_READER:
+        with contextlib.suppress(PermissionError):
+            draft.replace(target)
+            return
+        time.sleep(pause)
+    draft.replace(target)
+
+
+def flush(path: Path) -> None:
+    """To the disk, where that can be done. Windows and many mounts cannot do it for a folder."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno in LOST_DATA:
+            raise
 
 
 def require_writable(path: Path, keeping: Sequence[str | Path] = ()) -> None:
@@ -127,23 +155,41 @@ def real_path(path: str | Path) -> Path:
 @contextlib.contextmanager
 def locked(folder: Path, purpose: str) -> Iterator[None]:
     """Makes the folder if need be, and holds it for this process alone."""
-    import fcntl  # which Windows lacks, and the environment does not need
-
+    path = folder / LOCK_FILE
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder, os.O_RDONLY)
+        file = path.open("ab")
     except OSError as error:
         raise JaxlocmError(f"cannot use {folder} as {purpose}: {error.strerror}") from None
-    try:
+    with file:
+        if not _takes_lock(file, path):
+            raise InUse(f"another process is working in {folder}")
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InUse(f"another process is working in {folder}") from None
-        except OSError:
-            pass  # some network file systems have no locks
-        yield
-    finally:
-        os.close(descriptor)
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                try:
+                    path.unlink()
+                except PermissionError:  # Windows removes a file only when nobody has it open
+                    file.close()
+                    path.unlink()
+
+
+def _takes_lock(file: IO[bytes], path: Path) -> bool:
+    """The system's own lock ends with its process, so a killed run leaves no stale one."""
+    with warnings.catch_warnings(action="ignore"):  # of a fallback that we do not use
+        import filelock
+
+    try:
+        is_taken = filelock.lock_descriptor(file.fileno(), blocking=False)
+    except OSError:  # some network file systems have no locks
+        return True
+    # Its last holder may have removed the file since we opened it.
+    return is_taken and path.exists() and os.path.samestat(os.fstat(file.fileno()), path.stat())
+
+
+def is_empty(folder: Path) -> bool:
+    return all(path.name == LOCK_FILE for path in folder.iterdir())
 
 
 def cache_folder(name: str) -> Path | None:

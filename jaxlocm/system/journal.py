@@ -42,7 +42,8 @@ def journal_of(job: object) -> Iterator[Journal]:
     path = folder / _digest(repr((__version__, job)).encode()).decode()
     with path.open("ab", buffering=0) as file:
         yield Journal(path.read_bytes(), file)
-    path.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # the same job may have it open, or have removed it
+        path.unlink()
 
 
 def _digest(data: bytes) -> bytes:
