@@ -10,8 +10,9 @@ import jax
 from jaxlocm.bench import environment, workloads
 from jaxlocm.bench.strength import time_to_level
 from jaxlocm.bench.timing import Workload, measure
-from jaxlocm.config.presets import load_config
+from jaxlocm.config.presets import load_config, with_overrides
 from jaxlocm.config.schema import MOST_GAMES
+from jaxlocm.runs.fitting import fitted
 from jaxlocm.system.devices import usable_cores
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.machine import cpu_name, versions
@@ -34,12 +35,14 @@ def benchmark(
     num_envs = num_envs or workloads.usual_num_envs()
     if num_envs % len(devices):
         raise JaxlocmError(f"{num_envs} environments do not divide over {len(devices)} devices")
-    config = load_config(preset, games=MOST_GAMES)
+    config = fitted(load_config(preset), preset)
     planned: dict[str, Workload] = {
         "random play 1.5, steps/s": partial(environment.random_play, "1.5", num_envs),
         "random play 1.2, steps/s": partial(environment.random_play, "1.2", num_envs),
         "greedy against greedy, games/s": workloads.greedy_games,
-        "training, steps/s": partial(workloads.training, config),
+        "training, steps/s": partial(
+            workloads.training, with_overrides(config, {"games": MOST_GAMES})
+        ),
         "float32 matrix products, GFLOP/s": workloads.matrix_products,
         **{
             f"with deck building {version}, steps/s": partial(
@@ -60,7 +63,7 @@ def benchmark(
     level = None
     if minutes:
         on_progress(1, f"training until level with the champion, for at most {minutes:g} minutes")
-        reached = time_to_level(load_config(preset), 60 * minutes)
+        reached = time_to_level(config, 60 * minutes)
         level = reached._asdict() | {"result": reached.result._asdict()}
     return {
         "env_steps_per_second": {"1.5": play_15, "1.2": play_12},
@@ -71,6 +74,7 @@ def benchmark(
         "level_with_champion": level,
         "num_envs": num_envs,
         "preset": preset,
+        "training": config.model_dump(include={"num_envs", "precision"}),
         "hardware": {
             "cpu": cpu_name(),
             "cores": usable_cores(),

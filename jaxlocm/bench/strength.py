@@ -3,8 +3,6 @@
 import time
 from typing import NamedTuple
 
-import jax
-
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.evaluation import TEST, VALIDATION, Evaluation
@@ -28,7 +26,7 @@ class Level(NamedTuple):
 def time_to_level(config: Config, most_seconds: float) -> Level:
     """Trains on the config's own schedule until a validation match is drawn or won."""
     config = config.model_copy(update={"champion": True})
-    trainer, champion = Trainer(config, jax.local_devices()), Evaluation.of(config, champion=True)
+    trainer, champion = Trainer(config), Evaluation.of(config, champion=True)
     state, seconds, next_match = trainer.init(), 0.0, min(10.0, most_seconds)
     budget = 60 * (config.minutes or float("inf"))
     while True:

@@ -37,7 +37,7 @@ def greedy_games() -> Round:
 
 def training(config: Config) -> Round:
     """Decisions played and learned from. Forced passes are skipped, and not counted."""
-    trainer = Trainer(config, jax.local_devices())
+    trainer = Trainer(config)
     state, updates = trainer.init(), config.updates_per_chunk
     if jax.default_backend() == "cpu":
         updates = min(updates, -(-MOST_STEPS_ON_A_CPU // (config.num_envs * config.rollout_steps)))

@@ -26,6 +26,7 @@ class Programs:
         self._loaders: dict[tuple[Rules, Task], Thread] = {}
         self._device = jax.local_devices()[:1]
         checkpoint, (name, search) = checkpoint_named(player), without_search(player)
+        self._checkpoint = checkpoint
         builder = read_text(as_path(decks)) if decks and is_values_file(decks) else decks
         self._recipe = manifest_text(checkpoint) if checkpoint else name, search, builder
 
@@ -51,7 +52,9 @@ class Programs:
 
     def prepare(self, rules: Rules) -> bool:
         """Compiles what is missing, and says whether the next process will find it all."""
-        if all(self._load(rules, task) for task in get_args(Task)):
+        # A plug-in may also read files of its own, of which we cannot know.
+        has_plug_in = self._has_plug_in()
+        if not has_plug_in and all(self._load(rules, task) for task in get_args(Task)):
             return True
         from jaxlocm.bot.programs import deck_program, turn_program
         from jaxlocm.catalog.players import load_player
@@ -60,8 +63,21 @@ class Programs:
         for task, make in zip(get_args(Task), (deck_program, turn_program), strict=True):
             function, arguments = make(rules, player)
             lowered, recipe = jax.jit(function).lower(*arguments), (self._recipe, rules, task)
-            self._loaded[rules, task] = programs.build(recipe, self._device, lowered.compile)
+            self._loaded[rules, task] = programs.build(
+                recipe, self._device, lowered.compile, has_plug_in
+            )
         return all(self._load(rules, task) for task in get_args(Task))
+
+    def _has_plug_in(self) -> bool:
+        from jaxlocm.agent.algorithms import ALGORITHMS
+        from jaxlocm.agent.encoders import ENCODERS
+        from jaxlocm.config.stored import config_of
+
+        config = self._checkpoint and config_of(self._checkpoint)
+        return config is not None and any(
+            getattr(config, registry.kind) not in registry.built_in
+            for registry in (ENCODERS, ALGORITHMS)
+        )
 
     def _load(self, rules: Rules, task: Task) -> bool:
         if program := programs.load((self._recipe, rules, task), self._device):

@@ -78,6 +78,7 @@ def _block(result: dict[str, Any], samples: int) -> str:
         f"NVIDIA driver: {hardware['driver'] or 'none'}",
         ", ".join(f"{name} {version}" for name, version in result["versions"].items()),
         f"preset: {result['preset']}; {result['num_envs']:,} environments for random play",
+        "training with {num_envs:,} environments, in {precision}".format(**result["training"]),
         f"\n{'':34}{f'median (range of {samples})':40}compiling",
         *(f"{name:34}{each!s:40}{each.compile_seconds:.1f} s" for name, each in speeds.items()),
         f"\n{level}",

@@ -17,14 +17,16 @@ from jaxlocm.cli.training_options import (
     config_fields,
 )
 from jaxlocm.config.conditions import Conditions
+from jaxlocm.config.documents import is_preset
 from jaxlocm.config.presets import load_config
 from jaxlocm.config.resuming import resumed
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import Row, RunFolder
 from jaxlocm.runs.signals import Stopped
 from jaxlocm.runs.tensorboard import tensorboard_log
-from jaxlocm.system.backend import has_bfloat16, on_accelerator
+from jaxlocm.system.backend import on_accelerator
 from jaxlocm.system.errors import JaxlocmError, is_out_of_memory
+from jaxlocm.system.files import real_path
 from jaxlocm.system.spelling import as_path
 
 RUNS = Path("runs")
@@ -50,22 +52,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    out = options.out or _default_folder(options.source, options.resume)
+    out = options.out or (_last_folder(options.source) if options.resume else None)
     config = _config(options, out)
 
     import jax
 
+    from jaxlocm.runs.cluster import require_equal_shares
     from jaxlocm.runs.evaluation import CHAMPION
+    from jaxlocm.runs.fitting import fitted
     from jaxlocm.runs.run import result_in, run_training
-    from jaxlocm.system.devices import Cluster, caches_programs, configure_jax, join_cluster
+    from jaxlocm.system.devices import caches_programs, configure_jax
+    from jaxlocm.system.joining import Cluster, Request, join_cluster
 
-    configure_jax(config.num_envs // max(options.num_processes or 1, 1))
-    join_cluster(Cluster(options.coordinator, options.num_processes, options.process_id))
+    cluster = Cluster(options.coordinator, options.num_processes, options.process_id)
+    request = Request(str(real_path(out)) if out else None, config.model_dump(mode="json"))
+    configure_jax(config.num_envs // join_cluster(cluster, request))
     preset = options.source or "default"
-    if options.source is None and not options.resume and (suited := _for_a_gpu(options)):
-        preset, config = "gpu", suited
-        out = options.out or _default_folder(preset, resume=False)
     announce_device(config)
+    require_equal_shares()
+    if not options.resume:
+        if options.source is None and (suited := _for_a_gpu(options)):
+            preset, config = "gpu", suited
+        config = fitted(config, preset, given=config_fields(options))
+    out = out or _new_folder(Path(preset).stem)
     imports = "".join(f" --import {shlex.quote(str(file))}" for file in options.imports)
     resume_command = f"jaxlocm train --resume --out {shlex.quote(str(out))}{imports}"
     logging = tensorboard_log(out / "tensorboard") if options.tensorboard else nullcontext()
@@ -103,6 +112,9 @@ def run(options: argparse.Namespace) -> None:
             )
         print(f"jaxlocm: error: {error}", file=sys.stderr, flush=True)
         os._exit(2)  # an ordinary exit would wait for the others, which are not coming
+    finally:
+        if options.out is None:
+            RunFolder(out).remove_if_empty()
     if result is not None:
         summary = RunFolder(out).summary()
         for prefix in ("", CHAMPION):
@@ -115,10 +127,14 @@ def run(options: argparse.Namespace) -> None:
         print(f"Saved in {out}")
 
 
-def _config(options: argparse.Namespace, out: Path) -> Config:
-    if options.resume:
-        return resumed(RunFolder(out).config(), options.source, config_fields(options))
-    return load_config(options.source or "default", **config_fields(options))
+def _config(options: argparse.Namespace, out: Path | None) -> Config:
+    fields = config_fields(options)
+    if not (options.resume and out):
+        return load_config(options.source or "default", **fields)
+    saved = RunFolder(out).config()
+    if options.source and is_preset(options.source):  # it was fitted to the devices of its day
+        fields = saved.model_dump(include={"num_envs", "precision"}) | fields
+    return resumed(saved, options.source, fields)
 
 
 def _for_a_gpu(options: argparse.Namespace) -> Config | None:
@@ -126,9 +142,8 @@ def _for_a_gpu(options: argparse.Namespace) -> Config | None:
     if not on_accelerator():
         return None
     fields = config_fields(options)
-    precision = {} if has_bfloat16() else {"precision": "float32"}
     if not fields.keys() & {"init", "algorithm", "num_envs", "minibatches"}:
-        config = load_config("gpu", **precision | fields)
+        config = load_config("gpu", **fields)
         if config.games >= FEWEST_GAMES_FOR_A_GPU:
             print("Using the gpu preset; `jaxlocm train default` is smaller.", file=sys.stderr)
             return config
@@ -136,11 +151,31 @@ def _for_a_gpu(options: argparse.Namespace) -> Config | None:
     return None
 
 
-def _default_folder(source: str | None, resume: bool) -> Path:
-    """Without a source, it resumes the later of the presets that `train` picks by itself."""
+def _new_folder(name: str) -> Path:
+    """Making it claims it, so runs that start together each get their own."""
+    import jax
+
+    from jaxlocm.runs.cluster import the_leaders
+
+    number = _last_number(name) + 1
+    if jax.process_index() == 0:
+        RUNS.mkdir(exist_ok=True)
+        while not _claims(RUNS / f"{name}-{number}"):
+            number += 1
+    return RUNS / f"{name}-{the_leaders(number)}"
+
+
+def _claims(folder: Path) -> bool:
+    try:
+        folder.mkdir()
+    except FileExistsError:
+        return False
+    return True
+
+
+def _last_folder(source: str | None) -> Path:
+    """Without a source, it is the later of the presets that `train` picks by itself."""
     names = [Path(source).stem] if source else ["default", "gpu"]
-    if not resume:
-        return RUNS / f"{names[0]}-{_last_number(names[0]) + 1}"
     if runs := [RUNS / f"{name}-{last}" for name in names if (last := _last_number(name))]:
         return max(runs, key=lambda run: run.stat().st_mtime)
     raise JaxlocmError(f"there is no {RUNS / names[0]}-N to resume; name the run with --out")

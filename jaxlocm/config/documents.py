@@ -31,6 +31,10 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.toml"))
 
 
+def is_preset(source: str) -> bool:
+    return as_known(source, preset_names()) in preset_names() and not Path(source).is_file()
+
+
 def document_in(source: str | Path, release: int | None = None) -> Document:
     """A preset or file. With `release`, as the release of that format would read it."""
     release = release or CONFIG_FORMAT

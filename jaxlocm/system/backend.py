@@ -1,25 +1,31 @@
 """Which kind of device a command runs on. Importing this does not load JAX."""
 
+import contextlib
 import gc
+import importlib.util
 import os
+import re
 import sys
 import types
 import warnings
+from collections.abc import Iterable
 
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.machine import cpu_name
-from jaxlocm.system.nvidia import EXTRAS, all_cards, cards_in_view, extra_for
+from jaxlocm.system.nvidia import EXTRAS, GraphicsCard, all_cards, cards_in_view, extra_for
+
+CUDAS = {"cuda": "cuda13", "cuda12": "cuda12"}  # JAX's names for our extras
 
 
 def stay_on_the_cpu() -> None:
     """For one game at a time, which would gain nothing from a GPU and take most of its memory."""
     if "jax" not in sys.modules:
         # JAX loads an installed CUDA plugin whatever the platform, and has no switch for that.
-        for version in (12, 13):
-            plugin = types.ModuleType(f"jax_plugins.xla_cuda{version}")
+        for cuda in CUDAS.values():
+            plugin = types.ModuleType(f"jax_plugins.xla_{cuda}")
             vars(plugin)["initialize"] = lambda: None
             sys.modules[plugin.__name__] = plugin
-            sys.modules[f"jax_cuda{version}_plugin"] = None  # type: ignore[assignment]
+            sys.modules[f"jax_{cuda}_plugin"] = None  # type: ignore[assignment]
     import jax
 
     # Not by JAX_PLATFORMS, which an outside bot would inherit.
@@ -62,29 +68,66 @@ def devices_in_words() -> str:
     return f"{len(devices)} {first.platform.upper()} device{plural} ({name})"
 
 
-def has_bfloat16() -> bool:
+def has_bfloat16(devices: Iterable[object]) -> bool:
     """NVIDIA's cards emulate it before compute capability 8."""
-    import jax
-
-    capability = str(getattr(jax.devices()[0], "compute_capability", ""))
-    major, dot, _ = capability.partition(".")
-    return not (dot and major.isdecimal() and int(major) < 8)
+    capabilities = (str(getattr(device, "compute_capability", "")) for device in devices)
+    return not any(re.fullmatch(r"[0-7]\.\d+", each) for each in capabilities)
 
 
 def warn_of_an_unused_card() -> None:
+    # Before JAX starts, because two plugins can end the process.
+    if len(plugins := cuda_plugins()) > 1:
+        warnings.warn(
+            f"JAX has two CUDA plugins, which break each other; {_reinstall(plugins)}", stacklevel=1
+        )
     if on_accelerator() or not (cards := all_cards()):
         return
     in_view = list(cards_in_view().values())
-    card = (in_view or cards)[0]
-    if os.environ.get("JAX_PLATFORMS") == "cpu":
-        cause = "JAX_PLATFORMS is set to cpu"
-    elif not in_view:
-        cause = "CUDA_VISIBLE_DEVICES hides it"
-    elif (extra := extra_for(in_view)) is None:
-        driver, capability = EXTRAS["cuda12"]
-        cause = f"JAX needs driver {driver} and compute capability {capability}, or newer"
-    else:
-        cause = f'in a clone, install its CUDA build with: pip install ".[{extra}]"'
+    card, cause = (in_view or cards)[0], _why_unused(in_view, plugins)
     warnings.warn(
         f"JAX is not using this machine's {card.name} (driver {card.driver}); {cause}", stacklevel=1
     )
+
+
+def _why_unused(in_view: list[GraphicsCard], plugins: list[str]) -> str:
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        return "JAX_PLATFORMS is set to cpu"
+    if not in_view:
+        return "CUDA_VISIBLE_DEVICES hides it"
+    if (extra := extra_for(in_view)) is None:
+        driver, capability = EXTRAS["cuda12"]
+        return f"JAX needs driver {driver} and compute capability {capability}, or newer"
+    if not plugins and sys.platform == "win32":
+        return "JAX has no CUDA build for Windows, so use WSL2"
+    if not plugins:
+        return f'in a clone, install its CUDA build with: pip install ".[{extra}]"'
+    if len(plugins) > 1:
+        return "it has two CUDA plugins"
+    if not any(card.supports(plugins[0]) for card in in_view):
+        return f"its CUDA plugin is too new for the card or the driver; {_reinstall(plugins)}"
+    return (
+        "its CUDA plugin is installed but cannot start, and a second would not help. The cause is "
+        "in JAX's messages above, and TF_CPP_MIN_LOG_LEVEL=0 shows more; a usual one is other CUDA "
+        "libraries on LD_LIBRARY_PATH"
+    )
+
+
+def _reinstall(plugins: list[str]) -> str:
+    packages = " ".join(
+        f"jax-{CUDAS[each]}-{kind}" for each in plugins for kind in ("plugin", "pjrt")
+    )
+    extra = extra_for(list(cards_in_view().values())) or plugins[0]
+    return f'in a clone, run: pip uninstall {packages} && pip install ".[{extra}]"'
+
+
+def cuda_plugins() -> list[str]:
+    """Those that are installed, each by the name of our extra."""
+    from importlib.metadata import distributions  # which is slow, and a bot does not need
+
+    def is_installed(cuda: str) -> bool:
+        with contextlib.suppress(ImportError, ValueError):
+            if importlib.util.find_spec(f"jax_plugins.xla_{cuda}"):
+                return True
+        return any(distributions(name=f"jax-{cuda}-plugin"))
+
+    return [extra for extra, cuda in CUDAS.items() if is_installed(cuda)]

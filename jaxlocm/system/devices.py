@@ -3,24 +3,15 @@
 import contextlib
 import functools
 import os
-from typing import Any, NamedTuple
+import warnings
+from typing import Any
 
 import jax
 import psutil
 
-from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.system.files import cache_folder
+from jaxlocm.system import jax_cache
 
 FEWEST_ENVS_PER_CORE = 128  # below this, waiting for the other cores costs more than they give
-CLUSTER_PATIENCE = 120  # seconds
-
-
-class Cluster(NamedTuple):
-    """How the processes of one run find each other. Under SLURM, JAX works all of it out."""
-
-    coordinator: str | None = None
-    num_processes: int | None = None
-    process_id: int | None = None
 
 
 def configure_jax(num_envs: int | None = None, *, devices: int | None = None) -> None:
@@ -30,9 +21,7 @@ def configure_jax(num_envs: int | None = None, *, devices: int | None = None) ->
     `num_envs`, it makes only as many as can share that many games evenly and usefully; with
     `devices`, so many.
     """
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder("xla")):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax_cache.turn_on()
     count_is_set = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if count_is_set or jax.config.values["jax_num_cpu_devices"] > 0:
         return
@@ -67,38 +56,26 @@ def has_started() -> bool:
 
 
 def caches_programs() -> bool:
-    return jax.config.values["jax_enable_compilation_cache"]
+    return jax_cache.is_on()
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def join_cluster(cluster: Cluster) -> None:
-    """Starts `jax.distributed` if the settings or a SLURM job step ask for several processes."""
-    coordinator = cluster.coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
-    in_slurm_step = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
-    if not in_slurm_step and coordinator is None and cluster == Cluster():
-        return
-    host, _, port = (coordinator or "").rpartition(":")
-    if coordinator is not None and not (host and port.isdecimal() and 0 < int(port) < 2**16):
-        raise JaxlocmError(f"the coordinator must be HOST:PORT, not {coordinator!r}")
-    if not in_slurm_step:
-        if coordinator is None or cluster.num_processes is None or cluster.process_id is None:
-            raise JaxlocmError(
-                "a cluster needs all of --coordinator, --num-processes and --process-id"
-            )
-        if not 0 <= cluster.process_id < cluster.num_processes:
-            raise JaxlocmError(f"--process-id must be from 0 to {cluster.num_processes - 1}")
-    # By default the coordinator listens on every interface, which a local cluster does not need.
-    is_local = host in ("localhost", "127.0.0.1", "[::1]")
-    jax.distributed.initialize(
-        coordinator,
-        cluster.num_processes,
-        cluster.process_id,
-        coordinator_bind_address=coordinator if is_local else None,
-        initialization_timeout=CLUSTER_PATIENCE,
-    )
+def devices_for(num_envs: int) -> list[jax.Device]:
+    """All of them, or else as many of this machine's cards as can share the games evenly."""
+    devices = jax.devices()
+    if jax.default_backend() == "cpu" or jax.process_count() > 1:
+        return devices
+    count = max(count for count in range(1, len(devices) + 1) if num_envs % count == 0)
+    if count < len(devices):
+        warnings.warn(
+            f"using {count} of {len(devices)} devices, as num_envs ({num_envs}) does not divide "
+            f"over more; a multiple of {len(devices)} would use all",
+            stacklevel=1,
+        )
+    return devices[:count]
 
 
 def memory_per_device() -> int:

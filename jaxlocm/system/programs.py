@@ -1,8 +1,7 @@
 """Compiled programs on disk.
 
 JAX's own cache finds a program by its traced text, and tracing takes seconds. This one finds it by
-what it was made from, so it is only for programs whose code is all in this package, or in the files
-that `--import` ran.
+what it was made from: a recipe, this package's source, and any code of a user's that was loaded.
 """
 
 import contextlib
@@ -18,13 +17,15 @@ from pathlib import Path
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
-from jax.experimental.compilation_cache import compilation_cache
 from jax.stages import Compiled
 
+from jaxlocm.system import jax_cache
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import cache_folder, replacing
-from jaxlocm.system.machine import cpu_detail
+from jaxlocm.system.machine import cpu_detail, cpu_name
 from jaxlocm.system.package import PACKAGE
+from jaxlocm.system.seals import sealed, unsealed
+from jaxlocm.system.sources import Sources
 from jaxlocm.system.user_code import DIGESTS
 
 
@@ -34,7 +35,9 @@ def load(recipe: object, devices: Sequence[jax.Device]) -> Compiled | None:
         return None
     try:
         # The folder is the user's own, and holds only what `build` wrote.
-        code, inputs, outputs = pickle.loads(path.read_bytes())
+        sources, (code, inputs, outputs) = pickle.loads(unsealed(path.read_bytes()))
+        if sources is not None and not sources.are_unchanged():
+            return None
         return serialize_executable.deserialize_and_load(
             code, inputs, outputs, execution_devices=devices
         )
@@ -43,33 +46,32 @@ def load(recipe: object, devices: Sequence[jax.Device]) -> Compiled | None:
 
 
 def build(
-    recipe: object, devices: Sequence[jax.Device], compile_it: Callable[[], Compiled]
+    recipe: object,
+    devices: Sequence[jax.Device],
+    compile_it: Callable[[], Compiled],
+    has_plug_in: bool = False,
 ) -> Compiled:
     """Compiles a program, and stores it if the cache can be written."""
     if (path := _path(recipe, devices)) is None:
         return compile_it()
+    sources = Sources.loaded() if has_plug_in or DIGESTS else None
     with _without_jax_cache():
         program = compile_it()
     # XLA cannot store every program, such as some that sort.
     with contextlib.suppress(JaxlocmError, jax.errors.JaxRuntimeError), replacing(path) as file:
-        pickle.dump(serialize_executable.serialize(program), file)
+        file.write(sealed(pickle.dumps((sources, serialize_executable.serialize(program)))))
     return program
 
 
 @contextlib.contextmanager
 def _without_jax_cache() -> Iterator[None]:
     """A program that came from JAX's cache is saved without its kernels, and fails when run."""
-
-    def switch(is_on: bool) -> None:
-        jax.config.update("jax_enable_compilation_cache", is_on)
-        compilation_cache.reset_cache()  # JAX reads the setting only once
-
-    was_on = jax.config.values["jax_enable_compilation_cache"]
-    switch(False)
+    was_on = jax_cache.is_on()
+    jax_cache.switch(False)
     try:
         yield
     finally:
-        switch(was_on)
+        jax_cache.switch(was_on)
 
 
 def _path(recipe: object, devices: Sequence[jax.Device]) -> Path | None:
@@ -89,6 +91,8 @@ def _build() -> tuple:
         os.environ.get("JAXLOCM_CPU_HINTS"),
         jax.config.values["jax_enable_x64"],
         jax.config.values["jax_default_matmul_precision"],
+        jax.config.values["jax_default_prng_impl"],
+        jax.config.values["jax_threefry_partitionable"],
     )
-    processor = platform.machine(), cpu_detail("flags") or cpu_detail("Features")
+    processor = platform.machine(), cpu_detail("flags") or cpu_detail("Features") or cpu_name()
     return source, sys.version, jax.__version__, jaxlib.__version__, numerics, processor

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import pytest
@@ -11,6 +12,7 @@ from helpers import JAXLOCM, ROOT, TINY
 
 import jaxlocm
 from jaxlocm.runs.folder import RunFolder
+from jaxlocm.system import backend, devices, nvidia
 
 
 @pytest.fixture
@@ -74,7 +76,7 @@ def test_plain_train_takes_the_preset_that_suits_a_gpu(cli, tmp_path, monkeypatc
 
     def one_update(config, out, on_metrics, **options):
         configs.append(config)
-        out.mkdir(parents=True)
+        out.mkdir(exist_ok=True)
         on_metrics({"updates": 1, "games": 1, "seconds": 1, "steps_per_second": 1})
 
     monkeypatch.chdir(tmp_path)
@@ -85,6 +87,107 @@ def test_plain_train_takes_the_preset_that_suits_a_gpu(cli, tmp_path, monkeypatc
     assert "Training on 2 CPU devices" in errors
     assert configs[0].num_envs == jaxlocm.load_config(preset).num_envs
     assert RunFolder(tmp_path / "runs" / f"{preset}-1").summary()["preset"] == preset
+
+
+@pytest.mark.parametrize(
+    ("plugins", "driver", "words"),
+    [
+        (["cuda13"], "580.65.06", "installed but cannot start"),
+        (["cuda12"], "580.65.06", "installed but cannot start"),
+        (["cuda13"], "535.1", 'jax-cuda13-pjrt && pip install ".[cuda12]"'),
+        (
+            ["cuda12", "cuda13"],
+            "580.65.06",
+            "uninstall jax-cuda13-plugin jax-cuda13-pjrt jax-cuda12",
+        ),
+    ],
+)
+def test_a_second_plugin_is_never_advised(
+    install_driver, tmp_path, monkeypatch, plugins, driver, words
+):
+    install_driver(driver, 8.0)
+    for cuda in plugins:
+        (record := tmp_path / f"jax_{cuda}_plugin-1.dist-info").mkdir()
+        (record / "METADATA").write_text(f"Name: jax-{cuda}-plugin\nVersion: 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delenv("JAX_PLATFORMS")
+    with pytest.warns(UserWarning, match="JAX") as caught:
+        backend.warn_of_an_unused_card()
+    advice = " ".join(str(each.message) for each in caught)
+    assert words in advice
+    assert advice.count("pip install") == advice.count("pip uninstall")
+
+
+@pytest.mark.parametrize(
+    ("listed", "names"),
+    [(None, "Old New"), ("1", "New"), ("GPU-b,0", "New Old"), ("1,-1,0", "New"), ("", "")],
+)
+def test_the_visible_cards_are_read_from_wsl2s_driver(tmp_path, monkeypatch, listed, names):
+    (script := tmp_path / "nvidia-smi").write_text(
+        '#!/bin/sh\ncase "$1" in *compute_cap) echo 6.1; echo 8.6;;'
+        " *uuid) echo GPU-aa; echo GPU-bb;; *) echo Old, 580.1; echo New, 580.1;; esac\n"
+    )
+    script.chmod(0o755)
+    monkeypatch.setattr(nvidia, "WSL_DRIVER", str(tmp_path))
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    if listed is not None:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", listed)
+    cards = list(nvidia.cards_in_view().values())
+    assert [card.name for card in cards] == names.split()
+    assert nvidia.extra_for(cards) == ("cuda12" if "Old" in names else "cuda" if names else None)
+
+
+def test_the_commands_leave_xlas_errors_visible(cli, monkeypatch):
+    monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL")
+    cli("--version")
+    assert "TF_CPP_MIN_LOG_LEVEL" not in os.environ
+
+
+@pytest.fixture
+def install_cards(monkeypatch):
+    def install(*capabilities):
+        card = {"platform": "gpu", "device_kind": "a card", "process_index": 0}
+        cards = [SimpleNamespace(**card, compute_capability=each) for each in capabilities]
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        monkeypatch.setattr(jax, "devices", lambda: cards)
+
+    return install
+
+
+@pytest.mark.parametrize("count", [3, 5, 6, 7])
+@pytest.mark.parametrize("source", [[], ["gpu"]])
+def test_a_preset_is_fitted_to_the_cards_and_resumes_so(
+    cli, install_cards, tmp_path, monkeypatch, source, count
+):
+    configs = []
+
+    def begin(config, out, **options):
+        configs.append(config)
+        RunFolder(out).write_config(config)
+
+    install_cards(*["8.0"] * (count - 1), "7.5")
+    monkeypatch.setattr("jaxlocm.runs.run.run_training", begin)
+    given = ["gpu", "--precision", "bfloat16", "--num-envs", 8192]
+    for arguments in source, [*source, "--resume"], given:
+        assert cli("train", *arguments, "--out", tmp_path)[0] == 0
+    first, resumed, asked = configs
+    assert (first.precision, first.num_envs % count) == ("float32", 0)
+    assert abs(first.num_envs - 8192) < 32
+    assert resumed.model_dump() == first.model_dump()
+    assert (asked.precision, asked.num_envs) == ("bfloat16", 8192)
+
+
+def test_a_given_num_envs_takes_the_cards_that_it_divides_over(install_cards):
+    install_cards(*["8.0"] * 7)
+    with pytest.warns(UserWarning, match="using 4 of 7 devices"):
+        assert len(devices.devices_for(8192)) == 4
+
+
+def test_every_trainer_warns_of_emulated_bfloat16(monkeypatch):
+    monkeypatch.setattr(type(jax.devices()[0]), "compute_capability", "7.0", raising=False)
+    with pytest.warns(UserWarning, match="only emulates bfloat16"):
+        jaxlocm.Trainer(jaxlocm.load_config(TINY, precision="bfloat16"))
 
 
 def test_running_out_of_memory_is_one_line(refused, monkeypatch, tmp_path):

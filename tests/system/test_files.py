@@ -1,0 +1,173 @@
+"""Paths, locks and saving, also where the file system is not a Linux disk."""
+
+import errno
+import os
+import shutil
+import signal
+import stat
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+from helpers import SAVED_RUN, TINY
+
+import jaxlocm
+from jaxlocm.cli import train
+from jaxlocm.system import files
+from jaxlocm.system.errors import InUse
+from jaxlocm.system.spelling import as_text
+
+URL = "mock://bucket/mine"
+POSIX_MODULES = "fcntl", "resource", "pwd", "grp", "termios", "uvloop"
+POSIX_NAMES = {
+    os: ("sched_getaffinity", "killpg", "setsid", "getuid", "O_DIRECTORY", "O_NOFOLLOW"),
+    signal: ("SIGUSR1", "SIGPIPE", "SIGKILL", "SIGHUP", "SIGALRM"),
+}
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("train", "--out", URL),
+        ("train", f"{URL}.toml"),
+        ("train", "--init", URL),
+        ("train", "--decks", f"{URL}.csv"),
+        ("ablate", "--out", URL),
+        ("evaluate", URL, "greedy"),
+        ("evaluate", "greedy", "greedy", "--record", URL),
+        ("evaluate", "greedy", "greedy", "--cards", f"{URL}.csv"),
+        ("plot", SAVED_RUN, "--out", f"{URL}.png"),
+        ("plot", "--import", f"{URL}.py"),
+        ("card-power", f"{URL}.csv"),
+    ],
+)
+def test_a_command_refuses_a_url(refused, tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    assert "is a URL" in refused(*command)
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_url_is_known_as_a_path_too_and_nothing_else_is_taken_for_one():
+    for url in URL, Path(URL), "zip::mock://bucket", "MOCK+2://bucket":
+        with pytest.raises(jaxlocm.JaxlocmError, match="is a URL"):
+            jaxlocm.load_agent(url)
+    for name in "C:/runs", "C:\\runs", "cmd:/bin/bot", "cmd2022:/bot", "a+search:8", "/mock:/x":
+        assert as_text(name) == name
+
+
+def test_a_lock_excludes_others_and_leaves_nothing(tmp_path):
+    (tmp_path / files.LOCK_FILE).touch()  # as a killed process leaves it
+    with files.locked(tmp_path, "a test"):
+        for _ in range(2):
+            with pytest.raises(InUse), files.locked(tmp_path, "a test"):
+                pass
+        assert files.is_empty(tmp_path)
+    assert not any(tmp_path.iterdir())
+
+
+def test_runs_that_start_together_get_a_folder_each(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(train, "_last_number", lambda name: 0)  # all look before any has begun
+    with ThreadPoolExecutor(4) as pool:
+        folders = sorted(pool.map(train._new_folder, ["tiny"] * 4))
+    assert folders == [Path(f"runs/tiny-{number}") for number in (1, 2, 3, 4)]
+
+
+def test_a_mount_need_not_sync_but_must_not_lose_data(tmp_path, monkeypatch):
+    def fail(descriptor):
+        raise OSError(code, os.strerror(code))
+
+    agent, code = jaxlocm.load_agent(SAVED_RUN), errno.EINVAL
+    monkeypatch.setattr(os, "fsync", fail)
+    agent.save(tmp_path / "kept")
+    assert jaxlocm.load_agent(tmp_path / "kept").config == agent.config
+    code = errno.EIO
+    with pytest.raises(jaxlocm.JaxlocmError, match="Input/output error"):
+        agent.save(tmp_path / "lost")
+
+
+@pytest.fixture
+def windows(monkeypatch):
+    """Its rules for files, and its lack of POSIX's names."""
+    import fcntl
+
+    real = {name: getattr(os, name) for name in ("open", "fsync", "rename", "replace", "unlink")}
+
+    def require_closed(*paths):
+        held = [Path(file.path) for file in psutil.Process().open_files()]
+        if any(file.is_relative_to(Path(path).absolute()) for path in paths for file in held):
+            raise PermissionError(errno.EACCES, "The file is being used by another process")
+
+    def open_no_folder(path, *arguments, **options):
+        if Path(path).is_dir():
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return real["open"](path, *arguments, **options)
+
+    def fsync(descriptor):
+        is_read_only = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDONLY
+        assert stat.S_ISREG(os.fstat(descriptor).st_mode)
+        assert not is_read_only, "Windows would not flush it"
+
+    def rename(source, target):
+        if Path(target).exists():
+            raise FileExistsError(errno.EEXIST, "The file already exists")
+        replace(source, target)
+
+    def replace(source, target):
+        require_closed(source, target)
+        real["replace"](source, target)
+
+    def unlink(path):
+        require_closed(path)
+        real["unlink"](path)
+
+    for name, function in zip(real, (open_no_folder, fsync, rename, replace, unlink), strict=True):
+        monkeypatch.setattr(os, name, function)
+    monkeypatch.setattr("shutil._use_fd_functions", False, raising=False)
+    monkeypatch.setattr("shutil._rmtree_impl", shutil._rmtree_unsafe, raising=False)
+    for module, names in POSIX_NAMES.items():
+        for name in names:
+            monkeypatch.delattr(module, name)
+    return monkeypatch
+
+
+@pytest.mark.optimised
+def test_training_saving_and_evaluating_keep_to_windows_rules(tmp_path, cli, refused, windows):
+    run = tmp_path / "run"
+    assert cli("train", TINY, "--out", run)[0] == 0
+    assert not [*run.glob(".*"), *run.rglob("*.old")]
+    jaxlocm.load_agent(run).save(tmp_path / "agent")
+    assert cli("evaluate", tmp_path / "agent", "random", "--games", 128)[0] == 0
+    assert "WSL2" in refused("evaluate", "cmd:true", "random", "--games", 2)
+    windows.undo()
+
+
+def test_a_file_is_replaced_once_its_reader_has_closed_it(tmp_path, windows):
+    files.write_text(path := tmp_path / "run.json", "old")
+    with path.open() as reader:
+        windows.setattr(files.time, "sleep", lambda seconds: reader.close())
+        files.write_text(path, "new")
+    assert path.read_text() == "new"
+    windows.undo()
+
+
+def test_every_module_loads_without_what_only_posix_has(tmp_path):
+    program = f"""
+import importlib, os, pathlib, pkgutil, signal, sys
+import psutil  # which has a module of its own for each system
+sys.modules.update(dict.fromkeys({POSIX_MODULES}))
+for module, names in (os, {POSIX_NAMES[os]}), (signal, {POSIX_NAMES[signal]}):
+    for name in names:
+        delattr(module, name)
+import jaxlocm
+for found in pkgutil.walk_packages(jaxlocm.__path__, "jaxlocm."):
+    if not found.name.endswith("__main__"):
+        importlib.import_module(found.name)
+with jaxlocm.system.files.locked(pathlib.Path(sys.argv[1]), "a test"):
+    jaxlocm.configure_jax()
+"""
+    done = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
