@@ -47,9 +47,11 @@ def job(env: "Environment", options: argparse.Namespace) -> Iterator["Duels"]:
     """Games that show their progress, and are remembered until the block has ended well."""
     from jaxlocm.arena.duels import Duels
     from jaxlocm.arena.match import match_key
+    from jaxlocm.system.registry import versions_in_use
 
     asked = {name: value for name, value in vars(options).items() if name not in ONLY_FOR_OUTPUT}
-    with journal_of(asked) as journal, progress("compiling") as report:
+    # The games of a plug-in's earlier code must not be recalled.
+    with journal_of((asked, versions_in_use())) as journal, progress("compiling") as report:
         if len(journal):
             print("Resuming from the games already played.", file=sys.stderr)
 

@@ -21,6 +21,7 @@ class Registry:
     def __init__(self, kind: str, built_in: Collection[str], makes: str) -> None:
         self.kind, self.built_in, self.makes = kind, built_in, makes
         self.entries: dict[str, Entry] = {}
+        _REGISTRIES.append(self)
 
     def add(self, name: str, factory: Callable[..., Any]) -> None:
         require_type("name", name, str, "a string")
@@ -45,3 +46,11 @@ class Registry:
         factory, package = installed[name].load(), installed[name].dist
         release = f"{package.name} {package.version} " if package else ""
         return Entry(factory, release + code_version(factory))
+
+
+_REGISTRIES: list[Registry] = []
+
+
+def versions_in_use() -> list[str]:
+    """Of every factory that has been registered or loaded."""
+    return sorted(entry.version for each in _REGISTRIES for entry in each.entries.values())
