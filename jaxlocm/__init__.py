@@ -40,8 +40,11 @@ if TYPE_CHECKING:
     from jaxlocm.nets.features import player_features as player_features
     from jaxlocm.nets.network import Network as Network
     from jaxlocm.players.player import Player as Player
+    from jaxlocm.protocol.positions import read_position as read_position
     from jaxlocm.protocol.replay import decisions as decisions
     from jaxlocm.protocol.replay import read_games as read_games
+    from jaxlocm.protocol.words import action_from_words as action_from_words
+    from jaxlocm.protocol.words import action_to_words as action_to_words
     from jaxlocm.runs.run import run_training as run_training
     from jaxlocm.runs.trainer import Trainer as Trainer
     from jaxlocm.studies.ablation import ablate as ablate
@@ -68,6 +71,8 @@ _HOMES = {
     "Trainer": "runs.trainer",
     "Trajectory": "learn.trajectory",
     "ablate": "studies.ablation",
+    "action_from_words": "protocol.words",
+    "action_to_words": "protocol.words",
     "board_features": "nets.features",
     "card_features": "nets.features",
     "configure_jax": "system.devices",
@@ -83,6 +88,7 @@ _HOMES = {
     "make_ppo": "algorithms.factory",
     "player_features": "nets.features",
     "read_games": "protocol.replay",
+    "read_position": "protocol.positions",
     "register_algorithm": "agent.algorithms",
     "register_encoder": "agent.encoders",
     "run_training": "runs.run",

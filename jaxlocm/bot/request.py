@@ -6,11 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Int, UInt32
 
 from jaxlocm.bot.tracker import Tracker
-from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, LANE_SIZE, LANES
-from jaxlocm.protocol.messages import IN_HAND, ON_ENEMY_BOARD, ON_OWN_BOARD, CardLine, Turn
+from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.protocol.messages import CardLine, Turn, padded
 
 Numbers = Any  # NumPy arrays here, and JAX's inside the program
-NO_CARD = CardLine(-1, *[0] * (len(CardLine._fields) - 1))
 
 
 class Request(NamedTuple):
@@ -26,7 +25,7 @@ class Request(NamedTuple):
 
 
 def card_table(cards: list[CardLine], size: int) -> Int[np.ndarray, "size fields"]:
-    return np.array(_padded(cards, size), np.int32)
+    return np.array(padded(cards, size), np.int32)
 
 
 def battle_request(key: np.ndarray, turn: Turn, tracker: Tracker) -> tuple[Request, dict[int, int]]:
@@ -35,10 +34,7 @@ def battle_request(key: np.ndarray, turn: Turn, tracker: Tracker) -> tuple[Reque
     A card's label is twice its slot, which fits whatever the referee's numbers are and leaves the
     next label free for its copy.
     """
-    slots = _padded(turn.at(IN_HAND), HAND_SIZE)
-    for location in (ON_OWN_BOARD, ON_ENEMY_BOARD):
-        for lane in range(LANES):
-            slots += _padded([card for card in turn.at(location) if card.lane == lane], LANE_SIZE)
+    slots = turn.slots()
     request = Request(
         key,
         np.array([turn.me, turn.enemy], np.int32),
@@ -51,7 +47,3 @@ def battle_request(key: np.ndarray, turn: Turn, tracker: Tracker) -> tuple[Reque
         card_table(tracker.pool, turn.rules.pool_size),
     )
     return request, {2 * at: card.instance for at, card in enumerate(slots)}
-
-
-def _padded(cards: list[CardLine], size: int) -> list[CardLine]:
-    return cards + [NO_CARD] * (size - len(cards))

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from jaxlocm.game.rules import DECK_SIZE, MAX_MANA
-from jaxlocm.protocol.messages import IN_HAND, ON_ENEMY_BOARD, CardLine, Turn
-from jaxlocm.protocol.numbering import LAST_PICK_2022
+from jaxlocm.protocol.messages import IN_HAND, CardLine, Turn
+from jaxlocm.protocol.numbering import LAST_PICK_2022, guess_turn_number
 
 
 class Tracker:
@@ -33,7 +33,7 @@ class Tracker:
         """Whether the battle turn can be this game's next."""
         previous = self._previous
         if previous is None:
-            return len(self.deck) == DECK_SIZE and _guess_turn_number(turn) < 2
+            return len(self.deck) == DECK_SIZE and guess_turn_number(turn) < 2
         hand = turn.at(IN_HAND)
         kept = [card for card in hand if card.instance in self._drawn]
         round_number = min(self.turn_number // 2 + 2, MAX_MANA)
@@ -47,7 +47,7 @@ class Tracker:
         )
 
     def follow(self, turn: Turn) -> None:
-        self.turn_number = self.turn_number + 2 if self.has_battled else _guess_turn_number(turn)
+        self.turn_number = self.turn_number + 2 if self.has_battled else guess_turn_number(turn)
         self._previous = turn
         for card in turn.at(IN_HAND):
             if card.instance not in self._drawn:
@@ -87,25 +87,3 @@ class Tracker:
         """The instance id that the referee gives the copy that is being placed."""
         self._highest_instance += 1
         return self._highest_instance if self._numbers_as_in_2022 else original + 1
-
-
-def _guess_turn_number(turn: Turn) -> int:
-    """The first player never has a bonus, so until it stops growing its mana counts the rounds."""
-    is_second = _is_second(turn)
-    rounds = max((turn.enemy if is_second else turn.me).max_mana, 1)
-    return 2 * (rounds - 1) + is_second
-
-
-def _is_second(turn: Turn) -> bool:
-    if turn.me.max_mana == 1 or turn.enemy.max_mana > MAX_MANA:
-        return False
-    # The second player's bonus outlasts its first turn, so only then does it face a single mana.
-    if turn.enemy.max_mana == 1 or turn.me.max_mana > MAX_MANA:
-        return True
-    own = [card.instance for card in turn.cards if card.location != ON_ENEMY_BOARD]
-    if turn.rules.draft:
-        return any(instance % 2 == 0 for instance in own)
-    hand = [card.instance for card in turn.at(IN_HAND)]
-    if any(instance % 2 for instance in hand):  # numbered as in 2022
-        return min(hand) > DECK_SIZE
-    return bool(own) and min(own) >= 2 * DECK_SIZE

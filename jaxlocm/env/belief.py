@@ -7,8 +7,9 @@ from jaxtyping import Bool, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import sample, split, uniform
 from jaxlocm.arrays.ops import select, stack
+from jaxlocm.env.edited import tidied
 from jaxlocm.env.observation import Observation
-from jaxlocm.env.state import Building, State, at_building_start, at_first_move
+from jaxlocm.env.state import Building, State, at_building_start, in_mid_battle
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.decks import NOT_PICKED, Deal, deal, legal_picks, shuffled
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, OFFER_SIZE, Rules
@@ -21,15 +22,15 @@ def sample_state(
     rules: Rules, key: PRNGKeyArray, observation: Observation, enemy_deck: Card | None
 ) -> State:
     mask, offer = observation.legal_action_mask, observation.offer
-    state = at_first_move(sample_battle(key, observation, enemy_deck), mask)
-    if offer is not None:
-        built = Building(Card.empty(rules.pool_size), jnp.zeros((2, DECK_SIZE), jnp.int32))
-        state = select(
-            offer.present.any(),
-            _while_building(rules, key, observation, offer),
-            state._replace(building=built),
-        )
-    return state._replace(legal_action_mask=mask, terminated=mask.all())
+    # The position may have been edited, so its legal actions are worked out anew.
+    observation = observation._replace(position=tidied(observation.position))
+    state = in_mid_battle(sample_battle(key, observation, enemy_deck), has_ended=mask.all())
+    if offer is None:
+        return state
+    building = _while_building(rules, key, observation, offer)
+    building = building._replace(legal_action_mask=mask, terminated=mask.all())
+    built = Building(Card.empty(rules.pool_size), jnp.zeros((2, DECK_SIZE), jnp.int32))
+    return select(offer.present.any(), building, state._replace(building=built))
 
 
 def sample_battle(

@@ -15,6 +15,7 @@ from jaxlocm.arrays.ops import select
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env import belief
 from jaxlocm.env.base import Environment, compiled_method, require_two_decks
+from jaxlocm.env.edited import battle_at, tidied
 from jaxlocm.env.history import ObservationWithHistory, with_history, without_history
 from jaxlocm.env.observation import (
     Observation,
@@ -23,11 +24,12 @@ from jaxlocm.env.observation import (
     over_batch,
     require_one_observation,
 )
-from jaxlocm.env.state import State, advance, at_battle_start, at_building_start
+from jaxlocm.env.state import State, advance, at_battle_start, at_building_start, in_mid_battle
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import NOT_PICKED, DeckBuilder, battle_between, battle_with, deal, on_offer
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
+from jaxlocm.game.state import Position
 from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError
 
@@ -69,6 +71,29 @@ class Env(Environment):
         require_one_key("start", key)
         require_two_decks(decks)
         return varying_with((key, decks), at_battle_start(battle_between(self.rules, key, decks)))
+
+    def with_position(self, state: State, position: Position) -> State:
+        """The same battle at an edited position, with its legal actions worked out anew.
+
+        Edit `state.battle.position`. Gaps in the hand and the lanes are closed, the hand is
+        counted, and the hidden cards stay. A game whose decks are still being built is refused,
+        or under `jit` left as it is.
+        """
+        edited = self._with_position(state, position)
+        is_building = edited.building is not None and edited.building.is_under_way
+        if not isinstance(is_building, jax.core.Tracer) and is_building:
+            raise JaxlocmError("the battle has not begun; make the environment with decks=")
+        return edited
+
+    @compiled_method
+    def _with_position(self, state: State, position: Position) -> State:
+        self.require_one_game(state)
+        edited = in_mid_battle(battle_at(state.battle, tidied(position)))
+        edited = edited._replace(building=state.building)
+        if state.building is not None:
+            edited = select(state.building.is_under_way, state, edited)
+        edited = jax.tree.map(lambda new, old: new.astype(old.dtype), edited, state)
+        return varying_with((state, position), edited)
 
     def require_one_game(self, state: Any) -> None:
         super().require_one_game(state)
@@ -120,7 +145,8 @@ class Env(Environment):
 
         The player's own deck is shuffled. The opponent is taken to have built the same deck, and
         to hold any of it but the creatures that it has on the board. It sees nothing but its
-        arguments, so a search in such games cannot cheat.
+        arguments, so a search in such games cannot cheat. In a battle the legal actions are worked
+        out from the position, which may have been edited.
 
         In a battle, `enemy_deck` [30] is a better guess, such as `Agent.sample_enemy_deck` makes.
         It is in draw order: what the opponent has played, its hand, and then its deck.

@@ -78,6 +78,12 @@ def at_battle_start(battle: Battle) -> State:
     return at_first_move(battle, legal_action_mask(battle.position))
 
 
+def in_mid_battle(battle: Battle, has_ended: Bool[Array, ""] | bool = False) -> State:
+    """A game that is over is no step's result, so it pays nothing."""
+    state, is_over = at_battle_start(battle), has_ended | battle.position.is_over
+    return state._replace(legal_action_mask=state.legal_action_mask | is_over, terminated=is_over)
+
+
 def at_first_move(battle: Battle, mask: Bool[Array, " actions"]) -> State:
     no = jnp.array(False)
     return State(battle.position.seat, mask, jnp.zeros(2, jnp.float32), no, no, battle)

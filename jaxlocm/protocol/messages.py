@@ -76,6 +76,13 @@ class CardLine(NamedTuple):
         return " ".join(map(str, values))
 
 
+NO_CARD = CardLine(-1, *[0] * (len(CardLine._fields) - 1))
+
+
+def padded(cards: list[CardLine], size: int) -> list[CardLine]:
+    return cards + [NO_CARD] * (size - len(cards))
+
+
 class PlayerLine(NamedTuple):
     health: int
     max_mana: int
@@ -104,6 +111,14 @@ class Turn(NamedTuple):
 
     def at(self, location: int) -> list[CardLine]:
         return [card for card in self.cards if card.location == location]
+
+    def slots(self) -> list[CardLine]:
+        """The hand's 8 and then the board's 12, as the engine lays them out."""
+        slots = padded(self.at(IN_HAND), HAND_SIZE)
+        for side in (self.at(ON_OWN_BOARD), self.at(ON_ENEMY_BOARD)):
+            for lane in range(LANES):
+                slots += padded([card for card in side if card.lane == lane], LANE_SIZE)
+        return slots
 
     def lines(self) -> list[str]:
         return [

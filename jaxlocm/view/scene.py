@@ -84,7 +84,7 @@ def scene_of(
             int(hero.health),
             counters,
             [face_of(card, names) if is_shown else None for card in hand if card.present],
-            [[_creature(each, names, moves) for each in lane] for lane in position.board[at]],
+            [[creature_face(each, names, moves) for each in lane] for lane in position.board[at]],
             "wins" if of == winner else "to move" * moves,
         )
 
@@ -110,7 +110,9 @@ def face_of(card: Card, names: Names | None = None) -> Face:
     return Face(name, kind, *stats, _keywords(card), tuple(filter(None, effects)))
 
 
-def _creature(creature: Creature, names: Names | None, moves: bool) -> Face | None:
+def creature_face(
+    creature: Creature, names: Names | None = None, moves: bool = False
+) -> Face | None:
     if not creature.present:
         return None
     kind, is_ready = KIND_NAMES[Kind.CREATURE], moves and bool(creature.ready)

@@ -29,11 +29,15 @@ argument of the wrong type or shape, which the entries below do not repeat."""
 SECTIONS = {
     "The environment": [
         "make",
-        "Env init start step observe observe_with_clues observe_flat flatten sample_state",
+        "Env init start step observe observe_with_clues observe_flat flatten sample_state "
+        "with_position",
         "State truncated",
         "Observation",
         "Card of replace",
         "sample_action",
+        "read_position",
+        "action_to_words",
+        "action_from_words",
         "AutoReset init step",
     ],
     "Players and matches": [
