@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxlocm.algorithms.factory import make_ppo as make_ppo
     from jaxlocm.algorithms.ppo import PPO as PPO
     from jaxlocm.catalog.environments import make as make
+    from jaxlocm.catalog.ladder import rate as rate
     from jaxlocm.catalog.players import evaluate as evaluate
     from jaxlocm.catalog.players import load_player as load_player
     from jaxlocm.config.presets import load_config as load_config
@@ -87,6 +88,7 @@ _HOMES = {
     "make_network": "agent.factories",
     "make_ppo": "algorithms.factory",
     "player_features": "nets.features",
+    "rate": "catalog.ladder",
     "read_games": "protocol.replay",
     "read_position": "protocol.positions",
     "register_algorithm": "agent.algorithms",

@@ -18,6 +18,7 @@ from jaxlocm.env.base import Environment
 from jaxlocm.env.state import State
 from jaxlocm.game.cards import Card
 from jaxlocm.players.player import Memory, Player
+from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.journal import Journal
 
 Pairs = Shaped[Card, "pairs seat=2 30"]
@@ -81,7 +82,11 @@ class Duels:
         results = [
             _on_devices(self.env, mesh, players, key, pairs[at], deals[at]) for at in batches
         ]
-        won = np.concatenate(results)[: len(deals)]
+        won, forfeited = np.concatenate(results, axis=1)[:, : len(deals)]
+        if forfeited.any():
+            raise JaxlocmError(
+                "a player made an illegal move, so its games say nothing of the cards"
+            )
         self.journal.note(question, np.packbits(won).tobytes())
         return won
 
@@ -98,15 +103,15 @@ def paired(first: Shaped[Card, "*pairs 30"], second: Shaped[Card, "*pairs 30"]) 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _on_devices(
     env: Environment, mesh: Mesh, players: tuple, key: Array, pairs: Pairs, deals: Array
-) -> Array:
+) -> tuple[Array, Array]:
     play = functools.partial(first_seat_wins, env)
     return over_devices(play, mesh, shared=(players, key), divided=(pairs, deals))
 
 
 def first_seat_wins(
     env: Environment, players: tuple[Player, ...], key: Array, pairs: Pairs, deals: Array
-) -> Bool[Array, " games"]:
-    """A single player takes both seats, and is asked only once a step."""
+) -> tuple[Bool[Array, " games"], Bool[Array, " games"]]:
+    """And whether by a forfeit. A single player takes both seats, and is asked only once a step."""
     keys = fold_in(key, deals)
     choose = jax.vmap(select)
 
@@ -129,8 +134,9 @@ def first_seat_wins(
 
     start = jax.vmap(env.start)(jax.vmap(fold_in, (0, None))(keys, 0), pairs)
     memories = jax.vmap(lambda _: [players[0].memory, players[-1].memory])(deals)
-    return jax.lax.while_loop(
+    _, state, _, won = jax.lax.while_loop(
         lambda loop: ~loop[1].terminated.all(),
         advance,
         (jnp.int32(1), start, memories, jnp.zeros(len(deals), bool)),
-    )[-1]
+    )
+    return won, state.illegal_action

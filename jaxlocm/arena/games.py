@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Bool, Int, PRNGKeyArray
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Bool, Int, PRNGKeyArray, UInt32
 
-from jaxlocm.arrays.chance import fold_in, split
+from jaxlocm.arrays.chance import fold_in, mix, split
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.ops import Tree, select, stack
 from jaxlocm.env.base import Environment
@@ -19,7 +19,7 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.actions import FIRST_ATTACK, FIRST_SUMMON, FIRST_USE, NUM_ACTIONS, PASS
-from jaxlocm.game.decks import Deal, Pool, battle_with, deal, public_pool
+from jaxlocm.game.decks import Deal, Picks, Pool, battle_with, deal, public_pool
 from jaxlocm.game.rules import Rules
 from jaxlocm.players.player import Memory, Player, only_if, shown_to
 
@@ -40,6 +40,7 @@ class Games(NamedTuple):
     actions: Int[Array, "games steps"]  # without forced passes; only if asked for
     rounds: Int[Array, " games"]
     tally: Int[Array, "games kind=4"]  # A's passes, forced or not, summons, uses and attacks
+    digest: UInt32[Array, " games"]  # of the actions
 
 
 class GameKeys(NamedTuple):
@@ -67,16 +68,32 @@ def batch_size(games: int | None = None) -> int:
 
 
 def play_games(
-    rules: Rules, a: Player, b: Player, key: PRNGKeyArray, count: int, keep_actions: bool = False
+    rules: Rules,
+    a: Player,
+    b: Player,
+    key: PRNGKeyArray,
+    count: int,
+    keep_actions: bool = False,
+    *,
+    in_parts: bool = False,
 ) -> Iterator[Games]:
-    """Plays `count` games on all local devices, and yields them a batch at a time."""
+    """Plays `count` games on all local devices, and yields them a batch at a time.
+
+    A pair of players is one program. With `in_parts`, each player is a program of its own, which
+    Python calls at every step. The games are the same, and many pairs compile in far less time.
+    """
     mesh = Mesh(jax.local_devices(), "games")
     size = batch_size(count)
     a, b, key_data = jax.device_get((a, b, jax.random.key_data(key)))
+    if in_parts:
+        a, b = jax.device_put((a, b), NamedSharding(mesh, PartitionSpec()))
 
     def start(first: int) -> Games:
         # Padding repeats the last game, and so cannot make the batch last longer.
         numbers = np.arange(first, first + size, dtype=np.int32).clip(max=count - 1)
+        if in_parts:
+            run = functools.partial(_run_on_devices, mesh)
+            return play_batch(rules, keep_actions, a, b, key_data, numbers, run, _python_loop)
         return _play_on_devices(rules, mesh, keep_actions, a, b, key_data, numbers)
 
     following = start(0)
@@ -93,6 +110,21 @@ def _play_on_devices(
 ) -> Games:
     play = functools.partial(play_batch, rules, keep_actions)
     return over_devices(play, mesh, shared=(a, b, key), divided=(numbers,))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run_on_devices(mesh: Mesh, part: Callable, static: tuple, shared: tuple, *divided: Any) -> Any:
+    return over_devices(functools.partial(part, *static), mesh, shared, divided)
+
+
+def _run_inline(part: Callable, static: tuple, shared: tuple, *divided: Any) -> Any:
+    return part(*static, *shared, *divided)
+
+
+def _python_loop(goes_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], x: Tree) -> Tree:
+    while goes_on(x):
+        x = advance(x)
+    return x
 
 
 def over_devices(play: Callable[..., Tree], mesh: Mesh, shared: tuple, divided: tuple) -> Tree:
@@ -127,61 +159,105 @@ def ask(
 
 class _Table(NamedTuple):
     state: State
-    memories: tuple[Memory, Memory]
     a_won: Bool[Array, ""]
     actions: Int[Array, " steps"]
     tally: Int[Array, "kind=4"]
+    digest: UInt32[Array, ""]
 
 
 def play_batch(
-    rules: Rules, keep_actions: bool, a: Player, b: Player, key: PRNGKeyArray, numbers: Array
+    rules: Rules,
+    keep_actions: bool,
+    a: Player,
+    b: Player,
+    key: PRNGKeyArray,
+    numbers: Array,
+    run: Callable[..., Any] = _run_inline,
+    while_loop: Callable[..., Any] = jax.lax.while_loop,
 ) -> Games:
-    env = Env(rules, auto_pass=True)
-    keys = jax.vmap(game_keys, (None, 0))(key, numbers)
-    seats_of_a = numbers % 2
+    """`run` takes a part, and its arguments: the static, the shared, and those of each game."""
+    keys, deals = run(_deal, (rules,), (key,), numbers)
+    sides = (a, numbers % 2), (b, 1 - numbers % 2)
+    ready = [run(_prepare, (rules,), (who,), seats, keys, deals.pool) for who, seats in sides]
+    picks, memories = zip(*ready, strict=True)
+    tables, picks = run(_sit_down, (rules, keep_actions), (), numbers % 2, deals, picks)
 
-    def sit_down(keys: GameKeys, seat_of_a: Array) -> tuple[_Table, Deal, Array]:
-        dealt = deal(rules, keys.deal)
-        picks_a = (a.build_deck or default_builder(rules))(keys.decks[seat_of_a], dealt.pool)
-        picks_b = (b.build_deck or default_builder(rules))(keys.decks[1 - seat_of_a], dealt.pool)
-        picks = select(seat_of_a == 0, stack(picks_a, picks_b), stack(picks_b, picks_a))
+    def advance(loop: tuple[Array, _Table, tuple]) -> tuple[Array, _Table, tuple]:
+        step, tables, memories = loop
+        answers = [
+            run(_answer, (rules,), (who, step), seats, keys.moves, tables.state, deals.pool, memory)
+            for (who, seats), memory in zip(sides, memories, strict=True)
+        ]
+        actions, memories = zip(*answers, strict=True)
+        return step + 1, run(_move, (rules,), (step,), numbers % 2, tables, actions), memories
+
+    start = np.int32(0), tables, memories
+    _, tables, _ = while_loop(lambda loop: ~loop[1].state.terminated.all(), advance, start)
+    state, a_won, actions, tally, digest = tables
+    rounds = state.battle.position.turn // 2 + 1
+    return Games(a_won, state.illegal_action, deals, picks, actions, rounds, tally, digest)
+
+
+def _deal(rules: Rules, key: PRNGKeyArray, numbers: Array) -> tuple[GameKeys, Deal]:
+    keys = jax.vmap(game_keys, (None, 0))(key, numbers)
+    return keys, jax.vmap(functools.partial(deal, rules))(keys.deal)
+
+
+def _prepare(
+    rules: Rules, player: Player, seats: Array, keys: GameKeys, pools: Pool
+) -> tuple[Picks, Memory]:
+    def prepare(seat: Array, keys: GameKeys, pool: Pool) -> tuple[Picks, Memory]:
+        return (player.build_deck or default_builder(rules))(keys.decks[seat], pool), player.memory
+
+    return jax.vmap(prepare)(seats, keys, pools)
+
+
+def _sit_down(
+    rules: Rules, keep_actions: bool, seats_of_a: Array, deals: Deal, picks: tuple[Picks, Picks]
+) -> tuple[_Table, Array]:
+    def sit_down(seat_of_a: Array, dealt: Deal, of_a: Picks, of_b: Picks) -> tuple[_Table, Array]:
+        picks = select(seat_of_a == 0, stack(of_a, of_b), stack(of_b, of_a))
         state = at_battle_start(battle_with(rules, dealt, picks))
         actions = jnp.zeros(MAX_RECORDED_STEPS if keep_actions else 0, jnp.uint8)
         tally = jnp.zeros(len(FIRST_OF_KIND), jnp.int32)
-        return _Table(state, (a.memory, b.memory), jnp.array(False), actions, tally), dealt, picks
+        return _Table(state, jnp.array(False), actions, tally, jnp.uint32(0)), picks
 
-    def advance(loop: tuple[Array, _Table]) -> tuple[Array, _Table]:
-        step, tables = loop
-        now = jax.vmap(fold_in, (0, None))(keys.moves, step), tables.state, deals.pool
-        a_moves, goes_on = tables.state.current_player == seats_of_a, ~tables.state.terminated
-        answers = (
-            ask(env, a, *now, goes_on & a_moves, tables.memories[0]),
-            ask(env, b, *now, goes_on & ~a_moves, tables.memories[1]),
-        )
-        return step + 1, jax.vmap(move, (None, 0, 0, 0))(step, tables, answers, seats_of_a)
+    return jax.vmap(sit_down)(seats_of_a, deals, *picks)
 
-    def move(step: Array, table: _Table, answers: tuple, seat_of_a: Array) -> _Table:
-        (action_a, memory_a), (action_b, memory_b) = answers
-        a_moves = table.state.current_player == seat_of_a
-        action = jnp.where(a_moves, action_a, action_b)
-        state = env.step(table.state, action)
+
+def _answer(
+    rules: Rules,
+    player: Player,
+    step: Array,
+    seats: Array,
+    keys: PRNGKeyArray,
+    states: State,
+    pools: Pool,
+    memories: Memory,
+) -> tuple[Array, Memory]:
+    keys, moves = jax.vmap(fold_in, (0, None))(keys, step), states.current_player == seats
+    seen = keys, states, pools, moves & ~states.terminated, memories
+    actions, recalled = ask(Env(rules, auto_pass=True), player, *seen)
+    return actions, jax.vmap(select)(moves, recalled, memories)
+
+
+def _move(
+    rules: Rules, step: Array, seats_of_a: Array, tables: _Table, actions: tuple[Array, Array]
+) -> _Table:
+    def move(seat_of_a: Array, table: _Table, of_a: Array, of_b: Array) -> _Table:
+        a_moves, goes_on = table.state.current_player == seat_of_a, ~table.state.terminated
+        action = jnp.where(a_moves, of_a, of_b)
+        state = Env(rules, auto_pass=True).step(table.state, action)
         recorded = jnp.where(state.illegal_action, NUM_ACTIONS, action).astype(jnp.uint8)
         is_kind = (action >= FIRST_OF_KIND).sum() - 1 == np.arange(len(FIRST_OF_KIND))
         passed = state.current_player != table.state.current_player
-        counts = a_moves & ~table.state.terminated & ~state.illegal_action
+        counts = a_moves & goes_on & ~state.illegal_action
         return _Table(
             state,
-            select(a_moves, (memory_a, table.memories[1]), (table.memories[0], memory_b)),
             table.a_won | (state.rewards[seat_of_a] > 0),
-            table.actions.at[step].set(recorded) if keep_actions else table.actions,
+            table.actions.at[step].set(recorded) if table.actions.size else table.actions,
             table.tally + (counts & is_kind.at[0].set(passed)),
+            jnp.where(goes_on, mix(table.digest + recorded + 1), table.digest),
         )
 
-    tables, deals, picks = jax.vmap(sit_down)(keys, seats_of_a)
-    _, tables = jax.lax.while_loop(
-        lambda loop: ~loop[1].state.terminated.all(),
-        advance,
-        (jnp.int32(0), tables),
-    )
-    forfeited, rounds = tables.state.illegal_action, tables.state.battle.position.turn // 2 + 1
-    return Games(tables.a_won, forfeited, deals, picks, tables.actions, rounds, tables.tally)
+    return jax.vmap(move)(seats_of_a, tables, *actions)

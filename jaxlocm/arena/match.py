@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import operator
+import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from jaxlocm.arena.games import Games, play_games
+from jaxlocm.arena.process import Fault
 from jaxlocm.arena.referee import Contestant, Referee, referee_games
 from jaxlocm.arena.statistics import WinRate, win_rate
 from jaxlocm.game.actions import PASS
@@ -27,6 +29,25 @@ from jaxlocm.system.errors import JaxlocmError
 
 MOST_GAMES = 10**8
 KINDS = ("pass", "summon", "use", "attack")
+ILLEGAL = Fault("illegal", "the action is not legal")
+
+
+class Result(WinRate):
+    """What it adds to a win rate is not in the tuple, which callers unpack."""
+
+    faults: tuple[Mapping[str, int], Mapping[str, int]] = ({}, {})
+
+    def __str__(self) -> str:
+        lost = [
+            f"; games that {side} lost by a fault: {faults_in_words(faults)}"
+            for side, faults in zip("AB", self.faults, strict=True)
+            if faults
+        ]
+        return super().__str__() + "".join(lost)
+
+    def __repr__(self) -> str:
+        plain = repr(WinRate(*self))
+        return f"{plain[:-1]}, faults={self.faults})" if any(self.faults) else plain
 
 
 class Match(NamedTuple):
@@ -34,10 +55,25 @@ class Match(NamedTuple):
     faults: tuple[Counter[str], Counter[str]]  # games that A and B lost outside the rules, by kind
     tally: Counter[str]  # of rounds, and of A's actions by kind
     skipped: list[int]  # illegal actions of A and of B, which only an outside bot survives
+    is_repeated: Bool[np.ndarray, " deals"]  # its second game is its first, move for move
 
     @property
-    def result(self) -> WinRate:
-        return win_rate(self.a_won)
+    def distinct_games(self) -> int:
+        return len(self.a_won) - int(self.is_repeated.sum())
+
+    @property
+    def repeats_in_words(self) -> str:
+        return (
+            f"only {self.distinct_games:,} of the {len(self.a_won):,} games are distinct, since "
+            "players that choose alike play the same game from both seats; a temperature, as in "
+            "AGENT@0.5, makes them differ"
+        )
+
+    @property
+    def result(self) -> Result:
+        result = Result(*win_rate(self.a_won))
+        result.faults = dict(self.faults[0]), dict(self.faults[1])
+        return result
 
     @property
     def statistics(self) -> dict[str, float]:
@@ -66,8 +102,14 @@ def play_match(
     jobs: int = 1,
     on_record: Callable[[Record], object] | None = None,
     on_progress: Callable[[int], object] | None = None,
+    names: Sequence[str] | None = None,
+    in_parts: bool = False,
 ) -> Match:
-    """Plays each of `games / 2` deals from both seats. `jobs` only matters with an outside bot."""
+    """Plays each of `games / 2` deals from both seats, and warns of games that a fault decided.
+
+    `on_record` gets each distinct game once, with the `names` by seat if there are any. `jobs` only
+    matters with an outside bot, and `in_parts` is as in `play_games`.
+    """
     games = whole_number("games", games, least=None)
     if games % 2 or not 2 <= games <= MOST_GAMES:
         raise JaxlocmError(
@@ -76,42 +118,70 @@ def play_match(
         )
     if on_record is not None or not (isinstance(a, Player) and isinstance(b, Player)):
         _require_known_cards(rules)
-    match, played = Match(np.zeros(games, bool), (Counter(), Counter()), Counter(), [0, 0]), 0
+    won, is_repeated, played = np.zeros(games, bool), np.zeros(games // 2, bool), 0
+    match = Match(won, (Counter(), Counter()), Counter(), [0, 0], is_repeated)
+    first_faults: dict[int, Fault] = {}
 
-    def note(a_won: bool, fault: str | None, record: Callable[[], Record]) -> None:
+    def note(at: int, fault: Fault | None, record: Callable[[], Record]) -> None:
         if fault is not None:
-            match.faults[int(a_won)][fault] += 1
-        if on_record is not None:
-            on_record(replayed(record()))
+            match.faults[int(won[at])][fault.kind] += 1
+            first_faults.setdefault(int(won[at]), fault)
+        if on_record is not None and not (at % 2 and is_repeated[at // 2]):
+            seated = {"players": [names[at % 2], names[1 - at % 2]]} if names else {}
+            on_record(replayed(record()) | seated)
 
     if isinstance(a, Player) and isinstance(b, Player):
-        for batch in play_games(rules, a, b, key, games, keep_actions=on_record is not None):
-            match.a_won[played : played + len(batch.a_won)] = batch.a_won
-            played += len(batch.a_won)
+        for batch in play_games(rules, a, b, key, games, on_record is not None, in_parts=in_parts):
+            first, played = played, played + len(batch.a_won)
+            won[first:played], is_repeated[first // 2 : played // 2] = batch.a_won, _repeats(batch)
             actions = dict(zip(KINDS, batch.tally.sum(axis=0).tolist(), strict=True))
             match.tally.update(actions, rounds=int(batch.rounds.sum()))
             for at in np.flatnonzero(batch.forfeited | (on_record is not None)).tolist():
-                fault = "illegal" if batch.forfeited[at] else None
-                note(bool(batch.a_won[at]), fault, functools.partial(_record, rules, batch, at))
+                fault = ILLEGAL if batch.forfeited[at] else None
+                note(first + at, fault, functools.partial(_record, rules, batch, at))
             if on_progress is not None:
                 on_progress(played)
-        return match
+    else:
+        before = None
+        with contextlib.closing(referee_games(rules, a, b, key, games, jobs)) as refereed:
+            for at, game in enumerate(refereed):
+                won[at], is_repeated[at // 2] = game.a_won, game.record == before
+                match.tally.update(_tally(game.record, seat=at % 2))
+                match.skipped[:] = map(operator.add, match.skipped, game.skipped)
+                note(at, game.fault, (before := game.record).copy)
+                if on_progress is not None:
+                    on_progress(at + 1)
 
-    with contextlib.closing(referee_games(rules, a, b, key, games, jobs)) as refereed:
-        for played, game in enumerate(refereed, start=1):
-            match.a_won[played - 1] = game.a_won
-            match.tally.update(_tally(game.record, seat=(played - 1) % 2))
-            match.skipped[:] = map(operator.add, match.skipped, game.skipped)
-            note(game.a_won, game.fault.kind if game.fault else None, game.record.copy)
-            if on_progress is not None:
-                on_progress(played)
+    _warn_of_faults(match, first_faults, names or ("the player", "the opponent"))
     return match
+
+
+def _warn_of_faults(match: Match, first_faults: Mapping[int, Fault], names: Sequence[str]) -> None:
+    for side, fault in sorted(first_faults.items()):
+        warnings.warn(
+            f"{names[side]} lost {match.faults[side].total():,} of {len(match.a_won):,} games "
+            f"against {names[1 - side]} by a fault ({faults_in_words(match.faults[side])}); "
+            f"the first was {fault}",
+            stacklevel=4,
+        )
+
+
+def faults_in_words(faults: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {kind}" for kind, count in Counter(faults).most_common())
+
+
+def _repeats(batch: Games) -> Bool[np.ndarray, " deals"]:
+    same_picks = (batch.picks[::2] == batch.picks[1::2]).all(axis=(1, 2))
+    return np.asarray(same_picks & (batch.digest[::2] == batch.digest[1::2]))
 
 
 def one_game(rules: Rules, a: Contestant, b: Contestant, key: PRNGKeyArray, number: int) -> Record:
     """On the deal and seats of that game of a match, without a batch."""
     _require_known_cards(rules)
-    return Referee(rules, (a, b), key).play(number).record
+    game = Referee(rules, (a, b), key).play(number)
+    if game.fault is not None:
+        warnings.warn(f"{'AB'[game.a_won]} lost by a fault ({game.fault})", stacklevel=2)
+    return game.record
 
 
 def _require_known_cards(rules: Rules) -> None:
@@ -141,9 +211,7 @@ def _record(rules: Rules, batch: Games, at: int) -> Record:
         if action is None:
             raise JaxlocmError(f"a game of over {len(game.actions):,} actions cannot be recorded")
         if (legal := table.command_for(action)) is None:
-            return record | {
-                "forfeit": {"seat": table.seat, "reason": "illegal: the action is not legal"}
-            }
+            return record | {"forfeit": {"seat": table.seat, "reason": str(ILLEGAL)}}
         if starts_turn:
             record["turns"].append({"actions": []})
         table.perform(command := legal)

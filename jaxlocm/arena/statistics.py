@@ -90,6 +90,36 @@ def bradley_terry(wins: Float[np.ndarray, "players players deals"], seed: int = 
     return Ratings(ratings, np.quantile(resampled, [0.025, 0.975], axis=0).T)
 
 
+class Elo(NamedTuple):
+    elo: float
+    ci95: tuple[float | None, float | None]  # None where the games set no bound
+
+
+def expected_score(elo: float, anchors: Float[np.ndarray, " players"]) -> np.ndarray:
+    return 1 / (1 + np.exp((anchors - elo) / ELO_PER_LOG_ODDS))
+
+
+def anchored_elo(
+    won: Bool[np.ndarray, "players games"], anchors: Float[np.ndarray, " players"]
+) -> Elo:
+    """From games on the same deals against players whose ratings are fixed.
+
+    The likeliest rating is the one that expects as many wins as there were, so the interval of
+    the mean score, over deals, gives that of the rating.
+    """
+    from scipy import optimize  # slow to import
+
+    def rating(score: float) -> float:
+        lead = ELO_PER_LOG_ODDS * np.log(score / (1 - score))
+        bracket = anchors.min() + lead - 1, anchors.max() + lead + 1
+        return optimize.brentq(lambda elo: expected_score(elo, anchors).mean() - score, *bracket)
+
+    scores = won.reshape(len(anchors), -1, 2).mean(axis=(0, 2))
+    low, high = (rating(end) if 0 < end < 1 else None for end in mean_interval(scores))
+    half_a_game = 0.5 / won.size  # keeps the rating of a clean sweep finite
+    return Elo(rating(np.clip(scores.mean(), half_a_game, 1 - half_a_game)), (low, high))
+
+
 def _fit(wins: Float[np.ndarray, "players players"]) -> Float[np.ndarray, " players"]:
     from scipy import optimize, special  # slow to import, and most commands need no ratings
 

@@ -39,6 +39,8 @@ def play_tournament(
             key,
             jobs=jobs,
             on_progress=lambda played, done=done: on_progress(done * games + played),  # type: ignore[misc]
+            names=(names[row], names[column]),
+            in_parts=len(names) > 2,
         )
         won[row, column], won[column, row] = match.a_won, ~match.a_won
         faults[row] += match.faults[0]
@@ -57,6 +59,7 @@ def play_tournament(
         "players": names,
         "win_matrix": matrix(lambda results: win_rate(results).win_rate),
         "win_matrix_ci95": matrix(lambda results: win_rate(results).ci95),
+        "ratings_relative_to": "the mean of these players",
         "ratings": [
             {
                 "name": names[at],

@@ -6,11 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxlocm.arena.match import match_key, play_match
+from jaxlocm.arena.match import Result, match_key, play_match
 from jaxlocm.arena.referee import Contestant
 from jaxlocm.arena.seats import OutsideBot
-from jaxlocm.arena.statistics import WinRate
+from jaxlocm.catalog.conditions import warn_of_other_conditions
 from jaxlocm.config.names import OUTSIDE, Search, checkpoint_named, without_search
+from jaxlocm.config.schema import Config
 from jaxlocm.config.stored import config_of
 from jaxlocm.env.builders import builder_named, default_builder_name
 from jaxlocm.files.custom_rules import customised
@@ -96,10 +97,44 @@ def enter(
 
 def own_decks(name: str, rules: Rules) -> str:
     """In words, what one of our players builds when it is left to itself."""
-    config = config_of(checkpoint) if (checkpoint := checkpoint_named(name)) else None
+    return _decks_of(_config_named(name), rules)
+
+
+def _config_named(name: str) -> Config | None:
+    return config_of(checkpoint) if (checkpoint := checkpoint_named(name)) else None
+
+
+def _decks_of(config: Config | None, rules: Rules) -> str:
     if config is None or not is_builder_name(config.decks):
         return default_builder_name(rules)
     return "its own" if config.learns_decks else config.decks
+
+
+def check_conditions(
+    players: Sequence[Any],
+    decks: Sequence[str | None],
+    rules: Rules,
+    cards: object,
+    generator: object,
+    as_flags: bool = True,
+) -> None:
+    """Warns if a run or an agent among the players meets other conditions than it was tested in.
+
+    `decks` are those that the user asked for, one for each player.
+    """
+    trained, unasked = {}, {}
+    for player, asked in zip(players, decks, strict=True):
+        if isinstance(player, Player) or str(player).startswith(OUTSIDE):
+            continue
+        is_agent = hasattr(player, "config")
+        name = "the agent" if is_agent else as_text(player)
+        if config := player.config if is_agent else _config_named(name):
+            trained[name] = config
+        if asked is None:
+            unasked[name] = _decks_of(config, rules)
+    chose_cards = any(each is not None for each in (cards, generator)) or bool(rules.given_decks)
+    for name, config in trained.items():
+        warn_of_other_conditions(name, config, unasked, chose_cards, as_flags)
 
 
 def load_player(
@@ -141,8 +176,11 @@ def evaluate(
     seed: int = 0,
     cards: str | Path | None = None,
     generator: str | Path | Mapping[str, Any] | None = None,
-) -> WinRate:
+) -> Result:
     """A's win rate against B, with each deal played from both seats.
+
+    It warns of games that were lost by a fault, such as a crash or an illegal move; of players that
+    play alike; and of a run whose own report had other decks or cards than this match.
 
     Args:
         a: a `Player`, an `Agent`, a name for `load_player`, or "cmd:" and an outside bot's command.
@@ -156,7 +194,8 @@ def evaluate(
 
     Returns:
         A named tuple of `games`, `wins`, `win_rate`, `ci95` (the low and high ends of its 95%
-        interval), `wins_as_first` and `wins_as_second`.
+        interval), `wins_as_first` and `wins_as_second`. Its attribute `faults` has, for A and for
+        B, the games lost by each kind of fault.
 
     Raises:
         JaxlocmError: for an unknown player, players of different versions, or an odd count.
@@ -170,8 +209,13 @@ def evaluate(
             return enter(player, version, decks).contestant
         return player.with_decks(None if decks is None else builder_named(decks, version))
 
-    match = play_match(version, seated(players[0]), seated(players[1]), games, match_key(seed))
-    for player, count in zip(players, match.skipped, strict=True):
+    first, second = map(seated, players)
+    check_conditions((a, b), (decks, decks), version, cards, generator, as_flags=False)
+    names = [x if isinstance(x, str) else side for x, side in zip(players, "AB", strict=True)]
+    match = play_match(version, first, second, games, match_key(seed), names=names)
+    for name, count in zip(names, match.skipped, strict=True):
         if count:
-            warnings.warn(f"{count:,} illegal actions of {player} were skipped", stacklevel=2)
+            warnings.warn(f"{count:,} illegal actions of {name} were skipped", stacklevel=2)
+    if match.is_repeated.all():
+        warnings.warn(match.repeats_in_words, stacklevel=2)
     return match.result

@@ -15,10 +15,14 @@ def checkpoint_dir(run: Path, which: Literal["latest", "best", "all"]) -> Path:
     return run / "checkpoints" / which
 
 
-def newest_in(folder: Path) -> Path | None:
-    """A checkpoint's folder is named by its count of updates, and only once it is whole."""
+def checkpoints_in(folder: Path) -> list[Path]:
+    """The oldest first. One is named by its count of updates, and only once it is whole."""
     finished = [path for path in folder.glob("*") if path.name.isdecimal() and path.is_dir()]
-    return max(finished, key=lambda path: int(path.name), default=None)
+    return sorted(finished, key=lambda path: int(path.name))
+
+
+def newest_in(folder: Path) -> Path | None:
+    return next(reversed(checkpoints_in(folder)), None)
 
 
 def shipped_agents() -> list[str]:

@@ -7,7 +7,13 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxlocm.cli.design_options import add_deck_and_game, add_job_options, job
+from jaxlocm.cli.design_options import (
+    add_deck_and_game,
+    add_job_options,
+    job,
+    print_sources,
+    sources_for,
+)
 from jaxlocm.cli.options import between, even, unused_path
 from jaxlocm.design.settings import BALANCE_METHODS, BalanceSettings
 from jaxlocm.system.errors import JaxlocmError
@@ -80,19 +86,24 @@ def run(options: argparse.Namespace) -> None:
     opponents = opponents * (len(options.against) // len(opponents))
     player = functools.cache(lambda name: load_player(name, game.name))
     sides = zip([name, *opponents], [options.deck, *options.against], strict=True)
-    own, *opponents = (Side(player(who), game.deck_named(deck)) for who, deck in sides)
+    own, *others = (Side(player(who), game.deck_named(deck)) for who, deck in sides)
     out = options.out or unused_path(f"{Path(options.deck).stem}-balanced.csv")
     require_writable(out, keeping=[options.deck, *options.against])
 
     settings = BalanceSettings(*(getattr(options, field) for field in BalanceSettings._fields))
+    sources = sources_for(options, game.name, [name, *opponents], [options.deck, *options.against])
     with job(game.env, options) as duels:
-        result = balance(game, duels, own, opponents, settings)
+        result = balance(game, duels, own, others, settings)
         write_deck(out, result.deck)
     if options.json:
         setting = {"player": name, "opponents": opponents, "rules": game.name, "out": str(out)}
+        setting |= {"deck": options.deck, "seed": options.seed, **sources}
         print(json.dumps(_as_json(result, options.against) | setting | settings._asdict()))
     else:
         _print(result, name, [*map("{} with {}".format, opponents, options.against)])
+        chosen = ", ".join(f"{field} {value}" for field, value in settings._asdict().items())
+        print(f"deck {options.deck}, rules {game.name}, seed {options.seed}, {chosen}")
+        print_sources(sources)
         print(f"Wrote {out}")
 
 

@@ -4,7 +4,13 @@ import argparse
 import json
 from pathlib import Path
 
-from jaxlocm.cli.design_options import add_deck_and_game, add_job_options, job
+from jaxlocm.cli.design_options import (
+    add_deck_and_game,
+    add_job_options,
+    job,
+    print_sources,
+    sources_for,
+)
 from jaxlocm.cli.options import between, picture
 from jaxlocm.system.files import require_writable
 
@@ -40,6 +46,7 @@ def run(options: argparse.Namespace) -> None:
     out = options.out or (None if options.json else Path(f"{Path(options.deck).stem}-power.png"))
     if out:
         require_writable(out, keeping=[options.deck])
+    sources = sources_for(options, game.name, [name], [options.deck])
     with job(game.env, options) as duels:
         matrix, ranking, priority = card_power(duels, player, deck, options.games)
         if out:
@@ -60,12 +67,14 @@ def run(options: argparse.Namespace) -> None:
             "whole_decks": matrix[-1, -1],
         }
         setting = {"player": name, "rules": game.name, "games": options.games, "seed": options.seed}
-        print(json.dumps(found | setting))
+        print(json.dumps(found | setting | {"deck": options.deck} | sources))
         return
     print(f"Points of win rate lost without each card: {name} against itself, from both seats,")
-    print(f"{options.games:,} games in each of {matrix.size} cells, seed {options.seed}.\n")
+    print(f"{options.games:,} games in each of {matrix.size} cells, seed {options.seed},")
+    print(f"with the deck {options.deck} under the rules {game.name}.\n")
     print(" power     95% interval  priority  card")
     for card, power, (low, high) in ranking:
         place = priority.index(names.index(card)) + 1
         print(f"{100 * power:+6.1f}  {100 * low:+5.1f} to {100 * high:+5.1f}   {place:8}  {card}")
     print(f"\nWith whole decks the first seat wins {matrix[-1, -1]:.1%}. Heat map: {out}")
+    print_sources(sources)

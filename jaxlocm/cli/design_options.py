@@ -3,8 +3,8 @@
 import argparse
 import contextlib
 import sys
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 from jaxlocm.cli.options import PLAYER_HELP, add_json, add_seed
 from jaxlocm.cli.progress import progress
@@ -40,6 +40,22 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
     parser.epilog = "If it is stopped, the same command goes on from where it was."
     parser.add_argument("--resume", action="store_true", help=argparse.SUPPRESS)
+
+
+def sources_for(
+    options: argparse.Namespace, game: str, players: Sequence[str], decks: Sequence[str] = ()
+) -> dict[str, Any]:
+    """The weights and the files behind a job's result. The small game's players are scripts."""
+    from jaxlocm.catalog.conditions import sources_of
+
+    files = [getattr(options, "cards", None), *options.imports]
+    return sources_of([] if game == MINI else players, decks, files)
+
+
+def print_sources(sources: dict[str, Any]) -> None:
+    from jaxlocm.catalog.conditions import sources_in_words
+
+    print(*sources_in_words(sources), sep="\n")
 
 
 @contextlib.contextmanager

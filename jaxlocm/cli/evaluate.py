@@ -3,8 +3,9 @@
 import argparse
 import contextlib
 import json
+import warnings
 
-from jaxlocm.cli.options import PLAYER_HELP, add_match_options, choose_device_for
+from jaxlocm.cli.options import PLAYER_HELP, add_match_options, choose_device_for, conditions_of
 from jaxlocm.cli.progress import progress
 from jaxlocm.config.names import OUTSIDE
 from jaxlocm.system.files import replacing
@@ -29,7 +30,8 @@ def run(options: argparse.Namespace) -> None:
     names = options.a, options.b
     choose_device_for(names)
     from jaxlocm.arena.match import match_key, play_match
-    from jaxlocm.catalog.players import enter, rules_for
+    from jaxlocm.catalog.conditions import conditions_in_words
+    from jaxlocm.catalog.players import check_conditions, enter, rules_for
     from jaxlocm.protocol.records import record_line
     from jaxlocm.system.devices import configure_jax, usable_cores
 
@@ -38,6 +40,8 @@ def run(options: argparse.Namespace) -> None:
     rules = rules_for(names, options.rules, decks, options.cards, options.generator)
     a = enter(options.a, rules, decks[0], options.time_scale)
     b = enter(options.b, rules, decks[-1], options.time_scale, side=1)
+    check_conditions(names, (decks[0], decks[-1]), rules, options.cards, options.generator)
+    conditions = conditions_of(options, names, [a.decks, b.decks], rules.version)
     recording = replacing(options.record) if options.record else contextlib.nullcontext()
     with recording as file, progress("playing") as report:
         match = play_match(
@@ -49,22 +53,22 @@ def run(options: argparse.Namespace) -> None:
             jobs=options.jobs or usable_cores(),
             on_record=None if file is None else lambda record: file.write(record_line(record)),
             on_progress=lambda played: report(played / options.games, f"{played:,} games"),
+            names=names,
         )
+    if options.record and match.is_repeated.any():
+        warnings.warn(f"{match.repeats_in_words}; {options.record} has each once", stacklevel=1)
+    elif match.is_repeated.all():
+        warnings.warn(match.repeats_in_words, stacklevel=1)
 
     result = match.result
     if options.json:
-        setting = {
-            "players": names,
-            "decks": [a.decks, b.decks],
-            "rules": rules.version,
-            "seed": options.seed,
-        }
         details = {
+            "distinct_games": match.distinct_games,
             "faults": match.faults,
             "skipped_actions": match.skipped,
             "statistics": match.statistics,
         }
-        print(json.dumps({**result._asdict(), **setting, **details}))
+        print(json.dumps({**result._asdict(), **conditions, **details}))
         return
     print(f"{options.a} against {options.b}, LOCM {rules.version}: wins {result}")
     print(
@@ -72,13 +76,13 @@ def run(options: argparse.Namespace) -> None:
         f"{result.wins_as_second:,} as second, of {result.games // 2:,} each"
     )
     print(f"  decks: {a.decks} against {b.decks}; seed {options.seed}")
+    for line in conditions_in_words(conditions):
+        print(f"  {line}")
+    if match.is_repeated.any():
+        print(f"  distinct games: {match.distinct_games:,}")
     print(
         "  a battle: {rounds:.1f} rounds and {actions:.1f} of A's actions: {summon:.0%} summon, "
         "{use:.0%} use, {attack:.0%} attack, {pass:.0%} pass".format_map(match.statistics)
     )
     if any(name.startswith(OUTSIDE) for name in names):
         print("  illegal actions skipped: {:,} of A's and {:,} of B's".format(*match.skipped))
-    for name, faults in zip(names, match.faults, strict=True):
-        if faults:
-            kinds = ", ".join(f"{count} {kind}" for kind, count in faults.most_common())
-            print(f"  games that {name} lost by a fault: {kinds}")

@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from jaxlocm.cli.design_options import add_job_options, job
+from jaxlocm.cli.design_options import add_job_options, job, print_sources, sources_for
 from jaxlocm.cli.options import PLAYER_HELP, between, even, unused_path
 from jaxlocm.design.settings import DRAFT_METHODS, DraftMethod
 from jaxlocm.game.rules import LOCM_12, is_values_file
@@ -65,6 +65,9 @@ def run(options: argparse.Namespace) -> None:
     rules = customised(LOCM_12, cards=options.cards)
     player = load_player(options.player, rules.version)
     setting = {"method": options.method, "player": options.player, "seed": options.seed}
+    sources = sources_for(options, rules.version, [options.player])
+    if options.cards:
+        setting["cards"] = options.cards
     with job(Env(LOCM_12, auto_pass=True), options) as duels:
         best = evolve(DraftGames(rules, duels, player), method, options.games, options.seed)[0]
         setting["games"] = duels.played
@@ -74,7 +77,10 @@ def run(options: argparse.Namespace) -> None:
     a, b = (player.with_decks(builder_named(name, rules)) for name in (str(out), "random"))
     result = play_match(rules, a, b, options.test_games, match_key(options.seed)).result
     if options.json:
-        print(json.dumps(setting | {"out": str(out), "against_random_drafts": result._asdict()}))
+        setting |= {"rules": rules.version, "cards": options.cards, "out": str(out), **sources}
+        print(json.dumps(setting | {"against_random_drafts": result._asdict()}))
         return
     print(f"Wrote {out}, by {options.method} in {duels.played:,} games. Use it as --decks {out}")
     print(f"Against random drafts, from both seats, with {options.player} battles: wins {result}")
+    print(f"LOCM {rules.version}; cards: {options.cards or 'official'}; seed {options.seed}")
+    print_sources(sources)

@@ -2,9 +2,9 @@
 
 import argparse
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from jaxlocm.checkpoints.locations import shipped_agents
 from jaxlocm.config.names import OUTSIDE, SCRIPTED_PLAYERS
@@ -95,6 +95,21 @@ def add_match_options(parser: argparse.ArgumentParser, games: int) -> None:
     parser.add_argument("--cards", metavar="FILE", help="a set of cards to build decks from")
     parser.add_argument("--generator", metavar="FILE", help="other weights for the cards of 1.5")
     add_json(parser)
+    add_outside_bots(parser)
+
+
+def conditions_of(
+    options: argparse.Namespace, players: Sequence[str], decks: Sequence[str], version: str
+) -> dict[str, Any]:
+    """All that a match with the options of `add_match_options` is played with."""
+    from jaxlocm.catalog.conditions import sources_of
+
+    chosen = {name: getattr(options, name) for name in ("cards", "generator", "seed", "time_scale")}
+    sources = sources_of(players, decks, [options.cards, options.generator, *options.imports])
+    return {"players": players, "decks": decks, "rules": version} | chosen | sources
+
+
+def add_outside_bots(parser: argparse.ArgumentParser) -> None:
     outside = parser.add_argument_group("outside bots")
     outside.add_argument(
         "--jobs",

@@ -5,11 +5,17 @@ import json
 import math
 from typing import Any
 
-from jaxlocm.cli.options import PLAYER_HELP, add_match_options, choose_device_for
+from jaxlocm.cli.options import PLAYER_HELP, add_match_options, choose_device_for, conditions_of
 from jaxlocm.cli.progress import progress
+from jaxlocm.cli.tables import as_table
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import write_text
 from jaxlocm.system.spelling import as_path
+
+RELATIVE = (
+    "These ratings are relative to this field, whose mean is 0. For a scale that can be compared "
+    "and cited, use `jaxlocm rate`."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,12 +39,16 @@ def run(options: argparse.Namespace) -> None:
     choose_device_for(names)
     from jaxlocm.arena.match import match_key
     from jaxlocm.arena.tournament import play_tournament
-    from jaxlocm.catalog.players import enter, rules_for
+    from jaxlocm.catalog.conditions import conditions_in_words
+    from jaxlocm.catalog.players import check_conditions, enter, rules_for
     from jaxlocm.system.devices import configure_jax, usable_cores
 
     configure_jax()
     rules = rules_for(names, options.rules, [options.decks], options.cards, options.generator)
     entrants = {name: enter(name, rules, options.decks, options.time_scale) for name in names}
+    check_conditions(names, [options.decks] * len(names), rules, options.cards, options.generator)
+    decks = [entrant.decks for entrant in entrants.values()]
+    conditions = conditions_of(options, names, decks, rules.version)
     if options.out:  # a folder that cannot be made should fail before the games, not after
         options.out.mkdir(parents=True, exist_ok=True)
     total = options.games * math.comb(len(names), 2)
@@ -51,51 +61,52 @@ def run(options: argparse.Namespace) -> None:
             options.jobs or usable_cores(),
             lambda played: report(played / total, f"{played:,} games"),
         )
-    results |= {"decks": [entrant.decks for entrant in entrants.values()], "seed": options.seed}
+    results |= conditions
 
-    title = f"LOCM {rules.version}, {options.games:,} games a pair"
-    print(json.dumps(results) if options.json else _table(results, title))
+    title = f"LOCM {rules.version}, {options.games:,} games a pair, seed {options.seed}"
+    notes = conditions_in_words(conditions)
+    text = "\n".join([_table(results, title), "", *(f"  {note}" for note in [*notes, RELATIVE])])
+    print(json.dumps(results) if options.json else text)
     if options.out:
         from jaxlocm.view.plots import save_heat_map
 
         write_text(options.out / "tournament.json", json.dumps(results, indent=2) + "\n")
-        save_heat_map(options.out / "tournament.png", names, results["win_matrix"], title)
+        caption = [*_caption(results), *notes]
+        save_heat_map(options.out / "tournament.png", names, results["win_matrix"], title, caption)
 
 
 def _table(results: dict[str, Any], title: str) -> str:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
+    from jaxlocm.arena.match import faults_in_words
 
     order = [results["players"].index(entry["name"]) for entry in results["ratings"]]
     against = [f"vs {rank + 1}" for rank in range(len(order))]
-    table = Table(
-        "",
-        "player",
-        "decks",
-        "rating",
-        "95% interval",
-        *against,
-        "faults",
-        "skipped actions",
-        title=title,
-        box=box.SIMPLE_HEAD,
-    )
+    header = "", "player", "decks", "rating", "95% interval", *against, "faults", "skipped actions"
+    rows = []
     for rank, (row, entry) in enumerate(zip(order, results["ratings"], strict=True), start=1):
         rates = [results["win_matrix"][row][column] for column in order]
-        table.add_row(
-            str(rank),
-            entry["name"],
-            results["decks"][row],
-            f"{entry['rating']:+.0f}",
-            "{:+.0f} to {:+.0f}".format(*entry["ci95"]),
-            *("-" if rate is None else f"{rate:.1%}" for rate in rates),
-            ", ".join(f"{count} {kind}" for kind, count in entry["faults"].items()),
-            f"{entry['skipped_actions']:,}",
+        rows.append(
+            [
+                str(rank),
+                entry["name"],
+                results["decks"][row],
+                f"{entry['rating']:+.0f}",
+                "{:+.0f} to {:+.0f}".format(*entry["ci95"]),
+                *("-" if rate is None else f"{rate:.1%}" for rate in rates),
+                faults_in_words(entry["faults"]),
+                f"{entry['skipped_actions']:,}",
+            ]
         )
-    console = Console(
-        width=10_000, markup=False, emoji=False, highlight=False
-    )  # never cut a name short
-    with console.capture() as captured:
-        console.print(table)
-    return "\n".join(line.rstrip() for line in captured.get().splitlines()).rstrip()
+    return as_table(header, rows, title)
+
+
+def _caption(results: dict[str, Any]) -> list[str]:
+    """What the table says of the players, and the heat map would not."""
+    from jaxlocm.arena.match import faults_in_words
+
+    decks = map("{} for {}".format, results["decks"], results["players"])
+    faults = [
+        f"games that {entry['name']} lost by a fault: {faults_in_words(entry['faults'])}"
+        for entry in results["ratings"]
+        if entry["faults"]
+    ]
+    return [f"decks: {', '.join(decks)}", *faults]

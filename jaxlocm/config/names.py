@@ -87,6 +87,16 @@ def _with_search(player: str, name: str, kind: str, number: str | None) -> tuple
     )
 
 
+def spelled_out(player: str) -> str:
+    """With the budget of its search, even if that is the default."""
+    match without_search(player):
+        case name, Search(width, None):
+            return f"{name}+search:{width}"
+        case name, Search(_, determinizations):
+            return f"{name}+reply:{determinizations}"
+    return _as_we_spell_it(player)
+
+
 def _as_we_spell_it(name: str) -> str:
     return name if _exists(name) else as_known(name, [*SCRIPTED_PLAYERS, *shipped_agents()])
 

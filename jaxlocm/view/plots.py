@@ -113,7 +113,11 @@ def _label(name: str) -> str:
 
 
 def save_heat_map(
-    path: Path, names: Sequence[str], rates: Sequence[Sequence[float | None]], title: str
+    path: Path,
+    names: Sequence[str],
+    rates: Sequence[Sequence[float | None]],
+    title: str,
+    caption: Sequence[str] = (),
 ) -> None:
     """Of a square matrix of win rates, with None on its diagonal."""
     matrix, size = np.array(rates, float), 3 + 0.7 * len(names)
@@ -128,6 +132,8 @@ def save_heat_map(
             colour = "white" if abs(rate - 0.5) > 0.3 else "black"
             axes.text(column, row, f"{rate:.0%}", ha="center", va="center", color=colour)
     axes.set_title(title)
+    lines = [line for note in caption for line in textwrap.wrap(note, int(16 * size))]
+    figure.supxlabel("\n".join(lines), x=0.02, ha="left", size=7, parse_math=False)
     figure.colorbar(
         image, format=PercentFormatter(1), label="the row's wins against the column", shrink=0.8
     )

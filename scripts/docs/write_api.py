@@ -44,6 +44,7 @@ SECTIONS = {
         "Player from_policy with_decks with_clues",
         "load_player",
         "evaluate",
+        "rate",
         "read_games",
         "decisions",
     ],

@@ -1,14 +1,20 @@
+import functools
+import hashlib
 import json
+import warnings
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SAVED_RUN
+from helpers import SAVED_RUN, json_lines
 from jax.tree_util import Partial
 
 import jaxlocm
+from jaxlocm.arena.games import play_games
 from jaxlocm.arena.match import match_key, play_match
 from jaxlocm.arena.statistics import bradley_terry, mean_interval, win_rate
+from jaxlocm.catalog.players import check_conditions
 from jaxlocm.game.rules import LOCM_15
 
 
@@ -29,13 +35,71 @@ def test_a_deterministic_player_splits_every_deal_with_itself():
     assert 0.3 < won[:, 0].mean() < 0.7
 
 
+def test_a_game_is_recorded_once_with_its_players(cli, tmp_path):
+    options = "--games", 6, "--json", "--record", tmp_path / "games"
+    _, output, errors = cli("evaluate", "greedy", "greedy", *options)
+    games = json_lines(tmp_path / "games")
+    assert len(games) == len(set(map(repr, games))) == json.loads(output)["distinct_games"] == 3
+    assert "only 3 of the 6 games are distinct" in errors
+
+    _, output, errors = cli("evaluate", "greedy", "random", *options)
+    seats = [game["players"].index("greedy") for game in json_lines(tmp_path / "games")]
+    assert (seats, json.loads(output)["distinct_games"]) == ([0, 1] * 3, 6)
+    assert "warning" not in errors
+
+
+def test_players_in_parts_play_the_same_games():
+    players = map(jaxlocm.load_player, ("greedy", "random"))
+    play = functools.partial(play_games, LOCM_15, *players, match_key(0), 6, True)
+    chex.assert_trees_all_equal(*play(), *play(in_parts=True))
+
+
+def test_a_report_names_all_that_it_was_played_with(cli, tmp_path):
+    (generator := tmp_path / "cheap.json").write_text('{"manaCurve": {"1": 2, "2": 1}}')
+    digest = hashlib.sha256(generator.read_bytes()).hexdigest()[:16]
+    options = "greedy", "random", "--games", 4, "--seed", 31, "--generator", generator
+    for command in ("evaluate", "tournament"):
+        report, text = json.loads(cli(command, *options, "--json")[1]), cli(command, *options)[1]
+        expected = {
+            "players": ["greedy", "random"],
+            "decks": ["inspirai", "inspirai"],
+            "rules": "1.5",
+            "cards": None,
+            "generator": str(generator),
+            "files": {str(generator): digest},
+            "seed": 31,
+        }
+        assert report | expected == report
+        for words in ("LOCM 1.5", "inspirai", "seed 31", "cards: official", "cheap.json", digest):
+            assert words in text
+
+
+def test_a_run_under_other_conditions_than_its_own_is_warned_of():
+    agent = jaxlocm.load_agent("champion-1.5")
+
+    def check(asked=None, asked_generator=None, **settings):
+        own = agent.replace(config=agent.config.model_copy(update=settings))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            check_conditions((own, "greedy"), (asked, asked), LOCM_15, None, asked_generator)
+        return " ".join(str(each.message) for each in caught)
+
+    assert "gives greedy inspirai decks" in check(decks="random")
+    assert check(decks="random").endswith("add --decks random")
+    assert check(decks="inspirai", generator="g.json").endswith("--generator g.json")
+    assert (
+        check("random", decks="random") == check(decks="inspirai") == check(decks="learned") == ""
+    )
+    assert check(None, "other.json", decks="inspirai", generator="g.json") == ""
+
+
 def test_a_player_keeps_its_memory_through_a_game_and_loses_by_an_illegal_move():
     def pass_thrice(key, observation, count):
         return jnp.where(count < 3, 0, 256), count + 1
 
     forgetful, records = jaxlocm.Player(Partial(pass_thrice), memory=jnp.int32(0)), []
     passer = jaxlocm.Player.from_policy(lambda key, observation: jnp.int32(0))
-    match = play_match(LOCM_15, forgetful, passer, 2, match_key(0), on_record=records.append)
+    with pytest.warns(UserWarning, match="lost 2 of 2 games against the opponent by a fault"):
+        match = play_match(LOCM_15, forgetful, passer, 2, match_key(0), on_record=records.append)
     assert (match.result.wins, match.faults) == (0, ({"illegal": 2}, {}))
     assert [len(record["turns"]) for record in records] == [6, 7]
 

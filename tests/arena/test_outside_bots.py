@@ -1,4 +1,5 @@
 import json
+import pickle
 import shlex
 import signal
 import subprocess
@@ -76,6 +77,25 @@ def test_a_faulty_bot_loses_is_counted_and_leaves_no_process(cli, tmp_path, mode
     assert [(game["winner"], game["forfeit"]["seat"]) for game in games] == [(0, 1), (1, 0)]
 
 
+def test_no_report_hides_a_bots_faults(cli, tmp_path):
+    bot = small_bot("nonsense")
+    with pytest.warns(UserWarning, match="lost 2 of 2 games against random by a fault"):
+        result = jaxlocm.evaluate("random", "cmd:true", 2)
+    assert result.faults == pickle.loads(pickle.dumps(result)).faults == ({}, {"crash": 2})
+    assert len(result) == 6
+    assert "crash" in repr(result)
+    assert "2 crash" in str(result)
+
+    options = "--games", 2, "--time-scale", 100
+    for command in ("evaluate", "tournament"):
+        _, output, errors = cli(command, "random", bot, *options)
+        assert "2 unparsable" in output
+        assert "2 unparsable" in errors
+    report = json.loads(cli("tournament", "random", bot, *options, "--json")[1])
+    assert [entry["faults"] for entry in report["ratings"]] == [{}, {"unparsable": 2}]
+    assert "by a fault" in cli("watch", "random", "cmd:true", "--out", tmp_path / "g.html")[2]
+
+
 @pytest.mark.parametrize("prefix", ["cmd:", "cmd2022:"])
 @pytest.mark.slow
 def test_our_own_bot_through_the_referee_plays_the_games_of_the_batched_arena(
@@ -98,7 +118,11 @@ def test_our_own_bot_through_the_referee_plays_the_games_of_the_batched_arena(
             )[0]
             == 0
         )
-    assert json_lines(tmp_path / "refereed") == json_lines(tmp_path / "batched")
+    refereed, batched = (
+        [game | {"players": None} for game in json_lines(tmp_path / name)]
+        for name in ("refereed", "batched")
+    )
+    assert refereed == batched
 
 
 @pytest.mark.slow
