@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 from cuda_compiler import CARDS, Program, device_of, load_compiler, shapes_on
-from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Lowered
 
 import jaxlocm
@@ -63,7 +63,8 @@ def design_job(card: jax.Device) -> Lowered:
 
 
 def lowered(card: jax.Device, function: Callable[..., Any], *arguments: Any) -> Lowered:
-    return jax.jit(function).lower(*shapes_on(SingleDeviceSharding(card), arguments))
+    whole = NamedSharding(Mesh([card], "card"), PartitionSpec())
+    return jax.jit(function).lower(*shapes_on(whole, arguments))
 
 
 PROGRAMS: dict[str, Callable[[jax.Device], Lowered]] = {
