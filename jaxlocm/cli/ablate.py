@@ -21,8 +21,9 @@ from jaxlocm.studies.folder import Run, StudyFolder
 from jaxlocm.studies.jobs import Place, as_jobs, label
 from jaxlocm.studies.local import ThisMachine, cards_for_jobs
 from jaxlocm.studies.plans import Ablation, checked_levels, load_ablation
-from jaxlocm.system.backend import stay_on_the_cpu
+from jaxlocm.system.backend import stay_on_the_cpu, warn_of_emulation
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.nvidia import cards_in_view
 from jaxlocm.system.spelling import as_path
 
 
@@ -133,6 +134,8 @@ def _place(options: argparse.Namespace, plan: Ablation, devices: int) -> Place:
     if options.slurm is None:
         if not (cards := cards_for_jobs()):
             announce_device(*plan.variants.values())
+        for config in plan.variants.values() if cards else ():  # a job warns only in its log
+            warn_of_emulation(config.precision, cards_in_view().values())
         return ThisMachine(options.jobs, devices, cards, plan.variants.values())
 
     from jaxlocm.studies.slurm import Slurm

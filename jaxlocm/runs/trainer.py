@@ -32,7 +32,7 @@ from jaxlocm.runs.cluster import agreed
 from jaxlocm.runs.compiling import compile_quickly, require_memory
 from jaxlocm.system import programs
 from jaxlocm.system.arguments import require_type
-from jaxlocm.system.backend import has_bfloat16
+from jaxlocm.system.backend import warn_of_emulation
 from jaxlocm.system.devices import devices_for
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.machine import versions
@@ -62,12 +62,7 @@ class Trainer:
         self.learner = config if isinstance(config, Learner) else make_learner(config)
         self.config, self.hyper = self.learner.config, self.learner.hyper
         self.mesh = Mesh(np.array(devices or devices_for(self.config.num_envs)), DEVICE_AXIS)
-        if self.config.precision == "bfloat16" and not has_bfloat16(self.mesh.devices):
-            warnings.warn(
-                "a card before compute capability 8 only emulates bfloat16, which gains nothing; "
-                'use --precision float32, or precision = "float32"',
-                stacklevel=2,
-            )
+        warn_of_emulation(self.config.precision, self.mesh.devices)
         # Only of our own code does the config say all, so no other's program is used twice.
         self.is_ours = _is_all_ours(config)
         is_plain = self.config.fixed_opponent is None and not self.config.reads_cards

@@ -74,6 +74,16 @@ def has_bfloat16(devices: Iterable[object]) -> bool:
     return not any(re.fullmatch(r"[0-7]\.\d+", each) for each in capabilities)
 
 
+def warn_of_emulation(precision: str, devices: Iterable[object]) -> None:
+    """Not a refusal, because a run that began on a newer card must resume."""
+    if precision == "bfloat16" and not has_bfloat16(devices):
+        warnings.warn(
+            "a card before compute capability 8 only emulates bfloat16, which gains nothing; "
+            'use --precision float32, or precision = "float32"',
+            stacklevel=1,
+        )
+
+
 def warn_of_an_unused_card() -> None:
     # Before JAX starts, because two plugins can end the process.
     if len(plugins := cuda_plugins()) > 1:

@@ -40,11 +40,11 @@ def join_cluster(cluster: Cluster, request: Request) -> int:
     is_implied = cluster == Cluster()
     if cluster.num_processes == 1 and not cluster.process_id:
         return 1
-    if task and task.count > 1:
+    if task and task.step_size > 1:
         cluster = _completed(cluster, task)
         if task.id == 0:
             words = (
-                f"Waiting for all {task.count} tasks; with --num-processes 1, each trains alone."
+                f"Waiting for {task.step_size} tasks; with --num-processes 1, each trains alone."
             )
             print(words, file=sys.stderr)
     elif is_implied:
@@ -73,7 +73,7 @@ def _completed(cluster: Cluster, task: slurm.Task) -> Cluster:
     os.environ["JAX_COORDINATOR_PORT"] = str(task.port)
     return Cluster(
         cluster.coordinator or (f"{LOOPBACK[0]}:{task.port}" if task.is_on_one_node else None),
-        task.count if cluster.num_processes is None else cluster.num_processes,
+        task.step_size if cluster.num_processes is None else cluster.num_processes,
         task.id if cluster.process_id is None else cluster.process_id,
     )
 

@@ -11,7 +11,7 @@ FIRST_PORT, PORTS = 61_440, 4_096  # above those that Linux hands out by itself
 
 class Task(NamedTuple):
     id: int
-    count: int  # in the step
+    step_size: int  # in tasks
     local_id: int
     local_count: int  # on this node
     port: int  # at which the step's tasks meet
@@ -44,7 +44,7 @@ def this_task() -> Task | None:
     step = 67 * _number("SLURM_JOB_ID", 0) + _number("SLURM_STEP_ID", 0)
     return Task(
         id=_number("SLURM_PROCID", 0),
-        count=count,
+        step_size=count,
         local_id=_number("SLURM_LOCALID", 0),
         local_count=by_node[node] if node < len(by_node) else -(-count // max(nodes, 1)),
         port=_number("JAX_COORDINATOR_PORT", FIRST_PORT + step % PORTS),
