@@ -36,6 +36,7 @@ def ablate(
     *,
     tests: Mapping[str, Mapping[str, Any]] | None = None,
     levels: Sequence[float] | None = None,
+    devices: int | None = None,
     **overrides: Any,
 ) -> dict[str, Any]:
     """`jaxlocm ablate` as a function. It returns the content of `report.json`.
@@ -47,13 +48,16 @@ def ablate(
         seeds: those with which each variant is trained.
         tests: more conditions under which every variant is tested, as in `[ablate.tests]`.
         levels: the win rates for which the report gives the games that it took to reach them.
+        devices: how many each run takes, by default 1.
         overrides: fields for all the variants.
 
     Raises:
         JaxlocmError: before any run starts, if a variant is wrong, or if `out` holds runs with
             other settings or inputs; or at the end, if a run failed.
     """
-    plan = load_ablation(source, variants, seeds, tests=tests, levels=levels, **overrides)
+    plan = load_ablation(
+        source, variants, seeds, tests=tests, levels=levels, devices=devices, **overrides
+    )
     return run_ablation(plan, as_path(out, "out"))
 
 

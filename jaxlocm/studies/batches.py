@@ -34,7 +34,7 @@ def run_batch(
     stores_program: bool,
 ) -> None:
     """If another process is at work on one of these runs, it waits for that."""
-    variant, devices = study.variants[batch[0].variant], devices_for(study)
+    variant, devices = study.variants[batch[0].variant], _devices(study)
     # A job may start days after it was planned.
     continued_inputs(variant.inputs, inputs_of(variant.config), variant.config)
     while left := [run for run in batch if not folder.finished(study, run)]:
@@ -52,7 +52,7 @@ def run_batch(
         return
 
 
-def devices_for(study: Study) -> list[jax.Device]:
+def _devices(study: Study) -> list[jax.Device]:
     """A run's results depend on how many devices share its games, so that is the study's to say."""
     if study.devices > (count := jax.local_device_count()):
         raise JaxlocmError(f"each run needs {study.devices} devices, and JAX has {count}")

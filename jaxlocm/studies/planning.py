@@ -135,7 +135,7 @@ def _require_fit(variant: Variant, run: Run, folder: StudyFolder, is_named: bool
             f"gone; to train it anew, delete {folder.summary_file(run)}"
         )
     if summary or is_saved:
-        recorded = place.summary().get("inputs") if is_saved or not summary else summary.inputs
+        recorded = (summary.inputs if summary else None) or place.summary().get("inputs")
         continued_inputs(recorded, variant.inputs or {}, config)
 
 
