@@ -116,7 +116,7 @@ class StudyFolder:
 
     def write_summary(self, run: Run, summary: Summary) -> None:
         """One that it replaces is kept, since the weights that it describes may be gone."""
-        if before := self.summary(run):
+        if (before := self.summary(run)) and before.model_dump() != summary.model_dump():
             (kept := self.summaries / "superseded").mkdir(exist_ok=True)
             number = len(list(kept.glob(f"{run}.*.json"))) + 1
             write_text(kept / f"{run}.{number}.json", before.model_dump_json() + "\n")

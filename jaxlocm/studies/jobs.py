@@ -88,7 +88,9 @@ def as_jobs(
 
 
 def _job(folder: StudyFolder, batch: Batch, imports: Sequence[Path]) -> Job:
-    command = [sys.executable, "-m", "jaxlocm", "ablate", f"--out={folder.path}"]
+    # A file in the working folder must not take a library's place, unless it does so here too.
+    safe_path = [] if Path.cwd() in {Path(each).resolve() for each in sys.path} else ["-P"]
+    command = [sys.executable, *safe_path, "-m", "jaxlocm", "ablate", f"--out={folder.path}"]
     command += [*(f"--import={file}" for file in imports), *(f"--job={run}" for run in batch)]
     return Job(batch, tuple(command), folder.logs / f"{batch[0]}.log")
 
