@@ -14,7 +14,7 @@ OWN_CACHE = "JAXLOCM_CACHE" not in os.environ
 if OWN_CACHE:
     os.environ["JAXLOCM_CACHE"] = tempfile.mkdtemp(prefix="jaxlocm-tests-")
 os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["JAX_NUM_CPU_DEVICES"] = "2"
+os.environ["JAX_NUM_CPU_DEVICES"] = os.environ["PJRT_NPROC"] = "2"
 # A suite started in the background ignores Ctrl-C, and so would the commands that it interrupts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -10,6 +10,7 @@ import jax
 import psutil
 
 from jaxlocm.system import jax_cache
+from jaxlocm.system.nvidia import visible_cards
 
 FEWEST_ENVS_PER_CORE = 128  # below this, waiting for the other cores costs more than they give
 
@@ -19,9 +20,12 @@ def configure_jax(num_envs: int | None = None, *, devices: int | None = None) ->
 
     XLA runs small operations on one thread, so two devices do nearly twice the work of one. With
     `num_envs`, it makes only as many as can share that many games evenly and usefully; with
-    `devices`, so many.
+    `devices`, exactly so many, which then compute the same bits however many cores there are.
     """
     jax_cache.turn_on()
+    if devices and not visible_cards():
+        # XLA divides a sum among its threads, so their number must not follow the machine's cores.
+        os.environ.setdefault("PJRT_NPROC", str(devices))
     count_is_set = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if count_is_set or jax.config.values["jax_num_cpu_devices"] > 0:
         return

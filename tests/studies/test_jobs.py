@@ -114,6 +114,22 @@ def test_jobs_take_a_card_each_or_share_its_memory(tmp_path):
         assert seen(3) == ["2 0.400", "5", "2 0.400"]
 
 
+def test_a_run_computes_the_same_bits_on_one_core_as_on_all():
+    script = (
+        "import jax, jaxlocm, numpy; jaxlocm.configure_jax(devices=1);"
+        "x = numpy.random.default_rng(0).normal(size=(65536, 24));"
+        "print(jax.jit(lambda x: (x.T @ x).ravel() + x.sum())(x).tolist())"
+    )
+    ours = ("JAX_NUM_CPU_DEVICES", "PJRT_NPROC", "XLA_FLAGS")
+    plain = {name: value for name, value in os.environ.items() if name not in ours}
+    one_core = "import psutil; me = psutil.Process(); me.cpu_affinity(me.cpu_affinity()[:1]);"
+    alone, on_all = (
+        subprocess.check_output([sys.executable, "-c", start + script], env=plain)
+        for start in (one_core, "")
+    )
+    assert alone == on_all
+
+
 @pytest.mark.slow
 def test_a_spread_study_survives_a_kill_and_equals_one_made_in_turn(cli, tmp_path):
     (source := tmp_path / "mine.toml").write_text(
