@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxlocm.adapters import OBSERVATION_BOUND
+from jaxlocm.adapters import OBSERVATION_BOUND, share_the_card
 from jaxlocm.adapters.duel import Duel, restart_duels
 from jaxlocm.adapters.duel_batch import DuelBatch
 from jaxlocm.adapters.rendering import FRAMES_PER_SECOND, RENDER_MODES, checked_mode
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.system.arguments import whole_number
 from jaxlocm.system.errors import JaxlocmError, needs_extra, unknown_name
@@ -21,6 +22,8 @@ with needs_extra("gymnasium"):
     from gymnasium.vector.utils import batch_space
 
     from jaxlocm.adapters.spaces import Actions
+
+share_the_card()  # on import, which a worker that unpickles an environment does too
 
 METADATA: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": FRAMES_PER_SECOND}
 OPTIONS = ("opponent", "rules", "decks", "seat", "mean_deck_card")
@@ -51,12 +54,14 @@ class BattleEnv(gymnasium.Env):
         self._duels, self.observation_space = _batch(1, options)
         self.action_space, self.render_mode = Actions(NUM_ACTIONS), checked_mode(render_mode)
 
+    @compiled_run()
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=None if seed is None else whole_number("seed", seed))
         return self._show(self._duels.dealt(self.np_random)).observation[0], self._info()
 
+    @compiled_run()
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         seen = self._show(_begun(self._duels).stepped(action))
         reward, terminated = float(seen.reward[0]), bool(seen.terminated[0])
@@ -110,6 +115,7 @@ class BattleVectorEnv(VectorEnv):
             self._most_steps = whole_number("max_episode_steps", max_episode_steps, least=1)
         self._steps = np.zeros(self.num_envs, int)
 
+    @compiled_run()
     def reset(
         self,
         *,
@@ -130,6 +136,7 @@ class BattleVectorEnv(VectorEnv):
         self._steps[mask] = 0
         return self._show(games).observation, self._info()
 
+    @compiled_run()
     def step(
         self, actions: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:

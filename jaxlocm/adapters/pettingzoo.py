@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlocm.adapters import OBSERVATION_BOUND
+from jaxlocm.adapters import OBSERVATION_BOUND, share_the_card
 from jaxlocm.adapters.rendering import FRAMES_PER_SECOND, RENDER_MODES, checked_mode, rendered
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.catalog.environments import make
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import flat_size
@@ -24,6 +25,8 @@ with needs_extra("pettingzoo"):
     from pettingzoo import AECEnv
 
     from jaxlocm.adapters.spaces import Actions
+
+share_the_card()  # on import, which a worker that unpickles an environment does too
 
 
 class LocmEnv(AECEnv):
@@ -64,6 +67,7 @@ class LocmEnv(AECEnv):
     def action_space(self, agent: str) -> Space:
         return self.action_spaces[agent]
 
+    @compiled_run()
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         if seed is not None:
             self._chance = np.random.default_rng(whole_number("seed", seed))
@@ -71,14 +75,16 @@ class LocmEnv(AECEnv):
         self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
         self._show(self._env.init(self._chance.integers(2**32, size=2, dtype=np.uint32)))
 
+    @compiled_run()
     def step(self, action: Any) -> None:
-        if self.terminations[self.agent_selection]:
+        if self.terminations[self.agent_selection] or self.truncations[self.agent_selection]:
             self._was_dead_step(action)
             return
         self._cumulative_rewards[self.agent_selection] = 0.0
         self._show(self._env.step(self._state, action))
         self._accumulate_rewards()
 
+    @compiled_run()
     def observe(self, agent: str) -> dict[str, np.ndarray]:
         seat = self.possible_agents.index(agent)
         may_move = seat == self._state.current_player.item() and not self._state.terminated
@@ -92,6 +98,7 @@ class LocmEnv(AECEnv):
         """Of the agent to move, as booleans, for sb3-contrib's `MaskablePPO`."""
         return self.observe(self.agent_selection)["action_mask"].astype(bool)
 
+    @compiled_run()
     def render(self) -> Any:
         """The game as the agent to move sees it."""
         return rendered(self._state, int(self._state.current_player), self.render_mode)

@@ -9,6 +9,7 @@ from flax import struct
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.catalog.environments import make
 from jaxlocm.env.observation import flat_size
 from jaxlocm.env.state import State, seen_from
@@ -66,13 +67,16 @@ class PgxEnv(pgx.Env):
         """As pgx's own, but our engine already handles finished games and illegal actions."""
         return self._step(state, action, key)
 
+    @usual_settings()
     def observe(self, state: Any, player_id: Any = None) -> Array:
         """What that player may know, whether or not it is to move."""
         return self._observe(state, state.current_player if player_id is None else player_id)
 
+    @usual_settings()
     def _init(self, key: PRNGKeyArray) -> Any:
         return self._state_of(self._env.init(key), jnp.array(False), jnp.int32(0))
 
+    @usual_settings()
     def _step(self, state: Any, action: Any, key: Array | None) -> Any:
         # Wrappers set these flags on pgx's fields, so those decide whether the game goes on.
         has_ended = state.terminated | state.truncated

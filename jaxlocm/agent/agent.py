@@ -17,6 +17,7 @@ from jaxlocm.agent.factories import is_described_by
 from jaxlocm.agent.precision import in_float32
 from jaxlocm.arrays.keys import RAW_KEY, require_one_key
 from jaxlocm.arrays.ops import select
+from jaxlocm.arrays.switches import refuse_late_fork, usual_settings
 from jaxlocm.checkpoints import checkpoint
 from jaxlocm.checkpoints.manifest import OwnCode, Progress
 from jaxlocm.config.names import (
@@ -77,14 +78,17 @@ class Agent:
         """The same agent with other `params`, say."""
         return dataclasses.replace(self, **changes)
 
+    @usual_settings()
     def apply(self, observation: Observation) -> Output:
         """The `logits` [..., 145], masked, and the `value` [...] of an observation or a batch.
 
         It is pure. While decks are being built, the logits are the picks' and the value is 0.
         DQN's logits are its Q-values over a small temperature, and its value is their greatest.
         """
+        refuse_late_fork()
         return _apply(self, observation)
 
+    @usual_settings()
     def sample_enemy_deck(
         self, key: PRNGKeyArray, observation: ObservationWithHistory
     ) -> Shaped[Card, "30"]:

@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxlocm.arrays.hints import enabled_hints
+from jaxlocm.arrays.keys import is_typed_key
 
 Tree = TypeVar("Tree")
 Inputs = ParamSpec("Inputs")
@@ -23,12 +24,18 @@ Inputs = ParamSpec("Inputs")
 
 def materialize(tree: Tree) -> Tree:
     """Compute these values once, and keep them, before whatever follows."""
-    return jax.tree.map(_primitive.bind, tree) if "materialize" in enabled_hints() else tree
+    return jax.tree.map(_one, tree) if "materialize" in enabled_hints() else tree
 
 
 def materialized(function: Callable[Inputs, Tree]) -> Callable[Inputs, Tree]:
     """For a function whose every caller would `materialize` its result."""
     return functools.wraps(function)(lambda *args, **named: materialize(function(*args, **named)))
+
+
+def _one(array: Array) -> Array:
+    if is_typed_key(array):  # JAX's check for reused keys would take this for a use
+        return jax.random.wrap_key_data(_one(jax.random.key_data(array)), dtype=array.dtype)
+    return _primitive.bind(array)
 
 
 def _through_a_call(array: Array) -> Array:

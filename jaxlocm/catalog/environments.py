@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxlocm.env.builders import builder_named
+from jaxlocm.env.builders import as_it_is_now, builder_named
 from jaxlocm.env.environment import Env
 from jaxlocm.files.cards import every_copy
 from jaxlocm.files.custom_rules import customised
@@ -46,6 +46,7 @@ def make(
     if not isinstance(version, str) or version not in VERSIONS:
         raise unknown_name("environment", name, [*(f"locm-{each}" for each in VERSIONS), MINI])
     if decks is None or callable(decks):
-        return Env(customised(VERSIONS[version], (), cards, generator), decks, auto_pass)
+        rules = customised(VERSIONS[version], (), cards, generator)
+        return Env(rules, None if decks is None else as_it_is_now(decks, rules), auto_pass)
     rules = customised(VERSIONS[version], [decks], cards, generator)
     return Env(rules, builder_named(decks, rules), auto_pass)

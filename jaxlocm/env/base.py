@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray, Shaped
 
+from jaxlocm.arrays.switches import refuse_late_fork, usual_settings
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State
 from jaxlocm.game.cards import Card
@@ -28,8 +29,10 @@ def compiled_method(method: Method, static_argnames: str | tuple[str, ...] = ())
 
     @functools.wraps(method)
     def call(self: Any, *arguments: Any, **named: Any) -> Any:
+        refuse_late_fork()
         try:
-            return compiled(self, *arguments, **named)
+            with usual_settings():
+                return compiled(self, *arguments, **named)
         except (TypeError, OverflowError):
             for leaf in jax.tree.leaves((arguments, named)):
                 if not isinstance(leaf, Array | np.ndarray | np.number | np.bool_ | bool):
@@ -45,7 +48,7 @@ def in_32_bits(method: Method) -> Method:
 
     @functools.wraps(method)
     def call(*arguments: Any, **named: Any) -> Any:
-        with jax.enable_x64(False):
+        with jax.enable_x64(False), usual_settings():
             return method(*arguments, **named)
 
     return cast(Method, call)

@@ -1,6 +1,7 @@
 """The scripted deck builders."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.chance import uniform
+from jaxlocm.arrays.chance import fold_in, uniform
+from jaxlocm.arrays.keys import RAW_KEY
 from jaxlocm.arrays.ops import first_best, ranks
+from jaxlocm.arrays.switches import usual_settings
+from jaxlocm.arrays.tracing import fingerprint, has_users_code
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import DeckBuilder, Picks, Pool, given_picks
+from jaxlocm.game.decks import DeckBuilder, Picks, Pool, deal, given_picks
 from jaxlocm.game.rules import (
     DECK_SIZE,
     MAX_COPIES,
@@ -134,6 +138,24 @@ def builder_named(name: str, rules: Rules, side: int = 0) -> DeckBuilder:
         return _second_given_deck if side and len(rules.given_decks) > 1 else given_picks
     builders = BUILDERS[rules.version]
     return builders[known_name(f"LOCM {rules.version} deck builder", name, builders)]
+
+
+@dataclass(frozen=True)
+class _UsersBuilder:
+    build: DeckBuilder
+    fingerprint: str  # so that `jit` sees a change to its code
+
+    def __call__(self, key: PRNGKeyArray, pool: Pool) -> Picks:
+        return self.build(key, pool)
+
+
+def as_it_is_now(builder: DeckBuilder, rules: Rules) -> DeckBuilder:
+    if not has_users_code(builder):
+        return builder
+    with usual_settings():
+        pool = jax.eval_shape(lambda key: deal(rules, key).pool, RAW_KEY)
+        traced = jax.make_jaxpr(lambda key, pool: builder(fold_in(key, 0), pool))(RAW_KEY, pool)
+    return _UsersBuilder(builder, fingerprint(traced))
 
 
 def default_builder_name(rules: Rules) -> str:

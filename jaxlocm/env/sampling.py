@@ -8,10 +8,12 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxlocm.arrays.chance import fold_in, sample
 from jaxlocm.arrays.keys import key_shape, key_words
 from jaxlocm.arrays.materialize import materialize
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.system.errors import JaxlocmError
 
 
 @jax.jit
+@usual_settings()
 def sample_action(
     key: PRNGKeyArray,
     mask: Bool[Array, "*games actions"],

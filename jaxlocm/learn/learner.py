@@ -26,6 +26,7 @@ from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import Tree, take
 from jaxlocm.arrays.rows import Rows
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.arrays.tiles import LARGEST_TILE
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.config.schema import Config
@@ -125,6 +126,7 @@ class Learner(struct.PyTreeNode, ABC):
             setattr(cls, method, in_32_bits(vars(cls)[method]))
 
     @classmethod
+    @usual_settings()
     def create(
         cls,
         config: Config,
@@ -206,6 +208,7 @@ class Learner(struct.PyTreeNode, ABC):
         """What `state.own` starts as, such as a copy of the first weights. By default, None."""
         return None
 
+    @usual_settings()
     def agent(self, state: LearnerState) -> Agent:
         """The network with the weights that `state` has. Runs validate and save what this gives.
 
@@ -263,6 +266,7 @@ class Learner(struct.PyTreeNode, ABC):
         return take(samples, shuffled_rows(key, count, self.config.epochs, self.config.minibatches))
 
     @jax.named_scope("optimizer")
+    @usual_settings()
     def optimize(
         self, state: LearnerState, budget_used: ArrayLike, *objectives: Objective | None
     ) -> tuple[LearnerState, Metrics]:
@@ -324,6 +328,7 @@ class Learner(struct.PyTreeNode, ABC):
     def config(self) -> Config:
         return recorded_in(self.base_config, self.hyper, self.changed)
 
+    @usual_settings()
     def with_hyperparameters(self, **values: ArrayLike) -> Self:
         """The same learner with other numbers, which may be traced: `vmap` over this to sweep.
 

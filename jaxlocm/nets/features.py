@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxlocm.arrays.ops import stack_columns
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.combat import Effects
 from jaxlocm.game.rules import KEYWORD_LETTERS, LATE_ROUND, Area, Keyword, Kind
@@ -17,6 +18,7 @@ from jaxlocm.system.arguments import require_type
 STAT_LIMIT = 20  # stats have no cap, but beyond this the difference hardly matters
 
 
+@usual_settings()
 def card_features(
     card: Card, *extra: ArrayLike, products: bool = True
 ) -> Float[Array, "*cards features"]:
@@ -44,6 +46,7 @@ def card_features(
     )
 
 
+@usual_settings()
 def hand_features(hand: Card, mana: Array, *, products: bool = True) -> Float[Array, "8 features"]:
     """`card_features`, and how each card's cost compares with the mana."""
     require_type("hand", hand, Card, "a Card, such as observation.position.hand")
@@ -53,6 +56,7 @@ def hand_features(hand: Card, mana: Array, *, products: bool = True) -> Float[Ar
     )
 
 
+@usual_settings()
 def board_features(board: Creature) -> Float[Array, "side=2 lane=2 place=3 features"]:
     """A row for each creature: its side, stats, readiness and keywords."""
     require_type("board", board, Creature, "observation.position.board")
@@ -71,6 +75,7 @@ def board_features(board: Creature) -> Float[Array, "side=2 lane=2 place=3 featu
     )
 
 
+@usual_settings()
 def player_features(position: Position) -> Float[Array, " features"]:
     """Both players' health, mana, draws and counts of cards, and the turn."""
     require_type("position", position, Position, "observation.position")

@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray, Shaped
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.keys import RAW_KEY, key_words, require_one_key
 from jaxlocm.arrays.ops import zeros
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation, require_one_observation
 from jaxlocm.game.cards import Card
@@ -85,6 +86,7 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         extras = [module(observation) for module in inputs if module is not None]
         return self.encoder(observation, *extras)
 
+    @usual_settings()
     def __call__(
         self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
     ) -> Output:
@@ -123,20 +125,24 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         return self.apply({"params": params}, observation, history, method="hand_log_probs")
 
     @nn.nowrap
+    @usual_settings()
     def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
         """[30, pool]: the log-probabilities that stood before each of the given picks [30]."""
         return self._deck_head(params)(pool, picks)
 
     @nn.nowrap
+    @usual_settings()
     def pick_logits(self, params: Params, pool: Pool, picks: Array) -> Any:
         """[30]: the logit of each of the given picks, after those before it."""
         return self._deck_head(params).of_picks(pool, picks)
 
     @nn.nowrap
+    @usual_settings()
     def offer_logits(self, params: Params, offer: Card, picked: Card) -> Any:
         return self._deck_head(params).offer_logits(offer, picked)
 
     @nn.nowrap
+    @usual_settings()
     def build_deck(
         self, params: Params, key: PRNGKeyArray | None, pool: Pool, temperature: ArrayLike = 1.0
     ) -> Any:
@@ -147,6 +153,7 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         return self._deck_head(params).build(key, pool, temperature)
 
     @nn.nowrap
+    @usual_settings()
     def expected_copies(
         self, params: Params, pool: Pool, temperature: ArrayLike, bonus: Array
     ) -> Any:
@@ -159,6 +166,7 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         return self._init_variables(key)["params"]
 
     @nn.nowrap
+    @usual_settings()
     def _init_variables(self, key: PRNGKeyArray) -> Any:
         # Philox compiles several times faster than the default generator, once for each layer.
         words = key_words(key)

@@ -7,6 +7,7 @@ from flax.errors import FlaxError
 from flax.traverse_util import flatten_dict
 
 from jaxlocm.arrays.keys import RAW_KEY
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.arrays.tracing import fingerprint, has_users_code, reads_first_input
 from jaxlocm.nets.network import Network
 from jaxlocm.system.errors import JaxlocmError
@@ -14,6 +15,7 @@ from jaxlocm.system.errors import JaxlocmError
 ALONE = "A network sees one position at a time, and only its params are trained and saved"
 
 
+@usual_settings()
 def vetted(network: Network) -> Network:
     """With its fingerprint. Layers with state or chance are refused: NNX's would fail silently."""
     if not has_users_code(network):

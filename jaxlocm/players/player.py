@@ -9,6 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Int, PRNGKeyArray
 
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.env.history import with_history
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import PASS
@@ -60,6 +61,7 @@ class Player(NamedTuple):
 class _Label:
     """Rides on a function such as `act`, since only arrays can be the leaves of a pytree."""
 
+    @usual_settings()
     def __call__(self, act: Act, *arguments: Any) -> tuple[Array, Memory]:
         return act(*arguments)
 
@@ -113,6 +115,7 @@ class _WithStatic:
     function: Callable[..., Any]
     static: tuple
 
+    @usual_settings()
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*self.static, *arguments)
 
@@ -126,6 +129,7 @@ def _as_pytree(function: Callable[..., Any]) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 
 
+@usual_settings()
 def _without_memory(
     policy: Policy, key: PRNGKeyArray, observation: Observation, memory: Memory
 ) -> tuple[Array, Memory]:

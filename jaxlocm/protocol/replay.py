@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.env.observation import Observation
 from jaxlocm.protocol.answers import PASS_COMMAND, Command, parse_command
 from jaxlocm.protocol.logs import is_log, record_from_log
@@ -79,6 +80,7 @@ def _parse(line: str) -> Record:
     return record
 
 
+@compiled_run()
 def replayed(record: Record) -> Record:
     """The record with its inputs, legal sets, winner and health as the engine finds them."""
     game = definition_of(record)
@@ -97,6 +99,7 @@ def replayed(record: Record) -> Record:
     }
 
 
+@compiled_run()
 def decisions(record: Record) -> Decisions:
     """Every battle position of a game from `read_games`, and the action played in each.
 

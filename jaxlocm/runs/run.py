@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxlocm.agent.agent import own_code
 from jaxlocm.arena.statistics import WinRate
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.checkpoints import checkpoint
 from jaxlocm.checkpoints.checkpoint import add_checkpoint
 from jaxlocm.checkpoints.locations import find_checkpoint, newest_in
@@ -43,6 +44,7 @@ class Diverged(JaxlocmError):
     """The weights are no longer numbers."""
 
 
+@compiled_run()
 def run_training(
     config: Config | Learner,
     out: str | Path,

@@ -24,6 +24,7 @@ from jaxlocm.algorithms.factory import make_learner
 from jaxlocm.arrays.hints import enabled_hints
 from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import stack, zeros
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.config.schema import Config, program_part
 from jaxlocm.learn.learner import PER_ENV, Learner, LearnerState, require_one_state
 from jaxlocm.learn.losses import Metrics
@@ -51,6 +52,7 @@ class Trainer:
         JaxlocmError: if `num_envs` does not divide over the devices and the minibatches.
     """
 
+    @compiled_run()
     def __init__(
         self,
         config: Config | Learner,
@@ -91,6 +93,7 @@ class Trainer:
         return self.learner.sharded(DEVICE_AXIS, self.mesh.size)
 
     @functools.cached_property
+    @compiled_run()
     def _traced_init(self) -> Traced:
         return self._init.trace(self._general, np.zeros(2, np.uint32))
 
@@ -106,6 +109,7 @@ class Trainer:
             DIVIDED if name in PER_ENV else SHARED for name in LearnerState._fields
         )
 
+    @compiled_run()
     def init(self, key: PRNGKeyArray | None = None) -> LearnerState:
         """The learner's first state, from `key` or the config's seed. It resets the clock."""
         if key is not None:
@@ -119,10 +123,12 @@ class Trainer:
         key_data = np.array([0, self.config.seed], np.uint32)  # of `jax.random.key(seed)`
         return self.place(jax.device_get(init.result()(self._general, key_data)))
 
+    @compiled_run()
     def place(self, state: LearnerState) -> LearnerState:
         """Puts a state from the host on the devices, however many it was saved from."""
         return jax.tree.map(lambda layout, part: self._place(part, layout), self._layout, state)
 
+    @compiled_run()
     def train_chunk(
         self,
         state: LearnerState,
@@ -141,6 +147,7 @@ class Trainer:
         chunk = self._chunk if _is_traced(state) else self.compile()
         return self._timed(chunk, state if donate else _copied(state), updates, time_used)
 
+    @compiled_run()
     def train_chunks(
         self,
         states: Sequence[LearnerState],
@@ -164,6 +171,7 @@ class Trainer:
         """Seconds on the config's clock."""
         return time.process_time() if self.config.clock == "cpu" else time.monotonic()
 
+    @compiled_run()
     def is_finished(self, state: LearnerState) -> bool:
         """Whether the config's games or its minutes have run out."""
         if int(state.games) >= self.config.games:
@@ -171,6 +179,7 @@ class Trainer:
         # Processes must stop together, though each has its own clock.
         return agreed(0, self.time_used)[1] >= 1 if self.config.minutes else False
 
+    @compiled_run()
     def agent(self, state: LearnerState) -> Agent:
         """The network with the weights that `state` has."""
         return jax.device_get(self.learner.agent(state))
@@ -191,12 +200,14 @@ class Trainer:
         state = jax.tree.map(placed, self._layout, self.state_shapes)
         return self._chunk, (state, *self._chunk_arguments(0, 0))
 
+    @compiled_run()
     def compile(self) -> Compiled:
         """Compiles the chunk now, which the first `train_chunk` would otherwise do."""
         if self._compiled is None:
             self._compiled = require_memory(self._stored_or_compiled())
         return self._compiled
 
+    @compiled_run()
     def compile_for_seeds(self, count: int) -> Compiled:
         if count not in self._compiled_for_seeds:
             chunk, (state, *shared) = self.program()
