@@ -34,6 +34,12 @@ COMMANDS = {
     "evolve-draft": "evolve the values by which to draft in LOCM 1.2",
     "bench": "measure this machine",
 }
+STRICT_MODES = (
+    "JAX_NUMPY_RANK_PROMOTION",
+    "JAX_NUMPY_DTYPE_PROMOTION",
+    "JAX_TRANSFER_GUARD",
+    "JAX_DISABLE_JIT",
+)
 SIGNALLED = 128  # plus the signal's number, as shells report it
 SIGPIPE = 13  # for which Windows has no name
 
@@ -47,6 +53,8 @@ class Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    for switch in STRICT_MODES:  # they are for a user's own programs, and a command is ours
+        os.environ.pop(switch, None)
     # Importing and tracing make millions of objects, and at the usual rate the collector takes a
     # fifth of the time.
     gc.set_threshold(200_000)

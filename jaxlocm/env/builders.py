@@ -32,6 +32,7 @@ from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.spelling import as_path, known_name
 
 
+@usual_settings()
 def random_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
     """Each pick is uniform over the cards still allowed.
 
@@ -42,6 +43,7 @@ def random_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
     return earliest % POOL_SIZE
 
 
+@usual_settings()
 def inspirai_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
     """Two each of the four best creatures, then two each of the best of the rest."""
     overall = ranks(-_inspirai_score(pool))
@@ -77,6 +79,7 @@ def _inspirai_score(card: Card) -> Float[Array, " pool"]:
     return jnp.where(card.area > 0, -3.779217, 1) * scaled_by_area - 3.799865 * card.cost - penalty
 
 
+@usual_settings()
 def _draft(
     choose: Callable[[Shaped[Card, "3"]], Int[Array, ""]], key: PRNGKeyArray, pool: Pool
 ) -> Picks:
@@ -95,6 +98,7 @@ def _in_pool(choices: Int[Array, "30"]) -> Picks:
     return OFFER_SIZE * jnp.arange(DECK_SIZE) + choices
 
 
+@usual_settings()
 def random_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
     return _in_pool((uniform(key, (DECK_SIZE,)) * OFFER_SIZE).astype(jnp.int32))
 
@@ -107,6 +111,7 @@ def _strongest_creature(offer: Card) -> Array:
     return first_best(jnp.where(offer.is_creature, offer.attack, -1))
 
 
+@usual_settings()
 def draft_by_values(values: Float[Array, " cards"], key: PRNGKeyArray, pool: Pool) -> Picks:
     offered = jnp.asarray(values)[pool.id - 1].reshape(DECK_SIZE, OFFER_SIZE)
     return OFFER_SIZE * jnp.arange(DECK_SIZE) + first_best(offered)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import entry, first, select
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.game import decks
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask, must_pass
 from jaxlocm.game.decks import NOT_PICKED, Deal, Pool
@@ -49,10 +50,12 @@ class State(NamedTuple):
         """Never: the rules end every game."""
         return jnp.zeros_like(self.terminated)
 
+    @usual_settings()
     def __str__(self) -> str:
         """The board as the player to move sees it. `repr` has every field."""
         return repr(self) if (scene := self._shown()) is None else as_text(scene)
 
+    @usual_settings()
     def _repr_svg_(self) -> str | None:
         return None if (scene := self._shown()) is None else as_svg(scene)
 

@@ -181,7 +181,8 @@ class SelfPlay:
 
     def _new_decks(self, policy: Policy, key: PRNGKeyArray) -> Decks:
         keys, rules = split(key, 4), self.env.rules
-        pool, (for_opponent, for_seat) = deal(rules, keys[0]).pool, uniform(keys[3], (2,))
+        pool, role_key = deal(rules, keys[0]).pool, keys[3]
+        for_opponent, for_seat = uniform(role_key, (2,))
         roles = by_weight(for_opponent, self.role_shares) * (jnp.arange(2) == (for_seat < 0.5))
         if self.env.builder is None and policy.build_deck is not None:
             picks, log_probs = jax.vmap(policy.build_deck, (0, None))(keys[1:3], pool)
@@ -189,7 +190,7 @@ class SelfPlay:
             builder = self.env.builder or default_builder(rules)
             picks, log_probs = jax.vmap(builder, (0, None))(keys[1:3], pool), jnp.zeros((2, 30))
         for role, opponent in enumerate(self.opponents if self.env.builder is None else (), 1):
-            theirs = (opponent.build_deck or default_builder(rules))(fold_in(keys[3], role), pool)
+            theirs = (opponent.build_deck or default_builder(rules))(fold_in(role_key, role), pool)
             picks = jnp.where(roles[:, None] == role, theirs, picks)
         return Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0))
 
@@ -221,7 +222,8 @@ class SelfPlay:
         actions, kept = own_actions, [own_memory]
         for role, opponent in enumerate(self.opponents, 1):
             seen = states, decks.pool, mover == role, memories[role]
-            theirs, memory = ask(self.env, opponent, keys, *seen)
+            same_keys = jax.random.clone(keys)  # at each table, only one of them is used
+            theirs, memory = ask(self.env, opponent, same_keys, *seen)
             actions, kept = jnp.where(mover == role, theirs, actions), [*kept, memory]
         memories = tuple(
             jax.vmap(select)(mover == role, *both)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import sample, split
+from jaxlocm.arrays.keys import key_words
 from jaxlocm.arrays.ops import first_best, stack_columns
 from jaxlocm.arrays.varying import varying_with
 from jaxlocm.game.cards import Card
@@ -113,7 +114,8 @@ class DeckHead(nn.Module):
             copies += jnp.arange(len(cards)) == card
             return (deck + cards[card], copies), (card, log_probs[card])
 
-        keys = None if key is None else split(key, DECK_SIZE)
+        # Raw, since `vmap` transposes them, which JAX's check for reused keys takes for a use.
+        keys = None if key is None else key_words(split(key, DECK_SIZE))
         nothing = jnp.zeros(cards.shape[-1], jnp.float32), jnp.zeros(len(cards), jnp.float32)
         nothing = varying_with((key, cards), nothing)
         return jax.lax.scan(pick, nothing, (jnp.arange(DECK_SIZE), keys))[1]

@@ -11,6 +11,7 @@ from jaxlocm.arrays.chance import fold_in
 from jaxlocm.arrays.keys import RAW_KEY
 from jaxlocm.arrays.tracing import fingerprint, has_users_code
 from jaxlocm.env.environment import Env
+from jaxlocm.game.decks import public_pool
 from jaxlocm.game.rules import Rules
 from jaxlocm.players.player import Player, _Label, shown_to
 
@@ -28,7 +29,8 @@ def fingerprinted(player: Player, rules: Rules) -> Player:
 
     def plays(words: Array, player: Player, state: Any, observation: Any) -> tuple:
         pool, key = state.building.pool, fold_in(words, 0)
-        seen = shown_to(player, observation._replace(offer=None), state.battle, pool)
+        in_battle = observation._replace(offer=None)
+        seen = shown_to(player, in_battle, state.battle, public_pool(rules, pool))
         picks = player.build_deck and player.build_deck(fold_in(words, 1), pool)
         return player.act(key, seen, player.memory), picks
 
