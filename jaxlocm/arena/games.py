@@ -154,6 +154,7 @@ def ask(
 
     pools = public_pool(env.rules, pools) if isinstance(env, Env) else None
     seen = jax.vmap(observe)(states, pools, moves)
+    keys = jax.random.clone(keys)  # every player gets these, but only one answer in a game counts
     return column_major(jax.vmap(player.act))(keys, seen, memories)
 
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
+from jaxlocm.players.tracing import fingerprinted
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.arena.games import Games, play_games
 from jaxlocm.arena.process import Fault
 from jaxlocm.arena.referee import Contestant, Referee, referee_games
@@ -88,10 +90,11 @@ def match_key(seed: int, stream: int = 0) -> PRNGKeyArray:
     if not 0 <= (seed := whole_number("seed", seed, least=None)) < 2**32:
         raise JaxlocmError(f"the seed must be from 0 to {2**32 - 1}, not {seed}")
     return jax.random.wrap_key_data(
-        jnp.array([0x5EED0000 + (stream << 8), seed], np.uint32), impl="threefry2x32"
+        jax.device_put(np.array([0x5EED0000 + (stream << 8), seed], np.uint32)), impl="threefry2x32"
     )
 
 
+@compiled_run()
 def play_match(
     rules: Rules,
     a: Contestant,
@@ -118,6 +121,7 @@ def play_match(
         )
     if on_record is not None or not (isinstance(a, Player) and isinstance(b, Player)):
         _require_known_cards(rules)
+    a, b = (fingerprinted(x, rules) if isinstance(x, Player) else x for x in (a, b))
     won, is_repeated, played = np.zeros(games, bool), np.zeros(games // 2, bool), 0
     match = Match(won, (Counter(), Counter()), Counter(), [0, 0], is_repeated)
     first_faults: dict[int, Fault] = {}
@@ -162,7 +166,7 @@ def _warn_of_faults(match: Match, first_faults: Mapping[int, Fault], names: Sequ
             f"{names[side]} lost {match.faults[side].total():,} of {len(match.a_won):,} games "
             f"against {names[1 - side]} by a fault ({faults_in_words(match.faults[side])}); "
             f"the first was {fault}",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -175,6 +179,7 @@ def _repeats(batch: Games) -> Bool[np.ndarray, " deals"]:
     return np.asarray(same_picks & (batch.digest[::2] == batch.digest[1::2]))
 
 
+@compiled_run()
 def one_game(rules: Rules, a: Contestant, b: Contestant, key: PRNGKeyArray, number: int) -> Record:
     """On the deal and seats of that game of a match, without a batch."""
     _require_known_cards(rules)

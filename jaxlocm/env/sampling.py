@@ -12,8 +12,8 @@ from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.system.errors import JaxlocmError
 
 
-@jax.jit
 @usual_settings()
+@jax.jit
 def sample_action(
     key: PRNGKeyArray,
     mask: Bool[Array, "*games actions"],

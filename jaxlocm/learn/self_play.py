@@ -222,8 +222,7 @@ class SelfPlay:
         actions, kept = own_actions, [own_memory]
         for role, opponent in enumerate(self.opponents, 1):
             seen = states, decks.pool, mover == role, memories[role]
-            same_keys = jax.random.clone(keys)  # at each table, only one of them is used
-            theirs, memory = ask(self.env, opponent, same_keys, *seen)
+            theirs, memory = ask(self.env, opponent, keys, *seen)
             actions, kept = jnp.where(mover == role, theirs, actions), [*kept, memory]
         memories = tuple(
             jax.vmap(select)(mover == role, *both)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import entry, select
@@ -32,6 +33,7 @@ LAST_INSTANCE = Card.bits["instance"].highest - 1  # its copy takes the next
 LAST_TURN = 1000
 
 
+@usual_settings()
 def read_position(
     env: Env,
     text: str | list[str] | Path,

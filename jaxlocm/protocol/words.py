@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.env.observation import Observation, require_one_observation
 from jaxlocm.env.state import State
 from jaxlocm.game.actions import MOVES, NUM_ACTIONS, OPPONENT, PASS, SLOTS, legal_action_mask
@@ -30,6 +31,7 @@ class _Table(NamedTuple):
     legal: list[int]
 
 
+@usual_settings()
 def action_to_words(game: State | Observation, action: Any, *, referee: bool = False) -> str:
     """An action in words, such as "summon hand 2 [(3) Creature 4/2 charge] in lane 0".
 
@@ -56,6 +58,7 @@ def action_to_words(game: State | Observation, action: Any, *, referee: bool = F
     return command
 
 
+@usual_settings()
 def action_from_words(game: State | Observation, words: str) -> int:
     """The number of a legal action, from either of the forms that `action_to_words` gives.
 

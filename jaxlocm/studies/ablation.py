@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.agent.named import opponent_of
 from jaxlocm.config.schema import Config
 from jaxlocm.config.unread import warn_of_unread_options
@@ -28,6 +29,7 @@ Spread = Callable[[StudyFolder, Study, Sequence[Batch], OnRunMetrics], dict[Batc
 """Does the batches somewhere, and returns why any of them failed."""
 
 
+@compiled_run()
 def ablate(
     source: str | Path,
     out: str | Path,
