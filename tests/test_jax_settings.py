@@ -59,6 +59,13 @@ def test_a_match_is_the_same_under_every_strict_mode():
         assert jaxlocm.evaluate(player, player, 32, rules="1.2") == usual
 
 
+def test_a_step_without_jit_takes_a_plain_number():
+    env = jaxlocm.make("locm-1.5", "random")
+    with jax.disable_jit():
+        after = jax.eval_shape(lambda key: env.step(env.init(key), 0), KEY)
+    assert after.rewards.shape == (2,)
+
+
 def test_a_changed_policy_or_builder_is_another_program():
     class Choice:
         number = 0

@@ -208,7 +208,8 @@ def _prepare(
     rules: Rules, player: Player, seats: Array, keys: GameKeys, pools: Pool
 ) -> tuple[Picks, Memory]:
     def prepare(seat: Array, keys: GameKeys, pool: Pool) -> tuple[Picks, Memory]:
-        return (player.build_deck or default_builder(rules))(keys.decks[seat], pool), player.memory
+        key = jax.random.clone(keys.decks[seat])  # the other player takes the other seat's
+        return (player.build_deck or default_builder(rules))(key, pool), player.memory
 
     return jax.vmap(prepare)(seats, keys, pools)
 

@@ -9,19 +9,18 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
-from jaxlocm.players.tracing import fingerprinted
-from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.arena.games import Games, play_games
 from jaxlocm.arena.process import Fault
 from jaxlocm.arena.referee import Contestant, Referee, referee_games
 from jaxlocm.arena.statistics import WinRate, win_rate
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.game.actions import PASS
 from jaxlocm.game.rules import Rules
 from jaxlocm.players.player import Player
+from jaxlocm.players.tracing import fingerprinted
 from jaxlocm.protocol.answers import PASS_COMMAND
 from jaxlocm.protocol.records import Record, definition_of, new_record, table_for
 from jaxlocm.protocol.replay import replayed

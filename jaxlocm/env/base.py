@@ -88,7 +88,7 @@ class Environment(ABC):
     def _step(self, state: State, action: Array) -> State:
         self.require_one_game(state)
         if (
-            not isinstance(action, Array)
+            not isinstance(action, Array | np.ndarray | np.generic)
             or jnp.ndim(action) != 0
             or not jnp.issubdtype(jnp.result_type(action), jnp.integer)
         ):

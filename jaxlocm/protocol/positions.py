@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
-from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.keys import require_one_key
 from jaxlocm.arrays.ops import entry, select
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.edited import battle_at
 from jaxlocm.env.environment import Env

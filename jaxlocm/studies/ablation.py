@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
-from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.agent.named import opponent_of
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.config.schema import Config
 from jaxlocm.config.unread import warn_of_unread_options
 from jaxlocm.runs.evaluation import Evaluation
