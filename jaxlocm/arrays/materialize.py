@@ -7,7 +7,7 @@ not be inlined. This is a primitive so that the hint survives `grad`, and is fre
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import Array
@@ -32,7 +32,7 @@ def materialized(function: Callable[Inputs, Tree]) -> Callable[Inputs, Tree]:
     return functools.wraps(function)(lambda *args, **named: materialize(function(*args, **named)))
 
 
-def _one(array: Array) -> Array:
+def _one(array: Any) -> Array:
     if is_typed_key(array):  # JAX's check for reused keys would take this for a use
         return jax.random.wrap_key_data(_one(jax.random.key_data(array)), dtype=array.dtype)
     return _primitive.bind(array)

@@ -125,7 +125,7 @@ def _untyped(leaf: Any) -> Any:
     return words(leaf) if isinstance(leaf, jax.Array) else jax.eval_shape(words, leaf)
 
 
-def _typed_as(like: Any, array: np.ndarray) -> Any:
+def _typed_as(like: Any, array: Any) -> Any:
     import jax
 
     from jaxlocm.arrays.keys import is_typed_key

@@ -130,8 +130,8 @@ def _mixed(mix: Callable, number: Array, params: Params, others: Params) -> Para
         for_each_seed = number.reshape(number.shape + (1,) * (weights.ndim - number.ndim))
         return mix(for_each_seed, weights, other)
 
-    is_masked = lambda node: isinstance(node, optax.MaskedNode)  # noqa: E731
-    if jax.tree.structure(others, is_masked) != jax.tree.structure(params):
+    structure: Any = jax.tree.structure(others, lambda node: isinstance(node, optax.MaskedNode))
+    if structure != jax.tree.structure(params):
         raise JaxlocmError(
             "optimizer: the result of a schedule-free or SAM optimiser cannot be read from inside "
             "optax.flatten; take that off"
