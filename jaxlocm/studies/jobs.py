@@ -110,8 +110,9 @@ def _error_in(log: Path) -> str | None:
 def _show_progress(
     folder: StudyFolder, study: Study, running: Sequence[Job], done: float, show: OnRunMetrics
 ) -> None:
-    """Of the oldest job that has anything to show."""
-    for run in (job.batch[0] for job in running):
+    """Of the run that logged last, since others may only be waiting in a queue."""
+    files = {job.batch[0]: folder.run_folder(job.batch[0]).metrics_file for job in running}
+    if logged_at := {run: file.stat().st_mtime for run, file in files.items() if file.exists()}:
+        run = max(logged_at, key=logged_at.__getitem__)
         for row in collections.deque(folder.run_folder(run).rows(), maxlen=1):
             show(str(run), study.variants[run.variant].config, done, row)
-            return
