@@ -1,6 +1,6 @@
 """Clones the winners' moves from game records, and then fine-tunes the clone by self-play.
 
-    jaxlocm evaluate greedy greedy --games 200 --record games.jsonl
+    jaxlocm evaluate greedy random --games 200 --record games.jsonl
     python examples/clone_and_fine_tune.py games.jsonl [GAMES_OF_SELF_PLAY]
 
 It saves the two agents in `clone` and `fine-tuned`, which every command takes as players.

@@ -11,7 +11,7 @@ from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.config.inputs import file_digest, player_digest
 from jaxlocm.config.names import OUTSIDE, checkpoint_named, spelled_out
 from jaxlocm.config.schema import Config
-from jaxlocm.game.rules import is_builder_name
+from jaxlocm.game.rules import is_builder_name, is_deck_file
 from jaxlocm.system.package import __version__
 from jaxlocm.system.spelling import as_path
 
@@ -61,9 +61,13 @@ def sources_in_words(sources: Report) -> list[str]:
 
 def conditions_in_words(conditions: Report) -> list[str]:
     """Of `sources_of`, and of the rules, cards, generator, seed and time scale beside them."""
-    words = [f"cards: {conditions['cards'] or 'official'}"]
-    if conditions["rules"] == "1.5":
-        words.append(f"generator: {conditions['generator'] or 'official'}")
+    decks = conditions["decks"]
+    if any(map(is_deck_file, [decks] if isinstance(decks, str) else decks)):
+        words = ["cards: those of the given decks"]
+    else:
+        words = [f"cards: {conditions['cards'] or 'official'}"]
+        if conditions["rules"] == "1.5":
+            words.append(f"generator: {conditions['generator'] or 'official'}")
     words.append(f"time scale {conditions['time_scale']:g}")
     return ["; ".join(words), *sources_in_words(conditions)]
 
