@@ -172,7 +172,7 @@ def play_batch(
     a: Player,
     b: Player,
     key: PRNGKeyArray,
-    numbers: Array,
+    numbers: Array | np.ndarray,
     run: Callable[..., Any] = _run_inline,
     while_loop: Callable[..., Any] = jax.lax.while_loop,
 ) -> Games:
