@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from jaxlocm.catalog.players import load_player as load_player
     from jaxlocm.config.presets import load_config as load_config
     from jaxlocm.config.schema import Config as Config
+    from jaxlocm.datasets.collect import collect_dataset as collect_dataset
+    from jaxlocm.datasets.dataset import Dataset as Dataset
+    from jaxlocm.datasets.dataset import load_dataset as load_dataset
     from jaxlocm.env.auto_reset import AutoReset as AutoReset
     from jaxlocm.env.environment import Env as Env
     from jaxlocm.env.observation import Observation as Observation
@@ -57,6 +60,7 @@ _HOMES = {
     "AutoReset": "env.auto_reset",
     "Card": "game.cards",
     "Config": "config.schema",
+    "Dataset": "datasets.dataset",
     "DeckLearning": "learn.decks",
     "Encoding": "nets.encoder",
     "Env": "env.environment",
@@ -76,12 +80,14 @@ _HOMES = {
     "action_to_words": "protocol.words",
     "board_features": "nets.features",
     "card_features": "nets.features",
+    "collect_dataset": "datasets.collect",
     "configure_jax": "system.devices",
     "decisions": "protocol.replay",
     "evaluate": "catalog.players",
     "hand_features": "nets.features",
     "load_agent": "agent.loading",
     "load_config": "config.presets",
+    "load_dataset": "datasets.dataset",
     "load_player": "catalog.players",
     "make": "catalog.environments",
     "make_learner": "algorithms.factory",

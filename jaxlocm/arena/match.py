@@ -119,7 +119,7 @@ def play_match(
             f"{MOST_GAMES:,}; got {games}"
         )
     if on_record is not None or not (isinstance(a, Player) and isinstance(b, Player)):
-        _require_known_cards(rules)
+        require_known_cards(rules)
     a, b = (fingerprinted(x, rules) if isinstance(x, Player) else x for x in (a, b))
     won, is_repeated, played = np.zeros(games, bool), np.zeros(games // 2, bool), 0
     match = Match(won, (Counter(), Counter()), Counter(), [0, 0], is_repeated)
@@ -181,14 +181,14 @@ def _repeats(batch: Games) -> Bool[np.ndarray, " deals"]:
 @compiled_run()
 def one_game(rules: Rules, a: Contestant, b: Contestant, key: PRNGKeyArray, number: int) -> Record:
     """On the deal and seats of that game of a match, without a batch."""
-    _require_known_cards(rules)
+    require_known_cards(rules)
     game = Referee(rules, (a, b), key).play(number)
     if game.fault is not None:
         warnings.warn(f"{'AB'[game.a_won]} lost by a fault ({game.fault})", stacklevel=2)
     return game.record
 
 
-def _require_known_cards(rules: Rules) -> None:
+def require_known_cards(rules: Rules) -> None:
     if rules.draft and (rules.given_decks or rules.card_set):
         raise JaxlocmError("records and outside bots of LOCM 1.2 know only its own 160 cards")
 

@@ -24,6 +24,7 @@ COMMANDS = {
     "evaluate": "play two players against each other",
     "tournament": "play a round robin and rate the players against each other",
     "rate": "give a player's Elo on a frozen benchmark",
+    "dataset": "write the decisions of many games as arrays",
     "replay": "recompute game records or official logs with this engine",
     "bot": "play as a competition bot on standard input and output",
     "watch": "write a game as a page to step through",

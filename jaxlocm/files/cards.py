@@ -1,5 +1,6 @@
 """Users' own cards, as a table or in the official card list's format."""
 
+import math
 import re
 import unicodedata
 import warnings
@@ -37,7 +38,8 @@ MOST_CARDS = Card.bits["id"].highest
 LONGEST_NAME = 100
 MOST_NAMED = 30  # of the columns that are ignored
 TOTALS = re.compile(r"(grand |sub-? ?)?(totals?|sums?|averages?|avg|mean)\b", re.IGNORECASE)
-WHOLE_NUMBER = re.compile(r"([-+]?[0-9]{1,9})(?:[.,]0{1,2})?")
+# Three decimals could be a thousands separator.
+NUMBER = re.compile(r"[-+]?([0-9]{1,9}([.,]0{1,2})?|[0-9]([.,][0-9]{1,15})?[eE][-+]?[0-9]{1,2})")
 Row = dict[str, str]
 
 
@@ -237,7 +239,8 @@ def _number(row: Row, name: str, low: int, high: int, default: int | None = None
     text = unicodedata.normalize("NFKC", row.get(name, ""))
     if not text and default is not None:
         return default
-    match = WHOLE_NUMBER.fullmatch(re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", text))
-    if not match or not low <= int(match[1]) <= high:
+    match = NUMBER.fullmatch(re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", text))
+    number = float(match[0].replace(",", ".")) if match else math.nan
+    if not (number.is_integer() and low <= number <= high):
         raise JaxlocmError(f"{name} must be a whole number from {low} to {high}, not {text[:40]!r}")
-    return int(match[1])
+    return int(number)

@@ -16,7 +16,8 @@ from jaxlocm.system.errors import JaxlocmError
 class DraftValues(BaseModel):
     format: int = 1
     made_by: dict[str, str | int] = {}
-    values: list[Annotated[float, Field(ge=-1e30, le=1e30)]]  # in the order of the cards' ids
+    # In the order of the cards' ids.
+    values: list[Annotated[float, Field(allow_inf_nan=False, ge=-1e30, le=1e30)]]
 
 
 def read_draft_values(path: Path, rules: Rules) -> Float[np.ndarray, " cards"]:

@@ -1,6 +1,8 @@
 """The hardware and software that a figure was measured on. Loads without JAX."""
 
 import importlib.metadata
+import math
+import os
 import platform
 from pathlib import Path
 
@@ -27,3 +29,11 @@ def cpu_detail(name: str) -> str | None:
 
 def cpu_name() -> str:
     return cpu_detail("model name") or platform.processor() or platform.machine()
+
+
+def memory_size() -> float:
+    """In bytes, or infinite where the system does not say."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf

@@ -48,6 +48,7 @@ SECTIONS = {
         "read_games",
         "decisions",
     ],
+    "Data sets": ["collect_dataset", "load_dataset", "Dataset conditions observations save"],
     "Agents and networks": [
         "load_agent",
         "Agent apply sample_enemy_deck player save replace",

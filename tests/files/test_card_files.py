@@ -251,3 +251,11 @@ def test_a_card_takes_any_whole_numbers():
         cards.replace(cost=jax.numpy.asarray(cards.cost) + 1)
     with pytest.raises(jaxlocm.JaxlocmError, match="shapes do not fit"):
         jaxlocm.Card.of(cost=[1, 2], attack=[1, 2, 3])
+
+
+def test_a_number_may_have_an_exponent_but_not_three_decimals(tmp_path):
+    text = DECK.read_text()
+    assert read_cards(tmp_path, text.replace("green,1", "green,1.20E+01"))[4].cost == 12
+    for cost in ("1.000", "1.25E+01"):
+        with pytest.raises(jaxlocm.JaxlocmError, match="cost must be a whole number"):
+            read_cards(tmp_path, text.replace("green,1", f"green,{cost}"))

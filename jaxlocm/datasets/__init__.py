@@ -1,0 +1,1 @@
+"""Games as named arrays, for imitation and offline learning."""
