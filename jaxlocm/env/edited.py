@@ -29,7 +29,7 @@ def tidied(position: Any) -> Position:
         shapes = [list(map(np.shape, jax.tree.leaves(each))) for each in (part, blank)]
         if shapes[0] != shapes[1] or (name != "turn" and type(part) is not type(blank)):
             kind = "whole number" if name == "turn" else type(blank).__name__
-            raise JaxlocmError(f"position.{name} must be a {kind} of shape {blank.shape}")
+            raise JaxlocmError(f"position.{name} must be a {kind} of shape {shapes[1][0]}")
     me, enemy, hand, board, turn = jax.tree.map(lambda x: jnp.asarray(x, jnp.int32), position)
     me = me.replace(hand_size=hand.present.sum())
     return Position(me, enemy, _closed_up(hand), jax.vmap(jax.vmap(_closed_up))(board), turn)

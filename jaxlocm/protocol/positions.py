@@ -70,10 +70,10 @@ def read_position(
 
 
 def _only_turn(text: str | list[str] | Path) -> Turn:
-    if isinstance(text, list) and all(isinstance(line, str) for line in text):
-        text = "\n".join(text)
+    require_type("text", text, str | list | Path, "the referee's text, its lines or a Path")
+    if isinstance(text, list):
+        text = "\n".join(map(str, text))
     lines = read_text(text) if isinstance(text, Path) else text
-    require_type("text", lines, str, "the referee's text, its lines or a Path")
     if len(lines.split()) == 1:
         raise JaxlocmError(f"{lines[:60]!r} is no turn; to read a file, give a pathlib.Path")
     turns = list(read_turns(line.partition("#")[0] for line in lines.splitlines()))

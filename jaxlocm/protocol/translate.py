@@ -60,7 +60,7 @@ def position_of(
 
     `slots` has arrays of the hand's 8 slots and then the board's 12, with id -1 where one is empty.
     """
-    filled, in_hand = jnp.asarray(slots.id) >= 0, np.arange(len(slots.id)) < HAND_SIZE
+    filled, in_hand = jnp.asarray(slots.id) >= 0, np.arange(np.size(slots.id)) < HAND_SIZE
     hand, on_board = cards_of(slots, filled & in_hand)[:HAND_SIZE], filled & ~in_hand
     creatures = {name: getattr(slots, name) * on_board for name in CREATURE_FIELDS}
     board = Creature.of(present=on_board, **creatures)[HAND_SIZE:].reshape(2, LANES, LANE_SIZE)
