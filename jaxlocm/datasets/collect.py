@@ -15,6 +15,7 @@ from jaxlocm.arena.match import match_key, require_known_cards
 from jaxlocm.arena.referee import Contestant
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.ops import take
+from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.arrays.tiles import in_tiles
 from jaxlocm.catalog.conditions import sources_of
 from jaxlocm.catalog.players import as_contestant, check_conditions, enter, rules_for
@@ -47,6 +48,7 @@ class _Side(NamedTuple):
     conditions: dict[str, Any]
 
 
+@compiled_run()
 def collect_dataset(
     player: "Player | Agent | str | Path",
     opponent: "Player | Agent | str | Path | None" = None,
@@ -119,7 +121,7 @@ def collect_dataset(
         warnings.warn(
             f"{faults:,} of {games:,} games were lost by a fault, such as a crash or an illegal "
             "action; games.forfeited marks them",
-            stacklevel=2,
+            stacklevel=3,
         )
     return _dataset(version, played, [side.agent for side in sides], conditions)
 
@@ -133,12 +135,12 @@ def _side(given: Any, named: str | Player, rules: Rules, decks: str | None, scal
         name, weights = type(given).__name__, {"digest": digest} if leaves else None
         decks = decks or ("its own" if named.build_deck else default_builder_name(rules))
         if agent is None and any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(named.act)):
-            warnings.warn("a Player gives no logits; pass an Agent or its name", stacklevel=3)
+            warnings.warn("a Player gives no logits; pass an Agent or its name", stacklevel=1)
     else:
         (contestant, decks), sources = enter(named, rules, decks, scale), sources_of([named])
         (name,), (weights,), agent = sources["full_names"], sources["weights"], _agent_named(named)
     if agent is not None and agent.config.memory_turns:
-        warnings.warn(f"{name} gives no logits, since they depend on its memory", stacklevel=3)
+        warnings.warn(f"{name} gives no logits, since they depend on its memory", stacklevel=1)
         agent = None
     return _Side(contestant, agent, {"name": name, "weights": weights, "decks": decks})
 

@@ -25,6 +25,7 @@ from jaxlocm.game.decks import Pool, battle_with, deal
 from jaxlocm.game.rules import Rules
 from jaxlocm.game.state import Position
 from jaxlocm.players.player import Memory, Player
+from jaxlocm.players.tracing import fingerprinted
 from jaxlocm.protocol.records import definition_of, table_for
 from jaxlocm.protocol.replay import steps
 
@@ -58,6 +59,9 @@ def play(
     rules: Rules, contestants: tuple[Contestant, ...], key: PRNGKeyArray, count: int
 ) -> Iterator[Played]:
     """A single contestant takes both seats, and is asked only once a step."""
+    contestants = tuple(
+        fingerprinted(x, rules) if isinstance(x, Player) else x for x in contestants
+    )
     if all(isinstance(each, Player) for each in contestants):
         return _in_batches(rules, contestants, key, count)
     return _refereed(Referee(rules, (contestants[0], contestants[-1]), key), count)
