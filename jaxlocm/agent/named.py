@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from typing import Any
 
 import jax
 import numpy as np
@@ -50,7 +51,8 @@ def _sampling(agent: Agent, temperature: float) -> Player:
         for each in inspect.signature(agent.player).parameters.values()
     ):
         player = agent.player(temperature=temperature)
-        (leaves, structure), (usual, as_usual) = map(jax.tree.flatten, (player, agent.player()))
+        both: list[Any] = [jax.tree.flatten(each) for each in (player, agent.player())]
+        (leaves, structure), (usual, as_usual) = both
         if structure != as_usual or not all(map(np.array_equal, leaves, usual)):
             return player
     raise JaxlocmError(f"a temperature has no effect on the player of a {type(agent).__name__}")

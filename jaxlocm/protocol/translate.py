@@ -21,6 +21,7 @@ CREATURE_FIELDS = [name for name in CardLine._fields if name in Creature.bits]
 
 def cards_of(lines: CardLine, present: Bool[Array, " cards"] | bool = True) -> Card:
     """From a card line whose fields are arrays. Those that are not `present` are empty."""
+    lines = lines._replace(instance=lines.instance * (lines.instance != -1))  # as in a pool
     return Card.of(
         present=present, **{name: getattr(lines, name) * present for name in CARD_FIELDS}
     )
