@@ -47,6 +47,7 @@ def test_an_example_uses_only_public_names(path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_many_seeds(run_example, tmp_path):
     names, _ = run_example("many_seeds.py", 4)
     assert len(set(names["metrics"]["value_loss"][:, -1].tolist())) == 16

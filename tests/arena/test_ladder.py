@@ -39,6 +39,7 @@ def test_each_rungs_rating_expects_the_wins_that_were_measured(version):
 
 @both_versions
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_deals_and_the_rungs_have_not_drifted(version):
     ladder = Ladder.of(version)
     now = runpy.run_path(str(ROOT / "scripts/agents/measure_ladder.py"))["fingerprints"](ladder)
@@ -68,6 +69,7 @@ def test_a_clean_sweep_is_bounded_on_one_side_only():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_rate_takes_several_players_and_the_checkpoints_of_a_run(cli, tmp_path):
     (kept := tmp_path / "checkpoints" / "all").mkdir(parents=True)
     (kept / "9").symlink_to(AGENTS / "champion-1.5")

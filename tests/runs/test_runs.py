@@ -346,25 +346,17 @@ def test_the_training_script_ends_when_its_minutes_do(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.optimised(False)
-def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(tmp_path):
+def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(cli, tmp_path):
     run, alone = tmp_path / "cluster", tmp_path / "alone"
     one_device = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
+    # A cluster has no cache, so each of its four processes compiles. These programs are the least.
+    small = "--encoder", "mlp", "--validation-games", "8", "--test-games", "8"
 
     def start_cluster(*arguments):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             coordinator = f"127.0.0.1:{probe.getsockname()[1]}"
-        command = [
-            *JAXLOCM,
-            "train",
-            TINY,
-            "--out",
-            run,
-            "--coordinator",
-            coordinator,
-            "--num-processes",
-            "2",
-            *arguments,
-        ]
+        command = [*JAXLOCM, "train", TINY, *small, "--out", run, *arguments]
+        command += ["--coordinator", coordinator, "--num-processes", "2"]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return [
             subprocess.Popen([*command, "--process-id", rank], env=one_device, **pipes)
@@ -389,7 +381,7 @@ def test_a_cluster_survives_a_kill_and_its_checkpoint_resumes_on_one_device(tmp_
             process.kill()
             process.communicate()
     # Two processes with a device each do the very same work as one process with two.
-    train(alone)
+    assert cli("train", TINY, *small, "--out", alone)[0] == 0
     assert saved_bits(run) == saved_bits(alone)
 
     subprocess.run(

@@ -21,6 +21,7 @@ from jaxlocm.studies.summaries import Summary
 from jaxlocm.system.documents import read_document
 
 SMALL = ["--decks", "inspirai", "--encoder", "mlp-shuffled", "--games", 300]
+SMALL += ["--chunks-per-checkpoint", 100]  # a validation takes longer than all the training
 
 
 class OnlyHealth(nn.Module):
@@ -73,7 +74,8 @@ def test_seeds_under_vmap_train_as_they_do_alone(cli, tmp_path):
     def first_losses(way):
         out = tmp_path / way
         command = "ablate", TINY, *SMALL, "--variant", "a:", "--seeds", 0, 1, "--out", out
-        code, output, _ = cli(*command, way, "--champion", "true")
+        brief = "--games", 50, "--validation-games", 16, "--test-games", 16
+        code, output, _ = cli(*command, *brief, way, "--champion", "true")
         assert (code, "Against the shipped champion" in output) == (0, True)
         lines = (out / f"runs/a-{seed}/metrics.jsonl" for seed in (0, 1))
         return [json.loads(each.read_text().splitlines()[0])["value_loss"] for each in lines]
