@@ -79,10 +79,11 @@ def test_cloning_and_fine_tuning(run_example, cli):
 @pytest.mark.optimised
 def test_two_algorithms_of_one_file_each_learn_beside_ppo_in_one_ablation(cli, tmp_path):
     files = (("--import", EXAMPLES / name) for name in ("gumbel_alphazero.py", "magnet_ppo.py"))
-    gumbel = "gumbel:algorithm=gumbel-alphazero,options.simulations=4"
-    variants = "ppo:", "magnet:algorithm=magnet-ppo", gumbel
+    # In its first thousand games or so, any agent's likeliest move is too often the pass.
+    gumbel = "gumbel:algorithm=gumbel-alphazero,options.simulations=4,games=2500"
+    variants = "ppo:", "magnet:algorithm=magnet-ppo,games=4000", gumbel
     options = [*files, *(("--variant", variant) for variant in variants)]
-    study = TINY, "--seeds", 0, "--out", tmp_path
+    study = TINY, "--chunks-per-checkpoint", 100, "--seeds", 0, "--out", tmp_path
     assert cli("ablate", *study, *(word for pair in options for word in pair))[0] == 0
     report = (tmp_path / "report.md").read_text()
     for name, algorithm in [("magnet", "magnet-ppo"), ("gumbel", "gumbel-alphazero")]:

@@ -25,9 +25,13 @@ def is_listed_card(cells: Cells) -> bool:
 
 def as_the_referee_reads(text: str) -> list[Cells] | None:
     """To it a quote is a character like any other. None for a table, or a spreadsheet's export."""
-    rows = [_without_comment(line) for line in lines_of(text)]
-    are_cards = [is_listed_card(cells) for cells in rows if any(cells)]
-    return rows if any(are_cards[:1]) and (all(are_cards) or '"' not in text) else None
+    lines = lines_of(text)
+    filled = filter(any, map(_without_comment, filter(str.strip, lines)))
+    if not is_listed_card(next(filled, [])):
+        return None
+    if '"' in text and not all(map(is_listed_card, filled)):
+        return None
+    return [_without_comment(line) if line.strip() else [] for line in lines]
 
 
 def _without_comment(line: str) -> Cells:

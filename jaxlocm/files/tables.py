@@ -31,14 +31,16 @@ def readings_of(path: Path, text: str, is_entry: Callable[[Cells], bool]) -> Ite
     A quoted cell may have several lines, but none that `is_entry` takes for a row of its own.
     """
     lines = lines_of(text)
-    for separator in SEPARATORS:
+    for separator in [each for each in SEPARATORS if each in text] or SEPARATORS[0]:
         reader, rows, start = csv.reader(lines, delimiter=separator, skipinitialspace=True), [], 0
         try:
             for cells in reader:
                 rows.append(list(map(as_cell, cells)))
                 spanned, start = lines[start : reader.line_num], reader.line_num
+                if len(spanned) == 1:
+                    continue
                 alone = (line.replace('"', "").split(separator) for line in spanned)
-                if len(spanned) > 1 and sum(map(is_entry, alone)) > is_entry(cells):
+                if sum(map(is_entry, alone)) > is_entry(cells):
                     raise JaxlocmError(
                         f"{path}, row {len(rows)}: a quote is not closed, and would swallow "
                         "the rows below it; close it or delete it"
