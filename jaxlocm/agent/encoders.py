@@ -23,7 +23,8 @@ def features_of(config: Config) -> Features:
 
 
 def _of_cards(encoder: Callable[..., nn.Module], config: Config) -> nn.Module:
-    return encoder(config.width, config.depth, jnp.dtype(config.precision), features_of(config))
+    dtype = jnp.dtype(config.precision)
+    return encoder(config.width, config.depth, dtype, features_of(config), config.relations)
 
 
 def _mlp(config: Config) -> nn.Module:

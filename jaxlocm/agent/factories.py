@@ -54,6 +54,7 @@ def _assembled(config: Config) -> Network:
     by_creature = config.action_head == "creatures" and config.outcome_features
     attends_to_pool = config.encoder == "set-transformer" and not rules.draft
     is_bounded = is_privileged and config.shaping == "none"
+    asks_policy = config.relations and not config.is_q_learning
     totals_head = TotalsHead(uses_outcomes=config.outcome_features)
     return Network(
         rules,
@@ -62,9 +63,9 @@ def _assembled(config: Config) -> Network:
         dtype,
         deck_input=None if config.deck_input == "none" else deck_input,
         turn_memory=TurnMemory(config.memory_turns, dtype) if config.memory_turns else None,
-        creature_head=CreatureHead() if by_creature else None,
+        creature_head=CreatureHead(relations=config.relations) if by_creature else None,
         action_head=FlatHead() if by_creature else totals_head,
-        critic=Critic(features_of(config), is_privileged, is_bounded),
+        critic=Critic(features_of(config), is_privileged, is_bounded, asks_policy=asks_policy),
         deck_head=_deck_head(config, attends_to_pool),
         hand_head=HandHead() if config.hand_weight else None,
     )

@@ -32,7 +32,7 @@ ELEMENTWISE = {
     *("expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt"),
     *("max", "min", "mul", "ne", "neg", "not", "or", "rem", "rsqrt", "select_n"),
     *("shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sqrt", "square"),
-    *("materialize", "stop_gradient", "sub", "tanh", "xor"),
+    *("clz", "materialize", "stop_gradient", "sub", "tanh", "xor"),
 }
 # For each of these: the parameters that hold axis numbers, and those with an entry for each axis.
 MIRRORED: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {

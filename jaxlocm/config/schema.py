@@ -99,6 +99,8 @@ class Config(BaseModel):
     """a set encoder's action head is told what each action changes at once"""
     product_features: Annotated[bool, NETWORK] = True
     """a card's features include products of its fields, such as its area times its damage"""
+    relations: Annotated[bool, NETWORK] = False
+    """the network is told how opposing creatures would fight, and how the hand fits the mana"""
     critic: Annotated[Literal["informed", "plain"], NETWORK] = "informed"
     """informed (privileged) sees the other hand and lies in [-1, 1]; the papers' plain does not"""
     deck_head: Annotated[Literal["values", "policy"], NETWORK] = "values"
@@ -236,6 +238,8 @@ class Config(BaseModel):
         known = ("learned", *DECK_BUILDERS[self.rules])
         if self.decks not in known and is_builder_name(self.decks):
             raise unknown_name(f"LOCM {self.rules} decks", self.decks, [*known, "FILE.csv"])
+        if self.relations and self.encoder in ("mlp", "mlp-shuffled"):
+            raise ValueError(f"relations needs an encoder of cards, which {self.encoder} is not")
         if self.league_size > 1 and self.refresh_games is None:
             raise ValueError("league_size needs refresh_games, the games between two copies")
         return self

@@ -74,15 +74,19 @@ def exhausted(attacker: Creature) -> Creature:
     return attacker.replace(ready=False, has_attacked=True)
 
 
-def _damage(striker: Creature, victim: Creature) -> Array:
+def kills(striker: Card | Creature, victim: Card | Creature) -> Array:
+    damage = _damage(striker, victim)
+    return (damage >= victim.defense) | (striker.has(Keyword.LETHAL) & (damage > 0))
+
+
+def _damage(striker: Card | Creature, victim: Card | Creature) -> Array:
     return jnp.where(victim.has(Keyword.WARD), 0, striker.attack)
 
 
 def _struck(victim: Creature, by: Creature) -> Creature:
-    damage = _damage(by, victim)
-    dies = (damage >= victim.defense) | (by.has(Keyword.LETHAL) & (damage > 0))
     keywords = jnp.where(by.attack > 0, victim.keywords & ~Keyword.WARD, victim.keywords)
-    return victim.replace(defense=victim.defense - damage, keywords=keywords).only(~dies)
+    wounded = victim.replace(defense=victim.defense - _damage(by, victim), keywords=keywords)
+    return wounded.only(~kills(by, victim))
 
 
 def arrivals(

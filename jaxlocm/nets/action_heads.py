@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxlocm.arrays.ops import take, unstack_columns
+from jaxlocm.arrays.ops import short_sum, take, unstack_columns
 from jaxlocm.game import combat
 from jaxlocm.game.actions import NUM_ACTIONS, ActionTable, by_number
 from jaxlocm.game.cards import Creature, creature_from
@@ -25,6 +25,7 @@ from jaxlocm.game.rules import ENEMY, LANES, OWN, Keyword
 from jaxlocm.game.state import Position
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import STAT_LIMIT, effect_columns
+from jaxlocm.nets.relations import OUTCOMES, fight_outcomes
 
 Columns = Sequence[Array]
 """A vector as an array for each component. Their short sums of products fuse into one kernel."""
@@ -32,7 +33,7 @@ Columns = Sequence[Array]
 TRAITS, EFFECTS, MATCH_SIZE = 7, 4, 8
 # The size of each kind of output, and the gain of its first weights.
 BASE, QUERY, KEY = (1, 0.05), (MATCH_SIZE, 0.05), (MATCH_SIZE, 0.7)
-OF_TRAITS, OF_EFFECTS = (TRAITS, 0.02), (EFFECTS, 0.02)
+OF_TRAITS, OF_EFFECTS, OF_OUTCOMES = (TRAITS, 0.02), (EFFECTS, 0.02), (OUTCOMES, 0.02)
 
 
 class FlatHead(nn.Module):
@@ -49,6 +50,7 @@ class CreatureHead(nn.Module):
     """No weight belongs to a slot, so the logits follow the cards."""
 
     dtype: DTypeLike = jnp.float32
+    relations: bool = False  # a summon is also judged by its fights with the enemies in its lane
 
     def outputs(self, name: str, embedding: Any, *kinds: tuple, bias: bool = True) -> list[Columns]:
         """One layer for all that is read from an embedding."""
@@ -67,7 +69,8 @@ class CreatureHead(nn.Module):
         summary, hand, board, lanes = encoding
         assert board is not None
         card_query, (card_base,) = self.outputs("card", hand, QUERY, BASE, bias=False)
-        weights, creature_key, queries = self.outputs("creature", board, OF_TRAITS, KEY, QUERY)
+        kinds = OF_TRAITS, KEY, QUERY, *[OF_OUTCOMES] * self.relations
+        weights, creature_key, queries, *outcome_weights = self.outputs("creature", board, *kinds)
         attacker_query = take(queries, OWN)
         lane_weights, lane_key = self.outputs("lane", lanes, OF_TRAITS, KEY)
         (passing,), effect_weights, opponent_key = self.outputs(
@@ -88,6 +91,9 @@ class CreatureHead(nn.Module):
             card = position.hand[at := np.s_[:, None]]
             left, right = unstack_columns(combat.arrivals(card.area, jnp.arange(LANES), own))
             in_lane = dot(lane_weights, traits(creature_from(card)))
+            if self.relations:
+                outcomes = fight_outcomes(card[:, :, None], position.board[ENEMY])
+                in_lane += short_sum(dot(take(outcome_weights[0], ENEMY), outcomes))
             placed = left * in_lane[:, :1] + right * in_lane[:, 1:]
             effects = of_effects(combat.card_effects(card, left + right))
             return of_card(at, lane_key) + placed + effects

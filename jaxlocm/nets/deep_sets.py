@@ -11,6 +11,7 @@ from jaxlocm.env.observation import Observation
 from jaxlocm.game.rules import LANES
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import FEATURES, Features
+from jaxlocm.nets.relations import Fights, with_mana_fit
 
 
 class DeepSets(nn.Module):
@@ -20,14 +21,19 @@ class DeepSets(nn.Module):
     depth: int = 1
     dtype: DTypeLike = jnp.float32
     features: Features = FEATURES
+    relations: bool = False
 
     @nn.compact
     def __call__(self, observation: Observation, *extras: Array) -> Encoding:
         position, width = observation.position, self.width
         layer = functools.partial(dense, dtype=self.dtype)
 
-        cards = layer(width, name="card")(self.features.hand(position.hand, position.me.mana))
+        in_hand = self.features.hand(position.hand, position.me.mana)
         creatures = layer(width, name="creature")(self.features.board(position.board))
+        if self.relations:
+            in_hand = with_mana_fit(in_hand, position.hand, position.me.mana)
+            creatures += Fights(self.dtype, name="fights")(nn.relu(creatures), position.board)
+        cards = layer(width, name="card")(in_hand)
 
         # Each lane is a pair of sets, and the board is a set of lanes.
         own, enemy = nn.relu(creatures).sum(axis=2)

@@ -87,8 +87,8 @@ class TakesFormerKeywords(type):
 
         if "learns_card_values" in named:
             kind = DeckHead if named.pop("learns_card_values") else PolicyDeckHead
-            kept = ("features", "width", "sees_curve", "attends_to_pool")
-            named["deck_head"] = kind(*(getattr(head("deck_head"), field) for field in kept))
+            fields = ("features", "width", "sees_curve", "attends_to_pool")
+            named["deck_head"] = kind(*(getattr(head("deck_head"), field) for field in fields))
         if "products" in named:
             features = Features() if named.pop("products") else PlainFeatures()
             named |= {name: head(name).clone(features=features) for name in ("critic", "deck_head")}
@@ -98,7 +98,8 @@ class TakesFormerKeywords(type):
             uses = named.pop("uses_outcomes", getattr(head("action_head"), "uses_outcomes", True))
             by_creature = named.pop("values_creatures", head("creature_head")) and uses
             named["action_head"] = TotalsHead(uses_outcomes=uses)
-            named["creature_head"] = CreatureHead() if by_creature else None
+            kept = head("creature_head") or CreatureHead()
+            named["creature_head"] = kept if by_creature else None
         for keyword, name, field in (
             ("informs_critic", "critic", "is_privileged"),
             ("bounds_value", "critic", "is_bounded"),

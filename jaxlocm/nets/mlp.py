@@ -11,6 +11,7 @@ from jaxlocm.env.observation import Observation, flat_observation
 from jaxlocm.game.rules import LANES, Rules
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import FEATURES, Features
+from jaxlocm.nets.relations import fight_outcomes, opposing_pairs, with_mana_fit
 
 SLOT_WIDTH = 8
 
@@ -42,6 +43,7 @@ class SlotMLP(nn.Module):
     depth: int
     dtype: DTypeLike = jnp.float32
     features: Features = FEATURES
+    relations: bool = False
 
     @nn.compact
     def __call__(self, observation: Observation, *extras: Array) -> Encoding:
@@ -49,6 +51,9 @@ class SlotMLP(nn.Module):
         hand = self.features.hand(position.hand, position.me.mana)
         board = self.features.board(position.board)
         players = self.features.players(position)
+        if self.relations:
+            hand = with_mana_fit(hand, position.hand, position.me.mana)
+            extras += tuple(map(jnp.ravel, fight_outcomes(*opposing_pairs(position.board))))
         hidden = jnp.concatenate([hand.ravel(), board.ravel(), players, *extras])
         for layer in range(self.depth):
             hidden = nn.relu(dense(self.width, self.dtype, f"hidden_{layer}", bias=True)(hidden))

@@ -95,7 +95,7 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         has_embeddings = all(part is not None for part in encoding)
         head = (has_embeddings and self.creature_head) or self.action_head
         logits = masked(head(encoding, position).astype(jnp.float32), observation.legal_action_mask)
-        return Output(logits, *self.critic(encoding.summary, position, enemy_hand))
+        return Output(logits, *self.critic(encoding.summary, logits, position, enemy_hand))
 
     def hand_log_probs(self, observation: Observation, history: PoolHistory) -> Array:
         assert self.hand_head is not None

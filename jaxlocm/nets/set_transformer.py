@@ -10,10 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
+from jaxlocm.arrays.ops import stack_columns
 from jaxlocm.env.observation import Observation
+from jaxlocm.game.cards import Creature
 from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import FEATURES, Features
+from jaxlocm.nets.relations import fight_outcomes, with_mana_fit
 
 HEADS = 2
 LIMIT = 20  # of an attention score, whose exponential then cannot overflow
@@ -46,6 +49,7 @@ class AttentionBlock(nn.Module):
         keys: Float[Array, "keys width"],
         allowed: ArrayLike = True,
         related: np.ndarray | None = None,  # pairs for which each head learns a bias
+        outcomes: Float[Array, "queries keys outcomes"] | None = None,  # likewise, for each
     ) -> Float[Array, "queries width"]:
         width = queries.shape[-1]
         layer, size = functools.partial(dense, dtype=self.dtype), -(-width // (2 * HEADS))
@@ -58,6 +62,8 @@ class AttentionBlock(nn.Module):
         if related is not None:
             bias = self.param("bias", lambda key: 3.0 * (jnp.arange(HEADS) % 2))
             scores += bias[:, None, None] * related
+        if outcomes is not None:
+            scores += jnp.moveaxis(layer(HEADS, name="outcome")(outcomes), -1, 0)
         # A softmax, with the division put off until the result is small.
         weights = jnp.where(allowed, jnp.exp(jnp.clip(scores, -LIMIT, LIMIT)), 0)
         taken = jnp.einsum("hqk,kdh->qdh", weights.astype(self.dtype), heads(keys, "value"))
@@ -73,6 +79,7 @@ class SetTransformer(nn.Module):
     depth: int = 1
     dtype: DTypeLike = jnp.float32
     features: Features = FEATURES
+    relations: bool = False
 
     cpu_tile: ClassVar[int] = 128  # positions whose attention fits in a CPU's cache
 
@@ -82,8 +89,12 @@ class SetTransformer(nn.Module):
         layer = functools.partial(dense, dtype=self.dtype)
 
         players = jnp.concatenate([self.features.players(position), *extras])
+        in_hand, outcomes = self.features.hand(position.hand, position.me.mana), None
+        if self.relations:
+            in_hand = with_mana_fit(in_hand, position.hand, position.me.mana)
+            outcomes = _fights_between_tokens(position.board)
         parts = [
-            layer(width, name="card")(self.features.hand(position.hand, position.me.mana)),
+            layer(width, name="card")(in_hand),
             layer(width, name="creature")(self.features.board(position.board)).reshape(-1, width),
             layer(width, name="players")(players)[None],
         ]
@@ -93,7 +104,7 @@ class SetTransformer(nn.Module):
         )
         for block in range(self.depth):
             attend = AttentionBlock(self.dtype, name=f"attend_{block}")
-            tokens = attend(tokens, tokens, present, SHARE_A_LANE)
+            tokens = attend(tokens, tokens, present, SHARE_A_LANE, outcomes)
 
         seeds = self.param("seeds", _points, (SUMMARY_SEEDS + 1, width)).astype(self.dtype)
         seeds = jnp.concatenate([seeds, seeds[-1:]])  # both lanes have the same one
@@ -108,6 +119,13 @@ class SetTransformer(nn.Module):
         tokens = nn.relu(tokens + layer(width, name="summary_to_card", gain=0.7)(summary))
         board = tokens[HAND_SIZE:-1].reshape(*BOARD_SHAPE, width)
         return Encoding(summary, tokens[:HAND_SIZE], board, lanes)
+
+
+def _fights_between_tokens(board: Creature) -> Float[Array, "tokens tokens outcomes"]:
+    creatures, (side, lane, _) = board.reshape(-1), np.indices(BOARD_SHAPE).reshape(3, -1)
+    oppose = (side[:, None] != side) & (lane[:, None] == lane)
+    outcomes = [oppose & each for each in fight_outcomes(creatures[:, None], creatures)]
+    return stack_columns([jnp.pad(each, (HAND_SIZE, 1)) for each in outcomes])
 
 
 class InducedAttention(nn.Module):

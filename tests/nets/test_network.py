@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import chex
 import flax.linen as nn
@@ -40,15 +41,15 @@ def observations():
     return jax.device_get(jax.vmap(env.observe)(states)), states.battle.enemy_hand
 
 
-@functools.partial(jax.jit, static_argnames=("encoder", "head"))
-def forward(observations, enemy_hands, encoder="deep-sets", head="creatures"):
-    network, params = agent(encoder=encoder, action_head=head)
+@functools.partial(jax.jit, static_argnames=("encoder", "head", "relations"))
+def forward(observations, enemy_hands, encoder="deep-sets", head="creatures", relations=False):
+    network, params = agent(encoder=encoder, action_head=head, relations=relations)
     return jax.vmap(network.forward, (None, 0, 0))(params, observations, enemy_hands)
 
 
 @pytest.mark.parametrize(
     "design",
-    [("deep-sets", "creatures"), ("set-transformer", "creatures"), ("deep-sets", "totals")],
+    [*itertools.product(SET_ENCODERS, ["creatures"], [False, True]), ("deep-sets", "totals")],
 )
 @given(
     hand=st.permutations(range(8)),
@@ -85,9 +86,10 @@ def test_reordering_cards_permutes_the_logits_and_keeps_the_value(design, hand, 
     )
 
 
-def test_only_legal_actions_have_any_chance_and_only_the_critic_sees_the_other_hand():
+@pytest.mark.parametrize("design", [(), ("deep-sets", "creatures", True)])
+def test_only_legal_actions_have_any_chance_and_only_the_critic_sees_the_other_hand(design):
     seen, enemy_hand = observations()
-    output, other = forward(seen, enemy_hand), forward(seen, enemy_hand[::-1])
+    output, other = (forward(seen, hand, *design) for hand in (enemy_hand, enemy_hand[::-1]))
     assert not jax.nn.softmax(output.logits)[~jax.vmap(legal_action_mask)(seen.position)].any()
     chex.assert_trees_all_equal((output.logits, output.value), (other.logits, other.value))
     assert (output.informed_value != other.informed_value).any()
@@ -150,7 +152,7 @@ def test_a_deck_input_is_a_function_of_the_right_set_of_cards(deck_input, sees_d
 @pytest.mark.parametrize("encoder", SET_ENCODERS)
 @pytest.mark.slow
 def test_the_cpu_layout_gives_the_same_gradient(encoder):
-    network, params = agent(encoder=encoder)
+    network, params = agent(encoder=encoder, relations=True)
 
     def loss(params, seen, enemy_hand):
         output = jax.vmap(network.forward, (None, 0, 0))(params, seen, enemy_hand)

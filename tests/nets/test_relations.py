@@ -1,0 +1,47 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from helpers import midgame_states
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxlocm
+from jaxlocm.game.cards import Card
+from jaxlocm.nets.relations import fight_outcomes, most_spent, opposing_pairs
+
+spend = jax.jit(most_spent)
+
+
+@given(costs=st.lists(st.integers(0, 12), max_size=8), mana=st.integers(0, 13))
+def test_the_most_mana_is_that_of_the_best_set_of_cards(costs, mana):
+    hand = Card.of(cost=np.pad(np.int32(costs), (0, 8 - len(costs))), present=np.arange(8) < len(costs))
+    sets = np.array(list(itertools.product([False, True], repeat=len(costs))), bool, ndmin=2)
+    prices = sets @ np.int32(costs)
+    prices = np.where(prices <= mana, prices, 0)[:, None]
+    expected = (prices * sets).max(axis=0), (prices * ~sets).max(axis=0)
+    np.testing.assert_array_equal(np.array(spend(hand, mana))[:, : len(costs)], expected)
+
+
+def test_a_fight_ends_as_the_attack_does_when_it_is_played():
+    env, states = midgame_states("1.5", 512)
+    attacks = 121 + np.arange(24).reshape(2, 3, 4)[..., 1:].ravel()
+
+    def both_ways(state):
+        board = state.battle.position.board
+        after = jax.vmap(env.step, (None, 0))(state, attacks).battle.position.board
+        losses = (board.present.astype(int) - after.present).sum(axis=(2, 3))
+        return losses.T[::-1], [each.ravel() for each in fight_outcomes(*opposing_pairs(board))]
+
+    losses, (kills, dies, both) = jax.device_get(jax.jit(jax.vmap(both_ways))(states))
+    legal = states.legal_action_mask[:, attacks]
+    assert len(set(zip(kills[legal], dies[legal], strict=True))) == 4
+    np.testing.assert_array_equal(losses[:, 0][legal], kills[legal])
+    np.testing.assert_array_equal(losses[:, 1][legal], dies[legal])
+    np.testing.assert_array_equal(both, kills & dies)
+
+
+def test_the_papers_mlp_refuses_relations():
+    with pytest.raises(jaxlocm.JaxlocmError, match="relations needs an encoder of cards"):
+        jaxlocm.load_config(encoder="mlp", relations=True)
