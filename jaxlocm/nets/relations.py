@@ -1,6 +1,7 @@
 """What the rules say about cards together: who would win a fight, and what the mana can buy."""
 
 import functools
+from typing import TypeVar
 
 import flax.linen as nn
 import jax
@@ -19,6 +20,8 @@ from jaxlocm.nets.encoder import dense
 FIGHT_WIDTH = 16
 OUTCOMES = 3
 
+BySlot = TypeVar("BySlot", Array, Creature)
+
 
 def fight_outcomes(own: Card | Creature, enemy: Creature) -> list[Bool[Array, "*pairs"]]:
     """Whether the enemy would die, whether ours would, and whether both. It broadcasts."""
@@ -27,10 +30,8 @@ def fight_outcomes(own: Card | Creature, enemy: Creature) -> list[Bool[Array, "*
     return [kills, dies, kills & dies]
 
 
-def opposing_pairs(
-    board: Shaped[Array | Creature, "side=2 lane=2 place=3 ..."],
-) -> tuple[Shaped[Array, "lane=2 3 1 ..."], Shaped[Array, "lane=2 1 3 ..."]]:
-    """Ours and the enemy's, which broadcast to every pair that shares a lane."""
+def opposing_pairs(board: BySlot) -> tuple[BySlot, BySlot]:
+    """Ours [lane, 3, 1] and the enemy's [lane, 1, 3], which broadcast to the pairs in each lane."""
     return board[OWN, :, :, None], board[ENEMY, :, None, :]
 
 

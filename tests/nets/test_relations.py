@@ -16,7 +16,9 @@ spend = jax.jit(most_spent)
 
 @given(costs=st.lists(st.integers(0, 12), max_size=8), mana=st.integers(0, 13))
 def test_the_most_mana_is_that_of_the_best_set_of_cards(costs, mana):
-    hand = Card.of(cost=np.pad(np.int32(costs), (0, 8 - len(costs))), present=np.arange(8) < len(costs))
+    hand = Card.of(
+        cost=np.pad(np.int32(costs), (0, 8 - len(costs))), present=np.arange(8) < len(costs)
+    )
     sets = np.array(list(itertools.product([False, True], repeat=len(costs))), bool, ndmin=2)
     prices = sets @ np.int32(costs)
     prices = np.where(prices <= mana, prices, 0)[:, None]
