@@ -47,3 +47,15 @@ def test_a_fight_ends_as_the_attack_does_when_it_is_played():
 def test_the_papers_mlp_refuses_relations():
     with pytest.raises(jaxlocm.JaxlocmError, match="relations needs an encoder of cards"):
         jaxlocm.load_config(encoder="mlp", relations=True)
+
+
+@pytest.mark.parametrize("encoder", ["deep-sets", "set-transformer", "mlp-slots"])
+def test_every_encoder_of_cards_has_weights_for_the_relations(encoder):
+    def sizes(relations):
+        network = jaxlocm.make_network(jaxlocm.load_config(encoder=encoder, relations=relations))
+        parts = jax.eval_shape(network.init_params, jax.random.key(0))
+        return {name: sum(x.size for x in jax.tree.leaves(part)) for name, part in parts.items()}
+
+    plain, grown = sizes(False), sizes(True)
+    changed = {name for name in grown if grown[name] > plain.get(name, 0)}
+    assert changed == {"encoder", "creature_head", "initiative"}

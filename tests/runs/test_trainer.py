@@ -16,7 +16,7 @@ from jaxlocm.runs import compiling
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"rules": "1.2"}, {"decks": "inspirai", "precision": "bfloat16"}],
+    [{}, {"rules": "1.2"}, {"decks": "inspirai", "precision": "bfloat16", "relations": True}],
     ids=str,
 )
 @pytest.mark.slow
