@@ -10,9 +10,8 @@ from jaxtyping import PRNGKeyArray, UInt32
 
 from jaxlocm.system.errors import JaxlocmError
 
-RAW_KEY = jax.ShapeDtypeStruct(
-    (2,), np.uint32
-)  # to trace with, which a real key would start JAX for
+# To trace with, since a real key would start JAX.
+RAW_KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 
 
 def is_typed_key(value: Any) -> bool:

@@ -5,6 +5,7 @@ import json
 
 from jaxlocm.cli.options import (
     PLAYER_HELP,
+    add_card_files,
     add_json,
     add_player_options,
     add_rules,
@@ -24,8 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=as_path, metavar="FILE", help="default: dataset.npz")
     add_rules(parser)
     add_player_options(parser)
-    parser.add_argument("--cards", metavar="FILE", help="a set of cards to build decks from")
-    parser.add_argument("--generator", metavar="FILE", help="other weights for the cards of 1.5")
+    add_card_files(parser)
     add_time_scale(parser)
     add_json(parser)
 

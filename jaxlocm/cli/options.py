@@ -92,10 +92,14 @@ def add_match_options(parser: argparse.ArgumentParser, games: int) -> None:
     )
     add_rules(parser)
     add_player_options(parser)
-    parser.add_argument("--cards", metavar="FILE", help="a set of cards to build decks from")
-    parser.add_argument("--generator", metavar="FILE", help="other weights for the cards of 1.5")
+    add_card_files(parser)
     add_json(parser)
     add_outside_bots(parser)
+
+
+def add_card_files(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--cards", metavar="FILE", help="a set of cards to build decks from")
+    parser.add_argument("--generator", metavar="FILE", help="other weights for the cards of 1.5")
 
 
 def conditions_of(

@@ -17,7 +17,8 @@ from jaxlocm.system.errors import unknown_name
 from jaxlocm.system.spelling import as_known, as_text
 
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
-MLPS = "mlp", "mlp-shuffled", "mlp-slots"
+FLAT_ENCODERS = "mlp", "mlp-shuffled"  # they embed no cards
+MLPS = *FLAT_ENCODERS, "mlp-slots"
 MAY_BE_PATHS = "decks", "cards", "generator", "init", "fixed_opponent", "opponent"
 Q_LEARNING = "dqn", "turn-dqn"
 NAMES = {
@@ -238,7 +239,7 @@ class Config(BaseModel):
         known = ("learned", *DECK_BUILDERS[self.rules])
         if self.decks not in known and is_builder_name(self.decks):
             raise unknown_name(f"LOCM {self.rules} decks", self.decks, [*known, "FILE.csv"])
-        if self.relations and self.encoder in ("mlp", "mlp-shuffled"):
+        if self.relations and self.encoder in FLAT_ENCODERS:
             raise ValueError(f"relations needs an encoder of cards, which {self.encoder} is not")
         if self.league_size > 1 and self.refresh_games is None:
             raise ValueError("league_size needs refresh_games, the games between two copies")

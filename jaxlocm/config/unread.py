@@ -5,7 +5,7 @@ from collections.abc import Container
 
 from jaxlocm.config.formats import DEFAULTS
 from jaxlocm.config.options import READ
-from jaxlocm.config.schema import Config
+from jaxlocm.config.schema import FLAT_ENCODERS, Config
 
 OF_ALGORITHMS = """clip gae_lambda discount value_weight entropy_weight sample_share deck_lambda
     hand_weight shaping auto_pass replay_rollouts target_updates exploration resource_weight
@@ -28,7 +28,7 @@ def warn_of_unread(
     `takes_learning_rate` says that the user's optimiser is a function of the config's rate.
     """
     algorithm, encoder = config.algorithm, config.encoder
-    is_flat = encoder in ("mlp", "mlp-shuffled")
+    is_flat = encoder in FLAT_ENCODERS
     has_opponent = own_opponent or config.fixed_opponent is not None
     has_critic = config.critic == "informed" and not (own_network or config.is_q_learning)
     foreign = " ".join(name for name in OF_ALGORITHMS.split() if name not in algorithm_settings)

@@ -14,6 +14,7 @@ from jax import Array
 from jaxlocm.arena.match import match_key, require_known_cards
 from jaxlocm.arena.referee import Contestant
 from jaxlocm.arrays.column_major import column_major
+from jaxlocm.arrays.keys import is_typed_key, key_words
 from jaxlocm.arrays.ops import take
 from jaxlocm.arrays.switches import compiled_run
 from jaxlocm.arrays.tiles import in_tiles
@@ -130,7 +131,9 @@ def _side(given: Any, named: str | Player, rules: Rules, decks: str | None, scal
     if isinstance(named, Player):
         contestant: Contestant = named.with_decks(builder_named(decks, rules) if decks else None)
         agent = None if isinstance(given, Player) else given
-        leaves = [np.asarray(_plain(leaf)) for leaf in jax.tree.leaves(named)]
+        leaves = [
+            np.asarray(key_words(x) if is_typed_key(x) else x) for x in jax.tree.leaves(named)
+        ]
         digest = hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest()[:16]
         name, weights = type(given).__name__, {"digest": digest} if leaves else None
         decks = decks or ("its own" if named.build_deck else default_builder_name(rules))
@@ -143,11 +146,6 @@ def _side(given: Any, named: str | Player, rules: Rules, decks: str | None, scal
         warnings.warn(f"{name} gives no logits, since they depend on its memory", stacklevel=1)
         agent = None
     return _Side(contestant, agent, {"name": name, "weights": weights, "decks": decks})
-
-
-def _plain(leaf: Any) -> Any:
-    is_key = isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(leaf) if is_key else leaf
 
 
 def _agent_named(name: str) -> "Agent | None":
