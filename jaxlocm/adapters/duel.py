@@ -16,7 +16,7 @@ from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import flat_observation
 from jaxlocm.env.state import State, at_battle_start, seen_from
 from jaxlocm.game.decks import Pool, battle_with, deal, public_pool
-from jaxlocm.players.player import Memory, Player, shown_to, wants_history
+from jaxlocm.players.player import Memory, Player, battle_for, shown_to, wants_history
 
 
 class Duel(NamedTuple):
@@ -55,7 +55,7 @@ def new_duels(
         own = (env.builder or default_builder(env.rules))(own_key, dealt.pool)
         theirs = (opponent.build_deck or default_builder(env.rules))(their_key, dealt.pool)
         picks = select(seat == 0, stack(own, theirs), stack(theirs, own))
-        state = at_battle_start(battle_with(env.rules, dealt, picks))
+        state = at_battle_start(battle_for([opponent], battle_with(env.rules, dealt, picks)))
         pool = public_pool(env.rules, dealt.pool) if wants_history(opponent) else None
         return _let_opponent_play(env, opponent, Duel(state, seat, opponent.memory, pool, play_key))
 

@@ -28,14 +28,14 @@ from jaxlocm.config.names import (
 )
 from jaxlocm.config.schema import Config
 from jaxlocm.env.builders import builder_named
-from jaxlocm.env.history import ObservationWithHistory
+from jaxlocm.env.history import WithHistory
 from jaxlocm.env.observation import Observation, over_batch, require_one_observation
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import is_builder_name
 from jaxlocm.nets.custom_network import CustomNetwork
 from jaxlocm.nets.masking import masked
-from jaxlocm.nets.network import Network, Output, Params
+from jaxlocm.nets.network import Carry, Network, Output, Params
 from jaxlocm.players.belief import sample_enemy_deck
 from jaxlocm.players.neural import (
     neural_builder,
@@ -45,9 +45,9 @@ from jaxlocm.players.neural import (
     neural_policy_value,
     sampling_player,
 )
-from jaxlocm.players.player import Player
+from jaxlocm.players.player import Player, wanting_history
 from jaxlocm.players.reply import replying_player
-from jaxlocm.players.search import searching_player
+from jaxlocm.players.search import if_any, searching_player
 from jaxlocm.system.arguments import require_type
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.spelling import as_path
@@ -84,14 +84,26 @@ class Agent:
 
         It is pure. While decks are being built, the logits are the picks' and the value is 0.
         DQN's logits are its Q-values over a small temperature, and its value is their greatest.
+
+        Raises:
+            JaxlocmError: if the agent is recurrent, or needs a history that the observation lacks.
         """
         refuse_late_fork()
+        self.network._refuse_without_carry()
         return _apply(self, observation)
 
     @usual_settings()
-    def sample_enemy_deck(
-        self, key: PRNGKeyArray, observation: ObservationWithHistory
-    ) -> Shaped[Card, "30"]:
+    def step(self, carry: Carry, observation: Observation) -> tuple[Carry, Output]:
+        """The seat's next carry, and what `apply` gives, for one observation. It is pure.
+
+        A recurrent agent has only this. Each seat starts a game with `agent.network.first_carry()`.
+        """
+        refuse_late_fork()
+        require_one_observation(observation)
+        return _step(self, carry, observation)
+
+    @usual_settings()
+    def sample_enemy_deck(self, key: PRNGKeyArray, observation: WithHistory) -> Shaped[Card, "30"]:
         """A guess at the opponent's cards in a battle, for `Env.sample_state`. It is pure.
 
         `observation` is one from `Env.observe_with_clues`. The deck is in draw order: the cards
@@ -99,7 +111,7 @@ class Agent:
         """
         require_one_key("sample_enemy_deck", key)
         wanted = "what env.observe_with_clues gives"
-        require_type("sample_enemy_deck: observation", observation, ObservationWithHistory, wanted)
+        require_type("sample_enemy_deck: observation", observation, WithHistory, wanted)
         require_one_observation(observation)
         if (pool := observation.pool) is not None and pool.shape != (self.network.rules.pool_size,):
             raise JaxlocmError(f"observation is of another version than LOCM {self.config.rules}")
@@ -129,17 +141,22 @@ class Agent:
         if (width or determinizations) and temperature:
             raise JaxlocmError("a search plays its best line; give search or temperature, not both")
         config, network, heat = self.config, self._playing, np.float32(temperature)
+        carry = network.first_carry()
+
+        def asking(function: Any) -> Any:
+            return wanting_history(function, in_order=True) if network.sees_history else function
+
+        policy_value_fn = asking(self._policy_value_fn(ends_turn=not temperature))
         if determinizations:
             prior = neural_deck_prior(network, self.params)
-            functions = self._policy_value_fn(ends_turn=True), self._critic(), prior
+            functions = policy_value_fn, asking(self._critic()), prior
             sizes = width or SEARCH_WIDTH, determinizations
-            player = replying_player(network.rules, *functions, *sizes)
+            player = replying_player(network.rules, *functions, *sizes, carry)
         elif width:
-            player = searching_player(network.rules, self._policy_value_fn(ends_turn=True), width)
-        elif temperature:
-            player = sampling_player(self._policy_value_fn(ends_turn=False), heat)
+            player = searching_player(network.rules, policy_value_fn, width, carry)
         else:
-            player = self._likeliest()
+            player = sampling_player(policy_value_fn, heat, carry) if heat else self._likeliest()
+            player = player._replace(act=asking(player.act))
         if config.learns_decks:
             player = player.with_decks(neural_builder(network, self.params, heat or None))
         elif is_builder_name(config.decks):  # an agent must open without the files it learned on
@@ -189,20 +206,24 @@ _sample_enemy_deck = jax.jit(sample_enemy_deck)
 
 @jax.jit
 def _apply(agent: Agent, observation: Observation) -> Output:
-    return over_batch(functools.partial(_apply_to_one, agent), observation)
+    return over_batch(functools.partial(_step_of_one, agent, ()), observation)[1]
 
 
-def _apply_to_one(agent: Agent, observation: Observation) -> Output:
+def _step_of_one(agent: Agent, carry: Carry, observation: Observation) -> tuple[Carry, Output]:
     if (legal := observation.legal_action_mask).shape != (NUM_ACTIONS,):
         raise JaxlocmError(f"an agent plays LOCM's {NUM_ACTIONS} actions, not {legal.size}")
-    logits, value = agent._policy_value_fn(ends_turn=False)(jax.random.key(0), observation)
+    policy_value_fn = agent._policy_value_fn(ends_turn=False)
+    logits, value, after = policy_value_fn(jax.random.key(0), observation, *if_any(carry))
     if (offer := observation.offer) is not None:
         picks = jnp.zeros(offer.shape)
         if agent.network.builds_decks:
             picks = agent._playing.offer_logits(agent.params, offer, observation.deck)
-        building = jnp.pad(picks, (0, NUM_ACTIONS - len(picks))), jnp.zeros_like(value)
-        logits, value = select(offer.present.any(), building, (logits, value))
-    return Output(masked(logits, legal), value, value)
+        building = jnp.pad(picks, (0, NUM_ACTIONS - len(picks))), jnp.zeros_like(value), carry
+        logits, value, after = select(offer.present.any(), building, (logits, value, after))
+    return after, Output(masked(logits, legal), value, value)
+
+
+_step = jax.jit(_step_of_one)
 
 
 def _budget(name: str, given: bool | int, what: str, usual: int, most: int) -> int:

@@ -1,6 +1,7 @@
 """The network and the environment that a config describes."""
 
 import reprlib
+from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -10,14 +11,16 @@ from jaxlocm.config.schema import Config
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.environment import Env
 from jaxlocm.files.custom_rules import customised
-from jaxlocm.game.rules import rules_named
+from jaxlocm.game.rules import is_deck_file, rules_named
 from jaxlocm.nets.action_heads import CreatureHead, FlatHead
 from jaxlocm.nets.critic import Critic
 from jaxlocm.nets.custom_network import CustomNetwork
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.deck_input import DeckInput
 from jaxlocm.nets.former import PolicyDeckHead, TotalsHead
+from jaxlocm.nets.gru import GRU
 from jaxlocm.nets.hand_head import HandHead
+from jaxlocm.nets.history_input import HistoryInput
 from jaxlocm.nets.network import Network
 from jaxlocm.nets.turn_memory import TurnMemory
 from jaxlocm.nets.vetting import vetted
@@ -68,7 +71,16 @@ def _assembled(config: Config) -> Network:
         critic=Critic(features_of(config), is_privileged, is_bounded, asks_policy=asks_policy),
         deck_head=_deck_head(config, attends_to_pool),
         hand_head=HandHead() if config.hand_weight else None,
+        history_input=HistoryInput(dtype) if config.history else None,
+        memory=GRU(2 * config.width, dtype) if config.memory == "gru" else None,
+        **knowledge_of(config),
     )
+
+
+def knowledge_of(config: Config) -> dict[str, Any]:
+    """The fields of a network that say what it must be shown."""
+    has_pool = not is_deck_file(config.decks)
+    return {"sees_history": config.history, "sees_pool": config.history and has_pool}
 
 
 def _deck_head(config: Config, attends_to_pool: bool = False) -> DeckHead:
@@ -87,8 +99,12 @@ def network_for(config: Config, given: nn.Module | None) -> Network:
         )
     if not isinstance(given, Network):
         rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
-        deck_head = _deck_head(config)
-        given = CustomNetwork(rules, given, config.learns_decks, dtype, deck_head=deck_head)
+        parts = {"deck_head": _deck_head(config), **knowledge_of(config)}
+        given = CustomNetwork(rules, given, config.learns_decks, dtype, **parts)
+    if config.memory != "none" and not given.is_recurrent:
+        raise JaxlocmError("the network has no carry; give it first_carry, or set memory to none")
+    if config.history != given.sees_history:
+        raise JaxlocmError(f"the network was made with history = {given.sees_history}; set that")
     if given.rules.version != config.rules:
         raise JaxlocmError(f"the network is for LOCM {given.rules.version}, not {config.rules}")
     if config.learns_decks and not given.builds_decks:

@@ -7,7 +7,7 @@ import jax
 
 from jaxlocm.agent.agent import Agent, shapes_of
 from jaxlocm.agent.algorithms import BUILT_IN, factory_named
-from jaxlocm.agent.factories import network_for
+from jaxlocm.agent.factories import knowledge_of, network_for
 from jaxlocm.arrays.keys import RAW_KEY
 from jaxlocm.checkpoints.checkpoint import restore_agent
 from jaxlocm.checkpoints.manifest import read_manifest
@@ -51,4 +51,5 @@ def _as_its_algorithm_makes_it(config: Config) -> Agent:
     learner = factory_named(config.algorithm)(config.model_copy(update=files | decks))
     agent = jax.eval_shape(lambda key: learner.agent(learner.init(key)), RAW_KEY)
     stored = {name: getattr(config, name) for name in files | decks}
-    return agent.replace(config=agent.config.model_copy(update=stored))
+    config = agent.config.model_copy(update=stored)
+    return agent.replace(config=config, network=agent.network.clone(**knowledge_of(config)))

@@ -1,7 +1,7 @@
 """PPO: play, estimate advantages, learn."""
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
+from jaxlocm.algorithms.recurrent import Sequences, sequence_minibatches, unrolled
 from jaxlocm.arrays.chance import sample
 from jaxlocm.arrays.ops import take
 from jaxlocm.env.observation import Observation
@@ -27,7 +28,7 @@ from jaxlocm.learn.losses import (
 from jaxlocm.learn.sampling import draw_by_priority
 from jaxlocm.learn.trajectory import Trajectory
 from jaxlocm.nets.masking import chosen, entropy
-from jaxlocm.nets.network import Output, Params
+from jaxlocm.nets.network import Carry, Output, Params
 from jaxlocm.players.player import Memory
 
 PRIORITY_FLOOR = 0.3  # of the mean advantage: it is added to each, so that no weight is huge
@@ -37,6 +38,7 @@ class Extras(NamedTuple):
     log_prob: Float[Array, ""]
     value: Float[Array, ""]
     enemy_hand: Shaped[Card, "8"]  # for the privileged critic only
+    carry: Carry = ()
 
 
 class Batch(NamedTuple):
@@ -47,6 +49,7 @@ class Batch(NamedTuple):
     advantage: Float[Array, " samples"]  # for the player who moved, normalised
     target: Float[Array, " samples"]  # of that player's value
     weight: Float[Array, " samples"]  # 0 for padding; the mean is 1
+    carry: Carry = ()  # a recurrent network's, before the move was played
 
 
 class PPO(Learner):
@@ -55,7 +58,7 @@ class PPO(Learner):
     name: ClassVar[str] = "ppo"
     settings: ClassVar[tuple[str, ...]] = (
         *("discount", "gae_lambda", "clip", "value_weight", "entropy_weight"),
-        *("sample_share", "deck_lambda", "auto_pass"),
+        *("sample_share", "deck_lambda", "auto_pass", "memory"),
     )
 
     def act(
@@ -66,12 +69,12 @@ class PPO(Learner):
         memory: Memory,
         state: State,
     ) -> tuple[Array, Extras, Memory]:
-        enemy_hand = state.battle.enemy_hand
-        output = self.network.forward(params, observation, enemy_hand)
+        enemy_hand, carry = state.battle.enemy_hand, memory if self.network.is_recurrent else ()
+        memory, output = self.network.step(params, memory, observation, enemy_hand)
         probabilities = jax.nn.softmax(output.logits)
         action = sample(key, probabilities)
         log_prob = jnp.log(probabilities[action])
-        return action, Extras(log_prob, output.informed_value, enemy_hand), memory
+        return action, Extras(log_prob, output.informed_value, enemy_hand, carry), memory
 
     def update(
         self, state: LearnerState, time_used: ArrayLike = 0.0
@@ -92,27 +95,32 @@ class PPO(Learner):
     @jax.named_scope("advantages")
     def _minibatches(
         self, state: LearnerState, trajectory: Trajectory, advantage: Float[Array, "time env"]
-    ) -> Batch:
+    ) -> Batch | Sequences:
         """A `sample_share` of the moves, drawn by the size of their advantage, for every epoch."""
         config, extras, played = self.config, trajectory.extras, trajectory.played
-        draw_key, order_key = self.keys(state, 2)
-        learners_share = (1 + self.self_play(state).role_shares[0]) / 2
-        size = round(config.sample_share * learners_share * played.size / config.minibatches)
+        keys = self.keys(state, 2)
         mean_size, mean_square = _means(played, jnp.abs(advantage), advantage**2)
         priority = jnp.abs(advantage) + PRIORITY_FLOOR * mean_size if config.sample_share < 1 else 1
-        priority = ((priority + 1e-8) * played).ravel()
-        drawn = draw_by_priority(draw_key, priority, max(size, 1) * config.minibatches)
-        rows, weight = self.epochs(order_key, drawn)
-
+        priority = (priority + 1e-8) * played
         normalised = advantage / (jnp.sqrt(self.shard.mean(mean_square)) + 1e-8)
         move = trajectory.observation, extras.enemy_hand, trajectory.action, extras.log_prob
-        moves = Batch(*move, normalised, target=advantage + extras.value, weight=played)
+        moves = Batch(*move, normalised, advantage + extras.value, played, extras.carry)
+        if self.network.is_recurrent:
+            return sequence_minibatches(self, keys, moves, trajectory.sign, priority)
+
+        learners_share = (1 + self.self_play(state).role_shares[0]) / 2
+        size = round(config.sample_share * learners_share * played.size / config.minibatches)
+        drawn = draw_by_priority(keys[0], priority.ravel(), max(size, 1) * config.minibatches)
+        rows, weight = self.epochs(keys[1], drawn)
         moves = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), moves)
         return take(moves, rows)._replace(weight=weight)
 
-    def _objective(self, state: LearnerState, params: Params, batch: Batch) -> Loss:
-        forward = jax.vmap(self.network.forward, (None, 0, 0))
-        output = forward(params, batch.observation, batch.enemy_hand)
+    def _objective(self, state: LearnerState, params: Params, batch: Any) -> Loss:
+        if self.network.is_recurrent:
+            batch, output = unrolled(self.network, params, batch)
+        else:
+            forward = jax.vmap(self.network.forward, (None, 0, 0))
+            output = forward(params, batch.observation, batch.enemy_hand)
         extra = checked(self.extra_loss(params, batch, output), "extra_loss")
         return total(checked(self.loss(state, params, batch, output), "loss"), extra)
 

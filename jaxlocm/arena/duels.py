@@ -17,7 +17,7 @@ from jaxlocm.arrays.ops import select
 from jaxlocm.env.base import Environment
 from jaxlocm.env.state import State
 from jaxlocm.game.cards import Card
-from jaxlocm.players.player import Memory, Player
+from jaxlocm.players.player import Memory, Player, battle_for
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.journal import Journal
 
@@ -133,6 +133,7 @@ def first_seat_wins(
         return step + 1, state, memories, won | (state.rewards[:, 0] > 0)
 
     start = jax.vmap(env.start)(jax.vmap(fold_in, (0, None))(keys, 0), pairs)
+    start = start._replace(battle=jax.vmap(functools.partial(battle_for, players))(start.battle))
     memories = jax.vmap(lambda _: [players[0].memory, players[-1].memory])(deals)
     _, state, _, won = jax.lax.while_loop(
         lambda loop: ~loop[1].terminated.all(),

@@ -17,11 +17,12 @@ from jaxlocm.arrays.ops import Tree, select, stack
 from jaxlocm.env.base import Environment
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
+from jaxlocm.env.plays import keeping_plays
 from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.actions import FIRST_ATTACK, FIRST_SUMMON, FIRST_USE, NUM_ACTIONS, PASS
 from jaxlocm.game.decks import Deal, Picks, Pool, battle_with, deal, public_pool
 from jaxlocm.game.rules import Rules
-from jaxlocm.players.player import Memory, Player, only_if, shown_to
+from jaxlocm.players.player import Memory, Player, only_if, shown_to, wants_plays
 
 # Enough for 125 rounds of full boards. From round 50 every turn costs its player health.
 MAX_RECORDED_STEPS = 2048
@@ -181,7 +182,8 @@ def play_batch(
     sides = (a, numbers % 2), (b, 1 - numbers % 2)
     ready = [run(_prepare, (rules,), (who,), seats, keys, deals.pool) for who, seats in sides]
     picks, memories = zip(*ready, strict=True)
-    tables, picks = run(_sit_down, (rules, keep_actions), (), numbers % 2, deals, picks)
+    static = rules, keep_actions, wants_plays(a, b)
+    tables, picks = run(_sit_down, static, (), numbers % 2, deals, picks)
 
     def advance(loop: tuple[Array, _Table, tuple]) -> tuple[Array, _Table, tuple]:
         step, tables, memories = loop
@@ -215,11 +217,17 @@ def _prepare(
 
 
 def _sit_down(
-    rules: Rules, keep_actions: bool, seats_of_a: Array, deals: Deal, picks: tuple[Picks, Picks]
+    rules: Rules,
+    keep_actions: bool,
+    keep_plays: bool,
+    seats_of_a: Array,
+    deals: Deal,
+    picks: tuple[Picks, Picks],
 ) -> tuple[_Table, Array]:
     def sit_down(seat_of_a: Array, dealt: Deal, of_a: Picks, of_b: Picks) -> tuple[_Table, Array]:
         picks = select(seat_of_a == 0, stack(of_a, of_b), stack(of_b, of_a))
-        state = at_battle_start(battle_with(rules, dealt, picks))
+        battle = battle_with(rules, dealt, picks)
+        state = at_battle_start(keeping_plays(battle) if keep_plays else battle)
         actions = jnp.zeros(MAX_RECORDED_STEPS if keep_actions else 0, jnp.uint8)
         tally = jnp.zeros(len(FIRST_OF_KIND), jnp.int32)
         return _Table(state, jnp.array(False), actions, tally, jnp.uint32(0)), picks

@@ -17,7 +17,7 @@ from jaxlocm.arena.process import BotProcess, Fault
 from jaxlocm.arena.seats import OutsideBot, OutsideSeat, OwnSeat, Seat
 from jaxlocm.game.decks import Deal, deal
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
-from jaxlocm.players.player import Player
+from jaxlocm.players.player import Player, wants_plays
 from jaxlocm.protocol.answers import PASS_COMMAND
 from jaxlocm.protocol.records import Record, definition_of, new_record, table_for
 from jaxlocm.protocol.table import Table
@@ -76,7 +76,7 @@ class Referee:
     def _warm_up(self) -> None:
         """Compiles everything first, so that no bot has to share its time with the compiler."""
         dealt, keys = deal_game(self._rules, self._key, 0)
-        table = table_for(definition_of(self._record(dealt, [])))
+        table = self._table(self._record(dealt, []))
         table.perform(PASS_COMMAND)
         for contestant in self._contestants:
             if isinstance(contestant, Player):
@@ -105,7 +105,7 @@ class Referee:
                     )
                     picks.append(seats[seat].build_deck(keys.decks[seat], dealt.pool))
                 record = self._record(dealt, picks)
-                table = table_for(definition_of(record))
+                table = self._table(record)
                 _battle(table, seats, record["turns"], skipped)
                 winner = table.winner
             except Fault as error:
@@ -116,6 +116,12 @@ class Referee:
         return RefereedGame(
             record, winner == seat_of_a, fault, (skipped[seat_of_a], skipped[1 - seat_of_a])
         )
+
+    def _table(self, record: Record) -> Table:
+        table = table_for(definition_of(record))
+        if wants_plays(*(each for each in self._contestants if isinstance(each, Player))):
+            table.keep_plays()
+        return table
 
     def _sit(
         self, contestant: Contestant, seat: int, keys: GameKeys, processes: contextlib.ExitStack

@@ -8,9 +8,11 @@ import jax
 from jax.stages import Compiled
 
 from jaxlocm.checkpoints.locations import manifest_text
+from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.config.names import checkpoint_named, without_search
 from jaxlocm.game.rules import Rules, is_values_file
 from jaxlocm.system import programs
+from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import read_text
 from jaxlocm.system.spelling import as_path
 
@@ -67,6 +69,15 @@ class Programs:
                 recipe, self._device, lowered.compile, has_plug_in
             )
         return all(self._load(rules, task) for task in get_args(Task))
+
+    def require_no_past(self) -> None:
+        """For a turn in the middle of a game that the bot has not followed."""
+        config = read_manifest(self._checkpoint).config if self._checkpoint else {}
+        if config.get("history") or config.get("memory", "none") != "none":
+            raise JaxlocmError(
+                f"{self._player} remembers its game, and this turn does not follow from the last; "
+                "send it every turn, from the building of the decks on"
+            )
 
     def _has_plug_in(self) -> bool:
         from jaxlocm.agent.algorithms import ALGORITHMS

@@ -13,13 +13,15 @@ from jaxlocm.arrays.chance import fold_in
 from jaxlocm.bot.request import Request, battle_request, card_table
 from jaxlocm.bot.tracker import Tracker
 from jaxlocm.env.builders import default_builder
+from jaxlocm.env.history import with_plays
 from jaxlocm.env.observation import Observation, as_sent
+from jaxlocm.env.plays import Plays
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask
 from jaxlocm.game.cards import Card
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import Rules
 from jaxlocm.game.state import Position
-from jaxlocm.players.player import Player, shown_to
+from jaxlocm.players.player import Player, shown_to, wants_plays
 from jaxlocm.protocol.messages import MOST_ACTIONS, CardLine, PlayerLine, deck_turn
 from jaxlocm.protocol.translate import cards_of, command_of, position_of
 
@@ -41,8 +43,8 @@ def turn_program(rules: Rules, player: Player) -> tuple[Callable[..., Any], tupl
         request: Request, is_new: Array, memory: list[Array]
     ) -> tuple[Array, list[Array]]:
         def act(loop: tuple) -> tuple:
-            count, position, memory, rows, _ = loop
-            observation = observation_of(player, request, position)
+            count, position, plays, memory, rows, _ = loop
+            observation = observation_of(player, request, position, plays)
             action, memory = player.act(fold_in(request.key, count), observation, memory)
             is_legal = (
                 (action > PASS) & (action < NUM_ACTIONS) & observation.legal_action_mask[action]
@@ -50,12 +52,14 @@ def turn_program(rules: Rules, player: Player) -> tuple[Callable[..., Any], tupl
             after = play(rules, position, action)
             placed = after.board.present.sum() - position.board.present.sum()
             row = jnp.append(command_of(position, action), placed) * is_legal
-            return count + 1, after, memory, rows.at[count].set(row), is_legal & ~after.is_over
+            plays, goes_on = plays and plays.after(position, action), is_legal & ~after.is_over
+            return count + 1, after, plays, memory, rows.at[count].set(row), goes_on
 
         memory = [jnp.where(is_new, *both) for both in zip(first_memory, memory, strict=True)]
         rows = jnp.zeros((MOST_ACTIONS, 4), jnp.int32)
-        start = 0, first_position(request), jax.tree.unflatten(structure, memory), rows, True
-        _, _, kept, rows, _ = jax.lax.while_loop(lambda loop: loop[-1], act, start)
+        plays = plays_in(request) if wants_plays(player) else None
+        start = 0, first_position(request), plays, jax.tree.unflatten(structure, memory), rows, True
+        *_, kept, rows, _ = jax.lax.while_loop(lambda loop: loop[-1], act, start)
         return rows, jax.tree.leaves(kept)
 
     request, _ = battle_request(np.zeros(2, np.uint32), deck_turn(rules, [], 0, 0), Tracker())
@@ -68,9 +72,17 @@ def first_position(request: Request) -> Position:
     return position_of(me, enemy, request.enemy_hand_size, slots, request.turn_number)
 
 
-def observation_of(player: Player, request: Request, position: Position) -> Observation:
+def plays_in(request: Request) -> Plays:
+    return Plays(_cards(request.plays), request.turns_of_plays)
+
+
+def observation_of(
+    player: Player, request: Request, position: Position, plays: Plays | None = None
+) -> Any:
     mask, deck = legal_action_mask(position), _cards(request.deck)
     observation = Observation(as_sent(position), mask, deck, request.undrawn)
+    if plays:
+        return with_plays(observation, plays, _cards(request.pool))
     return shown_to(player, observation, _cards(request.played), _cards(request.pool))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int, UInt32
 
 from jaxlocm.bot.tracker import Tracker
+from jaxlocm.env.plays import MOST_PLAYS
 from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.protocol.messages import CardLine, Turn, padded
 
@@ -22,6 +23,8 @@ class Request(NamedTuple):
     undrawn: Bool[Numbers, "30"]
     played: Int[Numbers, "30 fields"]  # by the opponent
     pool: Int[Numbers, "pool fields"]
+    plays: Int[Numbers, "60 fields"]  # of both players, in order
+    turns_of_plays: Int[Numbers, "60"]
 
 
 def card_table(cards: list[CardLine], size: int) -> Int[np.ndarray, "size fields"]:
@@ -34,7 +37,7 @@ def battle_request(key: np.ndarray, turn: Turn, tracker: Tracker) -> tuple[Reque
     A card's label is twice its slot, which fits whatever the referee's numbers are and leaves the
     next label free for its copy.
     """
-    slots = turn.slots()
+    slots, plays = turn.slots(), tracker.plays[:MOST_PLAYS]
     request = Request(
         key,
         np.array([turn.me, turn.enemy], np.int32),
@@ -45,5 +48,7 @@ def battle_request(key: np.ndarray, turn: Turn, tracker: Tracker) -> tuple[Reque
         np.array(tracker.undrawn + [False] * (DECK_SIZE - len(tracker.undrawn))),
         card_table(tracker.played[:DECK_SIZE], DECK_SIZE),
         card_table(tracker.pool, turn.rules.pool_size),
+        card_table([card for card, _ in plays], MOST_PLAYS),
+        np.array([number for _, number in plays] + [0] * (MOST_PLAYS - len(plays)), np.int32),
     )
     return request, {2 * at: card.instance for at, card in enumerate(slots)}

@@ -63,6 +63,7 @@ class Responder:
 
     def _battle(self, turn: Turn) -> str:
         if not self.tracker.leads_to(turn):
+            self._programs.require_no_past()
             self._start_game()
         self.tracker.follow(turn)
         request, instances = battle_request(self._new_key(), turn, self.tracker)
@@ -84,4 +85,5 @@ class Responder:
                     VERBS[verb], instances[source], instances[target] if is_creature else target
                 )
             )
+        self.tracker.note_answer(turn, commands)
         return ";".join(map(str, [*commands, PASS_COMMAND]))

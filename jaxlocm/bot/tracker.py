@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from jaxlocm.game.rules import DECK_SIZE, MAX_MANA
+from jaxlocm.protocol.answers import Command
 from jaxlocm.protocol.messages import IN_HAND, CardLine, Turn
 from jaxlocm.protocol.numbering import LAST_PICK_2022, guess_turn_number
 
@@ -14,7 +15,7 @@ class Tracker:
         self.deck: list[CardLine] = []  # in pick order
         self.undrawn: list[bool] = []
         self.pool: list[CardLine] = []  # as offered so far
-        self.played: list[CardLine] = []  # by the opponent
+        self.plays: list[tuple[CardLine, int]] = []  # both players' cards, each with its turn
         self.turn_number = 0
         self._previous: Turn | None = None
         self._drawn: dict[int, int] = {}  # card ids by instance id
@@ -24,6 +25,16 @@ class Tracker:
     @property
     def has_battled(self) -> bool:
         return self._previous is not None
+
+    @property
+    def played(self) -> list[CardLine]:
+        """By the opponent."""
+        return [card for card, turn in self.plays if turn % 2 != self.turn_number % 2]
+
+    def note_answer(self, turn: Turn, commands: list[Command]) -> None:
+        """The referee never repeats a player's own actions."""
+        hand = {card.instance: card for card in turn.at(IN_HAND)}
+        self.plays += [(hand[x.source], self.turn_number) for x in commands if x.verb != "ATTACK"]
 
     def pick(self, cards: list[CardLine]) -> None:
         self.deck += cards
@@ -57,7 +68,7 @@ class Tracker:
         actions = [action.split() for action in turn.enemy_actions]
         plays = [(int(card), int(source)) for card, verb, source, _ in actions if verb != "ATTACK"]
         offered = {card.id: card for card in self.pool}
-        self.played += [offered[card] for card, _ in plays if card in offered]
+        self.plays += [(offered[x], self.turn_number - 1) for x, _ in plays if x in offered]
         played = [source for _, source in plays]
         self._numbers_as_in_2022 |= any(instance % 2 for instance in (*self._drawn, *played))
         self._numbers_as_in_2022 |= self._picks_count_from_one()

@@ -102,6 +102,10 @@ class Config(BaseModel):
     """a card's features include products of its fields, such as its area times its damage"""
     relations: Annotated[bool, NETWORK] = False
     """the network is told how opposing creatures would fight, and how the hand fits the mana"""
+    history: Annotated[bool, NETWORK] = False
+    """the network also sees the cards that both players have played, in order, and the pool"""
+    memory: Annotated[Literal["none", "gru"], NETWORK] = "none"
+    """with gru the policy is recurrent: each seat has a carry, which lasts for a game"""
     critic: Annotated[Literal["informed", "plain"], NETWORK] = "informed"
     """informed (privileged) sees the other hand and lies in [-1, 1]; the papers' plain does not"""
     deck_head: Annotated[Literal["values", "policy"], NETWORK] = "values"
@@ -248,13 +252,20 @@ class Config(BaseModel):
     @model_validator(mode="after")
     def _suits_the_algorithm(self) -> Self:
         if self.algorithm == "ppo" and self.memory_turns:
-            raise ValueError("memory_turns needs the algorithm dqn or turn-dqn")
+            raise ValueError("memory_turns needs the algorithm dqn or turn-dqn; ppo has memory")
         if not self.is_q_learning:
             return self
         if self.learns_decks:
             builders = " or ".join(DECK_BUILDERS[self.rules])
             raise ValueError(f"{self.algorithm} does not learn decks; set decks to {builders}")
-        for name in ("refresh_games", "fixed_opponent", "shaping", "hand_weight"):
+        for name in (
+            "refresh_games",
+            "fixed_opponent",
+            "shaping",
+            "hand_weight",
+            "history",
+            "memory",
+        ):
             if getattr(self, name) != Config.model_fields[name].default:
                 raise ValueError(f"{name} needs the algorithm ppo")
         return self

@@ -32,7 +32,7 @@ def warn_of_unread(
     has_opponent = own_opponent or config.fixed_opponent is not None
     has_critic = config.critic == "informed" and not (own_network or config.is_q_learning)
     foreign = " ".join(name for name in OF_ALGORITHMS.split() if name not in algorithm_settings)
-    replaced = f"width depth deck_input relations critic {OF_ACTIONS}"
+    replaced = f"width depth deck_input relations memory critic {OF_ACTIONS}"
     replaced += " encoder" * (encoder != "mlp-shuffled")  # for which it is the rollout that differs
     rules = [  # the settings, whether they go unread, and why
         (foreign, True, f"not read by the algorithm {algorithm}"),

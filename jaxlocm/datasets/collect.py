@@ -142,10 +142,16 @@ def _side(given: Any, named: str | Player, rules: Rules, decks: str | None, scal
     else:
         (contestant, decks), sources = enter(named, rules, decks, scale), sources_of([named])
         (name,), (weights,), agent = sources["full_names"], sources["weights"], _agent_named(named)
-    if agent is not None and agent.config.memory_turns:
-        warnings.warn(f"{name} gives no logits, since they depend on its memory", stacklevel=1)
+    if agent is not None and _needs_the_past(agent):
+        reason = "they depend on its memory or on the history, which a data set does not hold"
+        warnings.warn(f"{name} gives no logits, since {reason}", stacklevel=1)
         agent = None
     return _Side(contestant, agent, {"name": name, "weights": weights, "decks": decks})
+
+
+def _needs_the_past(agent: "Agent") -> bool:
+    network = agent.network
+    return bool(agent.config.memory_turns) or network.is_recurrent or network.sees_history
 
 
 def _agent_named(name: str) -> "Agent | None":

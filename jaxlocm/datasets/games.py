@@ -24,7 +24,7 @@ from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool, battle_with, deal
 from jaxlocm.game.rules import Rules
 from jaxlocm.game.state import Position
-from jaxlocm.players.player import Memory, Player
+from jaxlocm.players.player import Memory, Player, battle_for
 from jaxlocm.players.tracing import fingerprinted
 from jaxlocm.protocol.records import definition_of, table_for
 from jaxlocm.protocol.replay import steps
@@ -138,7 +138,7 @@ def _sit_down(rules: Rules, players: tuple[Player, ...], key: Array, games: Arra
             of_a = build_a(keys.decks[seat_of_a], dealt.pool)
             of_b = build_b(keys.decks[1 - seat_of_a], dealt.pool)
             picks = select(seat_of_a == 0, stack(of_a, of_b), stack(of_b, of_a))
-        state = at_battle_start(battle_with(rules, dealt, picks))
+        state = at_battle_start(battle_for(players, battle_with(rules, dealt, picks)))
         return _Table(state, dealt.pool, (a.memory, b.memory), seat_of_a, keys.moves, jnp.int32(0))
 
     return jax.vmap(sit_down)(games)

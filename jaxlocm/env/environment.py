@@ -1,7 +1,7 @@
 """LOCM as an environment."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
@@ -16,7 +16,7 @@ from jaxlocm.arrays.varying import varying_with
 from jaxlocm.env import belief
 from jaxlocm.env.base import Environment, compiled_method, require_two_decks
 from jaxlocm.env.edited import battle_at, tidied
-from jaxlocm.env.history import ObservationWithHistory, with_history, without_history
+from jaxlocm.env.history import WithHistory, with_history, with_plays, without_history
 from jaxlocm.env.observation import (
     Observation,
     flat_observation,
@@ -24,10 +24,20 @@ from jaxlocm.env.observation import (
     over_batch,
     require_one_observation,
 )
+from jaxlocm.env.plays import Plays, keeping_plays, plays_of
 from jaxlocm.env.state import State, advance, at_battle_start, at_building_start, in_mid_battle
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import NOT_PICKED, DeckBuilder, battle_between, battle_with, deal, on_offer
+from jaxlocm.game.decks import (
+    NOT_PICKED,
+    DeckBuilder,
+    Pool,
+    battle_between,
+    battle_with,
+    deal,
+    on_offer,
+    public_pool,
+)
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
 from jaxlocm.game.state import Position
 from jaxlocm.system.arguments import require_type
@@ -46,6 +56,7 @@ class Env(Environment):
     rules: Rules
     builder: DeckBuilder | None = None  # builds both decks in `init`; else the players do
     auto_pass: bool = False  # an action that leaves nothing to do also ends the turn
+    history: bool = field(default=False, kw_only=True)  # a state keeps its plays and its pool
 
     num_actions: ClassVar[int] = NUM_ACTIONS
 
@@ -56,21 +67,28 @@ class Env(Environment):
         deal_key, builder_key = split(key)
         dealt = deal(self.rules, deal_key)
         if self.builder is None:
-            return varying_with(key, at_building_start(self.rules, dealt))
+            return varying_with(key, self._new(at_building_start(self.rules, dealt)))
         picks = jax.vmap(self.builder, (0, None))(split(builder_key), dealt.pool)
         if jnp.shape(picks) != (2, DECK_SIZE) or not jnp.issubdtype(picks.dtype, jnp.integer):
             raise JaxlocmError(
                 "decks: a builder must return 30 integers, which are places in the pool, "
                 f"not {picks.dtype} of shape {picks.shape[1:]}"
             )
-        return varying_with(key, at_battle_start(battle_with(self.rules, dealt, picks)))
+        state = at_battle_start(battle_with(self.rules, dealt, picks))
+        return varying_with(key, self._new(state, public_pool(self.rules, dealt.pool)))
 
     @compiled_method
     def start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
         """A new battle between two given decks, which `key` shuffles. Empty places are left out."""
         require_one_key("start", key)
         require_two_decks(decks)
-        return varying_with((key, decks), at_battle_start(battle_between(self.rules, key, decks)))
+        state = at_battle_start(battle_between(self.rules, key, decks))
+        return varying_with((key, decks), self._new(state))
+
+    def _new(self, state: State, pool: Pool | None = None) -> State:
+        if not self.history:
+            return state
+        return state._replace(battle=keeping_plays(state.battle, pool=pool))
 
     def with_position(self, state: State, position: Position) -> State:
         """The same battle at an edited position, with its legal actions worked out anew.
@@ -120,25 +138,29 @@ class Env(Environment):
         )
 
     @compiled_method
-    def observe_with_clues(self, state: State) -> ObservationWithHistory:
+    def observe_with_clues(self, state: State) -> WithHistory:
         """What `observe` gives, and the history (the clues), which tells of the opponent's deck.
 
         `played` [30] has the cards that the opponent has played, in order of id. `pool` has all
         that the players were offered so far, or is None if the environment builds their decks.
+
+        With `make(..., history=True)` a builder's pool is kept too, and `plays` has the `cards`
+        [60] that both players have played, in order, and the `turns` [60] in which they did.
         """
-        observation = self.observe(state)
-        if (building := state.building) is None:
-            return with_history(observation, state.battle, None)
-        offers_seen = (building.picks[state.current_player] != NOT_PICKED).sum() + 1
-        offer = jnp.arange(self.rules.pool_size) // OFFER_SIZE
-        pool = building.pool.only(offer < offers_seen) if self.rules.draft else building.pool
+        observation, pool = self.observe(state), getattr(state.battle, "pool", None)
+        if (building := state.building) is not None:
+            offers_seen = (building.picks[state.current_player] != NOT_PICKED).sum() + 1
+            offer = jnp.arange(self.rules.pool_size) // OFFER_SIZE
+            pool = building.pool.only(offer < offers_seen) if self.rules.draft else building.pool
+        if plays := plays_of(state.battle):
+            return with_plays(observation, plays, pool)
         return with_history(observation, state.battle, pool)
 
     @compiled_method
     def sample_state(
         self,
         key: PRNGKeyArray,
-        observation: Observation | ObservationWithHistory,
+        observation: Observation | WithHistory,
         enemy_deck: Shaped[Card, "30"] | None = None,
     ) -> State:
         """A determinization: a whole game that shows `observation`, with the rest drawn anew.
@@ -162,7 +184,10 @@ class Env(Environment):
             if enemy_deck.shape != (DECK_SIZE,):
                 raise JaxlocmError(f"enemy_deck must have the shape (30,), not {enemy_deck.shape}")
         known = key, without_history(observation), enemy_deck
-        return varying_with(known, belief.sample_state(self.rules, *known))
+        state = belief.sample_state(self.rules, *known)
+        if plays := plays_of(observation):
+            state = _with_past(state, plays, getattr(observation, "pool", None))
+        return varying_with(known, state)
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")
     def observe_flat(self, state: State, *, mean_deck_card: bool = False) -> Float[Array, " size"]:
@@ -180,3 +205,11 @@ class Env(Environment):
         """What `observe_flat` gives, from an observation or a batch of them."""
         flatten = functools.partial(flat_observation, self.rules, mean_deck_card=mean_deck_card)
         return over_batch(flatten, observation)
+
+
+def _with_past(state: State, plays: Plays, pool: Pool | None) -> State:
+    """A determinization keeps the history that its observation had."""
+    if (building := state.building) is None:
+        return state._replace(battle=keeping_plays(state.battle, plays, pool))
+    building = select(building.is_under_way, building, building._replace(pool=pool))  # type: ignore[arg-type]
+    return state._replace(battle=keeping_plays(state.battle, plays), building=building)

@@ -1,6 +1,6 @@
-"""A game's public history: the cards on offer, and those that the opponent has played."""
+"""A game's public history: the cards on offer, and those that have been played."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,8 @@ from jax import Array
 from jaxtyping import Bool, Shaped
 
 from jaxlocm.arrays.ops import in_order_of
-from jaxlocm.env.observation import Observation
+from jaxlocm.env.observation import Observation, over_batch
+from jaxlocm.env.plays import Plays
 from jaxlocm.game.cards import Card, is_same_card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE
@@ -27,15 +28,42 @@ class ObservationWithHistory(NamedTuple):
     pool: Pool | None  # all that both players were offered, if they built their own decks
 
 
+class ObservationWithPlays(NamedTuple):
+    """Stands in for an `ObservationWithHistory`, and has both players' cards in order."""
+
+    position: Position
+    legal_action_mask: Bool[Array, "145"]
+    deck: Shaped[Card, "30"]
+    undrawn: Bool[Array, "30"]
+    offer: Shaped[Card, " offer"] | None
+    plays: Plays
+    pool: Pool | None
+
+    @property
+    def played(self) -> Shaped[Card, "30"]:
+        def by_enemy(seen: Any) -> Card:
+            cards, turns = seen.plays
+            return in_order_of_id(cards.only(turns & 1 != seen.position.seat))[:DECK_SIZE]
+
+        return over_batch(by_enemy, self)  # type: ignore[arg-type]
+
+
+WithHistory = ObservationWithHistory | ObservationWithPlays
+
+
+def with_plays(observation: Observation, plays: Plays, pool: Pool | None) -> ObservationWithPlays:
+    return ObservationWithPlays(**observation._asdict(), plays=plays, pool=pool)
+
+
 def with_history(
     observation: Observation, battle: Battle | Shaped[Card, "30"], pool: Pool | None
 ) -> ObservationWithHistory:
     """A bot has no battle, and gives in its place the cards that it saw the opponent play."""
-    played = played_by_enemy(battle) if isinstance(battle, Battle) else in_order_of_id(battle)
+    played = in_order_of_id(battle) if isinstance(battle, Card) else played_by_enemy(battle)
     return ObservationWithHistory(**observation._asdict(), played=played, pool=pool)
 
 
-def without_history(observation: Observation | ObservationWithHistory) -> Observation:
+def without_history(observation: Observation | WithHistory) -> Observation:
     return Observation(**{name: getattr(observation, name) for name in Observation._fields})
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxlocm.arrays.materialize import materialize
-from jaxlocm.game.actions import SLOTS
+from jaxlocm.game.actions import FIRST_SUMMON, SLOTS
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, KEYWORD_LETTERS, OWN, Rules
 from jaxlocm.game.state import Battle, Hero, Position
@@ -43,6 +43,11 @@ def _batch_axes(observation: Any) -> int:
     if not (hasattr(observation, "position") and hasattr(observation, "legal_action_mask")):
         raise JaxlocmError(f"expected what env.observe gives, not {type(observation).__name__}")
     return jnp.ndim(observation.position.turn)
+
+
+def has_choice(observation: Observation) -> Bool[Array, "*batch"]:
+    """Whether anything but a pass is legal."""
+    return observation.legal_action_mask[..., FIRST_SUMMON:].any(axis=-1)
 
 
 def as_sent(position: Position) -> Position:

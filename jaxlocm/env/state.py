@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import entry, first, select
 from jaxlocm.arrays.switches import usual_settings
+from jaxlocm.env.plays import keeping_plays, plays_of, with_play
 from jaxlocm.game import decks
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask, must_pass
 from jaxlocm.game.decks import NOT_PICKED, Deal, Pool
@@ -121,6 +122,7 @@ def advance(rules: Rules, state: State, action: Int[Array, ""], auto_pass: bool)
         picked = _pick(rules, building, state.current_player, action)
         building = select(proceeds & was_building, picked, building)
         opening = decks.battle_with(rules, Deal(building.pool, battle.draw_order), building.picks)
+        opening = keeping_plays(opening) if plays_of(battle) else opening
         battle = select(was_building, opening, battle)
         picker = state.current_player ^ proceeds
         player = jnp.where(was_building, picker, player)
@@ -156,6 +158,7 @@ def after_step(state: State, player: Array, mask: Array, forfeits: Array, battle
 def _fight_on(
     rules: Rules, battle: Battle, action: Array, proceeds: Array, auto_pass: bool
 ) -> Battle:
+    battle = select(proceeds, with_play(battle, action), battle)
     passes = proceeds & (action == PASS)
     position = select(proceeds & ~passes, play(rules, battle.position, action), battle.position)
     battle = battle._replace(position=materialize(position))

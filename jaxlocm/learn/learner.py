@@ -152,6 +152,11 @@ class Learner(struct.PyTreeNode, ABC):
         check_settings(config, cls.settings, optimizer, network, bool(opponents), bool(env))
         optimizer = OPTIMIZERS[config.optimizer] if optimizer is None else optimizer
         env, built = env or training_env(config), network_for(config, network)
+        if built.is_recurrent and "memory" not in cls.settings:
+            raise JaxlocmError(
+                f"the algorithm {config.algorithm} does not support memory, which is to say a "
+                "network with a carry; ppo does"
+            )
         if optimizer not in OPTIMIZERS.values() and cls.optimize is Learner.optimize:
             decay = config.learning_rate_decay
             check_optimizer(optimizer, shapes_of(built), isinstance(decay, Array) or decay > 0)
@@ -218,9 +223,14 @@ class Learner(struct.PyTreeNode, ABC):
         return Agent(config, self.network, trained_weights(state.optimizer_state, state.params))
 
     def policy(self, state: LearnerState) -> Policy:
-        """`act` and the deck head, with the weights that `state` has, and no memory."""
-        act = functools.partial(self.act, self.network.in_own_precision(state.params))
-        return Policy(act, functools.partial(self.network.build_deck, state.params))
+        """`act` and the deck head, with the weights that `state` has.
+
+        Its memory is the network's carry, and it is shown the history if the network needs it.
+        """
+        network, params = self.network, state.params
+        act = functools.partial(self.act, network.in_own_precision(params))
+        policy = Policy(act, functools.partial(network.build_deck, params), network.first_carry())
+        return policy.with_clues(in_order=True) if network.sees_history else policy
 
     def self_play(self, state: LearnerState) -> SelfPlay:
         """This device's games, and their opponents."""

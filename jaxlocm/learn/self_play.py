@@ -25,12 +25,13 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool, deal, public_pool
 from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.game.state import Battle
 from jaxlocm.game.turns import start_battle
 from jaxlocm.learn.trajectory import LEARNER, Decks, Move, Trajectory, learners_moves, trajectory_of
-from jaxlocm.players.player import MadeFor, Memory, Player, shown_to, wanting_history
+from jaxlocm.players.player import MadeFor, Memory, Player, battle_for, shown_to, wanting_history
 from jaxlocm.system.arguments import require_type, whole_number
 from jaxlocm.system.errors import JaxlocmError
 
@@ -48,9 +49,9 @@ class Policy(NamedTuple):
     build_deck: Callable[[PRNGKeyArray, Pool], tuple[Picks, Float[Array, "30"]]] | None = None
     memory: Memory = ()  # what each seat starts a game with
 
-    def with_clues(self) -> "Policy":
-        """The same policy, which is then shown the history, as by `Env.observe_with_clues`."""
-        return self._replace(act=wanting_history(self.act))
+    def with_clues(self, *, in_order: bool = False) -> "Policy":
+        """The same policy, which is then shown the history, as by `Player.with_clues`."""
+        return self._replace(act=wanting_history(self.act, in_order))
 
 
 class Tables(NamedTuple):
@@ -104,7 +105,7 @@ class SelfPlay:
         """Empty tables, at which the first rollout deals."""
         key, count = jax.random.key(0), self.num_envs
         decks = jax.eval_shape(functools.partial(self._new_decks, policy), key)
-        battle = jax.eval_shape(self.env.start, key, decks.cards).battle
+        battle = jax.eval_shape(functools.partial(self._start, policy), decks.cards, decks.picks)
         memories = self._first_memories(policy)
         battles, decks = zeros((battle, decks), batch=(count,))
         seated = split(key, count), battles, decks, jnp.arange(count), memories
@@ -136,7 +137,7 @@ class SelfPlay:
             changes = are_spent & (next_rows < len(decks.games))
             rows, games = jnp.where(changes, next_rows, rows), jnp.where(changes, 0, games)
             seated, unused = entry(decks, rows), jnp.full_like(unused, next_rows[-1] + 1)
-            start = jax.vmap(functools.partial(start_battle, self.env.rules))
+            start = jax.vmap(functools.partial(self._start, policy))
             new_games = start(seated.cards, by_table[..., by_step]), first_memories
             battles, memories = jax.vmap(select)(ended, new_games, (battles, memories))
 
@@ -193,6 +194,10 @@ class SelfPlay:
             theirs = (opponent.build_deck or default_builder(rules))(fold_in(role_key, role), pool)
             picks = jnp.where(roles[:, None] == role, theirs, picks)
         return Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0))
+
+    def _start(self, policy: Policy, decks: Card, draw_order: Int[Array, "seat=2 30"]) -> Battle:
+        battle = start_battle(self.env.rules, decks, draw_order)
+        return battle_for([policy.act, *self.opponents], battle)
 
     def _play(
         self,

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple, cast
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float, PRNGKeyArray, Shaped
+from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import split
 from jaxlocm.arrays.keys import RAW_KEY, key_words, require_one_key
-from jaxlocm.arrays.ops import zeros
+from jaxlocm.arrays.ops import select, zeros
 from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.env.environment import Env
-from jaxlocm.env.observation import Observation, require_one_observation
+from jaxlocm.env.observation import Observation, has_choice, require_one_observation
+from jaxlocm.env.plays import plays_of
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE, Rules
@@ -24,10 +26,14 @@ from jaxlocm.nets.critic import Critic
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import Encoding
 from jaxlocm.nets.former import TakesFormerKeywords
+from jaxlocm.nets.gru import GRU
 from jaxlocm.nets.hand_head import PoolHistory
 from jaxlocm.nets.masking import masked
+from jaxlocm.system.errors import JaxlocmError
 
 Params = Any
+Carry = Any
+"""What a recurrent network remembers of one seat's game. Any other network's is `()`."""
 
 
 class Output(NamedTuple):
@@ -40,7 +46,7 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
     """A flax module of one observation. `make_network` builds it from a config.
 
     The methods that take `params` are pure functions of one game: `init_params`, `forward`,
-    `build_deck` and `pick_log_probs`. Use `jax.vmap` for many.
+    `step`, `build_deck` and `pick_log_probs`. Use `jax.vmap` for many.
     """
 
     rules: Rules
@@ -54,6 +60,10 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
     critic: nn.Module = Critic()
     deck_head: DeckHead = DeckHead()
     hand_head: nn.Module | None = None
+    sees_history: bool = False  # it needs the plays
+    sees_pool: bool = False  # and the pool, unless it learns from given decks, which have none
+    history_input: nn.Module | None = None
+    memory: GRU | None = None
     # Of what a user's code in it computes, so that `jit` sees a change to that code.
     fingerprint: str | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
@@ -81,8 +91,44 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         """The most positions that the encoder wants at a time, if it says."""
         return getattr(self.encoder, "cpu_tile", None)
 
+    @property
+    def is_recurrent(self) -> bool:
+        return self.memory is not None
+
+    @nn.nowrap
+    def first_carry(self) -> Carry:
+        """The carry with which each seat starts a game: `()` unless the network is recurrent."""
+        return () if self.memory is None else np.zeros(self.memory.size, np.float32)
+
+    @nn.nowrap
+    def _as_in_training(self, observation: Any) -> Any:
+        """It is shown no less of the history than it learns with, and no pool if it has none."""
+        if not self.sees_history:
+            return observation
+        if plays_of(observation) is None:
+            raise JaxlocmError(
+                "this network has history = true, and the observation lacks the plays: take it "
+                "from env.observe_with_clues, in a game that make(..., history=True) has dealt, "
+                "or ask for it by with_clues(in_order=True)"
+            )
+        if self.sees_pool and observation.pool is None:
+            raise JaxlocmError(
+                "this network has history = true and learned with the pool, but given decks have "
+                "none: fine-tune it on them, by `jaxlocm train --init AGENT --decks FILE.csv`"
+            )
+        return observation if self.sees_pool else observation._replace(pool=None)
+
+    @nn.nowrap
+    def _refuse_without_carry(self) -> None:
+        if self.is_recurrent:
+            raise JaxlocmError(
+                "this network is recurrent, so one observation is not enough: call step, with "
+                "network.first_carry() at a game's start and then with the carry that it returns"
+            )
+
     def encode(self, observation: Observation) -> Encoding:
-        inputs = self.deck_input, self.turn_memory
+        observation = self._as_in_training(observation)
+        inputs = self.deck_input, self.turn_memory, self.history_input
         extras = [module(observation) for module in inputs if module is not None]
         return self.encoder(observation, *extras)
 
@@ -91,11 +137,47 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
     ) -> Output:
         require_one_observation(observation)
-        encoding, position = self.encode(observation), observation.position
+        self._refuse_without_carry()
+        return self._heads(self.encode(observation), observation, enemy_hand)
+
+    @nn.nowrap
+    def _heads(
+        self, encoding: Encoding, observation: Observation, enemy_hand: Card | None
+    ) -> Output:
+        position = observation.position
         has_embeddings = all(part is not None for part in encoding)
         head = (has_embeddings and self.creature_head) or self.action_head
         logits = masked(head(encoding, position).astype(jnp.float32), observation.legal_action_mask)
         return Output(logits, *self.critic(encoding.summary, logits, position, enemy_hand))
+
+    # A recurrent step has three parts, so that learning need loop only over the middle one.
+    def perceive(self, observation: Observation) -> tuple[Any, Any]:
+        """What `decide` needs of the observation, and what `remember` does."""
+        assert self.memory is not None
+        encoding = self.encode(observation)
+        return encoding, self.memory.inputs(encoding.summary)
+
+    def remember(self, carry: Carry, inputs: Any, chooses: Bool[Array, ""]) -> tuple[Carry, Any]:
+        """A forced pass leaves no trace, as only some environments ask a player for it."""
+        after, recalled = self._recur(carry, inputs)
+        return select(chooses, after, carry), recalled
+
+    def _recur(self, carry: Carry, inputs: Any) -> tuple[Carry, Any]:
+        assert self.memory is not None
+        return (self.memory(carry, inputs),) * 2
+
+    def decide(
+        self, encoding: Any, recalled: Any, observation: Observation, enemy_hand: Card | None
+    ) -> Output:
+        assert self.memory is not None
+        return self._heads(self.memory.recall(encoding, recalled), observation, enemy_hand)
+
+    def _step(
+        self, carry: Carry, observation: Observation, enemy_hand: Card | None
+    ) -> tuple[Carry, Output]:
+        encoding, inputs = self.perceive(observation)
+        carry, recalled = self.remember(carry, inputs, has_choice(observation))
+        return carry, self.decide(encoding, recalled, observation, enemy_hand)
 
     def hand_log_probs(self, observation: Observation, history: PoolHistory) -> Array:
         assert self.hand_head is not None
@@ -119,6 +201,30 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         Its `informed_value` [], the privileged critic's, also sees `enemy_hand` [8] if given.
         """
         return cast(Output, self.apply({"params": params}, observation, enemy_hand))
+
+    @nn.nowrap
+    @usual_settings()
+    def step(
+        self, params: Params, carry: Carry, observation: Observation, enemy_hand: Card | None = None
+    ) -> tuple[Carry, Output]:
+        """The seat's next carry, and what `forward` gives. A recurrent network has only this.
+
+        Call it for each of a seat's moves in a game, in order, starting from `first_carry()`.
+        """
+        if not self.is_recurrent:
+            return carry, self.forward(params, observation, enemy_hand)
+        require_one_observation(observation)
+        self._require_carry(carry, "step: carry")
+        inputs = carry, observation, enemy_hand
+        return cast(tuple, self.apply({"params": params}, *inputs, method="_step"))
+
+    @nn.nowrap
+    def _require_carry(self, carry: Carry, name: str) -> None:
+        given, wanted = (jax.tree.map(np.shape, each) for each in (carry, self.first_carry()))
+        if given != wanted or not jax.tree.leaves(carry):
+            raise JaxlocmError(
+                f"{name} must be arrays with the shapes of first_carry(), {wanted}, not {given}"
+            )
 
     @nn.nowrap
     def guess_hand(self, params: Params, observation: Observation, history: PoolHistory) -> Any:
@@ -177,13 +283,19 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
 
     @nn.nowrap
     def _input_shapes(self) -> tuple[Observation, Pool]:
-        env = Env(self.rules)
+        env = Env(self.rules, history=self.sees_history)
         state = jax.eval_shape(env.init, RAW_KEY)
-        return jax.eval_shape(env.observe, state)._replace(offer=None), state.building.pool
+        observe = env.observe_with_clues if self.sees_history else env.observe
+        return jax.eval_shape(observe, state)._replace(offer=None), state.building.pool
 
     @nn.nowrap
     def _use_every_weight(self, observation: Observation, pool: Pool) -> list:
-        outputs: list = [self(observation, observation.position.hand)]
+        inputs = observation, observation.position.hand
+        outputs: list = [
+            self._step(jax.tree.map(jnp.asarray, self.first_carry()), *inputs)
+            if self.is_recurrent
+            else self(*inputs)
+        ]
         if self.guesses_hand:
             outputs += [self.hand_log_probs(observation, PoolHistory(pool, pool.cost, pool.cost))]
         if self.builds_decks:

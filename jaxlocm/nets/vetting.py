@@ -1,5 +1,6 @@
 """A network with a user's code in it must be a function of its weights and one observation."""
 
+import inspect
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from flax.traverse_util import flatten_dict
 from jaxlocm.arrays.keys import RAW_KEY
 from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.arrays.tracing import fingerprint, has_users_code, reads_first_input
+from jaxlocm.nets.custom_network import CustomNetwork
 from jaxlocm.nets.network import Network
 from jaxlocm.system.errors import JaxlocmError
 
@@ -20,6 +22,8 @@ def vetted(network: Network) -> Network:
     """With its fingerprint. Layers with state or chance are refused: NNX's would fail silently."""
     if not has_users_code(network):
         return network
+    if not isinstance(network, CustomNetwork):
+        _check_encoder(network)
     try:
         variables = jax.eval_shape(network._init_variables, RAW_KEY)
     except NameError as error:
@@ -58,6 +62,23 @@ def vetted(network: Network) -> Network:
             "deterministic"
         )
     return network.clone(fingerprint=fingerprint(traced))
+
+
+def _check_encoder(network: Network) -> None:
+    kind = type(network.encoder)
+    if hasattr(kind, "first_carry"):
+        raise JaxlocmError(
+            f"encoder: {kind.__name__} has first_carry, which only a whole network can have; "
+            "memory = 'gru' makes any encoder recurrent"
+        )
+    extras = [x for x in (network.deck_input, network.turn_memory, network.history_input) if x]
+    try:
+        inspect.signature(kind.__call__).bind("self", "observation", *extras)
+    except TypeError:
+        raise JaxlocmError(
+            f"encoder: {kind.__name__} must take (observation, *extras), since history, "
+            "deck_input and memory_turns each add a vector"
+        ) from None
 
 
 def _is_same(a: Any, b: Any) -> bool:

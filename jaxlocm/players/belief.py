@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arrays.chance import split, uniform
 from jaxlocm.arrays.ops import concatenate, entry, in_order_of, ranks, select
-from jaxlocm.env.history import ObservationWithHistory
+from jaxlocm.env.history import WithHistory
 from jaxlocm.game.cards import Card, is_same_card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE
@@ -32,7 +32,7 @@ def any_card(pool: Pool, is_taken: Bool[Array, " pool"]) -> Float[Array, " pool"
 
 
 def sample_enemy_deck(
-    deck_prior: DeckPrior, key: PRNGKeyArray, seen: ObservationWithHistory
+    deck_prior: DeckPrior, key: PRNGKeyArray, seen: WithHistory
 ) -> Shaped[Card, "30"]:
     """In draw order: the cards that the opponent has played, its hand, and then its deck."""
     card_key, hand_key, order_key = split(key, 3)
@@ -49,9 +49,7 @@ def sample_enemy_deck(
     return in_order_of(stage + uniform(order_key, deck.shape), deck)
 
 
-def _unplayed_copies(
-    deck_prior: DeckPrior, seen: ObservationWithHistory
-) -> tuple[Card, Float[Array, " n"]]:
+def _unplayed_copies(deck_prior: DeckPrior, seen: WithHistory) -> tuple[Card, Float[Array, " n"]]:
     """The cards that the opponent may have left, and how many of each to expect.
 
     Either it built the player's own deck, which grows likelier with each card that fits and is

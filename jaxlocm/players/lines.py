@@ -4,7 +4,7 @@ A turn has no chance and needs nothing hidden, so the engine plays each line exa
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.top_k import top_k
 from jaxlocm.env.observation import as_sent
+from jaxlocm.env.plays import Plays
 from jaxlocm.game.actions import NUM_ACTIONS, PASS, legal_action_mask
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import LANES, Rules
@@ -33,14 +34,20 @@ class Lines(NamedTuple):
     position: Position  # where each has led
     actions: Int[Array, "lines 32"]
     score: Float[Array, " lines"]  # -inf in an empty slot
+    plays: Plays | None = None  # of the game and then of the line, for a network that sees them
+    carry: Any = ()  # a recurrent network's, along the line
 
     @staticmethod
-    def starting_at(position: Position, count: int) -> "Lines":
+    def starting_at(
+        position: Position, count: int, plays: Plays | None = None, carry: Any = ()
+    ) -> "Lines":
         """One line of no actions, and empty slots."""
-        positions, actions = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), (position, NO_ACTIONS)
+        position, actions, plays, carry = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))),
+            (position, NO_ACTIONS, plays, carry),
         )
-        return Lines(positions, actions, jnp.full(count, -jnp.inf, jnp.float32).at[0].set(0))
+        score = jnp.full(count, -jnp.inf, jnp.float32).at[0].set(0)
+        return Lines(position, actions, score, plays, carry)
 
     @property
     def is_used(self) -> Bool[Array, " lines"]:
@@ -73,7 +80,8 @@ class Lines(NamedTuple):
         parents = jax.tree.map(lambda leaf: leaf[rows], self)
         position = column_major(jax.vmap(functools.partial(play, rules)))(parents.position, action)
         actions = jnp.where(np.arange(MOST_ACTIONS) == depth, action[:, None], parents.actions)
-        return Lines(materialize(position), actions, scores[choice])
+        plays = parents.plays and jax.vmap(Plays.after)(parents.plays, parents.position, action)
+        return Lines(materialize(position), actions, scores[choice], plays, parents.carry)
 
     def distinct(self) -> "Lines":
         """Of the lines that reach one position, only the first stays."""

@@ -10,15 +10,16 @@ from jaxtyping import PRNGKeyArray
 
 from jaxlocm.arrays.chance import sample
 from jaxlocm.arrays.ops import first_best
+from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.actions import PASS
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool
 from jaxlocm.nets.masking import masked
-from jaxlocm.nets.network import Network, Params
+from jaxlocm.nets.network import Carry, Network, Params
 from jaxlocm.players.belief import any_card
 from jaxlocm.players.player import Player, bound
-from jaxlocm.players.search import PolicyValue, PolicyValueFn
+from jaxlocm.players.search import PolicyValue, PolicyValueFn, if_any
 
 # The value is that of playing on as the policy would, so it overrates stopping where it would not.
 DOUBT_OF_PASSING = 0.1
@@ -28,11 +29,11 @@ TEMPERATURE_OF_OTHERS, BONUS_OF_PLAYED = 3.0, 3.0
 
 def neural_player(network: Network, params: Params) -> Player:
     """Plays its likeliest move."""
-    return Player.from_policy(bound(_likeliest_move, (network,), params))
+    return Player(bound(_likeliest_move, (network,), params), memory=network.first_carry())
 
 
-def sampling_player(policy_value_fn: Partial, temperature: ArrayLike) -> Player:
-    return Player.from_policy(Partial(_sampled_move, policy_value_fn, temperature))
+def sampling_player(policy_value_fn: Partial, temperature: ArrayLike, carry: Carry = ()) -> Player:
+    return Player(Partial(_sampled_move, policy_value_fn, temperature), memory=carry)
 
 
 def neural_builder(network: Network, params: Params, temperature: ArrayLike | None) -> DeckBuilder:
@@ -56,28 +57,33 @@ def neural_deck_prior(network: Network, params: Params) -> Partial:
     return prior if network.builds_decks else Partial(any_card)
 
 
+@usual_settings()
 def _sampled_move(
-    policy_value_fn: PolicyValueFn, temperature: Array, key: PRNGKeyArray, observation: Observation
-) -> Array:
-    logits = masked(policy_value_fn(key, observation).logits, observation.legal_action_mask)
-    return sample(key, jax.nn.softmax((logits - logits.max()) / temperature))
+    policy_value_fn: PolicyValueFn, temperature: Array, key: Array, seen: Observation, carry: Carry
+) -> tuple[Array, Carry]:
+    logits, _, carry = policy_value_fn(key, seen, *if_any(carry))
+    logits = masked(logits, seen.legal_action_mask)
+    return sample(key, jax.nn.softmax((logits - logits.max()) / temperature)), carry
 
 
-def _likeliest_move(network: Network, params: Params, key: Array, seen: Observation) -> Array:
-    return first_best(network.forward(params, seen).logits)
+def _likeliest_move(
+    network: Network, params: Params, key: Array, seen: Observation, carry: Carry
+) -> tuple[Array, Carry]:
+    carry, output = network.step(params, carry, seen)
+    return first_best(output.logits), carry
 
 
 def _policy_value(
-    network: Network, doubt: float, params: Params, _: Any, seen: Observation
+    network: Network, doubt: float, params: Params, _: Any, seen: Observation, carry: Carry = ()
 ) -> PolicyValue:
-    logits, value, _ = network.forward(params, seen)
-    return PolicyValue(logits, value + doubt * jax.nn.log_softmax(logits)[PASS])
+    carry, (logits, value, _) = network.step(params, carry, seen)
+    return PolicyValue(logits, value + doubt * jax.nn.log_softmax(logits)[PASS], carry)
 
 
 def _privileged_value(
-    network: Network, params: Params, seen: Observation, enemy_hand: Card
+    network: Network, params: Params, seen: Observation, enemy_hand: Card, carry: Carry = ()
 ) -> Array:
-    return network.forward(params, seen, enemy_hand).informed_value
+    return network.step(params, carry, seen, enemy_hand)[1].informed_value
 
 
 def _build_deck(

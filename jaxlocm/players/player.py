@@ -1,6 +1,6 @@
 """The player interface. Scripted, neural and search players all fit it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -10,8 +10,9 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Int, PRNGKeyArray
 
 from jaxlocm.arrays.switches import usual_settings
-from jaxlocm.env.history import with_history
+from jaxlocm.env.history import with_history, with_plays
 from jaxlocm.env.observation import Observation
+from jaxlocm.env.plays import keeping_plays, plays_of
 from jaxlocm.game.actions import PASS
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Pool
@@ -39,7 +40,7 @@ class Player(NamedTuple):
         """
         require_type("policy", policy, Callable, "a function of a key and an observation")
         player = Player(Partial(_without_memory, _as_pytree(policy))).with_decks(build_deck)
-        return player.with_clues() if wants_history(policy) else player
+        return shown_as_much_as(policy, player)
 
     def with_decks(self, build_deck: DeckBuilder | None) -> "Player":
         """The same player with another deck builder. None changes nothing."""
@@ -48,9 +49,12 @@ class Player(NamedTuple):
         require_type("build_deck", build_deck, Callable, "a function of a key and a pool")
         return self._replace(build_deck=_as_pytree(build_deck))
 
-    def with_clues(self) -> "Player":
-        """The same player, which is then shown the history, as by `Env.observe_with_clues`."""
-        return self._replace(act=wanting_history(self.act))
+    def with_clues(self, *, in_order: bool = False) -> "Player":
+        """The same player, which is then shown the history, as by `Env.observe_with_clues`.
+
+        `in_order` adds the `plays` of both players, which its games then keep.
+        """
+        return self._replace(act=wanting_history(self.act, in_order))
 
     def made_for(self, version: str, *, plays_others: bool = False) -> "Player":
         """The same player, which matches then seat under that version of the rules."""
@@ -86,19 +90,43 @@ class _WantsHistory(_Label):
     pass
 
 
-def wanting_history(function: Callable[..., Any]) -> Partial:
+@dataclass(frozen=True)
+class _WantsPlays(_WantsHistory):
+    pass
+
+
+def wanting_history(function: Callable[..., Any], in_order: bool = False) -> Partial:
     """The same `act`, policy-value function or critic, to which `shown_to` shows the history."""
-    return Partial(_WantsHistory(), _as_pytree(function))
+    return Partial(_WantsPlays() if in_order else _WantsHistory(), _as_pytree(function))
 
 
 def wants_history(player: Player | Callable) -> bool:
     return _WantsHistory.of(player) is not None
 
 
+def wants_plays(*players: Player | Callable) -> bool:
+    """Whether any of them does."""
+    return any(_WantsPlays.of(each) is not None for each in players)
+
+
+def shown_as_much_as(function: Callable, player: Player) -> Player:
+    """The player, asking for whatever the function that it calls has asked for."""
+    return player.with_clues(in_order=wants_plays(function)) if wants_history(function) else player
+
+
+def battle_for(players: Sequence[Player | Callable], battle: Battle) -> Battle:
+    """A new battle, which keeps its plays if one of them has asked for that."""
+    return keeping_plays(battle) if wants_plays(*players) else battle
+
+
 def shown_to(
     player: Player | Callable, observation: Observation, battle: Battle | Card, pool: Pool | None
 ) -> Any:
     """The observation, `with_history` if the player or the function has asked for that."""
+    if wants_plays(player):
+        plays = plays_of(battle)
+        assert plays is not None, "the battle must come from `battle_for`"
+        return with_plays(observation, plays, pool)
     return with_history(observation, battle, pool) if wants_history(player) else observation
 
 

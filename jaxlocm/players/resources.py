@@ -48,7 +48,7 @@ def resource_policy_value(key: PRNGKeyArray, observation: Observation) -> Policy
 
 def _scripted_policy_value(policy: Policy, key: Array, observation: Observation) -> PolicyValue:
     """A scripted player has no value to offer, so it only says which action to try first."""
-    logits, value = resource_policy_value(key, observation)
+    logits, value, _ = resource_policy_value(key, observation)
     own_move = jax.nn.one_hot(policy(key, observation), NUM_ACTIONS, dtype=jnp.float32)
     return PolicyValue(logits + own_move, value)
 

@@ -13,7 +13,7 @@ from jaxlocm.arrays.tracing import fingerprint, has_users_code
 from jaxlocm.env.environment import Env
 from jaxlocm.game.decks import public_pool
 from jaxlocm.game.rules import Rules
-from jaxlocm.players.player import Player, _Label, shown_to
+from jaxlocm.players.player import Player, _Label, battle_for, shown_to
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,8 @@ def fingerprinted(player: Player, rules: Rules) -> Player:
     def plays(words: Array, player: Player, state: Any, observation: Any) -> tuple:
         pool, key = state.building.pool, fold_in(words, 0)
         in_battle = observation._replace(offer=None)
-        seen = shown_to(player, in_battle, state.battle, public_pool(rules, pool))
+        battle = battle_for([player], state.battle)
+        seen = shown_to(player, in_battle, battle, public_pool(rules, pool))
         picks = player.build_deck and player.build_deck(fold_in(words, 1), pool)
         return player.act(key, seen, player.memory), picks
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from jaxlocm.game.decks import Pool
 from jaxlocm.game.draft import fixed_cards
 from jaxlocm.game.rules import (
     DECK_SIZE,
@@ -19,7 +20,7 @@ from jaxlocm.game.rules import (
 )
 from jaxlocm.protocol.messages import IN_HAND, CardLine, Turn, deck_turn, parse_card
 from jaxlocm.protocol.table import Table
-from jaxlocm.protocol.translate import lines_of
+from jaxlocm.protocol.translate import cards_of, columns, lines_of
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, require_format
 
 Record = dict[str, Any]
@@ -135,6 +136,11 @@ def deck_turns(game: Definition, seat: int) -> list[Turn]:
         deck_turn(rules, [cards[card] for card in offer], seat, made)
         for made, offer in enumerate(game.offers)
     ]
+
+
+def pool_of(game: Definition) -> Pool:
+    """All that both players were offered."""
+    return cards_of(columns([card for turn in deck_turns(game, 0) for card in turn.cards]))
 
 
 def matching_picks(picks: list[int], drawn: list[int]) -> list[int]:

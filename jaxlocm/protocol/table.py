@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
+from jaxlocm.env.plays import keeping_plays
 from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.actions import NUM_ACTIONS
 from jaxlocm.game.cards import Card
@@ -37,6 +38,10 @@ class Table:
         self._draws_due = 1
         cards = cards_of(columns([*decks[0], *decks[1]])).reshape(2, DECK_SIZE)
         self._show(*_start(self.env, cards, np.array(draw_order, np.int32)))
+
+    def keep_plays(self) -> None:
+        """Call it before the first command."""
+        self.state: State = self.state._replace(battle=keeping_plays(self.state.battle))
 
     def _show(self, state: State, commands: Array) -> None:
         self.state = state

@@ -1,7 +1,7 @@
 """What a trained agent makes of a position, from its seat's observation alone."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxlocm.algorithms.dqn.memory import RecentTurns
 from jaxlocm.config.names import checkpoint_named
 from jaxlocm.config.stored import config_for_rules
 from jaxlocm.env.observation import Observation
-from jaxlocm.nets.network import Output
+from jaxlocm.nets.network import Carry, Output
 
 MOVES_SHOWN = 3
 
@@ -29,9 +29,13 @@ class Analyst:
         config = config_for_rules(checkpoint, name, version)
         self.name, self._recent = name, RecentTurns.empty(config.memory_turns)
         self._agent = jax.device_put(load_agent(name))
+        self._carry = self._agent.network.first_carry()
+        self.sees_history = self._agent.network.sees_history
 
-    def opinion(self, observation: Observation) -> Opinion:
-        self._recent, output = _appraised(self._agent, self._recent, observation)
+    def opinion(self, observation: Any) -> Opinion:
+        """It must be asked at each of the seat's moves, in order."""
+        known = self._recent, self._carry, observation
+        self._recent, (self._carry, output) = _appraised(self._agent, *known)
         logits, value, _ = jax.device_get(output)
         legal = np.flatnonzero(observation.legal_action_mask)
         odds = np.exp(logits[legal].astype(float) - logits[legal].max())
@@ -47,9 +51,9 @@ def analyst_named(name: str, version: str) -> Analyst | None:
 
 @jax.jit
 def _appraised(
-    agent: Agent, recent: RecentTurns, observation: Observation
-) -> tuple[RecentTurns, Output]:
+    agent: Agent, recent: RecentTurns, carry: Carry, observation: Observation
+) -> tuple[RecentTurns, tuple[Carry, Output]]:
     if len(recent.starts):
         recent = recent.noting(observation.position)
         observation = recent.added_to(observation)
-    return recent, agent.apply(observation)
+    return recent, agent.step(carry, observation)

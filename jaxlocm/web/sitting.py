@@ -1,5 +1,6 @@
 """A person's games against a player. All that it returns may be shown to that person."""
 
+import copy
 import functools
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxlocm.env.environment import Env
 from jaxlocm.env.state import State, at_battle_start
 from jaxlocm.game.decks import NOT_PICKED, Deal, battle_with, first_on_offer, legal_picks
 from jaxlocm.game.rules import DECK_SIZE, Rules
-from jaxlocm.players.player import Player
+from jaxlocm.players.player import Player, battle_for
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.view.scene import face_of, scene_of
 from jaxlocm.view.svg import as_svg, card_svg
@@ -123,12 +124,15 @@ class Sitting:
             raise JaxlocmError(f"a deck has {DECK_SIZE} cards")
         theirs = self._opponent.build_deck(self._keys.decks[1 - self._seat], self._deal.pool)
         picks = np.array([theirs, self._picks] if self._seat else [self._picks, theirs], np.int32)
-        self._state = jax.device_get(_opening(self._rules, self._deal, picks))
+        state = _opening(self._rules, self._deal, picks)
+        self._state = jax.device_get(state._replace(battle=battle_for(self._players, state.battle)))
         return self._answer()
 
     def _move(self, action: int) -> View:
         if action not in np.flatnonzero(self._battle.legal_action_mask).tolist():
             raise JaxlocmError("that move is not legal")
+        if jax.tree.leaves(self._players[1].memory):  # it follows the game, asked for a hint or not
+            self._adviser.act(self._battle)
         self._play(action, "You")
         return self._answer()
 
@@ -146,7 +150,7 @@ class Sitting:
             return {"hint": self._advised_pick()}
         if self._state.terminated:
             return {}
-        return {"hint": self._adviser.act(self._state)}
+        return {"hint": copy.copy(self._adviser).act(self._state)}  # which leaves its memory alone
 
     @property
     def _battle(self) -> State:

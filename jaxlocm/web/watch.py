@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 
+from jaxlocm.env.history import with_plays
+from jaxlocm.env.plays import plays_of
 from jaxlocm.game.cards import Card
-from jaxlocm.protocol.records import Record, definition_of, table_for
+from jaxlocm.protocol.records import Record, definition_of, pool_of, table_for
 from jaxlocm.protocol.replay import steps
 from jaxlocm.view.scene import Names, face_of, scene_of
 from jaxlocm.view.svg import as_svg
@@ -21,7 +23,9 @@ def watch_page(
 ) -> str:
     """Each frame is a position and the move made in it. Titles and analysts are by seat."""
     game = definition_of(record)
-    table = table_for(game)
+    table, pool = table_for(game), pool_of(game)
+    if any(analyst and analyst.sees_history for analyst in analysts):
+        table.keep_plays()
     decks = jax.device_get(table.state.battle.decks)
     names = names_of(table.rules, decks.reshape(-1))
 
@@ -40,7 +44,8 @@ def watch_page(
         move = gesture(table.position, table.legal[command], names, near_seat)
         frames.append(frame(f"{titles[table.seat]}: {move.words}") | {"move": move._asdict()})
         if analyst := analysts[table.seat]:
-            chance, moves = analyst.opinion(table.observe())
+            seen, plays = table.observe(), plays_of(table.state.battle)
+            chance, moves = analyst.opinion(with_plays(seen, plays, pool) if plays else seen)
             likely = [(words(action), probability) for action, probability in moves]
             frames[-1]["opinion"] = {"by": analyst.name, "chance": chance, "moves": likely}
     winner = table.winner if game.forfeit is None else 1 - game.forfeit.seat

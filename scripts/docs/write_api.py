@@ -51,9 +51,9 @@ SECTIONS = {
     "Data sets": ["collect_dataset", "load_dataset", "Dataset conditions observations save"],
     "Agents and networks": [
         "load_agent",
-        "Agent apply sample_enemy_deck player save replace",
+        "Agent apply step sample_enemy_deck player save replace",
         "make_network",
-        "Network init_params forward build_deck pick_log_probs",
+        "Network init_params forward step first_carry build_deck pick_log_probs",
         "register_encoder",
         "Encoding",
         "card_features",

@@ -5,6 +5,7 @@ import sys
 import threading
 from itertools import islice
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from helpers import JAXLOCM, SAVED_RUN, json_lines
 
 import jaxlocm
 from jaxlocm.bot.cache import Programs
-from jaxlocm.bot.programs import first_position, observation_of
+from jaxlocm.bot.programs import first_position, observation_of, plays_in
 from jaxlocm.bot.request import battle_request
 from jaxlocm.bot.responder import Responder
 from jaxlocm.bot.tracker import Tracker
@@ -122,6 +123,25 @@ def test_the_bot_makes_the_same_decks_and_moves_game_after_game(cli, tmp_path, p
         assert [card.id for card in responder.tracker.deck] == record["picks"][seat]
         assert [responder.answer(turn) for turn in battle] == answers(record, seat)
         check_observations(record)
+
+
+@pytest.mark.parametrize("version", ["1.5", "1.2"])
+def test_the_bot_notes_the_plays_that_the_engine_does(cli, tmp_path, version):
+    for record in recorded(cli, tmp_path, "greedy", version)[:4]:
+        table, trackers = table_for(game := definition_of(record)), (Tracker(), Tracker())
+        table.keep_plays()
+        for tracker in trackers:
+            tracker.pool = [card for turn in deck_turns(game, 0) for card in turn.cards]
+        for played in record["turns"]:
+            tracker, turn = trackers[table.seat], next(read_turns(played["input"]))
+            tracker.follow(turn)
+            request, _ = battle_request(np.zeros(2, np.uint32), turn, tracker)
+            chex.assert_trees_all_equal(plays_in(request), jax.device_get(table.state.battle.plays))
+            commands = list(map(parse_command, played["actions"]))
+            tracker.note_answer(turn, [each for each in commands if each.verb != "PASS"])
+            for command in commands:
+                table.perform(command)
+        assert len(tracker.plays) > 5
 
 
 def test_a_turn_that_does_not_follow_is_answered_afresh(cli, tmp_path):

@@ -15,6 +15,7 @@ from jaxlocm.arena.duels import first_seat_wins
 from jaxlocm.arena.games import play_batch
 from jaxlocm.arena.match import match_key, one_game
 from jaxlocm.bot.programs import turn_program
+from jaxlocm.env.history import with_history
 from jaxlocm.game.rules import LOCM_15
 from jaxlocm.players.belief import any_card
 from jaxlocm.players.player import wanting_history
@@ -42,6 +43,29 @@ def test_the_played_cards_are_those_that_left_the_opponents_hand(version):
                 played[seat].update(Counter(ids(seen.position.hand[step])) - Counter(ids(after)))
         assert played[0].total() > 3
         assert seen.pool is None
+
+
+@pytest.mark.parametrize(("version", "decks"), [("1.5", "random"), ("1.2", None)])
+def test_the_plays_are_the_cards_that_the_actions_named_in_order(version, decks):
+    env = jaxlocm.make(f"locm-{version}", decks, history=True)
+    state, chance, expected = env.init(jax.random.key(0)), np.random.default_rng(0), []
+    while not state.terminated:
+        seen = jax.device_get(env.observe_with_clues(state))
+        assert list(zip(ids(seen.plays.cards), seen.plays.turns, strict=False)) == expected
+        action = chance.choice(np.flatnonzero(seen.legal_action_mask))
+        if 0 < action < 121 and (decks or not seen.offer.present.any()):
+            slot = (action - 1) // 2 if action < 17 else (action - 17) // 13
+            expected.append((seen.position.hand.id[slot], seen.position.turn))
+        last, state = state, env.step(state, action)
+    assert len(expected) > 10
+    assert seen.pool.present.all()
+    as_ever = jax.jit(with_history)(env.observe(last), last.battle, None)
+    chex.assert_trees_all_equal(jax.jit(lambda seen: seen.played)(seen), as_ever.played)
+    # Another game with the same past shows the same, so no hidden card is in it.
+    other = env.sample_state(jax.random.key(1), seen)
+    assert ids(other.battle.decks) != ids(last.battle.decks)
+    shown = env.observe_with_clues(other)
+    chex.assert_trees_all_equal((shown.plays, shown.pool), (seen.plays, seen.pool))
 
 
 def test_a_draft_shows_no_offer_before_its_time():
@@ -96,6 +120,8 @@ def test_the_history_is_shown_only_to_a_player_that_asks(seat):
     assert shown[-1]._fields == (*jaxlocm.Observation._fields, "played", "pool")
     assert shown[-1].played.shape == (30,)
     assert shown[-1].pool is None if seat is in_a_duel_of_decks else shown[-1].pool.shape == (120,)
+    jax.eval_shape(lambda: seat(player.with_clues(in_order=True)))
+    assert shown[-1].plays.cards.shape == (60,)
 
 
 @pytest.mark.parametrize("replies", [False, True])

@@ -11,8 +11,10 @@ from helpers import SAVED_RUN, midgame_states, stacked
 from positions import Game
 
 import jaxlocm
+from jaxlocm.env.plays import keeping_plays
 from jaxlocm.game.actions import FIRST_ATTACK
 from jaxlocm.game.rules import LOCM_15
+from jaxlocm.players.player import wanting_history
 from jaxlocm.players.playout import values_ahead
 from jaxlocm.players.search import PolicyValue
 
@@ -38,6 +40,30 @@ def test_an_end_is_worth_what_is_left_after_each_whole_turn():
         functools.partial(values_ahead, LOCM_15, attack_with_all, own_health, turns=2)
     )(KEY, battles)
     np.testing.assert_allclose(values, [[0.11, -1, 0.02, 1], [-0.3, -1, -0.3, 1]], rtol=1e-6)
+
+
+def test_a_playout_keeps_each_seats_carry_and_shows_both_the_plays():
+    def summon_all(key, seen, asked):
+        logits = jnp.where((jnp.arange(145) > 0) & (jnp.arange(145) < 17), 1.0, 0.0)
+        known = seen.plays.cards.present.sum()
+        return PolicyValue(jnp.where(seen.legal_action_mask, logits, -1e9), 0.0, 10 * asked + known)
+
+    def critic(seen, enemy_hand, asked):
+        return asked + seen.plays.cards.present.sum() / 10
+
+    # The deck's cards cost too much, so each seat summons the one card in its hand and passes.
+    battle = Game().state.battle
+    hand = jaxlocm.Card.of(present=np.arange(8) < 1, defense=np.arange(8) < 1)
+    me, enemy = (hero.replace(hand_size=1) for hero in battle.position[:2])
+    position = battle.position._replace(me=me, enemy=enemy, hand=hand)
+    decks = battle.decks.replace(cost=15)
+    battle = keeping_plays(battle._replace(position=position, enemy_hand=hand, decks=decks))
+    functions = (wanting_history(each, in_order=True) for each in (summon_all, critic))
+    values = jax.jit(functools.partial(values_ahead, LOCM_15, *functions, turns=2))(
+        KEY, stacked([battle]), carries=(np.float32([3]), np.float32([7]))
+    )
+    # The opponent's 7 is followed by the counts of plays that it saw: 0, and then 1.
+    np.testing.assert_allclose(values, [[3.1], [-701.2]], rtol=1e-6)
 
 
 @pytest.mark.slow

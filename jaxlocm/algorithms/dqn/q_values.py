@@ -101,11 +101,8 @@ class QFunction:
         return self.decomposes * rewards.for_ending(observation.position)
 
     def player(self, choose: Partial) -> Player:
-        return (
-            planning_player(choose, self.turn_options)
-            if self.turn_options
-            else Player.from_policy(choose)
-        )
+        player = Player.from_policy(choose)  # with turn options, it answers with a whole turn
+        return planning_player(player.act, self.turn_options) if self.turn_options else player
 
     def of_playing_on(
         self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation

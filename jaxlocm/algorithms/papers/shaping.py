@@ -1,7 +1,7 @@
 """The 1.5 paper's reward shaping. A potential is how good a position looks to the player in it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -83,11 +83,17 @@ class ShapedAgent(Agent):
 
 
 def _with_potential(
-    potential: Callable, policy_value_fn: PolicyValueFn, key: PRNGKeyArray, seen: Observation
+    potential: Callable,
+    policy_value_fn: PolicyValueFn,
+    key: PRNGKeyArray,
+    seen: Observation,
+    *carry: Any,
 ) -> PolicyValue:
-    logits, value = policy_value_fn(key, seen)
-    return PolicyValue(logits, value + potential(seen.position))
+    result = policy_value_fn(key, seen, *carry)
+    return result._replace(value=result.value + potential(seen.position))
 
 
-def _plus_potential(potential: Callable, critic: Callable, seen: Observation, hand: Card) -> Array:
-    return critic(seen, hand) + potential(seen.position)
+def _plus_potential(
+    potential: Callable, critic: Callable, seen: Observation, hand: Card, *carry: Any
+) -> Array:
+    return critic(seen, hand, *carry) + potential(seen.position)
