@@ -27,6 +27,10 @@ def _of_cards(encoder: Callable[..., nn.Module], config: Config) -> nn.Module:
     return encoder(config.width, config.depth, dtype, features_of(config), config.relations)
 
 
+def _slots(config: Config) -> nn.Module:
+    return _of_cards(SlotMLP, config).clone(embeds_slots=config.action_head != "flat")
+
+
 def _mlp(config: Config) -> nn.Module:
     return MLP(rules_named(config.rules), config.width, config.depth, jnp.dtype(config.precision))
 
@@ -36,7 +40,7 @@ BUILT_IN: dict[str, EncoderFactory] = {
     "set-transformer": partial(_of_cards, SetTransformer),
     "mlp": _mlp,
     "mlp-shuffled": _mlp,  # it is the rollout that shuffles
-    "mlp-slots": partial(_of_cards, SlotMLP),
+    "mlp-slots": _slots,
 }
 ENCODERS = Registry("encoder", BUILT_IN, "a flax module")
 

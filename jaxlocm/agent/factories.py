@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from jaxlocm.agent.encoders import encoder_of, features_of
-from jaxlocm.config.schema import Config
+from jaxlocm.config.schema import FLAT_ENCODERS, Config
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.environment import Env
 from jaxlocm.files.custom_rules import customised
@@ -21,6 +21,8 @@ from jaxlocm.nets.former import PolicyDeckHead, TotalsHead
 from jaxlocm.nets.gru import GRU
 from jaxlocm.nets.hand_head import HandHead
 from jaxlocm.nets.history_input import HistoryInput
+from jaxlocm.nets.lethal_head import LethalHead
+from jaxlocm.nets.mlp import SlotHead
 from jaxlocm.nets.network import Network
 from jaxlocm.nets.turn_memory import TurnMemory
 from jaxlocm.nets.vetting import vetted
@@ -58,7 +60,7 @@ def _assembled(config: Config) -> Network:
     attends_to_pool = config.encoder == "set-transformer" and not rules.draft
     is_bounded = is_privileged and config.shaping == "none"
     asks_policy = config.relations and not config.is_q_learning
-    totals_head = TotalsHead(uses_outcomes=config.outcome_features)
+    lethal_head = LethalHead(shares_weights=config.action_head != "flat")
     return Network(
         rules,
         encoder_of(config),
@@ -67,12 +69,13 @@ def _assembled(config: Config) -> Network:
         deck_input=None if config.deck_input == "none" else deck_input,
         turn_memory=TurnMemory(config.memory_turns, dtype) if config.memory_turns else None,
         creature_head=CreatureHead(relations=config.relations) if by_creature else None,
-        action_head=FlatHead() if by_creature else totals_head,
+        action_head=FlatHead() if by_creature else _action_head(config),
         critic=Critic(features_of(config), is_privileged, is_bounded, asks_policy=asks_policy),
         deck_head=_deck_head(config, attends_to_pool),
         hand_head=HandHead() if config.hand_weight else None,
         history_input=HistoryInput(dtype) if config.history else None,
         memory=GRU(2 * config.width, dtype) if config.memory == "gru" else None,
+        lethal_head=lethal_head if config.lethal_features else None,
         **knowledge_of(config),
     )
 
@@ -83,9 +86,18 @@ def knowledge_of(config: Config) -> dict[str, Any]:
     return {"sees_history": config.history, "sees_pool": config.history and has_pool}
 
 
+def _action_head(config: Config) -> nn.Module:
+    if config.action_head == "flat" and config.encoder not in FLAT_ENCODERS:
+        return SlotHead() if config.outcome_features else FlatHead()
+    return TotalsHead(uses_outcomes=config.outcome_features)
+
+
 def _deck_head(config: Config, attends_to_pool: bool = False) -> DeckHead:
     kind = DeckHead if config.deck_head == "values" else PolicyDeckHead
-    return kind(features_of(config), config.deck_width, config.deck_curve, attends_to_pool)
+    sizes = {"width": config.deck_width, "depth": config.deck_depth}
+    return kind(
+        features_of(config), sees_curve=config.deck_curve, attends_to_pool=attends_to_pool, **sizes
+    )
 
 
 def network_for(config: Config, given: nn.Module | None) -> Network:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.algorithms.recurrent import Sequences, sequence_minibatches, unrolled
 from jaxlocm.arrays.chance import sample
-from jaxlocm.arrays.ops import take
+from jaxlocm.arrays.ops import grid_sum, take
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State
 from jaxlocm.game.cards import Card
@@ -149,4 +149,4 @@ def explained_variance(value: Array, advantage: Array, played: Array) -> Float[A
 
 
 def _means(played: Array, *terms: Array) -> Array:
-    return jnp.where(played, jnp.stack(terms), 0).sum(axis=(1, 2)) / jnp.maximum(played.sum(), 1)
+    return grid_sum(jnp.where(played, jnp.stack(terms), 0)) / jnp.maximum(grid_sum(played), 1)

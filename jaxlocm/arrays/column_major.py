@@ -59,7 +59,7 @@ def column_major(function: Callable[..., Result]) -> Callable[..., Result]:
             return function(*arguments)
         program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         try:
-            outputs = _run(program, list(map(_laid_out, jax.tree.leaves(arguments))))
+            outputs = _run(program, list(map(_laid_out, jax.tree.leaves(arguments))), {})
         except Exception as error:  # the function itself has been traced, so the fault is here
             warnings.warn(
                 f"the CPU layout does not work with JAX {jax.__version__} "
@@ -86,7 +86,7 @@ def _transposed(arrays: Sequence[Array]) -> list[Array]:
     return [jnp.transpose(array) if jnp.ndim(array) > 1 else array for array in arrays]
 
 
-def _run(program: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
+def _run(program: ClosedJaxpr, inputs: Sequence[Array], known: dict) -> list[Array]:
     jaxpr = program.jaxpr
     values = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*_transposed(program.consts), *inputs], strict=True)
@@ -98,7 +98,7 @@ def _run(program: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
     # XLA is slow to work out a sum's terms as it adds them, and does so again for other readers.
     pooled = {id(equation.invars[0]) for equation in jaxpr.eqns if _pools(equation)}
     for equation in jaxpr.eqns:
-        outputs = _apply(equation, read(equation.invars))
+        outputs = _apply(equation, read(equation.invars), known)
         for variable, output in zip(equation.outvars, outputs, strict=True):
             if jnp.shape(output) != variable.aval.shape[::-1]:
                 raise TypeError(f"the rule for {equation.primitive.name} no longer holds")
@@ -106,21 +106,31 @@ def _run(program: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
     return read(jaxpr.outvars)
 
 
-def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
+def _apply(equation: JaxprEqn, inputs: list[Array], known: dict) -> Sequence[Array]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
-        return _run(params["jaxpr"], inputs)
+        return _run(params["jaxpr"], inputs, known)
     if name == "custom_jvp_call":  # any gradient has been taken by now
-        return _run(params["call_jaxpr"], inputs)
+        return _run(params["call_jaxpr"], inputs, known)
     if name == "dot_general":
         return [_product(equation, *inputs)]
     if name == "reshape" and params["dimensions"] is None:
         return [_reshape(jnp.asarray(inputs[0]), params["new_sizes"])]
-    if name in ELEMENTWISE:
-        return _bind(equation, inputs, params)
-    if name in MIRRORED:
-        return _bind(equation, inputs, _mirrored(equation))
-    return _transposed(_bind(equation, _transposed(inputs), params))
+    if name not in ELEMENTWISE and name not in MIRRORED:
+        return _transposed(_bind(equation, _transposed(inputs), params))
+    # The same field of a card is read many times. XLA would merge the repeats, but slowly.
+    key = name, *params.items(), *map(_identity, inputs)
+    if key not in known:  # its inputs are kept, so that no others can take their ids
+        known[key] = (
+            inputs,
+            _bind(equation, inputs, _mirrored(equation) if name in MIRRORED else params),
+        )
+    return known[key][1]
+
+
+def _identity(value: Any) -> Any:
+    is_literal = not isinstance(value, Array) and np.ndim(value) == 0
+    return (jax.typeof(value), np.asarray(value).tobytes()) if is_literal else id(value)
 
 
 def _pools(equation: JaxprEqn) -> bool:
@@ -199,4 +209,6 @@ def _grouped(array: Array, summed: Sequence[int], batch: Sequence[int]) -> tuple
     if summed_axis:
         groups[:2] = groups[1::-1]
     sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
-    return array.transpose(groups[0] + groups[1] + groups[2]).reshape(sizes), summed_axis
+    array = array.transpose(groups[0] + groups[1] + groups[2])
+    # A loop over merged axes has to divide to find each of them, and is then not vectorized.
+    return (materialize(array) if array.ndim > 2 else array).reshape(sizes), summed_axis

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int, Num
+from jaxtyping import Bool, Float, Int, Num, Shaped
 
 from jaxlocm.arrays.hints import applies
 from jaxlocm.arrays.materialize import materialize
@@ -64,6 +64,11 @@ def unstack_columns(rows: Num[Array, "*rows columns"]) -> Sequence[Num[Array, "*
 def short_sum(values: Num[Array, "*rows n"]) -> Num[Array, "*rows"]:
     """A sum over a few entries, written out so that it fuses with the work around it."""
     return sum(jnp.unstack(values, axis=-1), jnp.int32(0))
+
+
+def grid_sum(values: Shaped[Array, "*grids rows columns"]) -> Num[Array, "*grids"]:
+    """Over two long axes, one after the other: at once, a CPU takes a second to compile it."""
+    return materialize(values.sum(axis=-2)).sum(axis=-1)
 
 
 def first(mask: Bool[Array, "*rows n"]) -> Int[Array, "*rows"]:

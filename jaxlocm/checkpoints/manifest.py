@@ -9,7 +9,7 @@ from jaxlocm.checkpoints.locations import MANIFEST, damaged, manifest_text
 from jaxlocm.system.documents import parse_document
 from jaxlocm.system.errors import first_problem
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 
 
 class Progress(BaseModel):

@@ -6,9 +6,10 @@ A new format adds a table here, and moves the presets that it rewrites to `confi
 from dataclasses import dataclass, field
 from typing import Any
 
-CONFIG_FORMAT = 3  # summaries and trials share this number
+CONFIG_FORMAT = 4  # summaries and trials share this number
 
-_FORMAT_2 = {"deck_entropy_weight": 0.003, "games_per_deck": 4}
+_FORMAT_3 = {"relations": False, "lethal_features": False, "deck_depth": 1}
+_FORMAT_2 = {"deck_entropy_weight": 0.003, "games_per_deck": 4} | _FORMAT_3
 _FORMAT_1 = _FORMAT_2 | {
     "optimizer": "adam",
     "action_head": "totals",
@@ -27,7 +28,7 @@ _FORMAT_1 = _FORMAT_2 | {
     "deck_entropy_weight": 0.01,
     "chunks_per_checkpoint": 10,
 }
-DEFAULTS: dict[int, dict[str, Any]] = {1: _FORMAT_1, 2: _FORMAT_2, CONFIG_FORMAT: {}}
+DEFAULTS: dict[int, dict[str, Any]] = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, CONFIG_FORMAT: {}}
 
 # Every release wrote all of these into the configs that it stored, and no user does.
 ALWAYS_STORED = {

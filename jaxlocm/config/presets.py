@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from jaxlocm.config.documents import document_in, laid_over
 from jaxlocm.config.formats import ALWAYS_STORED, CONFIG_FORMAT, DEFAULTS, Origin
 from jaxlocm.config.names import trained_agent
-from jaxlocm.config.schema import INHERITED, MOST_GAMES, Config
+from jaxlocm.config.schema import INHERITED, MOST_GAMES, Config, defaults_for
 from jaxlocm.config.stored import config_of, former_defaults
 from jaxlocm.system.errors import JaxlocmError, first_problem, located, unknown_name
 
@@ -46,11 +46,11 @@ def read_config(
 
 
 def _warn_of_old_defaults(config: Config) -> None:
-    origin, today = config._origin, Config.model_validate({})
+    origin, today = config._origin, defaults_for(config)
     if applied := [
         f"{name} = {old!r}"
         for name, old in DEFAULTS[origin.format].items()
-        if name not in config.model_fields_set and old != getattr(today, name)
+        if name not in config.model_fields_set and old != today[name]
     ]:
         warnings.warn(
             f"{origin.source} has the defaults of config format {origin.format} "

@@ -51,6 +51,13 @@ def _by_encoder(for_sets: int, for_mlp: int) -> Callable[[dict[str, Any]], int]:
     return lambda fields: for_mlp if fields.get("encoder") in MLPS else for_sets
 
 
+def _only_in(version: str) -> Callable[[dict[str, Any]], bool]:
+    """For features that repay their time in one version. The papers' encoder stays without."""
+    return lambda fields: (
+        fields.get("rules") == version and fields.get("encoder") not in FLAT_ENCODERS
+    )
+
+
 class Config(BaseModel):
     """The settings of a run. Each is a key in a TOML file, and a flag of `jaxlocm train`.
 
@@ -94,14 +101,16 @@ class Config(BaseModel):
     """attention blocks or Deep Sets' summary layers (1), or an MLP's hidden layers (2)"""
     deck_input: Annotated[Literal["none", "mean", "undrawn-mean", "undrawn-set"], NETWORK] = "none"
     """an extra input: mean (deck card; the paper's DI), undrawn-mean, or undrawn-set (learned)"""
-    action_head: Annotated[Literal["creatures", "totals"], NETWORK] = "creatures"
-    """an action's outcome is valued creature by creature, or only by its totals"""
+    action_head: Annotated[Literal["creatures", "totals", "flat"], NETWORK] = "creatures"
+    """an outcome is valued creature by creature, or by its totals; flat shares no weights"""
     outcome_features: Annotated[bool, NETWORK] = True
     """a set encoder's action head is told what each action changes at once"""
     product_features: Annotated[bool, NETWORK] = True
     """a card's features include products of its fields, such as its area times its damage"""
-    relations: Annotated[bool, NETWORK] = False
-    """the network is told how opposing creatures would fight, and how the hand fits the mana"""
+    relations: Annotated[bool, NETWORK] = Field(default_factory=_only_in("1.2"))
+    """the network is told how creatures would fight, and how the hand fits the mana (in 1.2)"""
+    lethal_features: Annotated[bool, NETWORK] = Field(default_factory=_only_in("1.5"))
+    """the network is told how near each action comes to a win in this turn (in 1.5)"""
     history: Annotated[bool, NETWORK] = False
     """the network also sees the cards that both players have played, in order, and the pool"""
     memory: Annotated[Literal["none", "gru"], NETWORK] = "none"
@@ -112,6 +121,8 @@ class Config(BaseModel):
     """it learns what each card is worth to the deck so far, or a policy by PPO's clipped loss"""
     deck_width: Annotated[int, NETWORK] = Field(64, ge=4, le=4096)
     """the size of the deck head's layers"""
+    deck_depth: Annotated[int, NETWORK] = Field(1, ge=1, le=32)
+    """the hidden layers with which the deck head embeds a card"""
     deck_curve: Annotated[bool, NETWORK] = True
     """the deck head is told how many cards of each cost it has picked"""
     precision: Annotated[Literal["float32", "bfloat16"], PROGRAM] = "float32"
@@ -292,6 +303,11 @@ class Config(BaseModel):
         fixed = self.fixed_share if self.fixed_opponent is not None else 0.0
         frozen = (1 - fixed) * self.frozen_share if self.refresh_games is not None else 0.0
         return 1 - fixed - frozen, frozen, fixed
+
+
+def defaults_for(config: Config) -> dict[str, Any]:
+    """Today's defaults, of which some follow the version and the encoder."""
+    return dict(Config(rules=config.rules, encoder=config.encoder))
 
 
 def fields_that_shape(what: Shapes) -> tuple[str, ...]:

@@ -5,12 +5,13 @@ from collections.abc import Container
 
 from jaxlocm.config.formats import DEFAULTS
 from jaxlocm.config.options import READ
-from jaxlocm.config.schema import FLAT_ENCODERS, Config
+from jaxlocm.config.schema import FLAT_ENCODERS, Config, defaults_for
 
 OF_ALGORITHMS = """clip gae_lambda discount value_weight entropy_weight sample_share deck_lambda
     hand_weight shaping auto_pass replay_rollouts target_updates exploration resource_weight
     turn_penalty decompose_reward memory_turns turn_options"""
-OF_DECKS = "deck_head deck_width deck_curve deck_lambda deck_entropy_weight games_per_deck"
+OF_DECKS = """deck_head deck_width deck_depth deck_curve deck_lambda deck_entropy_weight
+    games_per_deck"""
 OF_ACTIONS, OF_COPIES = "action_head outcome_features", "refresh_games league_size"
 
 
@@ -32,7 +33,7 @@ def warn_of_unread(
     has_opponent = own_opponent or config.fixed_opponent is not None
     has_critic = config.critic == "informed" and not (own_network or config.is_q_learning)
     foreign = " ".join(name for name in OF_ALGORITHMS.split() if name not in algorithm_settings)
-    replaced = f"width depth deck_input relations memory critic {OF_ACTIONS}"
+    replaced = f"width depth deck_input relations lethal_features memory critic {OF_ACTIONS}"
     replaced += " encoder" * (encoder != "mlp-shuffled")  # for which it is the rollout that differs
     rules = [  # the settings, whether they go unread, and why
         (foreign, True, f"not read by the algorithm {algorithm}"),
@@ -41,7 +42,11 @@ def warn_of_unread(
         (OF_DECKS, not config.learns_decks, "the decks are not learned"),
         (replaced, own_network, "your own network takes the place of ours"),
         (OF_ACTIONS, is_flat, f"the encoder {encoder} has a plain output for each action"),
-        ("action_head", not config.outcome_features, "outcome_features is off"),
+        (
+            "action_head",
+            not config.outcome_features and config.action_head != "flat",
+            "outcome_features is off",
+        ),
         (
             "product_features",
             (is_flat or own_network) and not (has_critic or config.learns_decks),
@@ -75,8 +80,7 @@ def warn_of_unread(
 
 def _chosen(config: Config) -> set[str]:
     origin = config._origin
-    today = dict(Config.model_validate({"encoder": config.encoder}))  # its width and depth
-    today["encoder"] = Config.model_fields["encoder"].default
+    today = defaults_for(config) | {"encoder": Config.model_fields["encoder"].default}
     usual = today | DEFAULTS[origin.format] | origin.given
     return {name for name, value in config if value != usual[name]} | origin.varied
 

@@ -11,10 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlocm.arrays.hints import applies
+from jaxlocm.arrays.ops import grid_sum
 from jaxlocm.learn.optimizers import adam
 from jaxlocm.nets.network import Params
 
 MOMENTUM, WEIGHT_DECAY = 0.9, 0.03
+QUINTIC, ITERATIONS = (3.4445, -4.7750, 2.0315), 5  # of Jordan et al. (2024)
 UPDATE_RMS = 0.2  # about that of Adam's steps, so that both can have one learning rate
 DECK_HEAD_RATE = 0.3  # of the learning rate: a few decks give a noisier gradient than many moves
 STACK_STEP = 16  # matrices whose shorter sides round up to the same multiple of this share a stack
@@ -44,17 +46,23 @@ def muon(learning_rate: ArrayLike) -> optax.GradientTransformation:
 
 
 def _orthogonalized(momentum: Params, params: Params) -> Params:
-    """By optax, on stacks of matrices: one at a time, they would take hundreds of kernels."""
-    axes = optax.contrib.MuonDimensionNumbers(reduction_axis=1, output_axis=2)
-    # Its own momentum is off, since the shapes of the stacks must stay out of checkpoints.
-    newton_schulz = optax.contrib.scale_by_muon(
-        beta=0, nesterov=False, weight_dimension_numbers=lambda stacks: [axes] * len(stacks)
-    )
+    """On stacks of matrices: one at a time, they would take hundreds of kernels."""
     matrices, structure = jax.tree.flatten(momentum)
-    stacks = _stacked(matrices)
-    stacks, _ = newton_schulz.update(stacks, newton_schulz.init(stacks))
+    stacks = list(map(_newton_schulz, _stacked(matrices)))
     steps = [x * (UPDATE_RMS * max(x.shape) ** 0.5) for x in _unstacked(stacks, matrices)]
     return jax.tree.unflatten(structure, steps)
+
+
+def _newton_schulz(stack: Array) -> Array:
+    """As in optax, whose norm of a stack takes a CPU seconds to compile."""
+    a, b, c = QUINTIC
+
+    def iterate(_: int, x: Array) -> Array:
+        gram = x @ x.mT
+        return a * x + (b * gram + c * gram @ gram) @ x
+
+    norms = jnp.sqrt(grid_sum(stack**2))[:, None, None]
+    return jax.lax.fori_loop(0, ITERATIONS, iterate, stack / (norms + 1e-8))
 
 
 def _groups(matrices: list[Array]) -> list[list[int]]:

@@ -16,7 +16,7 @@ from jaxlocm.arena.games import ask
 from jaxlocm.arrays.chance import by_weight, fold_in, permutation, split, uniform
 from jaxlocm.arrays.column_major import column_major
 from jaxlocm.arrays.keys import require_one_key
-from jaxlocm.arrays.ops import concatenate, entry, select, stack, take, zeros
+from jaxlocm.arrays.ops import concatenate, entry, grid_sum, select, stack, take, zeros
 from jaxlocm.arrays.rows import Rows
 from jaxlocm.arrays.tiles import LARGEST_TILE, in_tiles
 from jaxlocm.arrays.varying import varying_with
@@ -24,7 +24,8 @@ from jaxlocm.env.base import in_32_bits
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation
-from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.env.state import State, at_first_move
+from jaxlocm.game.actions import legal_action_mask
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool, deal, public_pool
 from jaxlocm.game.rules import DECK_SIZE
@@ -165,7 +166,7 @@ class SelfPlay:
         finished = steps.ends_game & (roles.max(axis=-1) == against)
         won = finished & (jnp.where(winners == 0, roles[..., 0], roles[..., 1]) == LEARNER)
         moves, waiting = learners_moves(tables.waiting, steps, bool(self.opponents))
-        counts = {"games": finished.sum((1, 2)), "wins": won.sum((1, 2)), "steps": were_live.sum()}
+        counts = {"games": grid_sum(finished), "wins": grid_sum(won), "steps": grid_sum(were_live)}
         trajectory = trajectory_of(moves, decks=decks, in_play=rows, **counts)
         tables = Tables(battles, ended, take(decks, rows), memories, waiting)
         return varying_with(start, tables), trajectory
@@ -220,7 +221,8 @@ class SelfPlay:
             action, extras, memory = policy.act(key, observe(state, pool), memory, state)
             return action, extras, select(is_first, stack(memory, second), stack(first, memory))
 
-        states = jax.vmap(at_battle_start)(battles)
+        masks = column_major(jax.vmap(legal_action_mask))(battles.position)
+        states = jax.vmap(at_first_move)(battles, masks)
         mover = jnp.where(states.current_player == 0, decks.roles[:, 0], decks.roles[:, 1])
         act_in_all = in_tiles(column_major(jax.vmap(act)), self.cpu_tile)
         own_actions, extras, own_memory = act_in_all(keys, states, decks.pool, memories[LEARNER])

@@ -33,6 +33,7 @@ class DeckHead(nn.Module):
     attends_to_pool: bool = False  # not for a draft, where cards would see later offers
     rules: Rules = LOCM_15
     dtype: DTypeLike = jnp.float32
+    depth: int = 1
 
     learns_values: ClassVar[bool] = True  # its logits are cards' values over a temperature
     roles: ClassVar[int] = 8  # columns of `_roles` in a card's embedding
@@ -40,6 +41,9 @@ class DeckHead(nn.Module):
     def setup(self) -> None:
         size = self.width // 4
         self.card = dense(self.width, self.dtype, "card")
+        self.deeper = [
+            dense(self.width, self.dtype, f"card_{n}", gain=0.5) for n in range(1, self.depth)
+        ]
         self.embedding = dense(size, self.dtype, "embedding", gain=0.7)
         self.attend = InducedAttention(self.dtype)
         self.deck = dense(self.width, self.dtype, "deck", bias=True)
@@ -48,7 +52,10 @@ class DeckHead(nn.Module):
         self.query = dense(size, self.dtype, "wish", gain=0.05, bias=True)
 
     def embed(self, pool: Pool) -> Float[Array, "pool embedding"]:
-        cards = self.embedding(nn.relu(self.card(self.features.card(pool))))
+        hidden = nn.relu(self.card(self.features.card(pool)))
+        for layer in self.deeper:
+            hidden += nn.relu(layer(hidden))
+        cards = self.embedding(hidden)
         if self.attends_to_pool:
             cards = self.attend(cards)
         if self.sees_curve:  # a deck's sum then holds its mana curve, and a query can name a cost

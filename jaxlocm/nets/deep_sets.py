@@ -1,6 +1,7 @@
 """A Deep Sets encoder: embed each card alone, add them up, and tell each card the result."""
 
 import functools
+from typing import ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ class DeepSets(nn.Module):
     dtype: DTypeLike = jnp.float32
     features: Features = FEATURES
     relations: bool = False
+
+    cpu_tile: ClassVar[int] = 256  # positions whose embeddings fit in a CPU's cache
 
     @nn.compact
     def __call__(self, observation: Observation, *extras: Array) -> Encoding:

@@ -64,11 +64,15 @@ class TotalsHead(FlatHead):
             attack_creature=jnp.einsum("lam,ldm->lad", attackers, creatures[ENEMY]),
         )
         if self.uses_outcomes:
-            outcomes = preview(position).map(lambda change: _totals(change, position))
+            outcomes = outcome_totals(position)
             worth = layer(len(outcomes.end_turn), name="worth", gain=0.02, bias=True)(summary)
             logits = jax.tree.map(lambda match, outcome: match + outcome @ worth, logits, outcomes)
         passing = layer(1, name="pass", gain=0.02, bias=True)(summary)[0]
         return by_number(logits._replace(end_turn=passing))
+
+
+def outcome_totals(position: Position) -> ActionTable[Array]:
+    return preview(position).map(lambda change: _totals(change, position))
 
 
 def _totals(change: Change, position: Position) -> Array:

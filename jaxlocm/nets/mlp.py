@@ -1,4 +1,4 @@
-"""Fully connected encoders: the papers', and a control for the set encoders."""
+"""Fully connected networks: the papers' encoder, and a control that shares no weights."""
 
 import math
 
@@ -7,10 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxlocm.arrays.ops import unstack_columns
 from jaxlocm.env.observation import Observation, flat_observation
+from jaxlocm.game.actions import NUM_ACTIONS, ActionTable, by_number
 from jaxlocm.game.rules import LANES, Rules
+from jaxlocm.game.state import Position
+from jaxlocm.nets.action_heads import FlatHead, dot
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import FEATURES, Features
+from jaxlocm.nets.former import outcome_totals
 from jaxlocm.nets.relations import fight_outcomes, opposing_pairs, with_mana_fit
 
 SLOT_WIDTH = 8
@@ -34,7 +39,7 @@ class MLP(nn.Module):
 
 
 class SlotMLP(nn.Module):
-    """It has the set encoders' features and their action head, and lacks only their equivariance.
+    """It has the set encoders' features, and lacks only their equivariance.
 
     Every slot's features go in, and every slot's embedding comes out, through weights of its own.
     """
@@ -44,6 +49,7 @@ class SlotMLP(nn.Module):
     dtype: DTypeLike = jnp.float32
     features: Features = FEATURES
     relations: bool = False
+    embeds_slots: bool = True  # for an action head that reads them
 
     @nn.compact
     def __call__(self, observation: Observation, *extras: Array) -> Encoding:
@@ -57,6 +63,8 @@ class SlotMLP(nn.Module):
         hidden = jnp.concatenate([hand.ravel(), board.ravel(), players, *extras])
         for layer in range(self.depth):
             hidden = nn.relu(dense(self.width, self.dtype, f"hidden_{layer}", bias=True)(hidden))
+        if not self.embeds_slots:
+            return Encoding(hidden)
 
         def embeddings(name: str, slots: tuple[int, ...]) -> Array:
             layer = dense(math.prod(slots) * SLOT_WIDTH, self.dtype, name, bias=True)
@@ -64,3 +72,15 @@ class SlotMLP(nn.Module):
 
         slots = {"hand": position.hand.shape, "board": position.board.shape, "lanes": (LANES,)}
         return Encoding(hidden, *(embeddings(*each) for each in slots.items()))
+
+
+class SlotHead(FlatHead):
+    """It weighs the same outcomes as `TotalsHead`, but each action has weights of its own."""
+
+    @nn.compact
+    def __call__(self, encoding: Encoding, position: Position) -> Array:
+        by_kind = outcome_totals(position).map(unstack_columns)
+        outcomes = [by_number(ActionTable(*column)) for column in zip(*by_kind, strict=True)]
+        layer = dense(NUM_ACTIONS * len(outcomes), self.dtype, "worth", gain=0.02, bias=True)
+        weights = jnp.split(layer(encoding.summary), len(outcomes))
+        return super().__call__(encoding, position) + dot(weights, outcomes)

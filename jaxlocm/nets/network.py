@@ -31,6 +31,8 @@ from jaxlocm.nets.hand_head import PoolHistory
 from jaxlocm.nets.masking import masked
 from jaxlocm.system.errors import JaxlocmError
 
+HEADS = "creature_head", "action_head", "lethal_head", "critic", "deck_head", "hand_head"
+
 Params = Any
 Carry = Any
 """What a recurrent network remembers of one seat's game. Any other network's is `()`."""
@@ -64,12 +66,13 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
     sees_pool: bool = False  # and the pool, unless it learns from given decks, which have none
     history_input: nn.Module | None = None
     memory: GRU | None = None
+    lethal_head: nn.Module | None = None
     # Of what a user's code in it computes, so that `jit` sees a change to that code.
     fingerprint: str | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         """Each head gets the network's rules and precision, if it has a field for them."""
-        for name in ("creature_head", "action_head", "critic", "deck_head", "hand_head"):
+        for name in HEADS:
             if (head := getattr(self, name)) is not None:
                 ours = {key: getattr(self, key) for key in ("rules", "dtype") if hasattr(head, key)}
                 setattr(self, name, head.clone(name=None, **ours))
@@ -144,10 +147,14 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
     def _heads(
         self, encoding: Encoding, observation: Observation, enemy_hand: Card | None
     ) -> Output:
-        position = observation.position
+        position, for_wins = observation.position, 0
+        if self.lethal_head is not None:
+            summary, for_wins = self.lethal_head(encoding.summary, observation)
+            encoding = encoding._replace(summary=summary)
         has_embeddings = all(part is not None for part in encoding)
         head = (has_embeddings and self.creature_head) or self.action_head
-        logits = masked(head(encoding, position).astype(jnp.float32), observation.legal_action_mask)
+        logits = head(encoding, position).astype(jnp.float32) + for_wins
+        logits = masked(logits, observation.legal_action_mask)
         return Output(logits, *self.critic(encoding.summary, logits, position, enemy_hand))
 
     # A recurrent step has three parts, so that learning need loop only over the middle one.

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import stack_columns
 from jaxlocm.game import combat
 from jaxlocm.game.cards import Card, Creature
@@ -50,7 +51,8 @@ class Fights(nn.Module):
         ours, theirs = opposing_pairs(layer(FIGHT_WIDTH, name="fighter", gain=0.5)(embeddings))
         pairs = nn.relu(ours + theirs + layer(FIGHT_WIDTH, name="outcome")(outcomes))
         pairs = jnp.where(meet[..., None], pairs, 0)
-        sums = jnp.stack([pairs.sum(axis=2), pairs.sum(axis=1)])
+        # Not `stack`, which `vmap` would give the batch as its second axis.
+        sums = jnp.concatenate([pairs.sum(axis=2)[None], pairs.sum(axis=1)[None]])
         return layer(embeddings.shape[-1], name="to_creature", gain=0.4)(sums)
 
 
@@ -78,4 +80,4 @@ def with_mana_fit(
     wasted = (jnp.minimum(mana - spent, 4) / 2 for spent in (with_it, without_it))
     columns = *wasted, with_it >= without_it, with_it > without_it
     fit = stack_columns([jnp.where(hand.present, column, 0) for column in columns])
-    return jnp.concatenate([features, fit], axis=-1)
+    return materialize(jnp.concatenate([features, fit], axis=-1))

@@ -13,6 +13,12 @@ from jaxlocm.system import jax_cache
 from jaxlocm.system.nvidia import visible_cards
 
 FEWEST_ENVS_PER_CORE = 128  # below this, waiting for the other cores costs more than they give
+CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # the older ones compile our programs in far less time
+    # XLA's library of kernels is slower than its own loops at all but our matrix products.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has such vectors
+}
 
 
 def configure_jax(num_envs: int | None = None, *, devices: int | None = None) -> None:
@@ -39,17 +45,20 @@ def configure_jax(num_envs: int | None = None, *, devices: int | None = None) ->
 
 @functools.cache
 def quick_compiler_options() -> dict[str, Any]:
-    """XLA's older CPU emitters, where it still has them, compile our programs in far less time."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    """Those of `CPU_OPTIONS` that this version of XLA has."""
     if jax.default_backend() != "cpu":
         return {}
+    return {name: value for name, value in CPU_OPTIONS.items() if _compiles_with({name: value})}
+
+
+def _compiles_with(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError as error:
-        if "No such compile option" not in str(error):
+        if not any(name in str(error) for name in options):
             raise
-        return {}
-    return options
+        return False
+    return True
 
 
 def has_started() -> bool:

@@ -23,7 +23,7 @@ from jaxlocm.agent.encoders import BUILT_IN
 from jaxlocm.arena import duels, games
 from jaxlocm.game.rules import LOCM_15
 
-MOST_KERNELS_FOR_A_MILLION_STEPS, MOST_KERNELS_IN_A_ROLLOUT_STEP = 20_000, 60
+MOST_KERNELS_IN_AN_UPDATE = 7_000
 MOST_SEARCH_MEMORY = 2 * 2**30
 GAMES = games.GPU_BATCHES[-1]
 KEY = np.zeros(2, np.uint32)
@@ -36,9 +36,9 @@ class TrainerOfShapes(jaxlocm.Trainer):
         return shapes_on(NamedSharding(self.mesh, layout), tree)
 
 
-def train(encoder: str, card: jax.Device) -> Lowered:
+def train(card: jax.Device, **changes: Any) -> Lowered:
     """A chunk of the `gpu` preset's updates."""
-    trainer = TrainerOfShapes(jaxlocm.load_config("gpu", encoder=encoder), [card])
+    trainer = TrainerOfShapes(jaxlocm.load_config("gpu", **changes), [card])
     chunk, arguments = trainer.program()
     return chunk.lower(*arguments)
 
@@ -68,7 +68,9 @@ def lowered(card: jax.Device, function: Callable[..., Any], *arguments: Any) -> 
 
 
 PROGRAMS: dict[str, Callable[[jax.Device], Lowered]] = {
-    **{f"train:{encoder}": functools.partial(train, encoder) for encoder in BUILT_IN},
+    **{f"train:{encoder}": functools.partial(train, encoder=encoder) for encoder in BUILT_IN},
+    "train:1.2": functools.partial(train, rules="1.2"),
+    "train:all-features": functools.partial(train, relations=True, lethal_features=True),
     "step": environment_step,
     "match": functools.partial(match, "champion-1.5"),
     **{
@@ -97,12 +99,9 @@ def faults(name: str, card: str, program: Program) -> Iterator[str]:
         yield "a search must need under 2 GiB, and no sort"
     if name.startswith("train") and not program.donated:
         yield "its state is not donated"
-    if (name, card) == ("train:deep-sets", "A100"):
-        for_a_million, in_a_step = training_counts(program)
-        if for_a_million > MOST_KERNELS_FOR_A_MILLION_STEPS:
-            yield f"{for_a_million:,} kernels for a million steps are too many"
-        if in_a_step > MOST_KERNELS_IN_A_ROLLOUT_STEP:
-            yield f"{in_a_step} kernels in a rollout step are too many"
+    is_budgeted = card == "A100" and name in ("train:deep-sets", "train:1.2", "train:all-features")
+    if is_budgeted and program.kernels() > MOST_KERNELS_IN_AN_UPDATE:
+        yield f"an update may have {MOST_KERNELS_IN_AN_UPDATE:,} kernels"
 
 
 def main() -> None:

@@ -24,7 +24,7 @@ def test_the_default_preset_is_the_default_config():
 
 def test_a_config_can_come_through_a_pipe():
     reader, writer = os.pipe()
-    os.write(writer, b"format = 3\nseed = 4")
+    os.write(writer, b"format = 4\nseed = 4")
     os.close(writer)
     assert jaxlocm.load_config(f"/dev/fd/{reader}") == jaxlocm.Config(seed=4)
     os.close(reader)
@@ -36,7 +36,7 @@ def test_a_budget_that_is_given_replaces_the_files(tmp_path):
     assert jaxlocm.Config(games=10).minutes is None is not jaxlocm.Config().minutes
     both = jaxlocm.load_config(minutes=2, games=10)
     assert (both.games, both.minutes) == (10, 2)
-    (tmp_path / "timed.toml").write_text("format = 3\nminutes = 3")
+    (tmp_path / "timed.toml").write_text("format = 4\nminutes = 3")
     assert jaxlocm.load_config(tmp_path / "timed.toml").games == MOST_GAMES
     assert jaxlocm.load_config(tmp_path / "timed.toml", games=5).minutes is None
 
@@ -52,7 +52,7 @@ def test_a_file_is_laid_over_its_base(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows_opens(tmp_path, encoding):
-    (tmp_path / "c.toml").write_bytes("format = 3\r\nrules = 1.2\r\nseed = 4\r\n".encode(encoding))
+    (tmp_path / "c.toml").write_bytes("format = 4\r\nrules = 1.2\r\nseed = 4\r\n".encode(encoding))
     assert jaxlocm.load_config(tmp_path / "c.toml") == jaxlocm.Config(rules="1.2", seed=4)
 
 

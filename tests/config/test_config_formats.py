@@ -64,7 +64,7 @@ def old_run(folder, version, fields):
         ("format = 1", 1),
         ("base = 'default'", 1),
         ("format = 1\nbase = 'default'", 1),
-        ("format = 3\nbase = 'adam'", 1),
+        ("format = 4\nbase = 'adam'", 1),
         ("format = 2", 2),
         ("format = 2\nbase = 'default'", 2),
     ],
@@ -93,7 +93,7 @@ def test_in_format_1_a_base_has_its_old_budget_and_an_agent_still_gives_its_netw
 
 
 def test_a_newer_base_means_what_it_says(file):
-    for base in "champion-1.5-v2", "exploiter", file("format = 3\nwidth = 9", "new.toml"):
+    for base in "champion-1.5-v2", "exploiter", file("format = 4\nwidth = 9", "new.toml"):
         assert jaxlocm.load_config(file(f"base = '{base}'")) == jaxlocm.load_config(base)
 
 
@@ -107,10 +107,22 @@ def test_the_other_presets_build_on_todays_defaults():
             assert set(differences(config, default)) <= config.model_fields_set | {"minutes"}
 
 
-def test_a_config_of_format_3_opens():
-    config = jaxlocm.load_config(FIXTURES / "config-format-3.toml")
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_config_of_a_later_format_opens(version):
+    config = jaxlocm.load_config(FIXTURES / f"config-format-{version}.toml")
+    assert config.lethal_features == (version == 4)
     assert (config.algorithm, config.deck_entropy_weight) == ("magnet", 0.005)
     assert config.options == {"strength": 4.0, "sizes": (8, 16), "kind": "moving", "is_on": True}
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("base", ["default", "locm-1.2"])
+def test_only_a_file_of_format_4_gets_the_features_that_pay_in_its_version(file, base, version):
+    source = file(f"format = {version}\nbase = '{base}'")
+    config, flat = jaxlocm.load_config(source), jaxlocm.load_config(source, encoder="mlp")
+    assert config.relations == (version == 4 and config.rules == "1.2")
+    assert config.lethal_features == (version == 4 and config.rules == "1.5")
+    assert (flat.relations, flat.lethal_features) == (False, False)
 
 
 @pytest.mark.parametrize("agent", sorted(ROOT.glob("agents/*")), ids=lambda path: path.name)
@@ -122,19 +134,21 @@ def test_every_reader_says_once_when_a_file_gets_old_defaults(file, cli):
     tables = "\n[ablate.variants]\na = {}\nb = {}\n[tune.space]\nclip = [0.1]"
     file("format = 2", "older.toml")
     for read, text, words in (
-        (jaxlocm.load_config, "seed = 1", "format 1 .*optimizer = 'adam'.*write format = 3"),
+        (jaxlocm.load_config, "seed = 1", "format 1 .*optimizer = 'adam'.*write format = 4"),
         (jaxlocm.load_config, "format = 2", r"format 2 \(deck_entropy_weight = 0.003"),
+        (jaxlocm.load_config, "format = 3", r"format 3 \(lethal_features = False"),
+        (jaxlocm.load_config, "format = 3\nrules = 1.2", r"format 3 \(relations = False"),
         (jaxlocm.load_config, "format = 2\nbase = 'league'", "format 1"),
-        (jaxlocm.load_config, "format = 3\nbase = 'older.toml'", "format 2"),
+        (jaxlocm.load_config, "format = 4\nbase = 'older.toml'", "format 2"),
         (load_ablation, f"format = 1{tables}", "format 1"),
         (load_search, f"format = 1{tables}", "format 1"),
-        (load_ablation, "format = 3\nablate.variants.a.base = 'older.toml'", "older.toml has"),
+        (load_ablation, "format = 4\nablate.variants.a.base = 'older.toml'", "older.toml has"),
     ):
         with pytest.warns(UserWarning, match=words) as told:
             read(file(text))
         assert len(told) == 1
     with warnings.catch_warnings(action="default"):
-        assert "write format = 3" in cli("ablate", file("seed = 1"), "--variant", "a:x=1")[2]
+        assert "write format = 4" in cli("ablate", file("seed = 1"), "--variant", "a:x=1")[2]
 
 
 def test_presets_and_stored_configs_need_no_warning(file):

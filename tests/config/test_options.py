@@ -26,7 +26,7 @@ from jaxlocm.system import programs, user_code
 
 
 def test_options_merge_and_keep_a_config_frozen_hashable_and_storable(tmp_path):
-    (tmp_path / "a.toml").write_text("format = 3\n[options]\nsizes = [1, 2]\nstrength = 1.0")
+    (tmp_path / "a.toml").write_text("format = 4\n[options]\nsizes = [1, 2]\nstrength = 1.0")
     (tmp_path / "b.toml").write_text("base = 'a.toml'\noptions = { strength = 2.0, kind = 'x' }")
     config = jaxlocm.load_config(tmp_path / "b.toml", options={"kind": "y"})
     assert config.options == {"sizes": (1, 2), "strength": 2.0, "kind": "y"}
@@ -83,7 +83,7 @@ def test_a_variant_changes_options(text):
 )
 def test_a_search_varies_an_option_unless_it_is_given(tmp_path, text):
     source = tmp_path / "mine.toml"
-    source.write_text(f"format = 3\n{text}".replace("RANGE", "{ low = 1, high = 4 }"))
+    source.write_text(f"format = 4\n{text}".replace("RANGE", "{ low = 1, high = 4 }"))
     assert load_search(source).space == {"options.pull": Range(low=1, high=4)}
     assert load_search(source, options={"pull": 2}).space == {}
 
@@ -145,7 +145,7 @@ def test_a_study_names_what_it_varies_in_vain_before_any_run(cli, tmp_path, monk
     monkeypatch.setattr(batches, "run_seeds", no_run)
     monkeypatch.setattr(tuning, "run_training", no_run)
     (source := tmp_path / "mine.toml").write_text(
-        "format = 3\nencoder = 'mlp'\ndecks = 'random'\n[tune.space]\noutcome_features = [true]\n"
+        "format = 4\nencoder = 'mlp'\ndecks = 'random'\n[tune.space]\noutcome_features = [true]\n"
         "[ablate.variants]\na = {}\nb = { outcome_features = true }\nc = { options.in_vain = 1 }"
     )
     for command in "tune", "ablate":

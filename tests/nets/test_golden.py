@@ -1,4 +1,4 @@
-"""What stored weights mean. The fixtures were written by the release 414ff44, and must not change.
+"""What stored weights mean. Each fixture was written by a release, and must not change.
 
 `PYTHONPATH=tests python tests/nets/test_golden.py` adds the outputs of a new agent or design.
 """
@@ -20,11 +20,15 @@ from jaxlocm.nets.hand_head import PoolHistory
 ARRAYS, SHAPES = FIXTURES / "golden-outputs.npz", FIXTURES / "golden-parameters.json"
 KEY, POSITIONS, POOLS = jax.random.key(0), 16, 2
 CHAMPIONS = ["champion-1.5", "champion-1.2", "champion-1.5-v2", "champion-1.2-v2"]
+FORMAT_3 = {"relations": False, "lethal_features": False, "deck_depth": 1, "depth": 1}
+FORMAT_4 = {"relations": True, "lethal_features": True, "deck_depth": 2, "depth": 2}
 FORMAT_1 = {"action_head": "totals", "product_features": False, "deck_head": "policy"}
 DESIGNS = {
     "transformer": FORMAT_1 | {"encoder": "set-transformer", "hand_weight": 1, "deck_curve": False},
-    "papers": {"encoder": "mlp", "critic": "plain", "deck_input": "mean", "decks": "random"},
+    "papers": {"encoder": "mlp", "critic": "plain", "deck_input": "mean", "decks": "random"}
+    | {"depth": 2},
     "slots": FORMAT_1
+    | {"depth": 2}
     | {"encoder": "mlp-slots", "deck_input": "undrawn-set", "shaping": "coac", "decks": "random"},
     "recurrent": {
         "rules": "1.2",
@@ -33,6 +37,9 @@ DESIGNS = {
         "outcome_features": False,
         "memory_turns": 2,
     },
+    "relations": FORMAT_4,
+    "attention": FORMAT_4 | {"encoder": "set-transformer", "decks": "random"},
+    "unshared": FORMAT_4 | {"encoder": "mlp-slots", "action_head": "flat", "decks": "random"},
 }
 
 
@@ -59,7 +66,8 @@ def network_and_weights(name):
     if name in CHAMPIONS:
         agent = jaxlocm.load_agent(name)
         return agent.network, agent.params
-    network = jaxlocm.make_network(jaxlocm.load_config(width=8, deck_width=8, **DESIGNS[name]))
+    design = FORMAT_3 | DESIGNS[name]
+    network = jaxlocm.make_network(jaxlocm.load_config(width=8, deck_width=8, **design))
     weights = {
         path: np.random.RandomState(zlib.crc32(path.encode())).normal(0, 0.2, shape).astype("f4")
         for path, shape in shapes_of(network).items()

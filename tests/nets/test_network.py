@@ -96,7 +96,7 @@ def test_only_legal_actions_have_any_chance_and_only_the_critic_sees_the_other_h
 
 
 def test_the_creature_head_weighs_each_change_that_playing_the_action_makes():
-    (env, states), (network, params) = midgame_states("1.5", 64), agent()
+    (env, states), (network, params) = midgame_states("1.5", 64), agent(lethal_features=False)
     # With no other weight, every creature's traits are worth the same, on either side.
     worth = np.array([1, 2, 3, 5, 7, 11, 13], np.float32)
     params = jax.tree.map(np.zeros_like, params)
@@ -115,6 +115,30 @@ def test_the_creature_head_weighs_each_change_that_playing_the_action_makes():
     legal = states.legal_action_mask & (np.arange(145) > 0)
     assert all(played[:, kind][legal[:, kind]].any() for kind in np.s_[1:17, 17:121, 121:])
     np.testing.assert_allclose(logits[legal], played[legal], atol=1e-3)
+
+
+@pytest.mark.parametrize("shares_weights", [True, False])
+def test_only_the_flat_head_has_weights_for_each_action(shares_weights):
+    _, params = agent(encoder="mlp-slots", action_head="totals" if shares_weights else "flat")
+    for head in ("action_head", "lethal_head"):
+        sizes = [leaf.shape[-1] for leaf in jax.tree.leaves(params[head])]
+        assert any(size % 145 == 0 for size in sizes) != shares_weights
+
+
+def test_a_new_network_already_prefers_the_actions_that_win():
+    env, states = midgame_states("1.5", 512)
+    network = make_network(jaxlocm.Config(width=8, decks="random"))
+
+    def chances_and_wins(params, state):
+        rewards = jax.vmap(env.step, (None, 0))(state, np.arange(145)).rewards
+        chances = jax.nn.softmax(network.forward(params, env.observe(state)).logits)
+        return chances, rewards[:, state.current_player] > 0
+
+    both = jax.jit(lambda: jax.vmap(chances_and_wins, (None, 0))(network.init_params(KEY), states))
+    chances, wins = jax.device_get(both())
+    can_win = wins[:, 1:].any(axis=1)
+    assert can_win.sum() > 10
+    assert (chances[can_win, 0] < 0.1 * (chances * wins)[can_win].sum(axis=1)).mean() > 0.9
 
 
 @pytest.mark.parametrize("mlp", ["mlp", "mlp-slots"])
@@ -178,7 +202,7 @@ def test_a_network_uses_the_features_and_the_head_that_it_is_handed():
             return jnp.arange(145)
 
     (network, params), (seen, enemy_hand) = agent(), row(observations(), 0)
-    network = network.clone(creature_head=Counting(), critic=Critic(Blind()))
+    network = network.clone(creature_head=Counting(), critic=Critic(Blind()), lethal_head=None)
     logits, *values = jax.jit(network.forward)(params, seen, enemy_hand)
     np.testing.assert_array_equal(logits[logits >= 0], np.flatnonzero(seen.legal_action_mask))
     assert jax.jit(network.forward)(params, seen, enemy_hand.only(False))[1:] == tuple(values)

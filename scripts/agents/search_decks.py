@@ -1,0 +1,92 @@
+"""Searches each pool for a deck that beats an agent's own, with that agent playing both.
+
+    python scripts/agents/search_decks.py AGENT [POOLS [GAMES]]
+
+What the searched decks win above 50% is a lower bound on what the deck head leaves. Each of two
+steps plays GAMES games of noisy decks against the agent's, and corrects each card's worth by a
+regression on the results. The best deck by those worths is then tested on fresh games.
+"""
+
+import sys
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+import jaxlocm
+from jaxlocm.arena.duels import Duels, paired
+from jaxlocm.arena.statistics import mean_interval, win_rate
+from jaxlocm.game.cards import Card
+from jaxlocm.game.decks import deal
+from jaxlocm.game.rules import DECK_SIZE, LOCM_15, MAX_COPIES, POOL_SIZE
+
+STEPS, TEST_GAMES, SEED = 2, 4000, 7
+# A card's worth is what one copy adds to the chance to win. The head's values are of a drawn card,
+# and on a scale from -1 to 1.
+WORTH_OF_VALUE = 0.3
+NOISE, DOUBT = 0.006, 0.008  # in the decks that are tried, and of the head's worths
+
+
+def best_picks(worths: Float[np.ndarray, "*decks copies"]) -> Int[np.ndarray, "*decks 30"]:
+    return np.argsort(-worths)[..., :DECK_SIZE] // MAX_COPIES
+
+
+def copies_in(picks: Int[np.ndarray, "*decks 30"]) -> Int[np.ndarray, "*decks pool"]:
+    return (picks[..., None] == np.arange(POOL_SIZE)).sum(axis=-2)
+
+
+def search(
+    duels: Duels, agent: jaxlocm.Agent, pool: Card, own: Card, games: int
+) -> Int[np.ndarray, "30"]:
+    player, generator = agent.player(), np.random.default_rng(duels.played)
+    logits = agent.network.offer_logits(agent.params, pool, own.only(np.arange(DECK_SIZE) > 0))
+    worths = prior = WORTH_OF_VALUE * agent.config.deck_entropy_weight * np.asarray(logits)
+    precision, evidence = np.eye(POOL_SIZE) / DOUBT**2, np.zeros(POOL_SIZE)
+    for _ in range(STEPS):
+        for _ in range(max(games // 128, 1)):  # the decks of a batch share one deal
+            noise = NOISE * generator.gumbel(size=(min(games, 128) // 2, POOL_SIZE * MAX_COPIES))
+            tried = best_picks(worths.repeat(MAX_COPIES) + noise)
+            scores = duels.scores(player, player, paired(pool[tried], own), duels.fresh_deals(1))
+            copies = copies_in(tried) - copies_in(tried).mean(axis=0)
+            variance = 1 / 8  # of the mean of two games
+            precision += copies.T @ copies / variance
+            evidence += copies.T @ (scores[:, 0] - copies @ prior) / variance
+        worths = prior + np.linalg.solve(precision, evidence)
+    return best_picks(worths.repeat(MAX_COPIES))
+
+
+def main(name: str, pools: int = 8, games: int = 32_000) -> None:
+    agent = jaxlocm.load_agent(name)
+    config, player = agent.config, agent.player()
+    if config.rules != "1.5" or not config.learns_decks or config.deck_head != "values":
+        raise jaxlocm.JaxlocmError(f"{name} must be an agent of LOCM 1.5 that learned card values")
+    assert player.build_deck is not None
+    duels, rates = Duels(jaxlocm.Env(LOCM_15, auto_pass=True), jax.random.key(SEED)), []
+    for key in jax.random.split(jax.random.key(SEED), pools):
+        pool = jax.device_get(jax.jit(deal, static_argnums=0)(LOCM_15, key).pool)
+        own = np.asarray(player.build_deck(key, jax.device_put(pool)))
+        found = search(duels, agent, pool, pool[own], games)
+        deals = duels.fresh_deals(TEST_GAMES // 2)
+        first, second = duels.first_won(
+            player,
+            player,
+            paired(pool[np.stack([found, own])], pool[np.stack([own, found])]),
+            deals,
+        )
+        result = win_rate(np.column_stack([first, ~second]).ravel())
+        changed = np.maximum(copies_in(found) - copies_in(own), 0).sum()
+        costs = f"{pool.cost[own].mean():.1f} to {pool.cost[found].mean():.1f}"
+        print(f"{changed} cards changed, mean cost {costs}: wins {result}", flush=True)
+        rates.append(result.win_rate)
+    low, high = mean_interval(np.array(rates))
+    print(f"The mean of {pools} pools is {np.mean(rates):.1%} ({low:.1%} to {high:.1%}).")
+
+
+if __name__ == "__main__":
+    if not 2 <= len(sys.argv) <= 4 or not all(n.isdigit() and int(n) > 1 for n in sys.argv[2:]):
+        sys.exit(__doc__)
+    jaxlocm.configure_jax()
+    try:
+        main(sys.argv[1], *map(int, sys.argv[2:]))
+    except jaxlocm.JaxlocmError as error:
+        sys.exit(f"error: {error}")
