@@ -94,10 +94,8 @@ def _action_head(config: Config) -> nn.Module:
 
 def _deck_head(config: Config, attends_to_pool: bool = False) -> DeckHead:
     kind = DeckHead if config.deck_head == "values" else PolicyDeckHead
-    sizes = {"width": config.deck_width, "depth": config.deck_depth}
-    return kind(
-        features_of(config), sees_curve=config.deck_curve, attends_to_pool=attends_to_pool, **sizes
-    )
+    inputs = features_of(config), config.deck_width, config.deck_curve, attends_to_pool
+    return kind(*inputs, depth=config.deck_depth)
 
 
 def network_for(config: Config, given: nn.Module | None) -> Network:

@@ -3,12 +3,20 @@
 A new format adds a table here, and moves the presets that it rewrites to `configs/format-N/`.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 CONFIG_FORMAT = 4  # summaries and trials share this number
 
-_FORMAT_3 = {"relations": False, "lethal_features": False, "deck_depth": 1}
+_FORMAT_3 = {
+    "relations": False,
+    "lethal_features": False,
+    "deck_depth": 1,
+    "num_envs": 256,
+    "gae_lambda": 0.85,
+    "value_weight": 1.0,
+}
 _FORMAT_2 = {"deck_entropy_weight": 0.003, "games_per_deck": 4} | _FORMAT_3
 _FORMAT_1 = _FORMAT_2 | {
     "optimizer": "adam",
@@ -28,7 +36,8 @@ _FORMAT_1 = _FORMAT_2 | {
     "deck_entropy_weight": 0.01,
     "chunks_per_checkpoint": 10,
 }
-DEFAULTS: dict[int, dict[str, Any]] = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, CONFIG_FORMAT: {}}
+_DEFAULTS: dict[int, dict[str, Any]] = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, CONFIG_FORMAT: {}}
+_DEEP_SETS_UNTIL_FORMAT_3 = {"width": 24, "depth": 1}  # the other encoders' sizes have not changed
 
 # Every release wrote all of these into the configs that it stored, and no user does.
 ALWAYS_STORED = {
@@ -36,6 +45,12 @@ ALWAYS_STORED = {
     *("critic", "deck_width", "deck_curve", "auto_pass", "shaping", "resource_weight"),
     *("turn_penalty", "decompose_reward", "turn_options", "memory_turns"),
 }
+
+
+def defaults_of(version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that lie under these settings in that format, where they may differ from today's."""
+    is_deep_sets = str(settings.get("encoder", "deep-sets")).lower() == "deep-sets"
+    return _DEFAULTS[version] | (_DEEP_SETS_UNTIL_FORMAT_3 if is_deep_sets and version <= 3 else {})
 
 
 @dataclass(frozen=True)

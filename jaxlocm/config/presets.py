@@ -11,7 +11,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from jaxlocm.config.documents import document_in, laid_over
-from jaxlocm.config.formats import ALWAYS_STORED, CONFIG_FORMAT, DEFAULTS, Origin
+from jaxlocm.config.formats import ALWAYS_STORED, CONFIG_FORMAT, Origin, defaults_of
 from jaxlocm.config.names import trained_agent
 from jaxlocm.config.schema import INHERITED, MOST_GAMES, Config, defaults_for
 from jaxlocm.config.stored import config_of, former_defaults
@@ -49,7 +49,7 @@ def _warn_of_old_defaults(config: Config) -> None:
     origin, today = config._origin, defaults_for(config)
     if applied := [
         f"{name} = {old!r}"
-        for name, old in DEFAULTS[origin.format].items()
+        for name, old in defaults_of(origin.format, dict(config)).items()
         if name not in config.model_fields_set and old != today[name]
     ]:
         warnings.warn(
@@ -91,7 +91,7 @@ def _validated(settings: Mapping[str, Any], origin: Origin) -> Config:
     if settings.get("minutes") is not None:
         settings.setdefault("games", MOST_GAMES)
     try:
-        config = Config(**DEFAULTS[origin.format] | settings)
+        config = Config(**defaults_of(origin.format, settings) | settings)
     except ValidationError as error:
         raise JaxlocmError(first_problem(error)) from None
     config = Config.model_construct(set(settings), **dict(config))

@@ -46,9 +46,10 @@ Weight = Annotated[float, Field(ge=0, le=1e6)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
 
-def _by_encoder(for_sets: int, for_mlp: int) -> Callable[[dict[str, Any]], int]:
+def _by_encoder(deep_sets: int, mlps: int, others: int) -> Callable[[dict[str, Any]], int]:
     """These defaults give the built-in encoders about as many weights each."""
-    return lambda fields: for_mlp if fields.get("encoder") in MLPS else for_sets
+    sizes = {"deep-sets": deep_sets} | dict.fromkeys(MLPS, mlps)
+    return lambda fields: sizes.get(fields.get("encoder", ""), others)
 
 
 def _only_in(version: str) -> Callable[[dict[str, Any]], bool]:
@@ -95,10 +96,10 @@ class Config(BaseModel):
 
     encoder: Annotated[str, NETWORK] = "deep-sets"
     """deep-sets, set-transformer, mlp, mlp-shuffled, mlp-slots, or your own"""
-    width: Annotated[int, NETWORK] = Field(default_factory=_by_encoder(24, 56), ge=1, le=4096)
-    """the size of a card's embedding (24), or of an MLP's layers (56)"""
-    depth: Annotated[int, NETWORK] = Field(default_factory=_by_encoder(1, 2), ge=1, le=32)
-    """attention blocks or Deep Sets' summary layers (1), or an MLP's hidden layers (2)"""
+    width: Annotated[int, NETWORK] = Field(default_factory=_by_encoder(20, 56, 24), ge=1, le=4096)
+    """the size of a card's embedding (20 in Deep Sets, else 24), or of an MLP's layers (56)"""
+    depth: Annotated[int, NETWORK] = Field(default_factory=_by_encoder(3, 2, 1), ge=1, le=32)
+    """Deep Sets' summary layers (3), attention blocks (1), or an MLP's hidden layers (2)"""
     deck_input: Annotated[Literal["none", "mean", "undrawn-mean", "undrawn-set"], NETWORK] = "none"
     """an extra input: mean (deck card; the paper's DI), undrawn-mean, or undrawn-set (learned)"""
     action_head: Annotated[Literal["creatures", "totals", "flat"], NETWORK] = "creatures"
@@ -121,14 +122,14 @@ class Config(BaseModel):
     """it learns what each card is worth to the deck so far, or a policy by PPO's clipped loss"""
     deck_width: Annotated[int, NETWORK] = Field(64, ge=4, le=4096)
     """the size of the deck head's layers"""
-    deck_depth: Annotated[int, NETWORK] = Field(1, ge=1, le=32)
+    deck_depth: Annotated[int, NETWORK] = Field(2, ge=1, le=32)
     """the hidden layers with which the deck head embeds a card"""
     deck_curve: Annotated[bool, NETWORK] = True
     """the deck head is told how many cards of each cost it has picked"""
     precision: Annotated[Literal["float32", "bfloat16"], PROGRAM] = "float32"
     """of the network's arithmetic; weights and losses stay float32"""
 
-    num_envs: Annotated[Count, PROGRAM] = 256
+    num_envs: Annotated[Count, PROGRAM] = 512
     """games played at once, over all devices"""
     rollout_steps: Annotated[Count, PROGRAM] = 32
     """steps of each game between updates"""
@@ -170,9 +171,9 @@ class Config(BaseModel):
     """how far PPO lets a probability's ratio move from 1"""
     discount: Annotated[Fraction, HYPERPARAMETER] = 0.997
     """for each step"""
-    gae_lambda: Annotated[Fraction, HYPERPARAMETER] = 0.85
+    gae_lambda: Annotated[Fraction, HYPERPARAMETER] = 0.9
     """0 trusts the value of the next position, 1 waits for the result"""
-    value_weight: Annotated[Weight, HYPERPARAMETER] = 1.0
+    value_weight: Annotated[Weight, HYPERPARAMETER] = 2.0
     """of the value loss"""
     entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.04
     """the bonus for uncertain moves"""

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ValidationError, ValidationInfo, WrapValidator
 
 from jaxlocm.checkpoints.locations import MANIFEST, damaged
 from jaxlocm.checkpoints.manifest import read_manifest
-from jaxlocm.config.formats import CONFIG_FORMAT, DEFAULTS, Origin
+from jaxlocm.config.formats import CONFIG_FORMAT, Origin, defaults_of
 from jaxlocm.config.schema import Config
 from jaxlocm.system.errors import JaxlocmError, first_problem
 
@@ -16,7 +16,7 @@ def _in_its_format(stored: Any, validate: Any, document: ValidationInfo) -> Conf
     if not isinstance(stored, dict):
         return validate(stored)
     version = min(document.data.get("format", CONFIG_FORMAT), CONFIG_FORMAT)
-    config = validate(DEFAULTS[version] | stored)
+    config = validate(defaults_of(version, stored) | stored)
     config._origin = Origin(format=version, release=version, given=former_defaults(stored))
     return config
 
@@ -36,7 +36,8 @@ class _OfManifest(Stored):
 
 def former_defaults(stored: dict[str, Any]) -> dict[str, Any]:
     """A stored config lists every field, so a value that was ever the default shows no choice."""
-    tables = dict(Config.model_validate({})), *DEFAULTS.values()
+    tables = [defaults_of(version, stored) for version in range(1, CONFIG_FORMAT)]
+    tables += [dict(Config.model_validate({}))]
     return {key: old for table in tables for key, old in table.items() if stored.get(key) == old}
 
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Container
 
-from jaxlocm.config.formats import DEFAULTS
+from jaxlocm.config.formats import defaults_of
 from jaxlocm.config.options import READ
 from jaxlocm.config.schema import FLAT_ENCODERS, Config, defaults_for
 
@@ -81,7 +81,7 @@ def warn_of_unread(
 def _chosen(config: Config) -> set[str]:
     origin = config._origin
     today = defaults_for(config) | {"encoder": Config.model_fields["encoder"].default}
-    usual = today | DEFAULTS[origin.format] | origin.given
+    usual = today | defaults_of(origin.format, dict(config)) | origin.given
     return {name for name, value in config if value != usual[name]} | origin.varied
 
 

@@ -91,8 +91,8 @@ class TakesFormerKeywords(type):
 
         if "learns_card_values" in named:
             kind = DeckHead if named.pop("learns_card_values") else PolicyDeckHead
-            fields = ("features", "width", "sees_curve", "attends_to_pool")
-            named["deck_head"] = kind(*(getattr(head("deck_head"), field) for field in fields))
+            fields = ("features", "width", "sees_curve", "attends_to_pool", "depth")
+            named["deck_head"] = kind(**{each: getattr(head("deck_head"), each) for each in fields})
         if "products" in named:
             features = Features() if named.pop("products") else PlainFeatures()
             named |= {name: head(name).clone(features=features) for name in ("critic", "deck_head")}

@@ -83,7 +83,7 @@ def test_a_config_saved_on_windows_opens(tmp_path, encoding):
         ("init = 'champion-1.5+search'", "has no weights of its own"),
         ("", "is empty"),
         ("games = ", "not valid TOML"),
-        ("format = 4", "needs a newer jaxlocm"),
+        ("format = 5", "needs a newer jaxlocm"),
     ],
 )
 def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words):

@@ -123,6 +123,9 @@ def test_only_a_file_of_format_4_gets_the_features_that_pay_in_its_version(file,
     assert config.relations == (version == 4 and config.rules == "1.2")
     assert config.lethal_features == (version == 4 and config.rules == "1.5")
     assert (flat.relations, flat.lethal_features) == (False, False)
+    assert (config.width, config.depth) == ((20, 3) if version == 4 else (24, 1))
+    assert (flat.width, flat.depth) == (56, 2)
+    assert jaxlocm.load_config(source, encoder="Deep-Sets") == config
 
 
 @pytest.mark.parametrize("agent", sorted(ROOT.glob("agents/*")), ids=lambda path: path.name)
