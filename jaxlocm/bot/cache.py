@@ -70,10 +70,13 @@ class Programs:
             )
         return all(self._load(rules, task) for task in get_args(Task))
 
-    def require_no_past(self) -> None:
+    def require_no_past(self, rules: Rules) -> None:
         """For a turn in the middle of a game that the bot has not followed."""
-        config = read_manifest(self._checkpoint).config if self._checkpoint else {}
-        if config.get("history") or config.get("memory", "none") != "none":
+        if not self._checkpoint:
+            return
+        config = (manifest := read_manifest(self._checkpoint)).config
+        has_own_carry = manifest.network is not None and self.get(rules, "turn").out_info[1]
+        if has_own_carry or config.get("history") or config.get("memory", "none") != "none":
             raise JaxlocmError(
                 f"{self._player} remembers its game, and this turn does not follow from the last; "
                 "send it every turn, from the building of the decks on"

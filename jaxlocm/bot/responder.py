@@ -63,7 +63,7 @@ class Responder:
 
     def _battle(self, turn: Turn) -> str:
         if not self.tracker.leads_to(turn):
-            self._programs.require_no_past()
+            self._programs.require_no_past(turn.rules)
             self._start_game()
         self.tracker.follow(turn)
         request, instances = battle_request(self._new_key(), turn, self.tracker)

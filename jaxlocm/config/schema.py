@@ -53,9 +53,11 @@ def _by_encoder(deep_sets: int, mlps: int, others: int) -> Callable[[dict[str, A
 
 
 def _only_in(version: str) -> Callable[[dict[str, Any]], bool]:
-    """For features that repay their time in one version. The papers' encoder stays without."""
+    """For features that repay PPO's time in one version. The papers' encoder stays without."""
     return lambda fields: (
-        fields.get("rules") == version and fields.get("encoder") not in FLAT_ENCODERS
+        fields.get("rules") == version
+        and fields.get("encoder") not in FLAT_ENCODERS
+        and fields.get("algorithm") not in Q_LEARNING
     )
 
 
@@ -307,8 +309,9 @@ class Config(BaseModel):
 
 
 def defaults_for(config: Config) -> dict[str, Any]:
-    """Today's defaults, of which some follow the version and the encoder."""
-    return dict(Config(rules=config.rules, encoder=config.encoder))
+    """Today's defaults, of which some follow the version, the encoder and the algorithm."""
+    followed = {name: getattr(config, name) for name in ("rules", "encoder", "algorithm")}
+    return dict(Config.model_construct(**followed))
 
 
 def fields_that_shape(what: Shapes) -> tuple[str, ...]:

@@ -122,7 +122,8 @@ def test_only_a_file_of_format_4_gets_the_features_that_pay_in_its_version(file,
     config, flat = jaxlocm.load_config(source), jaxlocm.load_config(source, encoder="mlp")
     assert config.relations == (version == 4 and config.rules == "1.2")
     assert config.lethal_features == (version == 4 and config.rules == "1.5")
-    assert (flat.relations, flat.lethal_features) == (False, False)
+    for plain in flat, jaxlocm.load_config(source, algorithm="dqn", decks="random"):
+        assert (plain.relations, plain.lethal_features) == (False, False)
     assert (config.width, config.depth) == ((20, 3) if version == 4 else (24, 1))
     assert (flat.width, flat.depth) == (56, 2)
     assert jaxlocm.load_config(source, encoder="Deep-Sets") == config

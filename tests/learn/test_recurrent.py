@@ -1,5 +1,7 @@
 """Gradients through time, and a user's network with a carry."""
 
+from types import SimpleNamespace
+
 import chex
 import flax.linen as nn
 import jax
@@ -12,6 +14,7 @@ import jaxlocm
 from jaxlocm.agent.factories import network_for
 from jaxlocm.algorithms.ppo import Batch
 from jaxlocm.algorithms.recurrent import Sequences, unrolled
+from jaxlocm.bot.cache import Programs
 
 KEY = jax.random.key(0)
 CONFIG = jaxlocm.load_config(TINY, decks="random")
@@ -118,3 +121,13 @@ class Plain(nn.Module):
 def test_a_network_that_cannot_do_what_is_asked_is_refused(network, fields, words):
     with pytest.raises(jaxlocm.JaxlocmError, match=words):
         jaxlocm.make_learner(jaxlocm.load_config(decks="random", **fields), network=network)
+
+
+def test_a_bot_with_a_users_carry_refuses_a_game_that_it_has_not_followed(tmp_path, monkeypatch):
+    network = network_for(CONFIG, Fading())
+    jaxlocm.Agent(CONFIG, network, network.init_params(KEY)).save(tmp_path / "agent")
+    programs = Programs(str(tmp_path / "agent"), None, print)
+    turn = SimpleNamespace(out_info=((), jax.tree.leaves(network.first_carry())))
+    monkeypatch.setattr(programs, "get", lambda rules, task: turn)
+    with pytest.raises(jaxlocm.JaxlocmError, match="remembers its game"):
+        programs.require_no_past(network.rules)

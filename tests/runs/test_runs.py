@@ -320,7 +320,7 @@ def flip_a_byte(checkpoint):
         (lambda checkpoint: (checkpoint / "checkpoint.json").write_text("{"), "is damaged"),
         (lambda checkpoint: (checkpoint / "checkpoint.json").unlink(), "is damaged"),
         (
-            lambda checkpoint: (checkpoint / "checkpoint.json").write_text('{"format": 4}'),
+            lambda checkpoint: (checkpoint / "checkpoint.json").write_text('{"format": 5}'),
             "newer jaxlocm",
         ),
         (shutil.rmtree, "checkpoint"),
