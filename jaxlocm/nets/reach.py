@@ -122,7 +122,7 @@ def _combos(sets: Totals, room: Array) -> Array:
 
 
 def _over_sets(values: Int[Array, "8"]) -> Int[Array, "set=16 set=16"]:
-    first, second = materialize([short_sum(IS_IN_SET.T * half) for half in jnp.split(values, 2)])
+    first, second = materialize([short_sum(half * IS_IN_SET.T) for half in jnp.split(values, 2)])
     return first[:, None] + second
 
 
