@@ -18,7 +18,7 @@ _FORMAT_3 = {
     "value_weight": 1.0,
 }
 _FORMAT_2 = {"deck_entropy_weight": 0.003, "games_per_deck": 4} | _FORMAT_3
-_FORMAT_1 = _FORMAT_2 | {
+_ONLY_FORMAT_1 = {
     "optimizer": "adam",
     "action_head": "totals",
     "deck_head": "policy",
@@ -36,6 +36,7 @@ _FORMAT_1 = _FORMAT_2 | {
     "deck_entropy_weight": 0.01,
     "chunks_per_checkpoint": 10,
 }
+_FORMAT_1 = _ONLY_FORMAT_1 | _FORMAT_2 | _ONLY_FORMAT_1  # its own first, which a warning names
 _DEFAULTS: dict[int, dict[str, Any]] = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, CONFIG_FORMAT: {}}
 _DEEP_SETS_UNTIL_FORMAT_3 = {"width": 24, "depth": 1}  # the other encoders' sizes have not changed
 

@@ -47,10 +47,9 @@ class CustomNetwork(Network):
         name, result = f"network: {type(self.encoder).__name__}", self.encoder(carry, inputs)
         if not (isinstance(result, tuple) and len(result) == 2):
             raise JaxlocmError(f"{name} has a carry, so it must return carry, (logits, value)")
-        self._require_carry(result[0], f"{name}: the carry that it returns")
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), result[0], carry), result[
-            1
-        ]
+        returned, decision = result
+        self._require_carry(returned, f"{name}: the carry that it returns")
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), returned, carry), decision
 
     def decide(
         self, encoding: None, recalled: Any, observation: Observation, enemy_hand: Card | None
