@@ -16,6 +16,7 @@ _FORMAT_3 = {
     "num_envs": 256,
     "gae_lambda": 0.85,
     "value_weight": 1.0,
+    "games": 600_000,
 }
 _FORMAT_2 = {"deck_entropy_weight": 0.003, "games_per_deck": 4} | _FORMAT_3
 _ONLY_FORMAT_1 = {

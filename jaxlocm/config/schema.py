@@ -87,7 +87,7 @@ class Config(BaseModel):
     """an agent to fine-tune; its rules, decks and network are then the defaults"""
     seed: Annotated[int, RUN] = Field(0, ge=0, lt=2**32)
     """decides the first weights and every deal"""
-    games: Annotated[int, HYPERPARAMETER] = Field(600_000, ge=1, le=MOST_GAMES)
+    games: Annotated[int, HYPERPARAMETER] = Field(1_000_000, ge=1, le=MOST_GAMES)
     """stop after this many games"""
     minutes: Annotated[Positive | None, RUN] = 3.7
     """or after this much training, unless games is set; a timed run cannot be repeated exactly"""
