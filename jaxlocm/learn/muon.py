@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlocm.arrays.hints import applies
+from jaxlocm.arrays.materialize import materialize
 from jaxlocm.arrays.ops import grid_sum
 from jaxlocm.learn.optimizers import adam
 from jaxlocm.nets.network import Params
@@ -89,7 +90,8 @@ def _stacked(matrices: list[Array]) -> list[Array]:
 def _unstacked(stacks: Any, like: list[Array]) -> list[Array]:
     matrices = list(like)
     for stack, group in zip(stacks, _groups(like), strict=True):
-        for padded, number in zip(stack, group, strict=True):
+        upright = materialize(stack.mT)  # at once, as a CPU is slow to compile each transpose
+        for place, number in enumerate(group):
             rows, columns = like[number].shape
-            matrices[number] = (padded.T if rows > columns else padded)[:rows, :columns]
+            matrices[number] = (upright if rows > columns else stack)[place, :rows, :columns]
     return matrices
