@@ -249,16 +249,8 @@ def test_a_search_ends_each_turn_with_the_carry_of_playing_it_move_by_move(agent
 @pytest.mark.slow
 def test_a_run_against_its_frozen_copies_resumes_bit_for_bit(cli, tmp_path):
     flags = "--history", "true", "--memory", "gru", "--decks", "random", "--learning-rate-decay", 0
-    flags += (
-        "--refresh-games",
-        20,
-        "--frozen-share",
-        0.5,
-        "--validation-games",
-        2,
-        "--test-games",
-        2,
-    )
+    flags += "--refresh-games", 20, "--frozen-share", 0.5
+    flags += "--validation-games", 2, "--test-games", 2
     for name, games in (("whole", 120), ("halves", 50)):
         assert cli("train", TINY, *flags, "--games", games, "--out", tmp_path / name)[0] == 0
     stopped = jaxlocm.load_agent(tmp_path / "halves")

@@ -237,6 +237,9 @@ def test_bfloat16_is_close_to_float32():
 @functools.cache
 def deck_functions(version, encoder="deep-sets"):
     network, params = agent(version, encoder=encoder, deck_curve=True)
+    # Through the head's five layers, the whole weights give logits in the hundreds, where
+    # float32 cannot tell apart two numbers that differ by 1e-5.
+    params = jax.tree.map(lambda weights: 0.7 * weights, params)
     pool = jax.device_get(jax.jit(deal, static_argnums=0)(network.rules, KEY).pool)
     return pool, *(
         jax.jit(functools.partial(f, params)) for f in (network.build_deck, network.pick_log_probs)

@@ -12,7 +12,7 @@ import jaxlocm
 from jaxlocm.studies import planning
 from jaxlocm.view.plots import COLUMN_INCHES
 
-VARIANTS = {"a": {}, "b_2": {"learning_rate": 0.018, "width": 34}}
+VARIANTS = {"a": {}, "b_2": {"learning_rate": 0.018, "width": 30}}
 DECK = "name,type,cost,attack,defense,copies\nScout,creature,1,{},1,30\n"
 
 
