@@ -104,7 +104,8 @@ def test_the_other_presets_build_on_todays_defaults():
     for name in preset_names():
         if not name.startswith(FROZEN):
             config = jaxlocm.load_config(name)
-            default = jaxlocm.load_config(**config.model_dump(include={"rules", "algorithm", "decks"}))
+            kind = config.model_dump(include={"rules", "algorithm", "decks"})
+            default = jaxlocm.load_config(**kind)  # some defaults follow these
             assert set(differences(config, default)) <= config.model_fields_set | {"minutes"}
 
 

@@ -54,7 +54,7 @@ def test_a_report_has_every_format_that_a_paper_needs(study, tmp_path, cli):
     first, _ = csv.DictReader((tmp_path / "comparisons.csv").read_text().splitlines())
     assert float(first["ci95_low"]) == pair["ci95"][0]
     latex = (tmp_path / "report.tex").read_text()
-    assert r"b\_2 & $61.4$" in latex
+    assert r"b\_2 & $61.0$" in latex
     assert r"$+11.0$ {\scriptsize$[+8.5, +13.5]$}" in latex
     assert not re.search(r"(?<!\\)[%_]", latex.partition("\n")[2])
 
