@@ -1,4 +1,5 @@
 import copy
+import gc
 import gzip
 import itertools
 import json
@@ -163,6 +164,7 @@ def test_files_saved_on_windows_open(record, tmp_path, encoding):
 def test_memory_does_not_grow_with_the_file(record, cli, tmp_path):
     def peak(games):
         source = write_lines(tmp_path / "in", itertools.repeat(record, games))
+        gc.collect()  # empties Python's free lists of tuples, which the first 20 games fill
         tracemalloc.start()
         assert cli("replay", source, "--out", tmp_path / "out")[0] == 0
         _, most = tracemalloc.get_traced_memory()
@@ -170,4 +172,4 @@ def test_memory_does_not_grow_with_the_file(record, cli, tmp_path):
         return most
 
     peak(1)
-    assert peak(40) - peak(4) < 12 * len(json.dumps(record))
+    assert peak(56) - peak(20) < 12 * len(json.dumps(record))
