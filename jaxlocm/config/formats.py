@@ -17,6 +17,7 @@ _FORMAT_3 = {
     "gae_lambda": 0.85,
     "value_weight": 1.0,
     "games": 600_000,
+    "minutes": 3.7,
 }
 _FORMAT_2 = {"deck_entropy_weight": 0.003, "games_per_deck": 4} | _FORMAT_3
 _ONLY_FORMAT_1 = {
@@ -28,6 +29,7 @@ _ONLY_FORMAT_1 = {
     "sample_share": 1.0,
     "champion": False,
     "games": 200_000,
+    "minutes": None,
     "deck_width": 32,
     "deck_curve": False,
     "num_envs": 512,
@@ -39,7 +41,7 @@ _ONLY_FORMAT_1 = {
 }
 _FORMAT_1 = _ONLY_FORMAT_1 | _FORMAT_2 | _ONLY_FORMAT_1  # its own first, which a warning names
 _DEFAULTS: dict[int, dict[str, Any]] = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, CONFIG_FORMAT: {}}
-_DEEP_SETS_UNTIL_FORMAT_3 = {"width": 24, "depth": 1}  # the other encoders' sizes have not changed
+_FORMER_DEEP_SETS = {"width": 24, "depth": 1}  # the other encoders' sizes have not changed
 
 # Every release wrote all of these into the configs that it stored, and no user does.
 ALWAYS_STORED = {
@@ -52,7 +54,10 @@ ALWAYS_STORED = {
 def defaults_of(version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Those that lie under these settings in that format, where they may differ from today's."""
     is_deep_sets = str(settings.get("encoder", "deep-sets")).lower() == "deep-sets"
-    return _DEFAULTS[version] | (_DEEP_SETS_UNTIL_FORMAT_3 if is_deep_sets and version <= 3 else {})
+    table = _DEFAULTS[version] | (_FORMER_DEEP_SETS if is_deep_sets and version <= 3 else {})
+    if "games" in settings:  # which are then the whole budget
+        table.pop("minutes", None)
+    return table
 
 
 @dataclass(frozen=True)
