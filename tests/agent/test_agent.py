@@ -100,6 +100,8 @@ def test_saving_and_loading_leave_a_users_logging_as_it_was(tmp_path, monkeypatc
         ("champion-1.2", "929b72598c610bc2"),
         ("champion-1.5-v2", "adf3004bd89ba1d8"),
         ("champion-1.2-v2", "ca814b77f4d82cd6"),
+        ("champion-1.5-v3", "c95786b1525021b3"),
+        ("champion-1.2-v3", "5febbbce14533622"),
     ],
 )
 def test_a_shipped_name_keeps_its_weights(name, digest):

@@ -14,12 +14,13 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from helpers import FIXTURES, midgame_states
 
 import jaxlocm
+from jaxlocm.checkpoints.locations import shipped_agents
 from jaxlocm.game.decks import deal
 from jaxlocm.nets.hand_head import PoolHistory
 
 ARRAYS, SHAPES = FIXTURES / "golden-outputs.npz", FIXTURES / "golden-parameters.json"
 KEY, POSITIONS, POOLS = jax.random.key(0), 16, 2
-CHAMPIONS = ["champion-1.5", "champion-1.2", "champion-1.5-v2", "champion-1.2-v2"]
+CHAMPIONS = shipped_agents()
 FORMAT_3 = {"relations": False, "lethal_features": False, "deck_depth": 1, "depth": 1}
 FORMAT_4 = {"relations": True, "lethal_features": True, "deck_depth": 2, "depth": 2}
 FORMAT_1 = {"action_head": "totals", "product_features": False, "deck_head": "policy"}
