@@ -69,6 +69,7 @@ class Origin:
     format: int = CONFIG_FORMAT  # whose defaults lie under it
     release: int = CONFIG_FORMAT  # it was read as the release of this format would have read it
     given: dict[str, Any] = field(default_factory=dict)  # by a preset or `init`, not by the user
+    inherited: dict[str, Any] = field(default_factory=dict)  # from `init`, and set by no one since
     varied: frozenset[str] = frozenset()  # by a study
 
     def __eq__(self, other: object) -> bool:

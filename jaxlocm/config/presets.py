@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -61,9 +61,21 @@ def _warn_of_old_defaults(config: Config) -> None:
 
 
 def with_overrides(config: Config, overrides: Mapping[str, Any]) -> Config:
-    settings = laid_over(config.model_dump(exclude_unset=True), overrides)
-    origin = replace(config._origin, changes=(*config._origin.changes, laid_over({}, overrides)))
-    return _validated(settings, origin)
+    settings, origin = config.model_dump(exclude_unset=True), config._origin
+    if overrides.get("init") is not None:  # what came with the former one leaves with it
+        former = [name for name, value in origin.inherited.items() if settings[name] == value]
+        settings = _without(settings, former)
+        origin = replace(origin, given=_without(origin.given, former), inherited={})
+    origin = replace(
+        origin,
+        changes=(*origin.changes, laid_over({}, overrides)),
+        inherited=_without(origin.inherited, overrides),
+    )
+    return _validated(laid_over(settings, overrides), origin)
+
+
+def _without(settings: Mapping[str, Any], names: Container[str]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in names}
 
 
 def varied(config: Config, changes: Mapping[str, Any]) -> Config:
@@ -87,6 +99,7 @@ def _validated(settings: Mapping[str, Any], origin: Origin) -> Config:
         if isinstance(value, bool) and Config.model_fields[key].annotation is not bool:
             raise JaxlocmError(f"{key} cannot be {str(value).lower()}")
     inherited = _inherited(settings)
+    origin = replace(origin, inherited=origin.inherited | _without(inherited, settings))
     settings = laid_over(inherited, settings)
     if settings.get("minutes") is not None:
         settings.setdefault("games", MOST_GAMES)

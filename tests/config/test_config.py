@@ -7,8 +7,8 @@ import pytest
 import jaxlocm
 from jaxlocm.cli.main import COMMANDS
 from jaxlocm.config.documents import preset_names
-from jaxlocm.config.presets import as_toml
-from jaxlocm.config.schema import MOST_GAMES
+from jaxlocm.config.presets import as_toml, with_overrides
+from jaxlocm.config.schema import INHERITED, MOST_GAMES
 
 
 @pytest.mark.parametrize("name", preset_names())
@@ -128,3 +128,13 @@ def test_help_does_not_load_jax(command):
     assert done.stdout.startswith(f"usage: jaxlocm {command}")
     assert "jaxlocm.cli.main" in done.stderr
     assert "jaxlib" not in done.stderr
+
+
+@pytest.mark.parametrize("name", ["champion-1.5-v3", "champion-1.2"])
+def test_another_init_brings_its_own_network_but_keeps_what_was_asked_for(name):
+    theirs = jaxlocm.load_agent(name).config.model_dump(include=set(INHERITED))
+    assert jaxlocm.load_config("exploiter", init=name).model_dump(include=set(INHERITED)) == theirs
+
+    first = jaxlocm.load_config("exploiter", seed=1, width=56)  # the width that it has anyway
+    second = with_overrides(first, {"init": name})
+    assert second.model_dump(include=set(INHERITED)) == theirs | {"width": 56}
