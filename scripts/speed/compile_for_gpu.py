@@ -77,7 +77,7 @@ PROGRAMS: dict[str, Callable[[jax.Device], Lowered]] = {
         f"search:{width}": functools.partial(match, f"champion-1.5+search:{width}")
         for width in (32, 256, 1024)
     },
-    "reply": functools.partial(match, "champion-1.5-v2+reply"),
+    "reply": functools.partial(match, "champion-1.5-v3+reply"),
     "design": design_job,
 }
 
