@@ -9,46 +9,46 @@ from typing import TYPE_CHECKING, Any
 from jaxlocm.system.package import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxlocm.agent.agent import Agent as Agent
-    from jaxlocm.agent.algorithms import register_algorithm as register_algorithm
-    from jaxlocm.agent.encoders import register_encoder as register_encoder
-    from jaxlocm.agent.factories import make_network as make_network
-    from jaxlocm.agent.loading import load_agent as load_agent
-    from jaxlocm.algorithms.factory import make_learner as make_learner
-    from jaxlocm.algorithms.factory import make_ppo as make_ppo
-    from jaxlocm.algorithms.ppo import PPO as PPO
-    from jaxlocm.catalog.environments import make as make
-    from jaxlocm.catalog.ladder import rate as rate
-    from jaxlocm.catalog.players import evaluate as evaluate
-    from jaxlocm.catalog.players import load_player as load_player
+    from jaxlocm.agent import Agent as Agent
+    from jaxlocm.agent import register_algorithm as register_algorithm
+    from jaxlocm.arena.collect import collect_dataset as collect_dataset
+    from jaxlocm.arena.dataset import Dataset as Dataset
+    from jaxlocm.arena.dataset import load_dataset as load_dataset
+    from jaxlocm.arena.ladder import rate as rate
+    from jaxlocm.arena.players import evaluate as evaluate
+    from jaxlocm.arena.players import load_player as load_player
     from jaxlocm.config.presets import load_config as load_config
     from jaxlocm.config.schema import Config as Config
-    from jaxlocm.datasets.collect import collect_dataset as collect_dataset
-    from jaxlocm.datasets.dataset import Dataset as Dataset
-    from jaxlocm.datasets.dataset import load_dataset as load_dataset
-    from jaxlocm.env.auto_reset import AutoReset as AutoReset
+    from jaxlocm.env.batches import AutoReset as AutoReset
+    from jaxlocm.env.batches import sample_action as sample_action
     from jaxlocm.env.environment import Env as Env
+    from jaxlocm.env.names import make as make
     from jaxlocm.env.observation import Observation as Observation
-    from jaxlocm.env.sampling import sample_action as sample_action
     from jaxlocm.env.state import State as State
     from jaxlocm.game.cards import Card as Card
+    from jaxlocm.learn.algorithms import make_learner as make_learner
+    from jaxlocm.learn.algorithms import make_ppo as make_ppo
     from jaxlocm.learn.decks import DeckLearning as DeckLearning
     from jaxlocm.learn.learner import Learner as Learner
+    from jaxlocm.learn.ppo import PPO as PPO
     from jaxlocm.learn.self_play import Policy as Policy
     from jaxlocm.learn.self_play import SelfPlay as SelfPlay
-    from jaxlocm.learn.trajectory import Trajectory as Trajectory
+    from jaxlocm.learn.self_play import Trajectory as Trajectory
+    from jaxlocm.loading import load_agent as load_agent
+    from jaxlocm.nets.building import make_network as make_network
+    from jaxlocm.nets.building import register_encoder as register_encoder
     from jaxlocm.nets.encoder import Encoding as Encoding
     from jaxlocm.nets.features import board_features as board_features
     from jaxlocm.nets.features import card_features as card_features
     from jaxlocm.nets.features import hand_features as hand_features
     from jaxlocm.nets.features import player_features as player_features
     from jaxlocm.nets.network import Network as Network
-    from jaxlocm.players.player import Player as Player
-    from jaxlocm.protocol.positions import read_position as read_position
-    from jaxlocm.protocol.replay import decisions as decisions
-    from jaxlocm.protocol.replay import read_games as read_games
-    from jaxlocm.protocol.words import action_from_words as action_from_words
-    from jaxlocm.protocol.words import action_to_words as action_to_words
+    from jaxlocm.player import Player as Player
+    from jaxlocm.referee.positions import action_from_words as action_from_words
+    from jaxlocm.referee.positions import action_to_words as action_to_words
+    from jaxlocm.referee.positions import read_position as read_position
+    from jaxlocm.referee.replay import decisions as decisions
+    from jaxlocm.referee.replay import read_games as read_games
     from jaxlocm.runs.run import run_training as run_training
     from jaxlocm.runs.trainer import Trainer as Trainer
     from jaxlocm.studies.ablation import ablate as ablate
@@ -56,11 +56,11 @@ if TYPE_CHECKING:
     from jaxlocm.system.errors import JaxlocmError as JaxlocmError
 
 _HOMES = {
-    "Agent": "agent.agent",
-    "AutoReset": "env.auto_reset",
+    "Agent": "agent",
+    "AutoReset": "env.batches",
     "Card": "game.cards",
     "Config": "config.schema",
-    "Dataset": "datasets.dataset",
+    "Dataset": "arena.dataset",
     "DeckLearning": "learn.decks",
     "Encoding": "nets.encoder",
     "Env": "env.environment",
@@ -68,39 +68,39 @@ _HOMES = {
     "Learner": "learn.learner",
     "Network": "nets.network",
     "Observation": "env.observation",
-    "PPO": "algorithms.ppo",
-    "Player": "players.player",
+    "PPO": "learn.ppo",
+    "Player": "player",
     "Policy": "learn.self_play",
     "SelfPlay": "learn.self_play",
     "State": "env.state",
     "Trainer": "runs.trainer",
-    "Trajectory": "learn.trajectory",
+    "Trajectory": "learn.self_play",
     "ablate": "studies.ablation",
-    "action_from_words": "protocol.words",
-    "action_to_words": "protocol.words",
+    "action_from_words": "referee.positions",
+    "action_to_words": "referee.positions",
     "board_features": "nets.features",
     "card_features": "nets.features",
-    "collect_dataset": "datasets.collect",
+    "collect_dataset": "arena.collect",
     "configure_jax": "system.devices",
-    "decisions": "protocol.replay",
-    "evaluate": "catalog.players",
+    "decisions": "referee.replay",
+    "evaluate": "arena.players",
     "hand_features": "nets.features",
-    "load_agent": "agent.loading",
+    "load_agent": "loading",
     "load_config": "config.presets",
-    "load_dataset": "datasets.dataset",
-    "load_player": "catalog.players",
-    "make": "catalog.environments",
-    "make_learner": "algorithms.factory",
-    "make_network": "agent.factories",
-    "make_ppo": "algorithms.factory",
+    "load_dataset": "arena.dataset",
+    "load_player": "arena.players",
+    "make": "env.names",
+    "make_learner": "learn.algorithms",
+    "make_network": "nets.building",
+    "make_ppo": "learn.algorithms",
     "player_features": "nets.features",
-    "rate": "catalog.ladder",
-    "read_games": "protocol.replay",
-    "read_position": "protocol.positions",
-    "register_algorithm": "agent.algorithms",
-    "register_encoder": "agent.encoders",
+    "rate": "arena.ladder",
+    "read_games": "referee.replay",
+    "read_position": "referee.positions",
+    "register_algorithm": "agent",
+    "register_encoder": "nets.building",
     "run_training": "runs.run",
-    "sample_action": "env.sampling",
+    "sample_action": "env.batches",
 }
 __all__ = sorted(_HOMES)
 

@@ -18,12 +18,11 @@ from pathlib import Path
 import psutil
 
 import jaxlocm
+from jaxlocm.card_files.cards import read_deck
+from jaxlocm.card_files.rules import read_draft_values, read_weights
 from jaxlocm.config.stored import config_of
-from jaxlocm.files.cards import read_deck
-from jaxlocm.files.draft_values import read_draft_values
-from jaxlocm.files.generator_weights import read_weights
 from jaxlocm.game.rules import LOCM_12, LOCM_15
-from jaxlocm.protocol.messages import read_turns
+from jaxlocm.referee.messages import read_turns
 
 FIXTURES = Path(__file__).with_name("fixtures")
 SPARE_MEMORY, HUNG_AFTER = 2**30, 30  # bytes, and seconds of processor time

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxlocm
-from jaxlocm.players import scripted
+from jaxlocm import scripted
 
 JAXLOCM = [sys.executable, "-m", "jaxlocm"]
 ROOT = Path(__file__).parents[1]

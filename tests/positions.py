@@ -5,9 +5,9 @@ import numpy as np
 
 from jaxlocm.env.environment import Env
 from jaxlocm.env.state import at_battle_start
+from jaxlocm.game.battle import Battle, Hero, Position
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import LOCM_15, Kind, keyword_bits, keyword_letters
-from jaxlocm.game.state import Battle, Hero, Position
 
 GREEN, RED, BLUE = Kind.GREEN, Kind.RED, Kind.BLUE
 DECKS = Card.of(present=True, defense=1, id=np.arange(60).reshape(2, 30))

@@ -14,10 +14,10 @@ from helpers import TINY
 
 import jaxlocm
 from jaxlocm.adapters.pettingzoo import LocmEnv
-from jaxlocm.arrays.hints import HINTS, only_hints
-from jaxlocm.arrays.ops import first_best
+from jaxlocm.game.arrays import first_best
 from jaxlocm.game.rules import LOCM_12
-from jaxlocm.players.tracing import fingerprinted
+from jaxlocm.player import fingerprinted
+from jaxlocm.xla.hints import HINTS, only_hints
 
 KEY = jax.random.key(0)
 

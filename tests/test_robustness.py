@@ -14,11 +14,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlocm
-from jaxlocm.arrays.chance import fold_in, sample
-from jaxlocm.checkpoints.locations import find_checkpoint
-from jaxlocm.files.cards import stat_ranges
+from jaxlocm.card_files.cards import stat_ranges
+from jaxlocm.game.arrays import fold_in, sample
 from jaxlocm.game.cards import as_cards
 from jaxlocm.game.rules import LOCM_15, GivenCard, Kind
+from jaxlocm.storage.locations import find_checkpoint
 
 
 @pytest.mark.slow

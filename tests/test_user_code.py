@@ -17,8 +17,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 import jaxlocm
 from jaxlocm import JaxlocmError
-from jaxlocm.catalog.players import rules_for
-from jaxlocm.protocol.replay import replayed
+from jaxlocm.arena.players import rules_for
+from jaxlocm.referee.replay import replayed
 
 KEY, KEYS = jax.random.key(0), jax.random.split(jax.random.key(0), 4)
 ENVS = [("locm-1.5", None), ("locm-1.2", "rule-based"), ("mini-tcg", None)]

@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxlocm.adapters import OBSERVATION_BOUND, share_the_card
-from jaxlocm.adapters.duel import Duel, restart_duels
-from jaxlocm.adapters.duel_batch import DuelBatch
+from jaxlocm.adapters.duel import Duel, DuelBatch, restart_duels
 from jaxlocm.adapters.rendering import FRAMES_PER_SECOND, RENDER_MODES, checked_mode
-from jaxlocm.arrays.switches import compiled_run
-from jaxlocm.game.actions import NUM_ACTIONS
-from jaxlocm.system.arguments import whole_number
-from jaxlocm.system.errors import JaxlocmError, needs_extra, unknown_name
-from jaxlocm.system.spelling import known_name
+from jaxlocm.game.battle import NUM_ACTIONS
+from jaxlocm.system.errors import JaxlocmError, known_name, needs_extra, unknown_name, whole_number
+from jaxlocm.xla.guards import compiled_run
 
 with needs_extra("gymnasium"):
     import gymnasium
@@ -21,7 +18,7 @@ with needs_extra("gymnasium"):
     from gymnasium.vector import AutoresetMode, VectorEnv
     from gymnasium.vector.utils import batch_space
 
-    from jaxlocm.adapters.spaces import Actions
+    from jaxlocm.adapters.rendering import Actions
 
 share_the_card()  # on import, which a worker that unpickles an environment does too
 

@@ -10,21 +10,20 @@ from jax import Array
 
 from jaxlocm.adapters import OBSERVATION_BOUND, share_the_card
 from jaxlocm.adapters.rendering import FRAMES_PER_SECOND, RENDER_MODES, checked_mode, rendered
-from jaxlocm.arrays.switches import compiled_run
-from jaxlocm.catalog.environments import make
 from jaxlocm.env.environment import Env
+from jaxlocm.env.names import make
 from jaxlocm.env.observation import flat_size
 from jaxlocm.env.state import State, seen_from
-from jaxlocm.game.actions import NUM_ACTIONS
+from jaxlocm.game.battle import NUM_ACTIONS
 from jaxlocm.game.rules import rules_named
-from jaxlocm.system.arguments import whole_number
-from jaxlocm.system.errors import needs_extra
+from jaxlocm.system.errors import needs_extra, whole_number
+from jaxlocm.xla.guards import compiled_run
 
 with needs_extra("pettingzoo"):
     from gymnasium.spaces import Box, Dict, Space
     from pettingzoo import AECEnv
 
-    from jaxlocm.adapters.spaces import Actions
+    from jaxlocm.adapters.rendering import Actions
 
 share_the_card()  # on import, which a worker that unpickles an environment does too
 

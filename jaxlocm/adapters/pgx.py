@@ -9,15 +9,14 @@ from flax import struct
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxlocm.arrays.switches import usual_settings
-from jaxlocm.catalog.environments import make
+from jaxlocm.env.names import make
 from jaxlocm.env.observation import flat_size
 from jaxlocm.env.state import State, seen_from
-from jaxlocm.game.actions import NUM_ACTIONS
+from jaxlocm.game.battle import NUM_ACTIONS
 from jaxlocm.game.rules import rules_named
-from jaxlocm.system.errors import needs_extra
+from jaxlocm.system.errors import as_path, needs_extra
 from jaxlocm.system.files import write_text
-from jaxlocm.system.spelling import as_path
+from jaxlocm.xla.guards import usual_settings
 
 with needs_extra("pgx"):
     import pgx

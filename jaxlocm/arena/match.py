@@ -6,27 +6,25 @@ import operator
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from jaxlocm.arena.games import Games, play_games
-from jaxlocm.arena.process import Fault
-from jaxlocm.arena.referee import Contestant, Referee, referee_games
-from jaxlocm.arena.statistics import WinRate, win_rate
-from jaxlocm.arrays.switches import compiled_run
-from jaxlocm.game.actions import PASS
+from jaxlocm.arena.outside import Contestant, Fault, Referee, referee_games
+from jaxlocm.arena.statistics import WinRate, bradley_terry, win_rate
+from jaxlocm.game.battle import PASS
 from jaxlocm.game.rules import Rules
-from jaxlocm.players.player import Player
-from jaxlocm.players.tracing import fingerprinted
-from jaxlocm.protocol.answers import PASS_COMMAND
-from jaxlocm.protocol.records import Record, definition_of, new_record, table_for
-from jaxlocm.protocol.replay import replayed
-from jaxlocm.protocol.translate import lines_of
-from jaxlocm.system.arguments import whole_number
-from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.player import Player, fingerprinted
+from jaxlocm.referee.messages import PASS_COMMAND
+from jaxlocm.referee.records import Record, definition_of, new_record, table_for
+from jaxlocm.referee.replay import replayed
+from jaxlocm.referee.table import lines_of
+from jaxlocm.system.errors import JaxlocmError, whole_number
+from jaxlocm.xla.guards import compiled_run
 
 MOST_GAMES = 10**8
 KINDS = ("pass", "summon", "use", "attack")
@@ -221,3 +219,62 @@ def _record(rules: Rules, batch: Games, at: int) -> Record:
         table.perform(command := legal)
         record["turns"][-1]["actions"].append(str(command))
     return record
+
+
+def play_tournament(
+    rules: Rules,
+    contestants: Mapping[str, Contestant],
+    games: int,
+    key: PRNGKeyArray,
+    jobs: int = 1,
+    on_progress: Callable[[int], object] = lambda played: None,
+) -> dict[str, Any]:
+    """Every pair plays `games` games, all on the same deals. The report is plain JSON data.
+
+    In the matrices, a row's player is A and a column's is B.
+    """
+    names, players = list(contestants), list(contestants.values())
+    won: dict[tuple[int, int], np.ndarray] = {}
+    faults: list[Counter[str]] = [Counter() for _ in names]
+    skipped = np.zeros(len(names), int)
+    for done, (row, column) in enumerate(combinations(range(len(names)), 2)):
+        match = play_match(
+            rules,
+            players[row],
+            players[column],
+            games,
+            key,
+            jobs=jobs,
+            on_progress=lambda played, done=done: on_progress(done * games + played),  # type: ignore[misc]
+            names=(names[row], names[column]),
+            in_parts=len(names) > 2,
+        )
+        won[row, column], won[column, row] = match.a_won, ~match.a_won
+        faults[row] += match.faults[0]
+        faults[column] += match.faults[1]
+        skipped[[row, column]] += match.skipped
+
+    def matrix(entry: Callable[[np.ndarray], Any], diagonal: Any = None) -> list[list[Any]]:
+        places = range(len(names))
+        return [[diagonal if r == c else entry(won[r, c]) for c in places] for r in places]
+
+    by_deal = matrix(lambda results: results.reshape(-1, 2).sum(axis=1), np.zeros(games // 2))
+    ratings = bradley_terry(np.array(by_deal))
+    return {
+        "rules": rules.version,
+        "games_per_pair": games,
+        "players": names,
+        "win_matrix": matrix(lambda results: win_rate(results).win_rate),
+        "win_matrix_ci95": matrix(lambda results: win_rate(results).ci95),
+        "ratings_relative_to": "the mean of these players",
+        "ratings": [
+            {
+                "name": names[at],
+                "rating": float(ratings.ratings[at]),
+                "ci95": ratings.ci95[at].tolist(),
+                "faults": dict(faults[at]),
+                "skipped_actions": int(skipped[at]),
+            }
+            for at in np.argsort(-ratings.ratings, kind="stable")
+        ],
+    }

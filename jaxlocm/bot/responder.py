@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlocm.bot.cache import Programs
-from jaxlocm.bot.request import battle_request, card_table
+from jaxlocm.bot.programs import Programs, battle_request, card_table
 from jaxlocm.bot.tracker import Tracker
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE
-from jaxlocm.protocol.answers import PASS_COMMAND, VERBS, Command
-from jaxlocm.protocol.messages import Turn
+from jaxlocm.referee.messages import PASS_COMMAND, VERBS, Command, Turn
 
 # A search's program can take most of the first battle turn's second to load. So it loads during
 # deck building, and each answer waits for it for a part of the referee's 100 ms or 4 s.

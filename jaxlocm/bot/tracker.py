@@ -3,9 +3,14 @@
 from collections.abc import Callable
 
 from jaxlocm.game.rules import DECK_SIZE, MAX_MANA
-from jaxlocm.protocol.answers import Command
-from jaxlocm.protocol.messages import IN_HAND, CardLine, Turn
-from jaxlocm.protocol.numbering import LAST_PICK_2022, guess_turn_number
+from jaxlocm.referee.messages import (
+    IN_HAND,
+    LAST_PICK_2022,
+    CardLine,
+    Command,
+    Turn,
+    guess_turn_number,
+)
 
 
 class Tracker:

@@ -4,13 +4,12 @@ import argparse
 import json
 from typing import Any
 
-from jaxlocm.cli.options import between
-from jaxlocm.cli.progress import progress
+from jaxlocm.cli.options import between, progress
 
 MINUTES_ON_AN_ACCELERATOR = 10
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_bench_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument(
         "--num-envs",
@@ -40,11 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(options: argparse.Namespace) -> None:
+def run_bench(options: argparse.Namespace) -> None:
     import jax
 
-    from jaxlocm.bench.report import benchmark
     from jaxlocm.config.presets import load_config
+    from jaxlocm.runs.bench import benchmark
     from jaxlocm.system.backend import on_accelerator, warn_of_an_unused_card
     from jaxlocm.system.devices import configure_jax
 
@@ -64,8 +63,7 @@ def run(options: argparse.Namespace) -> None:
 def _block(result: dict[str, Any], samples: int) -> str:
     """Fenced, so that it keeps its columns when it is pasted into a report."""
     from jaxlocm.arena.statistics import WinRate
-    from jaxlocm.bench.strength import Level
-    from jaxlocm.bench.timing import Speed
+    from jaxlocm.runs.bench import Level, Speed
 
     hardware, level = result["hardware"], "level with the baseline: not measured; see --minutes"
     if found := result["level_with_champion"]:

@@ -8,16 +8,15 @@ from jaxlocm.cli.options import PLAYER_HELP, add_player_options
 from jaxlocm.config.names import DECK_BUILDERS, checkpoint_named
 from jaxlocm.game.rules import VERSIONS, is_deck_file, is_values_file
 from jaxlocm.system.backend import start_in_a_hurry
-from jaxlocm.system.errors import JaxlocmError, unknown_name
-from jaxlocm.system.spelling import as_known
+from jaxlocm.system.errors import JaxlocmError, as_known, unknown_name
 
 if TYPE_CHECKING:
-    from jaxlocm.bot.cache import Programs
+    from jaxlocm.bot.programs import Programs
 
 LONGEST_LINE = 2**16
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_bot_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("player", metavar="PLAYER", help=PLAYER_HELP)
     add_player_options(parser)
     parser.add_argument(
@@ -27,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(options: argparse.Namespace) -> None:
+def run_bot(options: argparse.Namespace) -> None:
     builders = dict.fromkeys(name for names in DECK_BUILDERS.values() for name in names)
     options.decks = as_known(options.decks, builders)
     if (
@@ -39,9 +38,9 @@ def run(options: argparse.Namespace) -> None:
             raise JaxlocmError(f"a bot picks from the referee's cards, not from {options.decks}")
         raise unknown_name("deck builder", options.decks, [*builders, "VALUES.json"])
     start_in_a_hurry()
-    from jaxlocm.bot.cache import Programs
+    from jaxlocm.bot.programs import Programs
     from jaxlocm.bot.responder import Responder
-    from jaxlocm.protocol.messages import read_turns
+    from jaxlocm.referee.messages import read_turns
 
     programs = Programs(options.player, options.decks, lambda words: print(words, file=sys.stderr))
     if options.prepare:
@@ -57,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _prepare(programs: "Programs", options: argparse.Namespace) -> None:
-    from jaxlocm.catalog.players import rules_for
+    from jaxlocm.arena.players import rules_for
 
     versions = [rules_for([options.player])]
     if checkpoint_named(options.player) is None:

@@ -12,28 +12,27 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
-from jaxlocm.system.errors import JaxlocmError, MissingExtra, is_out_of_memory
+from jaxlocm.system.errors import JaxlocmError, MissingExtra, as_path, is_out_of_memory
 from jaxlocm.system.package import __version__
-from jaxlocm.system.spelling import as_path
 from jaxlocm.system.user_code import import_file
 
-COMMANDS = {
-    "train": "train an agent by self-play",
-    "ablate": "train variants of a config with several seeds, and compare them",
-    "tune": "search for hyperparameters",
-    "evaluate": "play two players against each other",
-    "tournament": "play a round robin and rate the players against each other",
-    "rate": "give a player's Elo on a frozen benchmark",
-    "dataset": "write the decisions of many games as arrays",
-    "replay": "recompute game records or official logs with this engine",
-    "bot": "play as a competition bot on standard input and output",
-    "watch": "write a game as a page to step through",
-    "play": "play against an agent in a browser",
-    "plot": "compare the learning curves of runs",
-    "card-power": "rank a deck's cards by what leaving each out costs",
-    "balance": "find changes that bring a deck's win rates to a half",
-    "evolve-draft": "evolve the values by which to draft in LOCM 1.2",
-    "bench": "measure this machine",
+COMMANDS = {  # each with its module, which has `add_NAME_arguments` and `run_NAME`
+    "train": ("train", "train an agent by self-play"),
+    "ablate": ("studies", "train variants of a config with several seeds, and compare them"),
+    "tune": ("studies", "search for hyperparameters"),
+    "evaluate": ("matches", "play two players against each other"),
+    "tournament": ("matches", "play a round robin and rate the players against each other"),
+    "rate": ("matches", "give a player's Elo on a frozen benchmark"),
+    "dataset": ("matches", "write the decisions of many games as arrays"),
+    "replay": ("matches", "recompute game records or official logs with this engine"),
+    "bot": ("bot", "play as a competition bot on standard input and output"),
+    "watch": ("pages", "write a game as a page to step through"),
+    "play": ("pages", "play against an agent in a browser"),
+    "plot": ("studies", "compare the learning curves of runs"),
+    "card-power": ("design", "rank a deck's cards by what leaving each out costs"),
+    "balance": ("design", "find changes that bring a deck's win rates to a half"),
+    "evolve-draft": ("design", "evolve the values by which to draft in LOCM 1.2"),
+    "bench": ("bench", "measure this machine"),
 }
 STRICT_MODES = (
     "JAX_NUMPY_RANK_PROMOTION",
@@ -108,12 +107,13 @@ def _run(arguments: Sequence[str]) -> None:
     parser = Parser(prog="jaxlocm", description="Legends of Code and Magic in JAX.", **shared)
     parser.add_argument("--version", action="version", version=f"jaxlocm {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name, purpose in COMMANDS.items():
+    for name, (home, purpose) in COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, **shared)
         if name in arguments[:1]:
-            module = importlib.import_module(f"jaxlocm.cli.{name.replace('-', '_')}")
-            module.add_arguments(command)
-            command.set_defaults(run=module.run)
+            module = importlib.import_module(f"jaxlocm.cli.{home}")
+            identifier = name.replace("-", "_")
+            getattr(module, f"add_{identifier}_arguments")(command)
+            command.set_defaults(run=getattr(module, f"run_{identifier}"))
     options = parser.parse_args(list(_with_plain_options(arguments)))
     options.imports = files
     options.run(options)

@@ -1,16 +1,21 @@
-"""Options that several commands share."""
+"""What several commands share: options, progress and tables."""
 
 import argparse
+import contextlib
+import datetime
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+import math
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxlocm.checkpoints.locations import shipped_agents
 from jaxlocm.config.names import OUTSIDE, SCRIPTED_PLAYERS
 from jaxlocm.game.rules import VERSIONS, version_named
+from jaxlocm.storage.locations import shipped_agents
 from jaxlocm.system.backend import stay_on_the_cpu
-from jaxlocm.system.spelling import as_path
+from jaxlocm.system.errors import as_path
 
 Number = TypeVar("Number", int, float)
 
@@ -106,7 +111,7 @@ def conditions_of(
     options: argparse.Namespace, players: Sequence[str], decks: Sequence[str], version: str
 ) -> dict[str, Any]:
     """All that a match with the options of `add_match_options` is played with."""
-    from jaxlocm.catalog.conditions import sources_of
+    from jaxlocm.arena.players import sources_of
 
     chosen = {name: getattr(options, name) for name in ("cards", "generator", "seed", "time_scale")}
     sources = sources_of(players, decks, [options.cards, options.generator, *options.imports])
@@ -138,3 +143,63 @@ def choose_device_for(players: Iterable[str]) -> None:
     """Games against an outside bot go one at a time, and it may want the GPU for itself."""
     if any(name.startswith(OUTSIDE) for name in players):
         stay_on_the_cpu()
+
+
+Report = Callable[[float, str], None]
+"""Takes the share of the work that is done, and words about it."""
+
+SECONDS_BETWEEN_LINES = 10
+
+
+@contextlib.contextmanager
+def progress(doing: str, from_the_start: bool = False) -> Iterator[Report]:
+    """Plain lines come at intervals, so quick work prints none unless `from_the_start`."""
+    first: tuple[float, float] | None = None
+
+    def with_time_left(share: float, words: str) -> str:
+        nonlocal first
+        first = first or (time.monotonic(), share)
+        if share <= first[1]:
+            return words
+        left = (time.monotonic() - first[0]) * max(1 - share, 0) / (share - first[1])
+        return f"{words}, {datetime.timedelta(seconds=round(left))} left"
+
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn
+
+        columns = BarColumn(bar_width=12), TextColumn("{task.description}", markup=False)
+        with Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        ) as bar:
+            task = bar.add_task(doing, total=None)
+            yield lambda share, words: bar.update(
+                task, total=1, completed=share, description=with_time_left(share, words)
+            )
+        return
+
+    printed_at = -math.inf if from_the_start else time.monotonic()
+
+    def print_line(share: float, words: str) -> None:
+        nonlocal printed_at
+        line = with_time_left(share, words)
+        if time.monotonic() - printed_at >= SECONDS_BETWEEN_LINES:
+            print(line, file=sys.stderr, flush=True)
+            printed_at = time.monotonic()
+
+    yield print_line
+
+
+def as_table(header: Sequence[str], rows: Iterable[Sequence[str]], title: str | None = None) -> str:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(*header, title=title, box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*row)
+    never_cuts = 10_000
+    console = Console(width=never_cuts, markup=False, emoji=False, highlight=False)
+    with console.capture() as captured:
+        console.print(table)
+    return "\n".join(line.rstrip() for line in captured.get().splitlines()).rstrip()

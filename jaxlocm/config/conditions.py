@@ -1,13 +1,50 @@
 """All that a run's win rate is played with, but for the agent and the seed. Loads without JAX."""
 
-from collections.abc import Iterable, Mapping
-from typing import Literal, Self
+import hashlib
+import json
+from collections.abc import Container, Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, computed_field
 
-from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS, without_search
+from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS, checkpoint_named, without_search
 from jaxlocm.config.schema import Config
-from jaxlocm.game.rules import is_deck_file
+from jaxlocm.game.rules import is_builder_name, is_deck_file
+from jaxlocm.storage.manifest import read_manifest
+from jaxlocm.system.errors import as_path, located
+from jaxlocm.system.files import read_bytes
+
+LARGEST_FILE = 2**26
+FILES, PLAYERS = ("decks", "cards", "generator"), ("init", "fixed_opponent", "opponent")
+
+
+def digests_of(config: Any, ignored: Container[str] = ()) -> dict[str, str]:
+    """Of the files and the agents that a config names, by their fields."""
+    digests = {}
+    for field in (*FILES, *PLAYERS):
+        name = getattr(config, field)
+        if not (name is None or field in ignored or (field == "decks" and is_builder_name(name))):
+            with located(field):
+                digests[field] = file_digest(name) if field in FILES else player_digest(name)
+    return {field: digest for field, digest in digests.items() if digest is not None}
+
+
+def file_digest(path: str | Path) -> str:
+    """The start of its SHA-256, as `sha256sum` prints it."""
+    return _digest(read_bytes(as_path(path), LARGEST_FILE))
+
+
+def player_digest(name: str | Path) -> str | None:
+    """Of the checkpoint that the name stands for, wherever it lies. A script has none."""
+    if (checkpoint := checkpoint_named(name)) is None:
+        return None
+    return _digest(json.dumps(read_manifest(checkpoint).files, sort_keys=True).encode())
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
 
 OWN = "own"
 

@@ -5,9 +5,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxlocm.checkpoints.locations import AGENTS, find_checkpoint, shipped_agents
-from jaxlocm.system.errors import JaxlocmError, unknown_name
-from jaxlocm.system.spelling import as_known, as_text
+from jaxlocm.storage.locations import AGENTS, find_checkpoint, shipped_agents
+from jaxlocm.system.errors import JaxlocmError, as_known, as_text, unknown_name
 
 SCRIPTED_PLAYERS = ("random", "rule-based", "max-attack", "greedy")
 DECK_BUILDERS = {"1.5": ("inspirai", "random"), "1.2": ("random", "rule-based", "max-attack")}

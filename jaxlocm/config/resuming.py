@@ -11,10 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxlocm.config.documents import BUDGET, document_in, laid_over
-from jaxlocm.config.formats import CONFIG_FORMAT
-from jaxlocm.config.presets import read_config, with_overrides
+from jaxlocm.config.presets import BUDGET, document_in, laid_over, read_config, with_overrides
 from jaxlocm.config.schema import Config
+from jaxlocm.storage.formats import CONFIG_FORMAT
 from jaxlocm.system.errors import JaxlocmError
 
 Request = TypeVar("Request")

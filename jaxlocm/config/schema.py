@@ -1,20 +1,81 @@
 """What a training run can be told. Loads without JAX, so that mistakes are reported at once."""
 
 import enum
+import math
 import numbers
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, Literal, Self, cast, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 from pydantic.fields import FieldInfo
+from pydantic_core import core_schema
 
-from jaxlocm.config.formats import Origin
 from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS
-from jaxlocm.config.options import Options
 from jaxlocm.game.rules import is_builder_name, version_named
-from jaxlocm.system.errors import unknown_name
-from jaxlocm.system.spelling import as_known, as_text
+from jaxlocm.storage.formats import Origin
+from jaxlocm.system.errors import JaxlocmError, as_known, as_text, unknown_name
+
+READ: set[str] = set()  # the options that any code in this process has asked for
+
+
+class MissingOption(JaxlocmError, KeyError):
+    __str__ = JaxlocmError.__str__  # a KeyError would put its message in quotes
+
+
+class Options(Mapping[str, Any]):
+    """Frozen and hashable, as a config is. So a list becomes a tuple."""
+
+    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
+        values = values._values if isinstance(values, Options) else {} if values is None else values
+        if not isinstance(values, Mapping) or not all(isinstance(k, str) and k for k in values):
+            raise JaxlocmError("this must be a table of names and values, as in { strength = 4.0 }")
+        self._values: dict[str, Any] = {key: _frozen(key, values[key]) for key in sorted(values)}
+
+    def __getitem__(self, key: str) -> Any:
+        READ.add(key)
+        if key not in self._values:
+            known = f"the config has only {', '.join(self)}" if self else "the config has none"
+            raise MissingOption(f"the option {key!r} is not set ({known}); add it to [options]")
+        return self._values[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __eq__(self, other: object) -> bool:
+        return self._values == (other._values if isinstance(other, Options) else other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._values.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+    def plain(self) -> dict[str, Any]:
+        """As a dict, for our own bookkeeping, which does not count as reading an option."""
+        return dict(self._values)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
+        return core_schema.no_info_before_validator_function(
+            cls,
+            core_schema.any_schema(),
+            serialization=core_schema.plain_serializer_function_ser_schema(cls.plain),
+        )
+
+
+def _frozen(key: str, value: Any) -> Any:
+    """Only what TOML and JSON can both store."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return tuple(_frozen(key, each) for each in value)
+    if isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    raise JaxlocmError(f"{key} must be a finite number, true, false, text or a list of those")
+
 
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
 FLAT_ENCODERS = "mlp", "mlp-shuffled"  # they embed no cards

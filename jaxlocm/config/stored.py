@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ValidationError, ValidationInfo, WrapValidator
 
-from jaxlocm.checkpoints.locations import MANIFEST, damaged
-from jaxlocm.checkpoints.manifest import read_manifest
-from jaxlocm.config.formats import CONFIG_FORMAT, Origin, defaults_of
 from jaxlocm.config.schema import Config
+from jaxlocm.storage.formats import CONFIG_FORMAT, Origin, defaults_of
+from jaxlocm.storage.locations import MANIFEST, damaged
+from jaxlocm.storage.manifest import read_manifest
 from jaxlocm.system.errors import JaxlocmError, first_problem
 
 

@@ -3,9 +3,8 @@
 import warnings
 from collections.abc import Container
 
-from jaxlocm.config.formats import defaults_of
-from jaxlocm.config.options import READ
-from jaxlocm.config.schema import FLAT_ENCODERS, Config, defaults_for
+from jaxlocm.config.schema import FLAT_ENCODERS, READ, Config, defaults_for
+from jaxlocm.storage.formats import defaults_of
 
 OF_ALGORITHMS = """clip gae_lambda discount value_weight entropy_weight sample_share deck_lambda
     hand_weight shaping auto_pass replay_rollouts target_updates exploration resource_weight

@@ -1,23 +1,149 @@
 """Finding the changes that bring a deck's win rates to a half (Nishimura, Mori and Okada)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxlocm.arena.duels import Deals, Duels, paired
+from jaxlocm.arena.games import Deals, Duels, paired
 from jaxlocm.arena.statistics import WinRate, win_rate
-from jaxlocm.design.card_power import card_power
-from jaxlocm.design.games import Game
-from jaxlocm.design.genetic import Genes, minimise
-from jaxlocm.design.patches import STATS, Patch, Stats, patch_sizes, patch_to, stats_of, with_stats
+from jaxlocm.card_files.cards import Deck, every_copy
+from jaxlocm.design.cards import Game, card_power
 from jaxlocm.design.settings import BalanceSettings
-from jaxlocm.files.cards import Deck, every_copy
 from jaxlocm.game.cards import as_cards
-from jaxlocm.players.player import Player
+from jaxlocm.player import Player
+from jaxlocm.system.errors import needs_extra
+
+STATS = ("attack", "defense", "cost")
+Stats = Int[np.ndarray, "*decks cards stat=3"]
+
+
+class Change(NamedTuple):
+    name: str
+    stat: str
+    before: int
+    after: int
+
+
+class Patch(NamedTuple):
+    changes: list[Change]
+    size: int  # the paper's p: the points changed, over all copies
+    cards: int  # its c: the distinct cards changed
+
+    @property
+    def f_p(self) -> float:
+        return math.exp(-self.size / 200)
+
+    @property
+    def f_c(self) -> float:
+        return math.exp(-self.cards / 15)
+
+
+def stats_of(deck: Deck) -> Stats:
+    return np.array([[getattr(entry.card, stat) for stat in STATS] for entry in deck])
+
+
+def with_stats(deck: Deck, stats: Stats) -> Deck:
+    return tuple(
+        entry._replace(card=entry.card._replace(**dict(zip(STATS, values, strict=True))))
+        for entry, values in zip(deck, stats.tolist(), strict=True)
+    )
+
+
+def patch_sizes(deck: Deck, stats: Stats) -> Int[np.ndarray, "*decks"]:
+    return np.abs(stats - stats_of(deck)).sum(axis=-1) @ [entry.copies for entry in deck]
+
+
+def patch_to(deck: Deck, stats: Stats) -> Patch:
+    before = stats_of(deck)
+    changes = [
+        Change(deck[card].name, STATS[stat], int(before[card, stat]), int(stats[card, stat]))
+        for card, stat in np.argwhere(stats != before)
+    ]
+    return Patch(changes, int(patch_sizes(deck, stats)), int((stats != before).any(axis=1).sum()))
+
+
+with needs_extra("balance"):
+    from pymoo.algorithms.base.genetic import GeneticAlgorithm
+    from pymoo.algorithms.moo.nsga2 import NSGA2
+    from pymoo.config import Config
+    from pymoo.core.mutation import Mutation
+    from pymoo.core.population import Population
+    from pymoo.core.problem import Problem
+    from pymoo.operators.crossover.pntx import TwoPointCrossover
+    from pymoo.operators.selection.tournament import TournamentSelection
+
+Genes = Int[np.ndarray, "*population genes"]
+Costs = Callable[[Genes], Float[np.ndarray, "population objectives"]]
+
+CROSSOVER_RATE, MUTATION_RATE, TOURNAMENT = 0.4, 0.2, 3
+MOST_REDRAWN = 0.25  # of a mutant's genes
+
+
+def minimise(
+    costs: Costs,
+    start: Genes,
+    bounds: tuple[Genes, Genes],
+    objectives: int,
+    population: int,
+    generations: int,
+    seed: int,
+) -> None:
+    """A GA for one objective, and NSGA-II for more. `costs` sees each generation as one batch."""
+    Config.warnings["not_compiled"] = False  # it would print to standard output
+    low, high = bounds
+    # The first generation runs from the deck as it is to a wholly random one.
+    shares = np.linspace(0, 1, population)[:, None]
+    first = _redrawn(start, shares, low, high, np.random.default_rng(seed))
+    operators = {
+        "pop_size": population,
+        "sampling": first,
+        "crossover": TwoPointCrossover(prob=CROSSOVER_RATE),
+        "mutation": _Redraw(prob=MUTATION_RATE),
+        "eliminate_duplicates": False,
+    }
+    if objectives > 1:
+        algorithm = NSGA2(**operators)
+    else:
+        selection = TournamentSelection(_fittest, pressure=TOURNAMENT)
+        algorithm = _OneElite(selection=selection, n_offsprings=population - 1, **operators)
+    problem = Problem(n_var=len(start), n_obj=objectives, xl=low, xu=high, vtype=int)
+    algorithm.setup(problem, termination=("n_gen", generations), seed=seed)
+    for _ in range(generations):
+        individuals = algorithm.ask()
+        individuals.set("F", costs(individuals.get("X").astype(int)))
+        algorithm.tell(infills=individuals)
+
+
+class _OneElite(GeneticAlgorithm):
+    def _advance(self, infills: Population, **_: Any) -> None:
+        self.pop: Population = Population.merge(self.pop[[self.pop.get("F").argmin()]], infills)
+
+
+class _Redraw(Mutation):
+    """Draws one gene afresh, and perhaps a few more."""
+
+    def _do(self, problem: Problem, X: Genes, random_state: np.random.Generator, **_: Any) -> Genes:
+        is_chosen = np.arange(problem.n_var) == random_state.integers(
+            problem.n_var, size=(len(X), 1)
+        )
+        shares = is_chosen + random_state.uniform(0, MOST_REDRAWN, (len(X), 1))
+        return _redrawn(X, shares, problem.xl, problem.xu, random_state)
+
+
+def _redrawn(
+    genes: Genes, shares: np.ndarray, low: Genes, high: Genes, chance: np.random.Generator
+) -> Genes:
+    shape = len(shares), len(low)
+    return np.where(chance.random(shape) < shares, chance.integers(low, high + 1, shape), genes)
+
+
+def _fittest(population: Population, rivals: np.ndarray, **_: Any) -> np.ndarray:
+    return np.take_along_axis(rivals, population.get("F")[rivals, 0].argmin(1)[:, None], axis=1)
+
 
 FINALISTS = 5  # of the best balanced, and as many of the smallest that come close
 

@@ -5,15 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.chance import sample, split, uniform
-from jaxlocm.arrays.ops import select, stack
-from jaxlocm.env.edited import tidied
 from jaxlocm.env.observation import Observation
+from jaxlocm.env.positions import tidied
 from jaxlocm.env.state import Building, State, at_building_start, in_mid_battle
+from jaxlocm.game.arrays import sample, select, split, stack, uniform
+from jaxlocm.game.battle import Battle
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.decks import NOT_PICKED, Deal, deal, legal_picks, shuffled
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, OFFER_SIZE, Rules
-from jaxlocm.game.state import Battle
 
 PICKS = np.arange(DECK_SIZE, dtype=np.int32)
 

@@ -10,11 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.chance import fold_in, uniform
-from jaxlocm.arrays.keys import RAW_KEY
-from jaxlocm.arrays.ops import first_best, ranks
-from jaxlocm.arrays.switches import usual_settings
-from jaxlocm.arrays.tracing import fingerprint, has_users_code
+from jaxlocm.game.arrays import first_best, fold_in, ranks, uniform
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Picks, Pool, deal, given_picks
 from jaxlocm.game.rules import (
@@ -28,8 +24,9 @@ from jaxlocm.game.rules import (
     is_deck_file,
     is_values_file,
 )
-from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.system.spelling import as_path, known_name
+from jaxlocm.nets.custom import fingerprint, has_users_code
+from jaxlocm.system.errors import JaxlocmError, as_path, known_name
+from jaxlocm.xla.guards import RAW_KEY, usual_settings
 
 
 @usual_settings()
@@ -134,7 +131,7 @@ def _second_given_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
 def builder_named(name: str, rules: Rules, side: int = 0) -> DeckBuilder:
     """`side`, 0 for A and 1 for B, matters only under rules that give each its own deck."""
     if is_values_file(name):
-        from jaxlocm.files.draft_values import read_draft_values  # pydantic is slow to import
+        from jaxlocm.card_files.rules import read_draft_values  # pydantic is slow to import
 
         return Partial(draft_by_values, read_draft_values(as_path(name), rules))
     if is_deck_file(name):

@@ -1,13 +1,194 @@
-"""Cards, and the creatures that they become."""
+"""Cards, and the packed records that hold them."""
 
+import dataclasses
+import reprlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Shaped
 from numpy.typing import ArrayLike
 
-from jaxlocm.arrays.materialize import materialized
-from jaxlocm.arrays.packed import Bits, Flag, Packed
 from jaxlocm.game.rules import GivenCard, Keyword, Kind
+from jaxlocm.system.errors import JaxlocmError, unknown_name
+from jaxlocm.system.imports import when_imported
+from jaxlocm.xla.hints import materialized
+
+# Records whose small fields share 32-bit words.
+#
+# Moving a card is then two selects, not a dozen, which keeps the compiled program small and the
+# rollouts light. The rules see none of this: they read `card.cost` and call `hero.replace(mana=0)`.
+
+WORD_BITS = 32
+
+
+def _as_word(value: Any) -> Any:
+    return (value if _is_array(value) else np.asarray(value)).astype(np.int32)
+
+
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "astype")
+
+
+class Bits:
+    """A field of `width` bits, from bit `start` of the record's array named `word`."""
+
+    def __init__(self, word: str, start: int, width: int, signed: bool = False) -> None:
+        self.word, self.start, self.width, self.signed = word, start, width, signed
+        self.mask = (1 << width) - 1
+        self.lowest = -(1 << width - 1) if signed else 0
+        self.highest = self.lowest + self.mask
+
+    def __get__(self, record: "Packed", owner: type) -> Array:
+        word = getattr(record, self.word)
+        if self.signed:
+            return (word << WORD_BITS - self.start - self.width) >> WORD_BITS - self.width
+        return (word >> self.start) & self.mask
+
+    def written(self, word: Any, value: Any) -> Any:
+        others = np.array(~(self.mask << self.start)).astype(np.int32)
+        return (word & others) | ((_as_word(value) & self.mask) << self.start)
+
+
+class Flag(Bits):
+    """A field of one bit, read as a boolean."""
+
+    def __init__(self, word: str, bit: int) -> None:
+        super().__init__(word, bit, 1)
+
+    def __get__(self, record: "Packed", owner: type) -> Array:
+        return (getattr(record, self.word) & (1 << self.start)) != 0
+
+
+class Packed:
+    """A pytree of int32 words of one shape, which indexes like an array. All zeros is empty."""
+
+    words: ClassVar[tuple[str, ...]]
+    bits: ClassVar[dict[str, Bits]]
+    # The rules also compute what illegal actions would do, and such numbers need not fit.
+    _checks_arrays: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+        cls.words = tuple(cls.__annotations__)
+        when_imported("flax.serialization", cls._register_with_flax)
+        cls.bits = {name: field for name, field in vars(cls).items() if isinstance(field, Bits)}
+
+    @classmethod
+    def _register_with_flax(cls, serialization: Any) -> None:
+        serialization.register_serialization_state(
+            cls, lambda record: dict(vars(record)), lambda _, words: cls(**words), override=True
+        )
+
+    if TYPE_CHECKING:  # each subclass gets a dataclass's constructor
+
+        def __init__(self, *words: Any, **named_words: Any) -> None: ...
+
+    @classmethod
+    def empty(cls, *shape: int) -> Self:
+        return cls(*(np.zeros(shape, np.int32) for _ in cls.words))
+
+    @classmethod
+    def of(cls, **fields: Any) -> Self:
+        """A record from named fields, broadcast together. Those left out are 0.
+
+        Raises:
+            JaxlocmError: for an unknown field, or a value that it cannot hold. Only the lowest bits
+                of a traced value are kept, since it cannot be checked.
+        """
+        for name, value in fields.items():
+            cls._check(name, value)
+        shapes = {name: np.shape(value) for name, value in fields.items()}
+        try:
+            shape = np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise JaxlocmError(f"{cls.__name__}: these shapes do not fit: {shapes}") from None
+        return cls.empty(*shape)._written(fields)
+
+    def replace(self, **fields: Any) -> Self:
+        """The same records with other values in the named fields, which are checked as in `of`."""
+        for name, value in fields.items():
+            self._check(name, 0 if _is_array(value) and not self._checks_arrays else value)
+        return self._written(fields)
+
+    @classmethod
+    def _check(cls, name: str, value: Any) -> None:
+        if name not in cls.bits and name not in cls.words:
+            raise unknown_name(f"{cls.__name__} field", name, cls.field_names())
+        if isinstance(value, jax.core.Tracer) or (name in cls.words and _is_array(value)):
+            return
+        field = cls.bits.get(name) or Bits(name, 0, WORD_BITS, signed=True)
+        try:
+            given = np.asarray(value)
+            fits = (given >= field.lowest) & (given <= field.highest) & (given == given.round())
+            wrong = given[~fits].tolist()
+        except (TypeError, ValueError, AttributeError):
+            wrong = [value]
+        if wrong:
+            raise JaxlocmError(
+                f"{cls.__name__}: {name} must be a whole number from {field.lowest} to "
+                f"{field.highest}, not {reprlib.repr(wrong[0])}"
+            )
+
+    @classmethod
+    def field_names(cls) -> tuple[str, ...]:
+        shared = {field.word for field in cls.bits.values()}
+        return (*(name for name in cls.words if name not in shared), *cls.bits)
+
+    def _written(self, fields: dict[str, Any]) -> Self:
+        words = {name: getattr(self, name) for name in self.words}
+        for name, value in fields.items():
+            if name in words:
+                words[name] = (words[name] & 0) | _as_word(value)
+            else:
+                field = self.bits[name]
+                words[field.word] = field.written(words[field.word], value)
+        return type(self)(**words)
+
+    def columns(self, names: Sequence[str]) -> Array:
+        """The named fields side by side on a new last axis: one pass, where a stack takes many."""
+        fields = [self.bits[name] for name in names]
+        words = sum(
+            jnp.where(
+                np.array([field.word == name for field in fields]),
+                getattr(self, name)[..., None],
+                0,
+            )
+            for name in self.words
+        )
+        start, mask, lowest = np.array(
+            [(field.start, field.mask, field.lowest) for field in fields], np.int32
+        ).T
+        return (((words >> start) - lowest) & mask) + lowest
+
+    def only(self, kept: Any) -> Self:
+        """Empty wherever `kept` is false."""
+        return jax.tree.map(lambda word: jnp.where(kept, word, 0), self)
+
+    def reshape(self, *shape: int) -> Self:
+        return jax.tree.map(lambda word: word.reshape(shape), self)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(getattr(self, self.words[0]))
+
+    def __getitem__(self, index: Any) -> Self:
+        return jax.tree.map(lambda word: word[index], self)
+
+    def __iter__(self) -> Any:
+        # Without this, Python would index for ever: JAX clamps an index that is out of range.
+        return (self[index] for index in range(self.shape[0]))
+
+    def __repr__(self) -> str:
+        names = self.words
+        if all(isinstance(getattr(self, name), Array | np.ndarray) for name in names):
+            names = self.field_names()
+        fields = ", ".join(f"{name}={getattr(self, name)}" for name in names)
+        return f"{type(self).__name__}({fields})"
 
 
 class Card(Packed):

@@ -1,20 +1,132 @@
-"""One action within a turn: summon, use or attack."""
+"""One action within a turn, and a preview of what every action would change."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Int, Shaped
 
-from jaxlocm.arrays.materialize import materialize
-from jaxlocm.arrays.ops import entry, first, select, short_sum, without
-from jaxlocm.game import combat
-from jaxlocm.game.actions import SLOTS, Move, decode
+from jaxlocm.game.arrays import entry, first, select, short_sum, without
+from jaxlocm.game.battle import SLOTS, ActionTable, Hero, Move, Position, decode
 from jaxlocm.game.cards import Card, Creature, creature_from
-from jaxlocm.game.combat import Effects
-from jaxlocm.game.rules import HEALTH_PER_DRAW, LANE_SIZE, LANES, OWN, Rules
-from jaxlocm.game.state import Hero, Position
+from jaxlocm.game.rules import (
+    ENEMY,
+    HEALTH_PER_DRAW,
+    LANE_SIZE,
+    LANES,
+    OWN,
+    Area,
+    Keyword,
+    Kind,
+    Rules,
+)
+from jaxlocm.xla.hints import materialize, materialized
+
+
+class Effects(NamedTuple):
+    """What an action does to the players."""
+
+    own_health: Array
+    enemy_health: Array
+    draw: Array
+
+
+class Fight(NamedTuple):
+    attacker: Creature  # afterwards; empty if it died
+    defender: Creature
+    effects: Effects
+
+
+def card_effects(card: Card, times: Array) -> Effects:
+    """A card's effects happen once for each creature that it places or hits."""
+    return Effects(card.own_health * times, card.enemy_health * times, card.draw * times)
+
+
+def item_on_opponent(item: Card) -> Effects:
+    return Effects(item.own_health, item.enemy_health + item.defense, item.draw)
+
+
+@materialized
+def item_on_creature(item: Card, creature: Creature) -> Creature:
+    is_green = item.kind == Kind.GREEN
+    keywords = jnp.where(
+        is_green, creature.keywords | item.keywords, creature.keywords & ~item.keywords
+    )
+    readied = is_green & item.has(Keyword.CHARGE) & ~creature.has_attacked
+    absorbed = (keywords & Keyword.WARD != 0) & (item.defense < 0)
+    defense = creature.defense + jnp.where(absorbed, 0, item.defense)
+    return creature.replace(
+        attack=jnp.maximum(creature.attack + item.attack, 0),
+        defense=defense,
+        keywords=jnp.where(absorbed, keywords & ~Keyword.WARD, keywords),
+        ready=creature.ready | readied,
+    ).only(creature.present & (defense > 0))
+
+
+def attack_opponent(attacker: Creature) -> Effects:
+    drained = jnp.where(attacker.has(Keyword.DRAIN), attacker.attack, 0)
+    return Effects(drained, -attacker.attack, jnp.zeros_like(drained))
+
+
+@materialized
+def fight(attacker: Creature, defender: Creature) -> Fight:
+    damage = _damage(attacker, defender)
+    drained = jnp.where(attacker.has(Keyword.DRAIN), damage, 0)
+    excess = jnp.maximum(damage - defender.defense, 0)
+    breakthrough = jnp.where(attacker.has(Keyword.BREAKTHROUGH), excess, 0)
+    return Fight(
+        attacker=_struck(exhausted(attacker), by=defender),
+        defender=_struck(defender, by=attacker),
+        effects=Effects(drained, -breakthrough, jnp.zeros_like(drained)),
+    )
+
+
+def exhausted(attacker: Creature) -> Creature:
+    return attacker.replace(ready=False, has_attacked=True)
+
+
+def kills(striker: Card | Creature, victim: Card | Creature) -> Array:
+    damage = _damage(striker, victim)
+    return (damage >= victim.defense) | (striker.has(Keyword.LETHAL) & (damage > 0))
+
+
+def _damage(striker: Card | Creature, victim: Card | Creature) -> Array:
+    return jnp.where(victim.has(Keyword.WARD), 0, striker.attack)
+
+
+def _struck(victim: Creature, by: Creature) -> Creature:
+    keywords = jnp.where(by.attack > 0, victim.keywords & ~Keyword.WARD, victim.keywords)
+    wounded = victim.replace(defense=victim.defense - _damage(by, victim), keywords=keywords)
+    return wounded.only(~kills(by, victim))
+
+
+def arrivals(
+    area: Int[Array, "*cards"], lane: Int[Array, "*cards"], own: Shaped[Creature, "lane=2 place=3"]
+) -> Int[Array, "*cards lane=2"]:
+    """How many creatures a summon adds to each lane: the card, and its copy if there is room."""
+    chosen = jnp.arange(LANES) == lane[..., None]
+    copied = area[..., None] == jnp.where(chosen, Area.LANE, Area.BOTH_LANES)
+    room = LANE_SIZE - short_sum(own.present)
+    return jnp.minimum(chosen.astype(jnp.int32) + copied, room)
+
+
+@materialized
+def creatures_hit(item: Card, board: Creature) -> Int[Array, "*items side=2 lane=2 place=3"]:
+    """For each slot, how many an item aimed at it would reach."""
+    return sum_over_area(item.area, board.present.astype(jnp.int32))
+
+
+def sum_over_area(
+    area: Int[Array, "..."], values: Int[Array, "*sides lane=2 place=3"]
+) -> Int[Array, "*sides lane=2 place=3"]:
+    """For each slot, the total over the slots that an item aimed at it would reach."""
+    values = materialize(values)
+    lane = short_sum(values)[..., None]
+    both_lanes = short_sum(lane[..., 0])[..., None, None]
+    return jnp.where(area == Area.TARGET, values, jnp.where(area == Area.LANE, lane, both_lanes))
+
 
 SLOT = np.arange(2 * SLOTS, dtype=np.int32).reshape(2, LANES, LANE_SIZE)
 Board = Shaped[Creature, "side=2 lane=2 place=3"]
@@ -50,37 +162,35 @@ def play(rules: Rules, position: Position, action: Int[Array, ""]) -> Position:
 
 
 def _summon(rules: Rules, board: Board, card: Card, move: Move) -> Outcome:
-    arriving = combat.arrivals(card.area, move.lane, board[OWN])
+    arriving = arrivals(card.area, move.lane, board[OWN])
     past_last = np.arange(LANE_SIZE) - short_sum(board[OWN].present)[:, None]
     filled = (SLOT < SLOTS) & (past_last >= 0) & (past_last < arriving[:, None])
     creature = creature_from(card)
     if rules.areas:
         is_copy = (past_last > 0) | (jnp.arange(LANES)[:, None] != move.lane)
         creature = creature.replace(instance=card.instance + is_copy)
-    return Outcome(select(filled, creature, board), combat.card_effects(card, short_sum(arriving)))
+    return Outcome(select(filled, creature, board), card_effects(card, short_sum(arriving)))
 
 
 def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
     hit = move.target == SLOT
     if rules.areas:
-        hit = board.present & (combat.sum_over_area(item.area, hit.astype(jnp.int32)) > 0)
+        hit = board.present & (sum_over_area(item.area, hit.astype(jnp.int32)) > 0)
     return Outcome(
-        select(hit, combat.item_on_creature(item, board), board),
-        select(
-            move.target < 0, combat.item_on_opponent(item), combat.card_effects(item, hit.sum())
-        ),
+        select(hit, item_on_creature(item, board), board),
+        select(move.target < 0, item_on_opponent(item), card_effects(item, hit.sum())),
     )
 
 
 def _attack(board: Board, move: Move) -> Outcome:
     slots = board.reshape(-1)
     attacker, at_opponent = entry(slots, move.attacker), move.target < 0
-    fight = combat.fight(attacker, entry(slots, move.target))
-    attacker_after = select(at_opponent, combat.exhausted(attacker), fight.attacker)
-    board = select(move.target == SLOT, fight.defender, board)
+    outcome = fight(attacker, entry(slots, move.target))
+    attacker_after = select(at_opponent, exhausted(attacker), outcome.attacker)
+    board = select(move.target == SLOT, outcome.defender, board)
     return Outcome(
         select(move.attacker == SLOT, attacker_after, board),
-        select(at_opponent, combat.attack_opponent(attacker), fight.effects),
+        select(at_opponent, attack_opponent(attacker), outcome.effects),
     )
 
 
@@ -101,3 +211,57 @@ def _change_health(rules: Rules, hero: Hero, change: Array) -> Hero:
         return hero.replace(health=health, rune=rune, draws=hero.draws + earned)
     earned, rest = divmod(hero.health_lost + jnp.maximum(-change, 0), HEALTH_PER_DRAW)
     return hero.replace(health=health, health_lost=rest, draws=hero.draws + earned)
+
+
+class Material(NamedTuple):
+    """Totals over creatures, counted for the player to move and against its opponent."""
+
+    creatures: Array
+    attack: Array
+    defense: Array
+
+
+class Change(NamedTuple):
+    material: Material
+    effects: Effects
+
+
+def preview(position: Position) -> ActionTable[Change]:
+    """The change that each action makes at once. An illegal action's entry is arbitrary."""
+    hand, own, enemy = position.hand, position.board[OWN], position.board[ENEMY]
+    zero = jnp.int32(0)
+    unchanged = Material(zero, zero, zero)
+
+    card = hand[:, None]
+    placed = arrivals(card.area, jnp.arange(LANES), own).sum(axis=-1)
+    summoned = Material(placed, placed * card.attack, placed * card.defense)
+
+    attacker, defender = own[:, :, None], enemy[:, None, :]
+    outcome = fight(attacker, defender)
+    traded = jax.tree.map(
+        jnp.subtract, _growth(attacker, outcome.attacker), _growth(defender, outcome.defender)
+    )
+    return ActionTable(
+        end_turn=Change(unchanged, Effects(zero, zero, zero)),
+        summon=Change(summoned, card_effects(card, placed)),
+        use_on_opponent=Change(unchanged, item_on_opponent(hand)),
+        use_on_creature=_items_on_creatures(position),
+        attack_opponent=Change(unchanged, attack_opponent(own)),
+        attack_creature=Change(traded, outcome.effects),
+    )
+
+
+def _items_on_creatures(position: Position) -> Change:
+    item, board = position.hand[:, None, None, None], position.board
+    sign = jnp.where(jnp.arange(2) == OWN, 1, -1)[:, None, None]
+    growth = _growth(board, item_on_creature(item, board))
+    material = Material(*(sign * sum_over_area(item.area, part) for part in growth))
+    return Change(material, card_effects(item, creatures_hit(item, board)))
+
+
+def _growth(before: Creature, after: Creature) -> Material:
+    return Material(
+        after.present.astype(jnp.int32) - before.present,
+        after.attack - before.attack,
+        after.defense - before.defense,
+    )

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Final, NamedTuple
 
-from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.system.spelling import known_name
+from jaxlocm.system.errors import JaxlocmError, known_name
 
 DECK_SIZE: Final = 30
 HAND_SIZE: Final = 8

@@ -10,12 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from jaxlocm.arrays.ops import entry
+from jaxlocm.game.arrays import entry
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.learn.losses import Loss, clipped_loss, even_weights, log_ratio_of, weighted_means
-from jaxlocm.learn.trajectory import LEARNER, Trajectory
-from jaxlocm.nets.masking import chosen, entropy
+from jaxlocm.learn.self_play import LEARNER, Trajectory
+from jaxlocm.nets.heads import chosen, entropy
 from jaxlocm.nets.network import Network, Params
 
 COLDEST_PICKS = 1e-4  # the loss divides by the temperature

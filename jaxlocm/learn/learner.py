@@ -1,8 +1,10 @@
 """The base class of an algorithm: its state, its self-play and its optimiser."""
 
+import collections
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import flax.linen as nn
@@ -16,27 +18,16 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PRNGKeyArray, UInt32
 
-from jaxlocm.agent.agent import Agent, shapes_of
-from jaxlocm.agent.algorithms import BUILT_IN
-from jaxlocm.agent.factories import network_for, training_env
-from jaxlocm.agent.named import fixed_opponents_of, inherited_params
-from jaxlocm.arrays.chance import fold_in, split
-from jaxlocm.arrays.cpu_gradient import with_cpu_gradient
-from jaxlocm.arrays.keys import require_one_key
-from jaxlocm.arrays.materialize import materialize
-from jaxlocm.arrays.ops import Tree, take
-from jaxlocm.arrays.rows import Rows
-from jaxlocm.arrays.switches import usual_settings
-from jaxlocm.arrays.tiles import LARGEST_TILE
-from jaxlocm.arrays.varying import varying_with
-from jaxlocm.config.schema import Config
-from jaxlocm.env.base import in_32_bits
-from jaxlocm.env.environment import Env
+from jaxlocm.agent import BUILT_IN, Agent, shapes_of
+from jaxlocm.config.presets import with_overrides
+from jaxlocm.config.schema import HYPERPARAMETER, PROGRAM, Config, fields_that_shape
+from jaxlocm.config.unread import warn_of_unread
+from jaxlocm.env.environment import Env, in_32_bits
 from jaxlocm.env.observation import Observation
 from jaxlocm.env.state import State
+from jaxlocm.game.arrays import Tree, fold_in, split, take, uniform
 from jaxlocm.learn.decks import Credit, DeckLearning
 from jaxlocm.learn.losses import ExtraLoss, Loss, Metrics, checked, no_loss, total
-from jaxlocm.learn.muon import muon
 from jaxlocm.learn.optax_cases import (
     check_optimizer,
     keywords,
@@ -50,21 +41,164 @@ from jaxlocm.learn.optimizers import (
     at_learning_rate,
     has_own_learning_rate,
     linear_decay,
+    muon,
 )
-from jaxlocm.learn.sampling import shuffled_rows
-from jaxlocm.learn.self_play import Policy, SelfPlay, Tables, as_opponent
-from jaxlocm.learn.settings import (
-    check_settings,
-    hyperparameters_of,
-    recorded_in,
-    with_values,
-)
-from jaxlocm.learn.shard import Shard
-from jaxlocm.learn.trajectory import Trajectory
+from jaxlocm.learn.self_play import Policy, SelfPlay, Tables, Trajectory, as_opponent
+from jaxlocm.loading import fixed_opponents_of, inherited_params
+from jaxlocm.nets.building import network_for, training_env
 from jaxlocm.nets.network import Network, Params
-from jaxlocm.players.player import Memory, Player
-from jaxlocm.system.arguments import require_type
-from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.player import Memory, Player
+from jaxlocm.system.errors import JaxlocmError, require_type, unknown_name
+from jaxlocm.xla.column_major import with_cpu_gradient
+from jaxlocm.xla.gpu_forms import Rows
+from jaxlocm.xla.guards import require_one_key, usual_settings
+from jaxlocm.xla.hints import LARGEST_TILE, materialize, varying_with
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Under `shard_map`, the named axis and its size. By default there is one device alone."""
+
+    axis_name: str | None = None
+    count: int = 1
+
+    @property
+    def index(self) -> Array | int:
+        return 0 if self.axis_name is None else jax.lax.axis_index(self.axis_name)
+
+    def sum(self, value: Array) -> Array:
+        return value if self.axis_name is None else jax.lax.psum(value, self.axis_name)
+
+    def mean(self, tree: Tree) -> Tree:
+        if self.axis_name is None:
+            return tree
+        vector, unravel = ravel_pytree(tree)  # one exchange, and not one for each leaf
+        return unravel(jax.lax.pmean(vector, self.axis_name))
+
+
+CAPPING_ROUNDS = 3
+
+
+def draw_by_priority(
+    key: PRNGKeyArray, priority: Float[Array, " moves"], count: int
+) -> tuple[Int[Array, " count"], Float[Array, " count"]]:
+    """Rows in proportion to their priority, and weights under which no mean is biased.
+
+    Most moves change little, and their gradients cost as much as those of the moves that matter.
+    """
+
+    def summing_to_count(draws: Array) -> Array:
+        return draws * count / jnp.maximum(draws.sum(), 1e-20)
+
+    expected = summing_to_count(priority)
+    for _ in range(CAPPING_ROUNDS):  # a second copy of a move would teach nothing new
+        expected = summing_to_count(jnp.minimum(expected, 1))
+    # Systematic sampling, from one random number: a draw's row counts the moves that end before it.
+    ends = jnp.ceil(jnp.cumsum(expected) - uniform(key)).astype(jnp.int32)
+    rows = jnp.minimum(jnp.cumsum(jnp.bincount(ends, length=count)), len(priority) - 1)
+    weight = jnp.where(expected[rows] > 0, 1 / expected[rows], 0)
+    return rows, weight / jnp.maximum(weight.mean(), 1e-20)
+
+
+def shuffled_rows(
+    key: PRNGKeyArray, count: int, epochs: int, minibatches: int
+) -> Int[Array, "epochs*minibatches size"]:
+    """Lays the rows out as minibatches, and turns each column at random. That needs no sort."""
+    size, left_over = divmod(count, minibatches)
+    if left_over:
+        raise JaxlocmError(f"{count} samples do not divide evenly over {minibatches} minibatches")
+    turns = (uniform(key, (epochs, 1, size)) * minibatches).astype(jnp.int32)
+    rows = (jnp.arange(minibatches)[:, None] + turns) % minibatches * size + jnp.arange(size)
+    return rows.reshape(-1, size)
+
+
+Hyperparameters: Any = collections.namedtuple(  # type: ignore[misc]
+    "Hyperparameters", fields_that_shape(HYPERPARAMETER)
+)
+
+
+def hyperparameters_of(config: Config) -> Any:
+    def number(name: str) -> Any:
+        value = getattr(config, name)
+        dtype = np.float32 if Config.model_fields[name].annotation is float else np.int32
+        # A copy of a config that is made under `vmap` may hold a tracer.
+        return value.astype(dtype) if isinstance(value, Array) else dtype(value or 0)
+
+    return Hyperparameters(*map(number, fields_that_shape(HYPERPARAMETER)))
+
+
+def with_values(
+    config: Config, hyper: Any, optimizer: Optimizer, values: Mapping[str, ArrayLike]
+) -> Any:
+    for name, value in values.items():
+        if name not in Hyperparameters._fields:
+            raise unknown_name("hyperparameter", name, Hyperparameters._fields)
+        if np.ndim(value):
+            raise JaxlocmError(f"{name} is one number; for several, call this under jax.vmap")
+        if name in fields_that_shape(PROGRAM) and not getattr(config, name):
+            raise JaxlocmError(f"{name} is switched off in the config; set it there first")
+        if name.startswith("learning_rate") and has_own_learning_rate(optimizer):
+            raise JaxlocmError(
+                f"{name} has no effect on an optimiser with a learning rate of its own; "
+                "give make_learner a function of the rate, such as optax.adam"
+            )
+    with jax.ensure_compile_time_eval():  # a plain number stays one, for the config to record
+        typed = {name: jnp.asarray(values[name], getattr(hyper, name).dtype) for name in values}
+    plain = {name: _setting(name, x) for name, x in typed.items() if _is_number(x)}
+    with_overrides(Config.model_validate({}), plain)  # refuses one that is out of range
+    return hyper._replace(**typed)
+
+
+def recorded_in(
+    config: Config, hyper: Any, names: Collection[str], with_tracers: bool = True
+) -> Config:
+    """The config with these hyperparameters. An agent's is static, and so can hold no tracer."""
+    values = {name: getattr(hyper, name) for name in names}
+    plain = {name: _setting(name, value) for name, value in values.items() if _is_number(value)}
+    return config.model_copy(update=values | plain if with_tracers else plain) if names else config
+
+
+def _is_number(value: Any) -> bool:
+    return not (isinstance(value, jax.core.Tracer) or np.ndim(value))
+
+
+def _setting(name: str, value: ArrayLike) -> float:
+    """0.1, and not 0.10000000149. A config has no infinity, and no learning rate of just 0."""
+    if Config.model_fields[name].annotation is not float:
+        return int(np.asarray(value))
+    number = min(float(str(np.asarray(value))), 1e6)
+    return number or (1e-30 if name in ("learning_rate", "max_grad_norm", "clip") else 0.0)
+
+
+def check_settings(
+    config: Config,
+    settings: Collection[str],
+    optimizer: Optimizer | None,
+    network: object,
+    has_opponents: bool,
+    has_env: bool,
+) -> None:
+    """Names those that a learner would not read, and refuses the papers' methods that it lacks."""
+    lacking = {
+        "shaping": config.shaping != "none" and not has_env,
+        "encoder = 'mlp-shuffled'": config.encoder == "mlp-shuffled" and not has_env,
+        "refresh_games": config.refresh_games and "refresh_games" not in settings,
+        "hand_weight": config.hand_weight and "hand_weight" not in settings,
+        "memory_turns": config.memory_turns and "memory_turns" not in settings,
+    }
+    for name in (name for name in lacking if lacking[name]):
+        raise JaxlocmError(f"the algorithm {config.algorithm} does not support {name}")
+    if any(isinstance(value, Array) for _, value in config):
+        return  # a sweep's tracer cannot be compared with a default
+    warn_of_unread(
+        config,
+        algorithm_settings=(*settings, "shaping"),
+        own_network=network is not None and not isinstance(network, Network),
+        own_optimizer=optimizer is not None,
+        own_opponent=has_opponents,
+        takes_learning_rate=callable(optimizer),
+    )
+
 
 OPTIMIZERS = {"adam": adam, "muon": muon}
 

@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from optax.contrib import SAMState, ScheduleFreeState
 
-from jaxlocm.arrays.tracing import reads_first_input
 from jaxlocm.learn.optimizers import Optimizer, at_learning_rate, has_own_learning_rate
+from jaxlocm.nets.custom import reads_first_input
 from jaxlocm.nets.network import Params
 from jaxlocm.system.errors import JaxlocmError
 

@@ -9,17 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.chance import sample, split
-from jaxlocm.arrays.keys import key_words
-from jaxlocm.arrays.ops import first_best, stack_columns
-from jaxlocm.arrays.varying import varying_with
+from jaxlocm.game.arrays import first_best, sample, split, stack_columns
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool
 from jaxlocm.game.rules import DECK_SIZE, LOCM_15, MAX_COPIES, OFFER_SIZE, Rules
+from jaxlocm.methods.set_transformer import InducedAttention
 from jaxlocm.nets.encoder import dense
 from jaxlocm.nets.features import FEATURES, Features
-from jaxlocm.nets.masking import masked
-from jaxlocm.nets.set_transformer import InducedAttention
+from jaxlocm.nets.heads import masked
+from jaxlocm.xla.guards import key_words
+from jaxlocm.xla.hints import varying_with
 
 COSTS = 8  # on a mana curve; the last stands for all dearer cards too
 

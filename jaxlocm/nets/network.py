@@ -11,25 +11,21 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
 
-from jaxlocm.arrays.chance import split
-from jaxlocm.arrays.keys import RAW_KEY, key_words, require_one_key
-from jaxlocm.arrays.ops import select, zeros
-from jaxlocm.arrays.switches import usual_settings
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation, has_choice, require_one_observation
-from jaxlocm.env.plays import plays_of
+from jaxlocm.env.state import plays_of
+from jaxlocm.game.arrays import select, split, zeros
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE, Rules
-from jaxlocm.nets.action_heads import CreatureHead, FlatHead
-from jaxlocm.nets.critic import Critic
+from jaxlocm.methods.former import TakesFormerKeywords
+from jaxlocm.methods.hand_head import PoolHistory
+from jaxlocm.methods.memory import GRU
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import Encoding
-from jaxlocm.nets.former import TakesFormerKeywords
-from jaxlocm.nets.gru import GRU
-from jaxlocm.nets.hand_head import PoolHistory
-from jaxlocm.nets.masking import masked
+from jaxlocm.nets.heads import CreatureHead, Critic, FlatHead, masked
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.xla.guards import RAW_KEY, key_words, require_one_key, usual_settings
 
 HEADS = "creature_head", "action_head", "lethal_head", "critic", "deck_head", "hand_head"
 

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple, Self
 
-from jaxlocm.agent.factories import training_env
-from jaxlocm.agent.named import champion_of, opponent_of
 from jaxlocm.arena.match import Match, match_key, play_match
-from jaxlocm.config.conditions import Conditions
-from jaxlocm.config.inputs import digests_of
+from jaxlocm.config.conditions import Conditions, digests_of
 from jaxlocm.config.schema import Config
 from jaxlocm.env.environment import Env
-from jaxlocm.players.player import Player
+from jaxlocm.loading import champion_of, opponent_of
+from jaxlocm.nets.building import training_env
+from jaxlocm.player import Player
 
 VALIDATION, TEST = 1, 2  # streams of deals, apart from each other and from `jaxlocm evaluate`'s
 CHAMPION = "champion_"  # starts the name of whatever is measured against the baseline agent

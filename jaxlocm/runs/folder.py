@@ -2,17 +2,19 @@
 
 import contextlib
 import json
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxlocm.checkpoints.locations import checkpoint_dir
 from jaxlocm.config.presets import as_toml
 from jaxlocm.config.resuming import continued, saved_config
 from jaxlocm.config.schema import Config
-from jaxlocm.system.errors import JaxlocmError, require_format, unknown_name
+from jaxlocm.storage.locations import checkpoint_dir
+from jaxlocm.system.backend import versions
+from jaxlocm.system.errors import JaxlocmError, needs_extra, require_format, unknown_name
 from jaxlocm.system.files import is_empty, locked, read_lines, read_text, write_text
-from jaxlocm.system.machine import versions
 
 RUN_FORMAT = 1
 COUNTS = ("updates", "games", "seconds")
@@ -149,3 +151,62 @@ def _parsed(line: str) -> Row | None:
 
 def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and abs(value) < 1e30
+
+
+class Stopped(Exception):
+    """A signal ended the run, after it had saved."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(signal_number)
+        self.signal_number = signal_number
+
+    def __str__(self) -> str:
+        return signal.Signals(self.signal_number).name
+
+
+@contextlib.contextmanager
+def stopping(*, at_once: bool) -> Iterator[list[int]]:
+    """Raises `Stopped` for a signal: at once, or after a block that has seen it and saved."""
+    caught: list[int] = []
+
+    def handle(number: int, _: object) -> None:
+        caught.append(number)
+        if at_once:
+            raise Stopped(number)
+
+    # Python lets only its main thread handle signals.
+    is_main = threading.current_thread() is threading.main_thread()
+    handled = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    before = {number: signal.signal(number, handle) for number in handled}
+    try:
+        yield caught
+    except Exception:
+        if not (at_once and caught):  # or else it is ours, whatever a library has made of it
+            raise
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    if caught:
+        raise Stopped(caught[0])
+
+
+@contextlib.contextmanager
+def tensorboard_log(folder: Path) -> Iterator[Callable[[Row], None]]:
+    """An `on_metrics` that logs each number against the updates."""
+    with needs_extra("tensorboard"):
+        from tensorboardX import SummaryWriter
+
+    with contextlib.ExitStack() as held:
+        writer = None
+
+        def log(row: Row) -> None:
+            nonlocal writer
+            if writer is None:  # not before: a new run wants an empty folder
+                # Purging hides what a killed run logged after its last checkpoint.
+                writer = SummaryWriter(str(folder), purge_step=row["updates"], flush_secs=10)
+                held.callback(writer.close)
+            for name, value in row.items():
+                if isinstance(value, int | float):
+                    writer.add_scalar(name, value, row["updates"])
+
+        yield log

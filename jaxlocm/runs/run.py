@@ -10,15 +10,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxlocm.agent.agent import own_code
+from jaxlocm.agent import own_code
 from jaxlocm.arena.statistics import WinRate
-from jaxlocm.arrays.switches import compiled_run
-from jaxlocm.checkpoints import checkpoint
-from jaxlocm.checkpoints.checkpoint import add_checkpoint
-from jaxlocm.checkpoints.locations import find_checkpoint, newest_in
-from jaxlocm.checkpoints.manifest import Progress, read_manifest
-from jaxlocm.config.documents import BUDGET
-from jaxlocm.config.inputs import digests_of
+from jaxlocm.config.conditions import digests_of
+from jaxlocm.config.presets import BUDGET
 from jaxlocm.config.resuming import differences
 from jaxlocm.config.schema import Config
 from jaxlocm.config.stored import config_of
@@ -27,14 +22,15 @@ from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.losses import Metrics
 from jaxlocm.runs.cluster import agreed, gathered, wait_for_all
 from jaxlocm.runs.evaluation import TEST, VALIDATION, evaluations_of
-from jaxlocm.runs.folder import Row, RunFolder
-from jaxlocm.runs.inputs import CODE, continued_inputs, inputs_of
-from jaxlocm.runs.recovery import checkpoint_to_resume
-from jaxlocm.runs.signals import Stopped, stopping
+from jaxlocm.runs.folder import Row, RunFolder, Stopped, stopping
+from jaxlocm.runs.recovery import CODE, checkpoint_to_resume, continued_inputs, inputs_of
 from jaxlocm.runs.trainer import Trainer
-from jaxlocm.system.arguments import require_type
-from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.system.spelling import as_path
+from jaxlocm.storage import checkpoints as checkpoint
+from jaxlocm.storage.checkpoints import add_checkpoint
+from jaxlocm.storage.locations import find_checkpoint, newest_in
+from jaxlocm.storage.manifest import Progress, read_manifest
+from jaxlocm.system.errors import JaxlocmError, as_path, require_type
+from jaxlocm.xla.guards import compiled_run
 
 SECONDS_BETWEEN_CURVES = 60
 RESULT = "result", "champion_result", "statistics", "tested"  # the entries of `run.json` for it
@@ -258,7 +254,7 @@ class _Run:
             self.draw_curve()
 
     def draw_curve(self) -> None:
-        from jaxlocm.view.plots import save_learning_curve  # matplotlib is slow to import
+        from jaxlocm.runs.plots import save_learning_curve  # matplotlib is slow to import
 
         opponents = {"": self.config.opponent, "champion_": self.config.champion_name}
         save_learning_curve(self.folder.curve_file, list(self.folder.rows()), opponents)

@@ -3,9 +3,10 @@
 import functools
 import math
 import operator
+import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,29 +15,67 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Compiled, Traced
+from jax.stages import Compiled, Lowered, Traced
 from jaxtyping import PRNGKeyArray
 
-from jaxlocm.agent.agent import Agent
-from jaxlocm.agent.algorithms import BUILT_IN
-from jaxlocm.agent.encoders import BUILT_IN as ENCODERS
-from jaxlocm.algorithms.factory import make_learner
-from jaxlocm.arrays.hints import enabled_hints
-from jaxlocm.arrays.keys import require_one_key
-from jaxlocm.arrays.ops import stack, zeros
-from jaxlocm.arrays.switches import compiled_run
+from jaxlocm.agent import BUILT_IN, Agent
+from jaxlocm.config.presets import is_preset, with_overrides
 from jaxlocm.config.schema import Config, program_part
+from jaxlocm.game.arrays import stack, zeros
+from jaxlocm.learn.algorithms import make_learner
 from jaxlocm.learn.learner import PER_ENV, Learner, LearnerState, require_one_state
 from jaxlocm.learn.losses import Metrics
-from jaxlocm.players.player import Player
+from jaxlocm.nets.building import BUILT_IN as ENCODERS
+from jaxlocm.player import Player
 from jaxlocm.runs.cluster import agreed
-from jaxlocm.runs.compiling import compile_quickly, require_memory
 from jaxlocm.system import programs
-from jaxlocm.system.arguments import require_type
-from jaxlocm.system.backend import warn_of_emulation
-from jaxlocm.system.devices import devices_for
-from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.system.machine import versions
+from jaxlocm.system.backend import has_bfloat16, versions, warn_of_emulation
+from jaxlocm.system.devices import devices_for, memory_per_device, quick_compiler_options
+from jaxlocm.system.errors import JaxlocmError, require_type
+from jaxlocm.xla.guards import compiled_run, require_one_key
+from jaxlocm.xla.hints import enabled_hints
+
+
+def compile_quickly(program: Lowered) -> Compiled:
+    return program.compile(quick_compiler_options())
+
+
+def memory_needed(compiled: Compiled) -> int:
+    """Bytes on each device, by the compiler's own analysis."""
+    memory: Any = compiled.memory_analysis()
+    results = memory.output_size_in_bytes - memory.alias_size_in_bytes  # beyond those donated
+    return memory.argument_size_in_bytes + results + memory.temp_size_in_bytes
+
+
+def require_memory(compiled: Compiled, seeds: int = 1) -> Compiled:
+    needed, available = memory_needed(compiled), memory_per_device()
+    if needed > available:
+        what, remedy = "this config needs", "lower num_envs, rollout_steps or width"
+        if seeds > 1:
+            what, remedy = f"{seeds} seeds at once need", f"use --no-vmap or fewer seeds, {remedy}"
+        raise JaxlocmError(
+            f"{what} {needed / 2**30:.1f} GiB on each device, which has "
+            f"{available / 2**30:.1f} GiB: {remedy}, or raise minibatches"
+        )
+    return compiled
+
+
+def fitted(config: Config, source: str, given: Container[str] = ()) -> Config:
+    """`config` is that of `source`, with the fields that were `given` laid over it."""
+    if not is_preset(source):
+        return config
+    devices = jax.devices()
+    changes: dict[str, Any] = {}
+    if "precision" not in given and config.precision == "bfloat16" and not has_bfloat16(devices):
+        changes["precision"] = "float32"
+    share, left_over = divmod(config.num_envs, len(devices))
+    if "num_envs" not in given and (left_over or share * config.rollout_steps % config.minibatches):
+        unit = len(devices) * config.minibatches
+        changes["num_envs"] = unit * max(round(config.num_envs / unit), 1)
+    for name, value in changes.items():
+        print(f"Using {name} = {value}, which suits these devices.", file=sys.stderr)
+    return with_overrides(config, changes) if changes else config
+
 
 DEVICE_AXIS = "envs"
 SHARED, DIVIDED = PartitionSpec(), PartitionSpec(DEVICE_AXIS)

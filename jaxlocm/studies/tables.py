@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxlocm.config.conditions import grouped
-from jaxlocm.studies.summaries import CHAMPION_TEST, OWN_TEST
+from jaxlocm.studies.plans import CHAMPION_TEST, OWN_TEST
 
 Figures = Mapping[str, Any]
 HEADINGS = {OWN_TEST: "Each variant's own test", CHAMPION_TEST: "Against the baseline agent"}

@@ -12,23 +12,22 @@ from typing import Any
 import jax
 from pydantic import BaseModel, Field
 
-from jaxlocm.agent.factories import training_env
-from jaxlocm.agent.named import fixed_opponents_of, opponent_of
-from jaxlocm.checkpoints.locations import find_checkpoint
-from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.config.conditions import Conditions
 from jaxlocm.config.presets import as_toml, varied, with_overrides
 from jaxlocm.config.resuming import as_begun, begun_in, differences
 from jaxlocm.config.schema import Config
 from jaxlocm.config.stored import Stored, StoredConfig
 from jaxlocm.config.unread import warn_of_unread_options
+from jaxlocm.loading import fixed_opponents_of, opponent_of
+from jaxlocm.nets.building import training_env
 from jaxlocm.runs.folder import OnRunMetrics, RunFolder
-from jaxlocm.runs.inputs import continued_inputs, inputs_of
+from jaxlocm.runs.recovery import continued_inputs, inputs_of
 from jaxlocm.runs.run import Diverged, run_training
 from jaxlocm.runs.trainer import DEVICE_AXIS
+from jaxlocm.storage.locations import find_checkpoint
+from jaxlocm.storage.manifest import read_document, read_manifest
+from jaxlocm.studies.ablation import rehearsed
 from jaxlocm.studies.plans import Choices, Range, Search
-from jaxlocm.studies.rehearsal import rehearsed
-from jaxlocm.system.documents import read_document
 from jaxlocm.system.errors import JaxlocmError, needs_extra
 from jaxlocm.system.files import locked, write_text
 

@@ -14,8 +14,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from jaxlocm.system.errors import InUse, JaxlocmError
-from jaxlocm.system.spelling import as_path
+from jaxlocm.system.errors import InUse, JaxlocmError, as_path
 
 LONGEST_LINE = 2**24
 LONGEST_TEXT = 2**24

@@ -12,7 +12,7 @@ from typing import Any
 from jax.tree_util import Partial
 
 import jaxlocm
-from jaxlocm.players.player import Act
+from jaxlocm.player import Act
 
 SEED = 7
 

@@ -16,12 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlocm
-from jaxlocm.game.actions import PASS, legal_action_mask
+from jaxlocm.game.battle import PASS, Position, legal_action_mask
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import Rules, rules_named
-from jaxlocm.game.state import Position
-from jaxlocm.players.lethal import find_lethal
-from jaxlocm.players.search import looking_at
+from jaxlocm.search.beam import find_lethal, looking_at
 
 MOST_POSITIONS = 100_000  # at one depth; a search that would need more is left undecided
 BATCH = 256

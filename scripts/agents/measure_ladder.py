@@ -18,13 +18,12 @@ import numpy as np
 
 import jaxlocm
 from jaxlocm.arena.games import game_keys, play_games
-from jaxlocm.arena.match import match_key
-from jaxlocm.arena.tournament import play_tournament
-from jaxlocm.catalog.ladder import STREAM, Ladder
+from jaxlocm.arena.ladder import STREAM, Ladder
+from jaxlocm.arena.match import match_key, play_tournament
 from jaxlocm.game.decks import deal
 from jaxlocm.game.rules import rules_named
-from jaxlocm.protocol.translate import lines_of
-from jaxlocm.system.documents import read_document
+from jaxlocm.referee.table import lines_of
+from jaxlocm.storage.manifest import read_document
 
 FIRST_GAMES = 8
 

@@ -16,7 +16,7 @@ from jax import Array
 from turn_starts import Turns, turn_starts
 
 import jaxlocm
-from jaxlocm.env.history import ObservationWithHistory
+from jaxlocm.env.observation import ObservationWithHistory
 from jaxlocm.game.cards import is_same_card
 
 GAMES, DETERMINIZATIONS, SEED = 200, 256, 7

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jaxlocm
-from jaxlocm.arena.duels import Duels, paired
+from jaxlocm.arena.games import Duels, paired
 from jaxlocm.arena.statistics import win_rate
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import deal
 from jaxlocm.game.rules import DECK_SIZE, LOCM_15, MAX_COPIES, POOL_SIZE, Kind
-from jaxlocm.studies.statistics import estimate
+from jaxlocm.studies.report import estimate
 
 STEPS, BATCH, TEST_GAMES, SEED = 2, 128, 4000, 7
 # A card's worth is what one copy adds to the chance to win. The head's values are of a drawn card,

@@ -9,11 +9,11 @@ import sys
 from pathlib import Path
 
 from jaxlocm import JaxlocmError, load_agent
-from jaxlocm.checkpoints import checkpoint
-from jaxlocm.checkpoints.locations import AGENTS, checkpoint_dir, find_checkpoint
-from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.config.presets import as_toml
 from jaxlocm.config.stored import config_of
+from jaxlocm.storage import checkpoints as checkpoint
+from jaxlocm.storage.locations import AGENTS, checkpoint_dir, find_checkpoint
+from jaxlocm.storage.manifest import read_manifest
 
 
 def ship(run: str, name: str) -> Path:

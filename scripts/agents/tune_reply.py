@@ -20,14 +20,13 @@ from jax import Array
 from turn_starts import Turns, turn_starts
 
 import jaxlocm
+from jaxlocm.agent import neural_critic, neural_deck_prior, neural_policy_value
 from jaxlocm.config.names import REPLY_DETERMINIZATIONS, SEARCH_WIDTH
-from jaxlocm.env.history import without_history
+from jaxlocm.env.observation import without_history
+from jaxlocm.game.battle import Battle
 from jaxlocm.game.rules import DECK_SIZE
-from jaxlocm.game.state import Battle
-from jaxlocm.players import reply
-from jaxlocm.players.lethal import find_lethal
-from jaxlocm.players.neural import neural_critic, neural_deck_prior, neural_policy_value
-from jaxlocm.players.search import best_turns
+from jaxlocm.search import reply
+from jaxlocm.search.beam import best_turns, find_lethal
 
 AFTERSTATES, DETERMINIZATIONS, TURNS, TRUSTS = (
     (4, 8, 12),

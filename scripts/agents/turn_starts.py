@@ -10,10 +10,10 @@ from jax import Array
 
 import jaxlocm
 from jaxlocm.env.builders import default_builder
-from jaxlocm.env.history import ObservationWithHistory, with_history
+from jaxlocm.env.observation import ObservationWithHistory, with_history
 from jaxlocm.env.state import at_battle_start
+from jaxlocm.game.battle import Battle
 from jaxlocm.game.decks import battle_with, deal
-from jaxlocm.game.state import Battle
 
 STEPS = 160  # of each game; few last longer
 

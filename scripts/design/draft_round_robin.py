@@ -13,11 +13,10 @@ import jax
 import numpy as np
 
 import jaxlocm
-from jaxlocm.arena.duels import Duels, paired
+from jaxlocm.arena.games import Duels, paired
 from jaxlocm.arena.match import match_key
 from jaxlocm.arena.statistics import mean_interval
-from jaxlocm.design.drafts import DraftGames
-from jaxlocm.design.evolution import evolve
+from jaxlocm.design.evolution import DraftGames, evolve
 from jaxlocm.design.settings import DRAFT_METHODS, DraftMethod
 from jaxlocm.game.rules import LOCM_12
 from jaxlocm.system.journal import journal_of

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 import jaxlocm
-from jaxlocm.arena.duels import Duels, paired
+from jaxlocm.arena.games import Duels, paired
 from jaxlocm.arena.match import match_key
 from jaxlocm.arena.statistics import mean_interval, win_rate
-from jaxlocm.design.card_power import card_power
-from jaxlocm.files.cards import every_copy
+from jaxlocm.card_files.cards import every_copy
+from jaxlocm.design.cards import card_power
+from jaxlocm.design.mini_dqn import train_mini_dqn
+from jaxlocm.design.mini_players import PLAYERS, mini_player
+from jaxlocm.env.mini import DECK_NAMES, deck_named
 from jaxlocm.game.cards import as_cards
-from jaxlocm.mini.dqn import train_mini_dqn
-from jaxlocm.mini.players import PLAYERS, mini_player
-from jaxlocm.mini.rules import DECK_NAMES, deck_named
 
 GAMES, SEEDS, OPPONENTS = 10_000, 3, ("aggro", "control")
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
 
-from jaxlocm.view.plots import COLOURS
+from jaxlocm.runs.plots import COLOURS
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "results/scale"

@@ -16,9 +16,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jaxlocm
-from jaxlocm.arena.process import BotProcess
+from jaxlocm.arena.outside import BotProcess
 from jaxlocm.config.names import without_search
-from jaxlocm.protocol.records import Record, deck_turns, definition_of
+from jaxlocm.referee.records import Record, deck_turns, definition_of
 
 JAXLOCM = [sys.executable, "-m", "jaxlocm"]
 

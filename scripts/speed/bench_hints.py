@@ -10,8 +10,8 @@ import sys
 import time
 
 import jaxlocm
-from jaxlocm.arrays.hints import HINTS, only_hints
-from jaxlocm.bench import workloads
+from jaxlocm.runs import bench as workloads
+from jaxlocm.xla.hints import HINTS, only_hints
 
 ROUNDS = 7
 

@@ -11,9 +11,10 @@ from functools import partial
 import jax
 
 import jaxlocm
-from jaxlocm.bench import environment, workloads
-from jaxlocm.bench.timing import measure
-from jaxlocm.runs.compiling import memory_needed
+from jaxlocm.runs import bench as environment
+from jaxlocm.runs import bench as workloads
+from jaxlocm.runs.bench import measure
+from jaxlocm.runs.trainer import memory_needed
 
 jaxlocm.configure_jax()
 devices = jax.local_device_count()

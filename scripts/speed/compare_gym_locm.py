@@ -71,8 +71,9 @@ def compare(gym_locm: Any) -> None:
     import jax
 
     import jaxlocm
-    from jaxlocm.bench import environment, workloads
-    from jaxlocm.system.machine import cpu_name
+    from jaxlocm.runs import bench as environment
+    from jaxlocm.runs import bench as workloads
+    from jaxlocm.system.backend import cpu_name
 
     def their_rate(name: str) -> float:
         print(name, file=gym_locm.stdin, flush=True)

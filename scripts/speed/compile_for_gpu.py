@@ -19,9 +19,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Lowered
 
 import jaxlocm
-from jaxlocm.agent.encoders import BUILT_IN
-from jaxlocm.arena import duels, games
+from jaxlocm.arena import games
+from jaxlocm.arena import games as duels
 from jaxlocm.game.rules import LOCM_15
+from jaxlocm.nets.building import BUILT_IN
 
 MOST_KERNELS_IN_AN_UPDATE = 7_000
 MOST_SEARCH_MEMORY = 2 * 2**30

@@ -14,7 +14,7 @@ from jax._src import xla_bridge  # there is no public way to add a plugin from a
 from jax.experimental import topologies
 from jax.stages import Compiled
 
-from jaxlocm.runs.compiling import memory_needed
+from jaxlocm.runs.trainer import memory_needed
 
 
 class GraphicsCard(NamedTuple):

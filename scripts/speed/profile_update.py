@@ -16,8 +16,8 @@ from pathlib import Path
 import jax
 
 import jaxlocm
-from jaxlocm.bench import workloads
-from jaxlocm.bench.timing import measure
+from jaxlocm.runs import bench as workloads
+from jaxlocm.runs.bench import measure
 
 WARM_UP, UPDATES = 8, 3
 SCOPES = ("deal", "play", "advantages", "objective_0", "objective_1", "optimizer")  # moves, picks

@@ -14,23 +14,22 @@ import pytest
 from helpers import TINY, json_lines, row
 
 import jaxlocm
-from jaxlocm.algorithms.ppo import Batch
-from jaxlocm.algorithms.recurrent import Sequences, unrolled
 from jaxlocm.arena.match import match_key
-from jaxlocm.arena.referee import Referee
-from jaxlocm.bot.cache import Programs
+from jaxlocm.arena.outside import Referee
+from jaxlocm.bot.programs import Programs
 from jaxlocm.bot.responder import Responder
-from jaxlocm.checkpoints.checkpoint import read_arrays
 from jaxlocm.config.names import trained_agent
-from jaxlocm.env.plays import keeping_plays
-from jaxlocm.env.state import at_battle_start
+from jaxlocm.env.state import at_battle_start, keeping_plays
+from jaxlocm.game.battle import start_battle
 from jaxlocm.game.rules import LOCM_15
-from jaxlocm.game.turns import start_battle
-from jaxlocm.protocol.messages import read_turns
-from jaxlocm.protocol.records import deck_turns, definition_of, pool_of, table_for
-from jaxlocm.web import watch
-from jaxlocm.web.opinions import analyst_named
-from jaxlocm.web.sitting import Sitting
+from jaxlocm.learn.ppo import Batch
+from jaxlocm.methods.recurrent import Sequences, unrolled
+from jaxlocm.referee.messages import read_turns
+from jaxlocm.referee.records import deck_turns, definition_of, pool_of, table_for
+from jaxlocm.storage.checkpoints import read_arrays
+from jaxlocm.ui import watch
+from jaxlocm.ui.play import Sitting
+from jaxlocm.ui.watch import analyst_named
 
 KEY = jax.random.key(0)
 ENV = jaxlocm.make("locm-1.5", "random", history=True)

@@ -7,10 +7,10 @@ import pytest
 from helpers import ROOT, SAVED_RUN
 
 import jaxlocm
+from jaxlocm.arena.ladder import LADDERS, Ladder
 from jaxlocm.arena.statistics import anchored_elo, expected_score
-from jaxlocm.catalog.ladder import LADDERS, Ladder
-from jaxlocm.checkpoints.locations import AGENTS
-from jaxlocm.config.inputs import file_digest
+from jaxlocm.config.conditions import file_digest
+from jaxlocm.storage.locations import AGENTS
 
 both_versions = pytest.mark.parametrize("version", ["1.5", "1.2"])
 ANCHORS = np.array([0.0, 200, 400, 800])

@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 import jaxlocm
 from jaxlocm.arena.games import play_games
 from jaxlocm.arena.match import match_key, play_match
+from jaxlocm.arena.players import check_conditions
 from jaxlocm.arena.statistics import bradley_terry, mean_interval, win_rate
-from jaxlocm.catalog.players import check_conditions
 from jaxlocm.game.rules import LOCM_15
 
 

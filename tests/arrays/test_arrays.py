@@ -7,15 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxlocm.arrays import chance
-from jaxlocm.arrays.column_major import MIRRORED, column_major
-from jaxlocm.arrays.cpu_gradient import with_cpu_gradient
-from jaxlocm.arrays.hints import only_hints
-from jaxlocm.arrays.materialize import materialize
-from jaxlocm.arrays.ops import first_best, ranks
-from jaxlocm.arrays.tiles import in_tiles
+from jaxlocm.game import arrays as chance
+from jaxlocm.game.arrays import first_best, ranks
+from jaxlocm.game.battle import Hero
 from jaxlocm.game.cards import Card, Creature
-from jaxlocm.game.state import Hero
+from jaxlocm.xla.column_major import MIRRORED, column_major, with_cpu_gradient
+from jaxlocm.xla.hints import in_tiles, materialize, only_hints
 
 KEY = jax.random.key(0)
 

@@ -9,10 +9,8 @@ from helpers import midgame_states
 
 import jaxlocm
 from jaxlocm.arena.games import batch_size
-from jaxlocm.arrays.chunked_cond import chunked_cond
-from jaxlocm.arrays.hints import only_hints
-from jaxlocm.arrays.rows import Rows
-from jaxlocm.arrays.top_k import top_k
+from jaxlocm.xla.gpu_forms import Rows, chunked_cond, top_k
+from jaxlocm.xla.hints import only_hints
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from helpers import TINY
 
-from jaxlocm.bench import environment
-from jaxlocm.bench.report import benchmark
 from jaxlocm.env.environment import Env
+from jaxlocm.runs import bench as environment
+from jaxlocm.runs.bench import benchmark
 
 
 @pytest.mark.slow

@@ -12,16 +12,19 @@ import pytest
 from helpers import JAXLOCM, SAVED_RUN, json_lines
 
 import jaxlocm
-from jaxlocm.bot.cache import Programs
-from jaxlocm.bot.programs import first_position, observation_of, plays_in
-from jaxlocm.bot.request import battle_request
+from jaxlocm.bot.programs import Programs, battle_request, first_position, observation_of, plays_in
 from jaxlocm.bot.responder import Responder
 from jaxlocm.bot.tracker import Tracker
-from jaxlocm.env.history import with_history
-from jaxlocm.protocol.answers import parse_command
-from jaxlocm.protocol.messages import CardLine, deck_turn, read_turns
-from jaxlocm.protocol.numbering import ids_of_2022, renumbered_turn
-from jaxlocm.protocol.records import deck_turns, definition_of, table_for
+from jaxlocm.env.observation import with_history
+from jaxlocm.referee.messages import (
+    CardLine,
+    deck_turn,
+    ids_of_2022,
+    parse_command,
+    read_turns,
+    renumbered_turn,
+)
+from jaxlocm.referee.records import deck_turns, definition_of, table_for
 
 
 def inputs(record, seat):

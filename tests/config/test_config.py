@@ -6,8 +6,7 @@ import pytest
 
 import jaxlocm
 from jaxlocm.cli.main import COMMANDS
-from jaxlocm.config.documents import preset_names
-from jaxlocm.config.presets import as_toml, with_overrides
+from jaxlocm.config.presets import as_toml, preset_names, with_overrides
 from jaxlocm.config.schema import INHERITED, MOST_GAMES
 
 

@@ -9,14 +9,12 @@ import tomli_w
 from helpers import FIXTURES, ROOT
 
 import jaxlocm
-from jaxlocm.config.documents import preset_names
-from jaxlocm.config.presets import as_toml, with_overrides
+from jaxlocm.config.presets import as_toml, preset_names, with_overrides
 from jaxlocm.config.resuming import differences, resumed
 from jaxlocm.config.stored import config_of
 from jaxlocm.runs.folder import RunFolder
 from jaxlocm.studies import tuning
-from jaxlocm.studies.folder import StudyFolder
-from jaxlocm.studies.planning import as_it_was_begun
+from jaxlocm.studies.folder import StudyFolder, as_it_was_begun
 from jaxlocm.studies.plans import load_ablation, load_search
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has the defaults of config format")

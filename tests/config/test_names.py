@@ -6,8 +6,8 @@ import pytest
 from helpers import SAVED_RUN, TINY
 
 import jaxlocm
-from jaxlocm.agent import named
-from jaxlocm.bot.cache import Programs
+from jaxlocm import loading as named
+from jaxlocm.bot.programs import Programs
 from jaxlocm.config.names import Search, Temperature, without_search
 
 

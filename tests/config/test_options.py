@@ -12,15 +12,16 @@ import pytest
 from helpers import FIXTURES, JAXLOCM, TINY
 
 import jaxlocm
-from jaxlocm.cli import ablate, train
-from jaxlocm.cli.training_options import config_fields
-from jaxlocm.config.documents import preset_names
-from jaxlocm.config.presets import as_toml
+from jaxlocm.cli import studies as ablate
+from jaxlocm.cli import train
+from jaxlocm.cli.train import config_fields
+from jaxlocm.config.presets import as_toml, preset_names
 from jaxlocm.config.resuming import differences
 from jaxlocm.config.schema import program_part
 from jaxlocm.config.unread import OF_ALGORITHMS, warn_of_unread, warn_of_unread_options
 from jaxlocm.runs.folder import RunFolder
-from jaxlocm.studies import batches, tuning
+from jaxlocm.studies import ablation as batches
+from jaxlocm.studies import tuning
 from jaxlocm.studies.plans import Range, load_ablation, load_search
 from jaxlocm.system import programs, user_code
 

@@ -11,8 +11,8 @@ import pytest
 from helpers import FIXTURES, row
 
 import jaxlocm
-from jaxlocm.datasets.dataset import array_names
-from jaxlocm.players.scripted import greedy
+from jaxlocm.arena.dataset import array_names
+from jaxlocm.scripted import greedy
 
 AGENT, STORED = FIXTURES / "agent-format-2", FIXTURES / "dataset-format-1.npz"
 
@@ -87,7 +87,7 @@ def test_games_do_not_depend_on_their_batch_and_faults_are_marked(monkeypatch):
             return jaxlocm.collect_dataset(jaxlocm.Player.from_policy(policy), None, games, **rules)
 
     rules = {"rules": "1.2"}
-    monkeypatch.setattr("jaxlocm.datasets.games.batch_size", lambda games: 4)
+    monkeypatch.setattr("jaxlocm.arena.collect.batch_size", lambda games: 4)
     few, many = collect(3), collect(9)
     check_rows(many)
     assert many["games.forfeited"].all()

@@ -9,19 +9,18 @@ import pytest
 from helpers import TINY
 
 import jaxlocm
-from jaxlocm.arena import duels as duels_module
-from jaxlocm.arena.duels import Duels, paired
-from jaxlocm.design.card_power import priority
-from jaxlocm.design.drafts import DraftGames
-from jaxlocm.design.evolution import evolve
-from jaxlocm.design.patches import patch_to, stats_of
+from jaxlocm.arena import games as duels_module
+from jaxlocm.arena.games import Duels, paired
+from jaxlocm.card_files.cards import every_copy, read_deck
+from jaxlocm.design.balance import patch_to, stats_of
+from jaxlocm.design.cards import priority
+from jaxlocm.design.evolution import DraftGames, evolve
 from jaxlocm.design.settings import DRAFT_METHODS, DraftMethod
+from jaxlocm.env import mini
 from jaxlocm.env.builders import draft_by_values
-from jaxlocm.files.cards import every_copy, read_deck
 from jaxlocm.game.cards import as_cards
 from jaxlocm.game.decks import battle_between
 from jaxlocm.game.rules import LOCM_12, LOCM_15
-from jaxlocm.mini import rules as mini
 from jaxlocm.system.journal import journal_of
 
 DECK, MINI = TINY.with_name("deck.csv"), ("--rules", "mini-tcg")

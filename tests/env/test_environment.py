@@ -8,10 +8,10 @@ import pytest
 from helpers import flattened, midgame_states, random_games, row, stacked
 
 import jaxlocm
+from jaxlocm import scripted
 from jaxlocm.env.state import seen_from
-from jaxlocm.game.actions import by_number
-from jaxlocm.game.preview import preview
-from jaxlocm.players import scripted
+from jaxlocm.game.battle import by_number
+from jaxlocm.game.play import preview
 
 KEY = jax.random.key(3)
 both_versions = pytest.mark.parametrize("version", ["1.5", "1.2"])

@@ -11,16 +11,15 @@ from jax.tree_util import Partial
 
 import jaxlocm
 from jaxlocm.adapters.duel import new_duels
-from jaxlocm.arena.duels import first_seat_wins
-from jaxlocm.arena.games import play_batch
+from jaxlocm.arena.games import first_seat_wins, play_batch
 from jaxlocm.arena.match import match_key, one_game
 from jaxlocm.bot.programs import turn_program
-from jaxlocm.env.history import with_history
+from jaxlocm.env.observation import with_history
 from jaxlocm.game.rules import LOCM_15
-from jaxlocm.players.belief import any_card
-from jaxlocm.players.player import wanting_history
-from jaxlocm.players.reply import replying_player
-from jaxlocm.players.search import PolicyValue, searching_player
+from jaxlocm.player import wanting_history
+from jaxlocm.search.beam import PolicyValue, searching_player
+from jaxlocm.search.belief import any_card
+from jaxlocm.search.reply import replying_player
 
 KEY, NUMBERS = np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32)
 

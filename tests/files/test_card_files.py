@@ -9,10 +9,10 @@ import pytest
 from helpers import TINY, json_lines
 
 import jaxlocm
-from jaxlocm.files.cards import every_copy, read_deck, read_set, write_deck
-from jaxlocm.files.generator_weights import read_weights
+from jaxlocm.card_files.cards import every_copy, read_deck, read_set, write_deck
+from jaxlocm.card_files.rules import read_weights
 from jaxlocm.game.cards import as_cards
-from jaxlocm.game.draft import fixed_cards
+from jaxlocm.game.decks import fixed_cards
 from jaxlocm.game.rules import LOCM_12, LOCM_15, GivenCard, Kind, Weights, keyword_bits
 
 DECK, LIMITS = TINY.with_name("deck.csv"), LOCM_15.card_limits

@@ -10,11 +10,10 @@ from scipy import stats
 
 from jaxlocm.config.names import DECK_BUILDERS
 from jaxlocm.env.builders import BUILDERS
-from jaxlocm.game.draft import fixed_cards, generate_offers
-from jaxlocm.game.generator import generate_pool
+from jaxlocm.game.decks import fixed_cards, generate_offers, generate_pool
 from jaxlocm.game.rules import LOCM_15, Kind, keyword_bits
-from jaxlocm.protocol.messages import parse_card
-from jaxlocm.protocol.translate import cards_of, columns
+from jaxlocm.referee.messages import parse_card
+from jaxlocm.referee.table import cards_of, columns
 
 KEYS = functools.partial(jax.random.split, jax.random.key(0))
 SIGNIFICANT = 1e-4  # low, since there are dozens of tests

@@ -12,7 +12,7 @@ import pytest
 from helpers import TINY, json_lines
 
 import jaxlocm
-from jaxlocm.agent import algorithms
+from jaxlocm import agent as algorithms
 from jaxlocm.runs.run import Stopped
 
 CONFIG = jaxlocm.load_config(

@@ -10,12 +10,10 @@ from helpers import TINY, row, stacked
 from positions import Game, card
 
 import jaxlocm
-from jaxlocm.algorithms.dqn.losses import q_loss
-from jaxlocm.algorithms.dqn.memory import RecentTurns, remembering
-from jaxlocm.algorithms.dqn.q_values import Decision, QFunction, Rewards
-from jaxlocm.algorithms.dqn.transitions import Choice, Transition, Waiting, transitions_of
 from jaxlocm.env.observation import Observation
-from jaxlocm.players.resources import resources
+from jaxlocm.methods.dqn import Choice, Transition, Waiting, q_loss, transitions_of
+from jaxlocm.methods.q_agent import Decision, QFunction, RecentTurns, Rewards, remembering
+from jaxlocm.search.beam import resources
 
 
 def position(**table):

@@ -6,10 +6,10 @@ import numpy as np
 import optax
 import pytest
 
-from jaxlocm.algorithms.ppo import PRIORITY_FLOOR
-from jaxlocm.arrays.hints import HINTS, only_hints
-from jaxlocm.learn import muon
-from jaxlocm.learn.sampling import draw_by_priority
+from jaxlocm.learn import optimizers as muon
+from jaxlocm.learn.learner import draw_by_priority
+from jaxlocm.learn.ppo import PRIORITY_FLOOR
+from jaxlocm.xla.hints import HINTS, only_hints
 
 
 @pytest.mark.parametrize("hints", [HINTS, frozenset()], ids=["cpu", "gpu"])

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import jaxlocm
-from jaxlocm.algorithms.ppo import explained_variance
 from jaxlocm.learn.decks import DeckSamples
 from jaxlocm.learn.losses import clipped_loss
 from jaxlocm.learn.optimizers import linear_decay
+from jaxlocm.learn.ppo import explained_variance
 from jaxlocm.nets.network import Output
 
 

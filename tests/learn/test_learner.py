@@ -12,8 +12,8 @@ import pytest
 from helpers import TINY, row
 
 import jaxlocm
-from jaxlocm.arrays.hints import only_hints
 from jaxlocm.learn.losses import checked
+from jaxlocm.xla.hints import only_hints
 
 KEY = jax.random.key(0)
 CONFIG = jaxlocm.load_config(TINY, num_envs=8)

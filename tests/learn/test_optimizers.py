@@ -14,11 +14,11 @@ from jax.sharding import Mesh, PartitionSpec
 from optax import contrib
 
 import jaxlocm
-from jaxlocm.checkpoints import checkpoint
-from jaxlocm.checkpoints.manifest import Progress
 from jaxlocm.learn.learner import LearnerState
 from jaxlocm.learn.optax_cases import check_optimizer
 from jaxlocm.learn.optimizers import at_learning_rate
+from jaxlocm.storage import checkpoints as checkpoint
+from jaxlocm.storage.manifest import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore:these settings have no effect")
 CONFIG = jaxlocm.load_config(TINY, decks="random", learning_rate=0.1, max_grad_norm=100)

@@ -8,11 +8,15 @@ from helpers import SAVED_RUN, TINY, midgame_states
 from positions import GREEN, Game, card
 
 import jaxlocm
-from jaxlocm.algorithms.papers.environment import papers_env
-from jaxlocm.algorithms.papers.league import UPDATES_PER_OPPONENT, League
-from jaxlocm.algorithms.papers.reordering import reordered
-from jaxlocm.algorithms.papers.shaping import coac, opponent_health
-from jaxlocm.players.lines import fingerprint
+from jaxlocm.methods.papers import (
+    UPDATES_PER_OPPONENT,
+    League,
+    coac,
+    opponent_health,
+    papers_env,
+    reordered,
+)
+from jaxlocm.search.beam import fingerprint
 
 
 def test_the_potentials_are_the_papers():

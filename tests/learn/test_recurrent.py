@@ -11,10 +11,10 @@ import pytest
 from helpers import TINY
 
 import jaxlocm
-from jaxlocm.agent.factories import network_for
-from jaxlocm.algorithms.ppo import Batch
-from jaxlocm.algorithms.recurrent import Sequences, unrolled
-from jaxlocm.bot.cache import Programs
+from jaxlocm.bot.programs import Programs
+from jaxlocm.learn.ppo import Batch
+from jaxlocm.methods.recurrent import Sequences, unrolled
+from jaxlocm.nets.building import network_for
 
 KEY = jax.random.key(0)
 CONFIG = jaxlocm.load_config(TINY, decks="random")

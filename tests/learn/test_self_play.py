@@ -11,7 +11,7 @@ import pytest
 
 import jaxlocm
 from jaxlocm.game.rules import LOCM_15
-from jaxlocm.learn.trajectory import Move, learners_moves, trajectory_of
+from jaxlocm.learn.self_play import Move, learners_moves, trajectory_of
 
 KEY = jax.random.key(0)
 ENVS = 16

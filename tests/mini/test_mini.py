@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import jaxlocm
-from jaxlocm.arena.duels import Duels, paired
-from jaxlocm.files.cards import every_copy
+from jaxlocm.arena.games import Duels, paired
+from jaxlocm.card_files.cards import every_copy
+from jaxlocm.design.mini_players import PLAYERS, mini_player
+from jaxlocm.env import mini
 from jaxlocm.game.cards import as_cards
 from jaxlocm.game.rules import ENEMY, OWN, GivenCard, Keyword
-from jaxlocm.mini import rules as mini
-from jaxlocm.mini.players import PLAYERS, mini_player
 
 ENV = jaxlocm.make("mini-tcg")
 UNIT = GivenCard(0, 0, 2, 3, 0, 0, 0, 0, 0)
@@ -67,7 +67,7 @@ def test_the_scripted_players_decks_are_within_five_points_of_even():
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_the_dqn_learns():
-    from jaxlocm.mini.dqn import train_mini_dqn
+    from jaxlocm.design.mini_dqn import train_mini_dqn
 
     deck, duels = mini.deck_named("paper"), Duels(ENV, jax.random.key(1))
     pair, deals = paired(cards_of("paper"), cards_of("paper")), duels.fresh_deals(1000)

@@ -14,9 +14,9 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from helpers import FIXTURES, midgame_states
 
 import jaxlocm
-from jaxlocm.checkpoints.locations import shipped_agents
 from jaxlocm.game.decks import deal
-from jaxlocm.nets.hand_head import PoolHistory
+from jaxlocm.methods.hand_head import PoolHistory
+from jaxlocm.storage.locations import shipped_agents
 
 ARRAYS, SHAPES = FIXTURES / "golden-outputs.npz", FIXTURES / "golden-parameters.json"
 KEY, POSITIONS, POOLS = jax.random.key(0), 16, 2

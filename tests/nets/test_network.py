@@ -12,13 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlocm
-from jaxlocm.agent.factories import make_network
-from jaxlocm.arrays.column_major import column_major
-from jaxlocm.game.actions import legal_action_mask
+from jaxlocm.game.battle import legal_action_mask
 from jaxlocm.game.decks import deal
-from jaxlocm.nets.action_heads import dot, traits
-from jaxlocm.nets.critic import Critic
+from jaxlocm.nets.building import make_network
 from jaxlocm.nets.features import Features
+from jaxlocm.nets.heads import Critic, dot, traits
+from jaxlocm.xla.column_major import column_major
 
 KEY = jax.random.key(0)
 SET_ENCODERS = ["deep-sets", "set-transformer"]

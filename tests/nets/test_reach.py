@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from positions import BLUE, GREEN, RED, Game, card
 
 from jaxlocm.game.rules import Area
-from jaxlocm.nets.reach import reach
+from jaxlocm.nets.features import reach
 
 SUMMON, USE, ATTACK = 1, 17, 121  # the first of each kind
 

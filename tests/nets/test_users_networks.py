@@ -9,7 +9,7 @@ from flax import nnx
 from helpers import TINY
 
 import jaxlocm
-from jaxlocm.agent.agent import shapes_of
+from jaxlocm.agent import shapes_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:these settings have no effect")
 CONFIG = jaxlocm.load_config(TINY, decks="random")

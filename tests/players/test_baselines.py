@@ -5,17 +5,15 @@ import numpy as np
 import pytest
 from helpers import json_lines, midgame_states, row, stacked
 
-from jaxlocm.bot.programs import turn_program
-from jaxlocm.bot.request import battle_request
+from jaxlocm.bot.programs import battle_request, turn_program
 from jaxlocm.bot.tracker import Tracker
 from jaxlocm.config.names import SCRIPTED_PLAYERS
 from jaxlocm.env.builders import inspirai_deck
 from jaxlocm.game.rules import Keyword, Kind, rules_named
-from jaxlocm.players.player import Player
-from jaxlocm.players.scripted import SCRIPTED
-from jaxlocm.protocol.answers import VERBS, Command
-from jaxlocm.protocol.messages import read_turns
-from jaxlocm.protocol.translate import cards_of, columns
+from jaxlocm.player import Player
+from jaxlocm.referee.messages import VERBS, Command, read_turns
+from jaxlocm.referee.table import cards_of, columns
+from jaxlocm.scripted import SCRIPTED
 
 KEY = jax.random.key(0)
 

@@ -10,7 +10,7 @@ from helpers import midgame_states, row, stacked
 from jax.tree_util import Partial
 
 import jaxlocm
-from jaxlocm.players.belief import any_card, sample_enemy_deck
+from jaxlocm.search.belief import any_card, sample_enemy_deck
 
 KEY, GAMES = jax.random.key(0), 200
 KEYS = jax.random.split(KEY, GAMES)

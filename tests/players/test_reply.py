@@ -11,12 +11,12 @@ from helpers import SAVED_RUN, midgame_states, stacked
 from positions import Game
 
 import jaxlocm
-from jaxlocm.env.plays import keeping_plays
-from jaxlocm.game.actions import FIRST_ATTACK
+from jaxlocm.env.state import keeping_plays
+from jaxlocm.game.battle import FIRST_ATTACK
 from jaxlocm.game.rules import LOCM_15
-from jaxlocm.players.player import wanting_history
-from jaxlocm.players.playout import values_ahead
-from jaxlocm.players.search import PolicyValue
+from jaxlocm.player import wanting_history
+from jaxlocm.search.beam import PolicyValue
+from jaxlocm.search.reply import values_ahead
 
 KEY = jax.random.key(0)
 

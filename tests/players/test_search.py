@@ -13,15 +13,13 @@ from helpers import ROOT, SAVED_RUN, midgame_states, row
 from positions import BLUE, GREEN, RED, Game, card
 
 import jaxlocm
-from jaxlocm.checkpoints.locations import AGENTS, shipped_agents
 from jaxlocm.config.names import without_search
-from jaxlocm.game.actions import PASS, legal_action_mask
+from jaxlocm.game.battle import PASS, legal_action_mask
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import LOCM_15, Area
-from jaxlocm.players import search
-from jaxlocm.players.lethal import find_lethal
-from jaxlocm.players.lines import fingerprint
-from jaxlocm.players.resources import resources
+from jaxlocm.search import beam as search
+from jaxlocm.search.beam import find_lethal, fingerprint, resources
+from jaxlocm.storage.locations import AGENTS, shipped_agents
 
 finder = jax.jit(functools.partial(find_lethal, LOCM_15))
 

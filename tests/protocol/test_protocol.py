@@ -3,13 +3,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxlocm import JaxlocmError
-from jaxlocm.protocol.answers import (
+from jaxlocm.referee.messages import (
     Command,
     parse_battle_answer,
     parse_constructed_answer,
     parse_draft_answer,
+    read_turns,
 )
-from jaxlocm.protocol.messages import read_turns
 
 TURN = [
     "28 3 23 1",

@@ -9,7 +9,7 @@ import pytest
 from helpers import FIXTURES, json_lines
 
 import jaxlocm
-from jaxlocm.protocol.replay import replayed
+from jaxlocm.referee.replay import replayed
 
 both_versions = pytest.mark.parametrize("version", ["1.5", "1.2"])
 

@@ -9,10 +9,10 @@ import pytest
 from helpers import FIXTURES, SAVED_RUN, json_lines
 
 import jaxlocm
-from jaxlocm.checkpoints.checkpoint import read_arrays, restore
-from jaxlocm.checkpoints.locations import find_checkpoint
-from jaxlocm.checkpoints.manifest import read_manifest
 from jaxlocm.config.stored import config_of
+from jaxlocm.storage.checkpoints import read_arrays, restore
+from jaxlocm.storage.locations import find_checkpoint
+from jaxlocm.storage.manifest import read_manifest
 
 STOPPED = sorted(path.parent for path in FIXTURES.glob("stopped-format-*/*/config.toml"))
 # These follow from the rest, but for the last: a sum over an unknown number of games.

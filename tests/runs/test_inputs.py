@@ -7,8 +7,8 @@ import pytest
 from helpers import FIXTURES, ROOT
 
 import jaxlocm
-from jaxlocm.agent.encoders import ENCODERS
-from jaxlocm.runs.inputs import continued_inputs, inputs_of
+from jaxlocm.nets.building import ENCODERS
+from jaxlocm.runs.recovery import continued_inputs, inputs_of
 from jaxlocm.system.user_code import import_file
 
 

@@ -16,15 +16,14 @@ import pytest
 from helpers import JAXLOCM, ROOT, SAVED_RUN, TINY, json_lines
 
 import jaxlocm
-from jaxlocm.agent.named import champion_of
-from jaxlocm.checkpoints import storage
-from jaxlocm.checkpoints.checkpoint import read_arrays
-from jaxlocm.checkpoints.locations import newest_in
-from jaxlocm.checkpoints.manifest import read_manifest
+from jaxlocm.loading import champion_of
 from jaxlocm.runs import run as run_module
 from jaxlocm.runs.evaluation import Evaluation
-from jaxlocm.runs.folder import RunFolder
-from jaxlocm.runs.signals import Stopped
+from jaxlocm.runs.folder import RunFolder, Stopped
+from jaxlocm.storage import orbax as storage
+from jaxlocm.storage.checkpoints import read_arrays
+from jaxlocm.storage.locations import newest_in
+from jaxlocm.storage.manifest import read_manifest
 
 pytestmark = pytest.mark.optimised
 

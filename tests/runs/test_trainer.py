@@ -11,7 +11,7 @@ from helpers import TINY
 
 import jaxlocm
 from jaxlocm.config.schema import RUN, fields_that_shape, program_part
-from jaxlocm.runs import compiling
+from jaxlocm.runs import trainer as compiling
 
 
 @pytest.mark.parametrize(

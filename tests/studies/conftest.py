@@ -3,7 +3,7 @@ import pytest
 from jaxlocm.config.conditions import Conditions
 from jaxlocm.config.resuming import begun_in
 from jaxlocm.studies import ablation
-from jaxlocm.studies.summaries import Curve, Result, Summary
+from jaxlocm.studies.plans import Curve, Result, Summary
 
 
 def made_up_summary(variant, run):

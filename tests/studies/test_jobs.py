@@ -12,7 +12,9 @@ import pytest
 from helpers import TINY
 
 import jaxlocm
-from jaxlocm.studies import jobs, local, slurm
+from jaxlocm.studies import jobs
+from jaxlocm.studies import jobs as local
+from jaxlocm.studies import jobs as slurm
 from jaxlocm.studies.folder import Run, Study, StudyFolder
 from jaxlocm.studies.jobs import Job
 

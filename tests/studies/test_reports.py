@@ -9,8 +9,8 @@ import pytest
 from helpers import FIXTURES
 
 import jaxlocm
-from jaxlocm.studies import planning
-from jaxlocm.view.plots import COLUMN_INCHES
+from jaxlocm.runs.plots import COLUMN_INCHES
+from jaxlocm.studies import folder as planning
 
 VARIANTS = {"a": {}, "b_2": {"learning_rate": 0.018, "width": 30}}
 DECK = "name,type,cost,attack,defense,copies\nScout,creature,1,{},1,30\n"

@@ -13,12 +13,12 @@ from helpers import FIXTURES, ROOT, TINY
 from scipy import stats
 
 import jaxlocm
-from jaxlocm.config.documents import preset_names
-from jaxlocm.studies import batches, tuning
-from jaxlocm.studies.plans import load_ablation, load_search
-from jaxlocm.studies.statistics import estimate, first_reaching, holm, paired_difference
-from jaxlocm.studies.summaries import Summary
-from jaxlocm.system.documents import read_document
+from jaxlocm.config.presets import preset_names
+from jaxlocm.storage.manifest import read_document
+from jaxlocm.studies import ablation as batches
+from jaxlocm.studies import tuning
+from jaxlocm.studies.plans import Summary, load_ablation, load_search
+from jaxlocm.studies.report import estimate, first_reaching, holm, paired_difference
 
 SMALL = ["--decks", "inspirai", "--encoder", "mlp-shuffled", "--games", 300]
 SMALL += ["--chunks-per-checkpoint", 100]  # a validation takes longer than all the training

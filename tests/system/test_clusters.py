@@ -9,7 +9,8 @@ import sys
 import jax
 import pytest
 
-from jaxlocm.system import joining, slurm
+from jaxlocm.runs import cluster as joining
+from jaxlocm.runs import cluster as slurm
 
 
 def step(tasks, task, **more):

@@ -17,8 +17,7 @@ from helpers import SAVED_RUN, TINY
 import jaxlocm
 from jaxlocm.cli import train
 from jaxlocm.system import files
-from jaxlocm.system.errors import InUse
-from jaxlocm.system.spelling import as_text
+from jaxlocm.system.errors import InUse, as_text
 
 URL = "mock://bucket/mine"
 POSIX_MODULES = "fcntl", "resource", "pwd", "grp", "termios", "uvloop"

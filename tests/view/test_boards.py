@@ -7,8 +7,8 @@ import jax
 from helpers import midgame_states, row
 
 import jaxlocm
-from jaxlocm.view.scene import scene_of
-from jaxlocm.view.svg import as_svg
+from jaxlocm.env.board import scene_of
+from jaxlocm.env.svg import as_svg
 
 
 def test_a_state_shows_the_movers_view():

@@ -11,8 +11,7 @@ import pytest
 
 import jaxlocm
 from jaxlocm.game.rules import rules_named
-from jaxlocm.web.server import PlayServer
-from jaxlocm.web.sitting import Sitting
+from jaxlocm.ui.play import PlayServer, Sitting
 
 JSON = {"Content-Type": "application/json"}
 

@@ -14,10 +14,9 @@ from playwright.sync_api import expect
 from positions import BLUE, Game, card
 
 import jaxlocm
-from jaxlocm.checkpoints.locations import newest_champion
 from jaxlocm.game.rules import rules_named
-from jaxlocm.web.server import PlayServer
-from jaxlocm.web.sitting import Sitting
+from jaxlocm.storage.locations import newest_champion
+from jaxlocm.ui.play import PlayServer, Sitting
 
 
 class Visitor:

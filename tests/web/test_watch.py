@@ -10,8 +10,7 @@ from browser import PHONE, assert_fits_a_phone, chromium_page, on_both_screens
 from helpers import SAVED_RUN, TINY, json_lines
 
 import jaxlocm
-from jaxlocm.web.opinions import Opinion
-from jaxlocm.web.watch import watch_page
+from jaxlocm.ui.watch import Opinion, watch_page
 
 RECORDS = TINY.with_name("records-format-1.jsonl.gz")
 

@@ -9,9 +9,7 @@ from helpers import midgame_states, row
 from positions import BLUE, GREEN, RED, Game, card
 
 from jaxlocm.game.rules import LOCM_12, LOCM_15
-from jaxlocm.web.advice import advice_by_handle, warning_of
-from jaxlocm.web.outcomes import account_of
-from jaxlocm.web.words import Cast, names_of
+from jaxlocm.ui.words import Cast, account_of, advice_by_handle, names_of, warning_of
 
 CAST = Cast({0: "Imp", 1: "Orb"}, ("you", "the opponent"), near_seat=0)
 SUMMON, USE_ON_OWN, USE_ON_ENEMY, ATTACK_OPPONENT, ATTACK_CREATURE = 1, 18, 24, 121, 122

@@ -1,1 +1,0 @@
-"""A network with its weights: building, applying, saving and loading it, and its players."""

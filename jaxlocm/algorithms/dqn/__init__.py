@@ -1,1 +1,0 @@
-"""Double DQN, on actions or on the ends of a turn."""

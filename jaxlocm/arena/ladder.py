@@ -1,0 +1,174 @@
+"""The benchmark of each version of the game: frozen deals, and frozen players with fixed ratings.
+
+Nothing here may follow a default of this release or look in the user's folder. A ladder that
+changes in any way is another benchmark, with another name.
+"""
+
+import functools
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from pydantic import BaseModel
+
+from jaxlocm.arena.match import Match, match_key, play_match
+from jaxlocm.arena.outside import Contestant
+from jaxlocm.arena.players import Entrant, as_contestant, enter, rules_for, sources_of
+from jaxlocm.arena.statistics import anchored_elo, expected_score
+from jaxlocm.config.conditions import player_digest
+from jaxlocm.env.builders import builder_named, default_builder_name
+from jaxlocm.game.rules import is_deck_file, rules_named
+from jaxlocm.player import Player
+from jaxlocm.search.beam import scripted_player
+from jaxlocm.storage.locations import AGENTS
+from jaxlocm.storage.manifest import read_document
+from jaxlocm.system.errors import JaxlocmError, as_text
+
+if TYPE_CHECKING:
+    from jaxlocm.agent import Agent
+
+LADDERS = Path(__file__).with_name("ladders")
+STREAM = 4  # of deals, which no training, validation or other match shares
+
+
+class Rung(BaseModel, frozen=True):
+    player: str  # a script, or a shipped agent
+    weights: str | None = None  # the digest of that agent
+    decks: str = "its own"
+    temperature: float = 0.0
+    search: int = 0  # the width of its beam
+    elo: float = 0.0
+
+    @property
+    def name(self) -> str:
+        suffix = f"@{self.temperature:g}" if self.temperature else ""
+        return self.player + (f"+search:{self.search}" if self.search else suffix)
+
+
+class Ladder(BaseModel):
+    format: int = 1
+    name: str
+    rules: str
+    seed: int
+    games: int  # against each rung, unless the user asks for another number
+    rungs: list[Rung]  # the weakest first
+    measured: dict[str, Any] = {}  # the round robin that gave the rungs their ratings
+
+    @staticmethod
+    def of(version: str) -> "Ladder":
+        return read_document(LADDERS / f"locm-{version}-v1.json", Ladder)
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        return match_key(self.seed, STREAM)
+
+    def players(self) -> dict[str, Player]:
+        return {rung.name: _player(rung, self.rules) for rung in self.rungs}
+
+    def rate(
+        self,
+        name: str,
+        contestant: Contestant,
+        games: int | None = None,
+        jobs: int = 1,
+        on_progress: Callable[[float], object] = lambda share: None,
+    ) -> dict[str, Any]:
+        """Plays every rung on the same deals. The report is plain JSON data."""
+        games = self.games if games is None else games
+        matches: list[Match] = []
+        play = functools.partial(
+            play_match,
+            rules_named(self.rules),
+            jobs=jobs,
+            on_progress=lambda done: on_progress((len(matches) + done / games) / len(self.rungs)),
+            in_parts=True,
+        )
+        for rung, player in self.players().items():
+            matches.append(play(contestant, player, games, self.key, names=(name, rung)))
+        anchors = np.array([rung.elo for rung in self.rungs])
+        elo, (low, high) = anchored_elo(np.array([match.a_won for match in matches]), anchors)
+        is_below = high is not None and high < anchors.min()
+        is_above = low is not None and low > anchors.max()
+        results = zip(self.rungs, matches, expected_score(elo, anchors).tolist(), strict=True)
+        return {
+            "player": name,
+            "benchmark": self.name,
+            "elo": elo,
+            "ci95": [low, high],
+            "beyond_ladder": "below" if is_below else "above" if is_above else None,
+            "games": sum(len(match.a_won) for match in matches),
+            "faults": dict(sum((match.faults[0] for match in matches), Counter())),
+            "skipped_actions": sum(match.skipped[0] for match in matches),
+            "rungs": [
+                {"name": rung.name, **rung.model_dump(include={"elo", "decks", "weights"})}
+                | match.result._asdict()
+                | {"expected": expected, "distinct_games": match.distinct_games}
+                for rung, match, expected in results
+            ],
+            "rules": self.rules,
+            "cards": None,
+            "generator": None,
+            "seed": self.seed,
+        }
+
+
+@functools.cache
+def _player(rung: Rung, version: str) -> Player:
+    rules = rules_named(version)
+    if rung.weights is None:
+        return scripted_player(rules, rung.player).with_decks(builder_named(rung.decks, rules))
+    from jaxlocm.loading import load_agent  # slow to import
+
+    if player_digest(AGENTS / rung.player) != rung.weights:
+        raise JaxlocmError(f"{AGENTS / rung.player} is not the agent that we ship; install again")
+    agent = load_agent(AGENTS / rung.player)
+    return agent.player(search=rung.search or False, temperature=rung.temperature)
+
+
+def ladder_for(players: list[str | Player], version: str | None, decks: str | None) -> Ladder:
+    if decks is not None and is_deck_file(decks):
+        raise JaxlocmError(f"a benchmark's deals are frozen, so a deck such as {decks} cannot play")
+    return Ladder.of(rules_for(players, version, [decks]).version)
+
+
+def rate(
+    player: "Player | Agent | str | Path",
+    games: int | None = None,
+    *,
+    rules: str | None = None,
+    decks: str | Path | None = None,
+) -> dict[str, Any]:
+    """A player's Elo rating on the frozen benchmark of its version of the game.
+
+    Args:
+        player: as in `evaluate`.
+        games: against each rung of the ladder; an even number. By default it is the benchmark's.
+        rules: "1.5" or "1.2". By default it is the player's own version, or else 1.5.
+        decks: a builder's name or a file of draft values, for this player alone.
+
+    Returns:
+        What `jaxlocm rate --json` prints, as a dict: `elo`, its 95% interval `ci95`, the name of
+        the `benchmark`, and the result against each of the `rungs`.
+
+    Raises:
+        JaxlocmError: for an unknown player, a player of another version, or an odd count.
+    """
+    decks = None if decks is None else as_text(decks, "decks")
+    who = as_contestant(player, "player")
+    ladder = ladder_for([who], rules, decks)
+    version = rules_named(ladder.rules)
+    if isinstance(who, Player):
+        builder = None if decks is None else builder_named(decks, version)
+        own = "its own" if who.build_deck else default_builder_name(version)
+        name, entrant = "the player", Entrant(who.with_decks(builder), decks or own)
+    else:
+        name, entrant = who, enter(who, version, decks)
+    sources = sources_of([] if isinstance(who, Player) else [who], [decks])
+    report = ladder.rate(name, entrant.contestant, games)
+    if skipped := report["skipped_actions"]:
+        warnings.warn(f"{skipped:,} illegal actions of {name} were skipped", stacklevel=2)
+    return report | {"decks": entrant.decks, "time_scale": 1.0} | sources

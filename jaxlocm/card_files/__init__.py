@@ -1,0 +1,1 @@
+"""The files in which users write cards, decks and draft values."""

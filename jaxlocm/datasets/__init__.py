@@ -1,1 +1,0 @@
-"""Games as named arrays, for imitation and offline learning."""

@@ -1,1 +1,0 @@
-"""Readers and writers of what users write: card tables, generator weights and draft values."""

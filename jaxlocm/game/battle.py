@@ -1,0 +1,274 @@
+"""A battle: its state, its legal actions, and how it starts and passes the turn."""
+
+from collections.abc import Callable
+from typing import Any, Final, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Int, Shaped
+
+from jaxlocm.game.arrays import entry, select
+from jaxlocm.game.cards import Bits, Card, Creature, Flag, Packed
+from jaxlocm.game.rules import (
+    DECK_SIZE,
+    ENEMY,
+    FATIGUE_DAMAGE,
+    HAND_SIZE,
+    HEALTH_PER_DRAW,
+    LANE_SIZE,
+    LANES,
+    LATE_ROUND,
+    MAX_MANA,
+    OPENING_HAND,
+    OWN,
+    STARTING_HEALTH,
+    Keyword,
+    Kind,
+    Rules,
+)
+from jaxlocm.xla.hints import applies, materialize
+
+
+class Hero(Packed):
+    """A player's public numbers."""
+
+    health: Array
+    draws: Array  # due at the start of its next turn
+    counters: Array
+
+    mana = Bits("counters", 0, 4)
+    max_mana = Bits("counters", 4, 4)
+    has_bonus = Flag("counters", 8)  # the second player's extra mana
+    hand_size = Bits("counters", 9, 4)
+    deck_size = Bits("counters", 13, 5)
+    rune = Bits("counters", 18, 5)  # 1.2: the highest one left, or 0
+    health_lost = Bits("counters", 23, 3)  # 1.5: loss that has not yet earned a draw
+
+
+class Position(NamedTuple):
+    """The table as the player to move sees it. No action but a pass needs anything else."""
+
+    me: Hero
+    enemy: Hero
+    hand: Shaped[Card, "8"]  # in draw order
+    board: Shaped[Creature, "side=2 lane=2 place=3"]  # own side first; oldest first in a lane
+    turn: Int[Array, ""]  # counts both players' turns from 0
+
+    @property
+    def seat(self) -> Int[Array, ""]:
+        return self.turn & 1
+
+    @property
+    def is_over(self) -> Bool[Array, ""]:
+        return (self.me.health <= 0) | (self.enemy.health <= 0)
+
+    @property
+    def winner(self) -> Int[Array, ""]:
+        """The winning seat, once the game is over. If both are dead, the player to move wins."""
+        return self.seat ^ (self.enemy.health > 0)
+
+
+class Battle(NamedTuple):
+    """A position, and the cards that it hides."""
+
+    position: Position
+    enemy_hand: Shaped[Card, "8"]
+    decks: Shaped[Card, "seat=2 30"]  # whole, in pick order
+    draw_order: Int[Array, "seat=2 30"]  # which pick is drawn first, second, ...
+
+
+SLOTS: Final = LANES * LANE_SIZE  # on one side of the board
+USE_TARGETS: Final = 1 + 2 * SLOTS
+ATTACK_TARGETS: Final = 1 + LANE_SIZE
+
+OPPONENT: Final = -1  # as a target
+
+PASS: Final = 0
+FIRST_SUMMON: Final = 1
+FIRST_USE: Final = FIRST_SUMMON + HAND_SIZE * LANES
+FIRST_ATTACK: Final = FIRST_USE + HAND_SIZE * USE_TARGETS
+NUM_ACTIONS: Final = FIRST_ATTACK + SLOTS * ATTACK_TARGETS
+
+Entry = TypeVar("Entry")
+Mapped = TypeVar("Mapped")
+
+
+class ActionTable(NamedTuple, Generic[Entry]):
+    """Something for each action, arranged by source and target."""
+
+    end_turn: Entry  # []
+    summon: Entry  # [card, lane]
+    use_on_opponent: Entry  # [card]
+    use_on_creature: Entry  # [card, side, lane, place]
+    attack_opponent: Entry  # [lane, place]
+    attack_creature: Entry  # [lane, place, defender's place]
+
+    def map(self, function: Callable[[Entry], Mapped]) -> "ActionTable[Mapped]":
+        return ActionTable(*map(function, self))
+
+
+TABLE_SHAPES: Final = ActionTable[tuple[int, ...]](
+    end_turn=(),
+    summon=(HAND_SIZE, LANES),
+    use_on_opponent=(HAND_SIZE,),
+    use_on_creature=(HAND_SIZE, 2, LANES, LANE_SIZE),
+    attack_opponent=(LANES, LANE_SIZE),
+    attack_creature=(LANES, LANE_SIZE, LANE_SIZE),
+)
+
+
+def by_number(table: ActionTable[Any]) -> Shaped[Array, "145"]:
+    """Lays a table out by action number. Its entries need only broadcast to their shapes."""
+    table = ActionTable(*map(jnp.broadcast_to, materialize(table), TABLE_SHAPES))
+    use = jnp.column_stack([table.use_on_opponent, table.use_on_creature.reshape(HAND_SIZE, -1)])
+    attack = jnp.concatenate([table.attack_opponent[..., None], table.attack_creature], axis=-1)
+    return jnp.concatenate([part.ravel() for part in (table.end_turn, table.summon, use, attack)])
+
+
+class Move(Packed):
+    """An action number, taken apart."""
+
+    word: Array
+
+    is_summon = Flag("word", 0)
+    is_attack = Flag("word", 1)
+    card = Bits("word", 2, 4)  # the place in hand, or one past the end if no card is played
+    lane = Bits("word", 6, 1)  # of a summon
+    attacker = Bits("word", 7, 4)  # a slot: a place on the flattened board
+    target = Bits("word", 11, 5, signed=True)  # a slot, or OPPONENT
+
+
+def _every_move() -> Shaped[Move, "145"]:
+    moves = [Move.of(card=HAND_SIZE)]
+    for card, lane in np.ndindex(HAND_SIZE, LANES):
+        moves.append(Move.of(is_summon=True, card=card, lane=lane))
+    for card in range(HAND_SIZE):
+        moves += [Move.of(card=card, target=target) for target in (OPPONENT, *range(2 * SLOTS))]
+    for attacker in range(SLOTS):
+        facing = SLOTS + attacker // LANE_SIZE * LANE_SIZE
+        for target in (OPPONENT, *range(facing, facing + LANE_SIZE)):
+            moves.append(Move.of(is_attack=True, card=HAND_SIZE, attacker=attacker, target=target))
+    return Move(np.stack([move.word for move in moves]))
+
+
+MOVES: Final = _every_move()
+
+
+def decode(action: Int[Array, ""]) -> Move:
+    return entry(MOVES, action)
+
+
+def legal_actions(position: Position) -> ActionTable[Array]:
+    hand, board = position.hand, position.board
+    affordable = hand.cost <= position.me.mana
+    creature, green, blue = (
+        affordable & hand.is_a(kind) for kind in (Kind.CREATURE, Kind.GREEN, Kind.BLUE)
+    )
+    harmful = blue | (affordable & hand.is_a(Kind.RED))
+    aims_at_slot = jnp.where(np.arange(2 * SLOTS) < SLOTS, green[:, None], harmful[:, None])
+    has_room = ~board[OWN, :, -1].present
+
+    ready, enemies = board[OWN].ready, board[ENEMY]
+    is_guard = enemies.has(Keyword.GUARD)
+    unguarded = ~is_guard.any(axis=-1, keepdims=True)
+    exposed = is_guard | (enemies.present & unguarded)
+    return ActionTable(
+        end_turn=jnp.array(True),
+        summon=creature[:, None] & has_room,
+        use_on_opponent=blue,
+        use_on_creature=materialize(aims_at_slot & board.present.ravel()).reshape(
+            TABLE_SHAPES.use_on_creature
+        ),
+        attack_opponent=ready & unguarded,
+        attack_creature=ready[:, :, None] & exposed[:, None, :],
+    )
+
+
+def legal_action_mask(position: Position) -> Bool[Array, "145"]:
+    return by_number(legal_actions(position))
+
+
+def must_pass(position: Position) -> Bool[Array, ""]:
+    _, *others = legal_actions(position)
+    if applies("separate_leaves"):
+        return ~jnp.stack([legal.any() for legal in others]).any()
+    return ~jnp.concatenate([legal.ravel() for legal in others]).any()
+
+
+def start_battle(
+    rules: Rules, decks: Shaped[Card, "seat=2 30"], draw_order: Int[Array, "seat=2 30"]
+) -> Battle:
+    """The battle at the first player's first decision, when both hold five cards and one mana."""
+    held = OPENING_HAND + 1
+    hero = Hero.of(
+        health=STARTING_HEALTH,
+        draws=1,
+        mana=1,
+        max_mana=1,
+        hand_size=held,
+        deck_size=DECK_SIZE - held,
+        rune=STARTING_HEALTH - HEALTH_PER_DRAW if rules.runes else 0,
+    )
+    hands = decks[np.arange(2)[:, None], draw_order[:, :HAND_SIZE]].only(
+        np.arange(HAND_SIZE) < held
+    )
+    board = Creature.empty(2, LANES, LANE_SIZE)
+    position = Position(hero, hero.replace(has_bonus=True), hands[0], board, jnp.int32(0))
+    return jax.tree.map(jnp.asarray, Battle(position, hands[1], decks, draw_order))
+
+
+def end_turn(rules: Rules, battle: Battle) -> Battle:
+    """Turns the table round and starts the other player's turn."""
+    before = battle.position
+    turn = before.turn + 1
+    hero = _refill_mana(before.enemy)
+    draw = _draw_with_runes if rules.runes else _draw_with_fatigue
+    me = draw(hero, late=turn >= 2 * LATE_ROUND)
+
+    slot, seat = jnp.arange(HAND_SIZE), turn & 1
+    place_in_deck = DECK_SIZE - hero.deck_size + slot - hero.hand_size
+    first_of_seat = DECK_SIZE * seat  # in both decks laid end to end
+    picks = entry(battle.draw_order.ravel(), first_of_seat + place_in_deck)
+    drawn = entry(battle.decks.reshape(-1), first_of_seat + picks)
+    hand = select((slot >= hero.hand_size) & (slot < me.hand_size), drawn, battle.enemy_hand)
+
+    board = before.board[::-1]
+    is_own = np.arange(2)[:, None, None] == OWN
+    board = board.replace(ready=board.present & is_own, has_attacked=False)
+    return battle._replace(
+        position=Position(me, before.me, hand, board, turn), enemy_hand=before.hand
+    )
+
+
+def _refill_mana(hero: Hero) -> Hero:
+    max_mana = jnp.minimum(hero.max_mana + 1, MAX_MANA + hero.has_bonus)
+    bonus_spent = hero.has_bonus & (hero.mana == 0)
+    max_mana -= bonus_spent
+    return hero.replace(mana=max_mana, max_mana=max_mana, has_bonus=hero.has_bonus & ~bonus_spent)
+
+
+def _draw_with_fatigue(hero: Hero, late: Bool[Array, ""]) -> Hero:
+    """A draw from an empty deck hurts, unless the hand is full. So does a late turn."""
+    room = HAND_SIZE - hero.hand_size
+    drawn = jnp.minimum(hero.draws, jnp.minimum(room, hero.deck_size))
+    failed = jnp.where(drawn < room, hero.draws - drawn, 0)
+    health = hero.health - FATIGUE_DAMAGE * (failed + late)
+    return _after_drawing(hero, drawn).replace(health=health, health_lost=0)
+
+
+def _draw_with_runes(hero: Hero, late: Bool[Array, ""]) -> Hero:
+    """A draw from an empty deck, or in a late turn, sets health to the next rune and breaks it."""
+    available = jnp.where(late, 0, hero.deck_size)
+    drawn = jnp.minimum(hero.draws, jnp.minimum(HAND_SIZE - hero.hand_size, available))
+    failed = jnp.where(drawn == available, hero.draws - drawn, 0)
+    last_rune_broken = jnp.maximum(hero.rune - HEALTH_PER_DRAW * (failed - 1), 0)
+    return _after_drawing(hero, drawn).replace(
+        health=jnp.where(failed > 0, last_rune_broken, hero.health),
+        rune=jnp.maximum(hero.rune - HEALTH_PER_DRAW * failed, 0),
+    )
+
+
+def _after_drawing(hero: Hero, drawn: Array) -> Hero:
+    return hero.replace(draws=1, hand_size=hero.hand_size + drawn, deck_size=hero.deck_size - drawn)

@@ -1,0 +1,1 @@
+"""Algorithms and parts of networks that the default agent does not use."""

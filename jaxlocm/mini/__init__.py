@@ -1,1 +1,0 @@
-"""The small game of the balancing paper: its rules, environment, players and DQN."""

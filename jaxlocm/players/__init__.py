@@ -1,1 +1,0 @@
-"""Everything that picks a move or a deck."""

@@ -1,1 +1,0 @@
-"""The referee's text protocol and game records, read and written."""

@@ -1,0 +1,1 @@
+"""The official referee's text: its protocol, records of games, and positions."""

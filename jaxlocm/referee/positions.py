@@ -1,0 +1,291 @@
+"""Positions and actions as users write them: in the referee's text, and in words."""
+
+import functools
+import re
+import reprlib
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int, PRNGKeyArray
+
+from jaxlocm.env.board import creature_face, face_of
+from jaxlocm.env.builders import default_builder
+from jaxlocm.env.environment import Env
+from jaxlocm.env.observation import Observation, require_one_observation
+from jaxlocm.env.positions import battle_at
+from jaxlocm.env.state import Building, State, in_mid_battle
+from jaxlocm.game.arrays import entry, select, split
+from jaxlocm.game.battle import (
+    MOVES,
+    NUM_ACTIONS,
+    OPPONENT,
+    PASS,
+    SLOTS,
+    Battle,
+    Position,
+    legal_action_mask,
+)
+from jaxlocm.game.cards import Card
+from jaxlocm.game.decks import deal, on_offer
+from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, LANE_SIZE, OFFER_SIZE, VERSIONS, Kind
+from jaxlocm.referee.messages import (
+    IN_HAND,
+    PASS_COMMAND,
+    Command,
+    Turn,
+    guess_turn_number,
+    read_turns,
+)
+from jaxlocm.referee.table import columns, position_of
+from jaxlocm.system.errors import JaxlocmError, require_type, whole_number
+from jaxlocm.system.files import read_text
+from jaxlocm.xla.guards import require_one_key, usual_settings
+
+LAST_INSTANCE = Card.bits["instance"].highest - 1  # its copy takes the next
+LAST_TURN = 1000
+
+
+@usual_settings()
+def read_position(
+    env: Env,
+    text: str | list[str] | Path,
+    key: PRNGKeyArray | None = None,
+    *,
+    turn: int | None = None,
+) -> State:
+    """A game at the start of a battle turn, from what the referee sends a bot then.
+
+    Its legal actions are computed. The text does not give the decks or the opponent's hand, so they
+    come from a new deal of `env`, and the opponent is taken to have left some mana unspent.
+
+    Args:
+        env: an environment of the text's version of LOCM.
+        text: the text, its lines, or the `Path` of a file. `#` starts a comment.
+        key: draws the hidden cards. By default they are always the same.
+        turn: counts both players' turns from 0, so the second player has the odd ones. By default
+            it is guessed from the mana and the instance ids.
+
+    Raises:
+        JaxlocmError: for anything but one well-formed battle turn of that version.
+    """
+    require_type("env", env, Env, "an environment of LOCM, from jaxlocm.make")
+    given = _only_turn(text)
+    if given.rules.version != env.rules.version:
+        raise JaxlocmError(f"this turn is of LOCM {given.rules.version}, not {env.rules.version}")
+    _check_cards(given)
+    number = guess_turn_number(given) if turn is None else whole_number("turn", turn, least=0)
+    if number > LAST_TURN:
+        raise JaxlocmError(f"turn must be at most {LAST_TURN}, not {number}")
+    parts = given.me, given.enemy, given.enemy_hand_size, columns(given.slots()), number
+    parts = jax.tree.map(lambda part: np.asarray(part, np.int32), parts)
+    return _game_at(env, jax.random.key(0) if key is None else key, parts, _unused_ids(given))
+
+
+def _only_turn(text: str | list[str] | Path) -> Turn:
+    require_type("text", text, str | list | Path, "the referee's text, its lines or a Path")
+    if isinstance(text, list):
+        text = "\n".join(map(str, text))
+    lines = read_text(text) if isinstance(text, Path) else text
+    if len(lines.split()) == 1:
+        raise JaxlocmError(f"{lines[:60]!r} is no turn; to read a file, give a pathlib.Path")
+    turns = list(read_turns(line.partition("#")[0] for line in lines.splitlines()))
+    if len(turns) != 1:
+        raise JaxlocmError(f"the text must hold one turn, not {len(turns)}")
+    if turns[0].is_deck_building:
+        raise JaxlocmError("a turn without mana is one of deck building, not of a battle")
+    return turns[0]
+
+
+def _check_cards(turn: Turn) -> None:
+    uses = Counter(card.instance for card in turn.cards)
+    for card in turn.cards:
+        if uses[card.instance] > 1 or not 0 <= card.instance <= LAST_INSTANCE:
+            raise JaxlocmError(
+                f"each card needs an instance id of its own, from 0 to {LAST_INSTANCE}, "
+                f"and {card.instance} is not one"
+            )
+        if card.location != IN_HAND and card.kind != Kind.CREATURE:
+            raise JaxlocmError(f"card {card.instance} is an item, and cannot be on the board")
+
+
+def _unused_ids(turn: Turn) -> Int[np.ndarray, "seat=2 30"]:
+    """For the hidden cards, so that commands can name them once they are drawn."""
+    taken = {card.instance + step for card in turn.cards for step in (-1, 0, 1)}
+    free = [each for each in range(0, LAST_INSTANCE, 2) if each not in taken]
+    return np.array(free[: 2 * DECK_SIZE], np.int32).reshape(2, DECK_SIZE)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _game_at(env: Env, key: PRNGKeyArray, parts: tuple, instances: Array) -> State:
+    require_one_key("read_position", key)
+    position: Position = position_of(*parts)
+    position = position._replace(enemy=position.enemy.replace(mana=1))
+    deal_key, builder_key = split(key)
+    dealt, builder = deal(env.rules, deal_key), env.builder or default_builder(env.rules)
+    picks = jax.vmap(builder, (0, None))(split(builder_key), dealt.pool)
+    battle = Battle(
+        position,
+        Card.empty(HAND_SIZE),
+        dealt.pool[picks].replace(instance=instances),
+        dealt.draw_order,
+    )
+    state = in_mid_battle(_fitted(battle_at(battle, position)))
+    # The pool stays empty, since the cards of the text were not picked from it.
+    building = Building(Card.empty(env.rules.pool_size), picks) if env.builder is None else None
+    return jax.tree.map(_in_32_bits, state._replace(building=building))
+
+
+def _fitted(battle: Battle) -> Battle:
+    """The player has drawn its hand from its deck, and the opponent has played no invented card."""
+    me, enemy, hand, *_ = battle.position
+    is_own = (jnp.arange(2) == battle.position.seat)[:, None]
+    drawn_as = jnp.argsort(battle.draw_order)
+    slot = drawn_as - (DECK_SIZE - me.deck_size - me.hand_size)
+    decks = select(is_own & (slot >= 0) & (slot < me.hand_size), entry(hand, slot), battle.decks)
+    is_unplayed = drawn_as >= DECK_SIZE - enemy.deck_size - enemy.hand_size
+    return battle._replace(decks=decks.only(is_own | is_unplayed))
+
+
+def _in_32_bits(leaf: Array) -> Array:
+    return leaf.astype(jnp.int32) if leaf.dtype == jnp.int64 else leaf
+
+
+MOST_LISTED = 20  # of the legal actions, in an error
+_legal_action_mask = jax.jit(legal_action_mask)
+
+
+class _Table(NamedTuple):
+    """One game on the host."""
+
+    position: Position
+    offer: Card | None  # only while decks are built
+    legal: list[int]
+
+
+@usual_settings()
+def action_to_words(game: State | Observation, action: Any, *, referee: bool = False) -> str:
+    """An action in words, such as "summon hand 2 [(3) Creature 4/2 charge] in lane 0".
+
+    Args:
+        game: a state or an observation, from before the action. It cannot be traced.
+        action: its number. It need not be legal.
+        referee: gives the referee's command instead, such as "SUMMON 14 0". That needs instance
+            ids, which only the states from `read_position` have.
+
+    Raises:
+        JaxlocmError: for a number that is no action, or a command that the game cannot name.
+    """
+    table, number = _table_of(game), np.asarray(action)
+    count = NUM_ACTIONS if table.offer is None else table.offer.shape[0]
+    if number.ndim or number.dtype.kind not in "iu" or not 0 <= number < count:
+        raise JaxlocmError(f"an action is a number from 0 to {count - 1}, not {action!r}")
+    if not referee:
+        return _words(table, int(number))
+    if (command := _command(table, int(number))) is None:
+        raise JaxlocmError(
+            f"the referee has no command for {_words(table, int(number))!r}: its cards need "
+            "instance ids of their own, as in a state from read_position"
+        )
+    return command
+
+
+@usual_settings()
+def action_from_words(game: State | Observation, words: str) -> int:
+    """The number of a legal action, from either of the forms that `action_to_words` gives.
+
+    Case does not matter, and the cards in brackets may be left out: "summon hand 2 in lane 0".
+
+    Raises:
+        JaxlocmError: unless the words name one legal action. The message lists those.
+    """
+    table = _table_of(game)
+    if not isinstance(words, str):
+        raise JaxlocmError(f"words must be text, not {reprlib.repr(words)}")
+    if len([part for part in _bare(words).split(";") if part.strip()]) > 1:
+        raise JaxlocmError("give one action at a time, since each changes the next one's number")
+    wanted = _bare(words).strip("; ")
+    # Free text may follow a command.
+    command = " ".join(wanted.split()[: 1 if wanted.startswith("pass ") else 3]).upper()
+    legal = {_bare(_words(table, action)): action for action in table.legal}
+    commands = {_command(table, action): action for action in table.legal}
+    if (action := legal.get(wanted, commands.get(command))) is not None:
+        return action
+    listed = "; ".join(list(legal)[:MOST_LISTED]) + "; ..." * (len(legal) > MOST_LISTED)
+    hint = f"the legal ones are: {listed}" if legal else "the game is over"
+    if None in commands and re.match(r"[A-Z]+ \d+ -?\d", command):
+        hint = f"only a state from read_position has the referee's instance ids, and {hint}"
+    raise JaxlocmError(f"{reprlib.repr(words)} is not a legal action; {hint}")
+
+
+def _table_of(game: Any) -> _Table:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(game)):
+        raise JaxlocmError("words are made outside jit, vmap and scan")
+    if not isinstance(game, State):
+        require_one_observation(game)
+    if np.shape(mask := game.legal_action_mask) != (NUM_ACTIONS,):
+        raise JaxlocmError("words are for one game of LOCM, not for a batch or another game")
+    position, offer = jax.device_get(_seen(game))
+    is_over = np.all(mask)
+    if offer is None or not offer.present.any():  # the position may have been edited
+        offer, mask = None, _legal_action_mask(position)
+    return _Table(position, offer, [] if is_over else np.flatnonzero(mask).tolist())
+
+
+def _seen(game: State | Observation) -> tuple[Position, Card | None]:
+    if not isinstance(game, State):
+        return game.position, game.offer
+    if game.building is None or not game.building.is_under_way:
+        return game.battle.position, None
+    pool, picks = game.building
+    (rules,) = (each for each in VERSIONS.values() if (each.pool_size,) == pool.shape)
+    return game.battle.position, on_offer(rules, pool, picks[game.current_player])
+
+
+def _words(table: _Table, action: int) -> str:
+    if table.offer is not None:
+        return f"pick {action} [{face_of(table.offer[action])}]"
+    if action == PASS:
+        return "pass"
+    move, board = MOVES[action], table.position.board.reshape(-1)
+
+    def on_board(slot: int) -> str:
+        if slot == OPPONENT:
+            return "the opponent"
+        lane, place = divmod(slot % SLOTS, LANE_SIZE)
+        face = creature_face(board[slot]) or "empty"
+        return f"{'own' if slot < SLOTS else 'enemy'} {place} [{face}] in lane {lane}"
+
+    if move.is_attack:
+        return f"attack {on_board(int(move.target))} with {on_board(int(move.attacker))}"
+    card = table.position.hand[move.card]
+    played = f"hand {move.card} [{face_of(card) if card.present else 'empty'}]"
+    if move.is_summon:
+        return f"summon {played} in lane {move.lane}"
+    return f"use {played} on {on_board(int(move.target))}"
+
+
+def _command(table: _Table, action: int) -> str | None:
+    """None if it would not say which cards are meant."""
+    if table.offer is not None:
+        return f"{'PICK' if table.offer.shape == (OFFER_SIZE,) else 'CHOOSE'} {action}"
+    if action == PASS:
+        return str(PASS_COMMAND)
+    move, hand, board = MOVES[action], table.position.hand, table.position.board.reshape(-1)
+    cards = [board[move.attacker] if move.is_attack else hand[move.card]]
+    if not move.is_summon and move.target != OPPONENT:
+        cards.append(board[move.target])
+    in_use = [*hand.instance[hand.present], *board.instance[board.present]]
+    if not all(card.present and in_use.count(card.instance) == 1 for card in cards):
+        return None
+    verb = "SUMMON" if move.is_summon else "ATTACK" if move.is_attack else "USE"
+    numbers = [*(card.instance for card in cards), move.lane if move.is_summon else OPPONENT]
+    return str(Command(verb, *map(int, numbers[:2])))
+
+
+def _bare(words: str) -> str:
+    return " ".join(re.sub(r"\[[^][]*]", " ", words).lower().split())

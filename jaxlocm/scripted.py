@@ -1,0 +1,79 @@
+"""The literature's baselines, move for move as gym-locm plays them, and the small game's."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int, PRNGKeyArray
+
+from jaxlocm.env.observation import Observation
+from jaxlocm.game.arrays import first_best, sample
+from jaxlocm.game.battle import NUM_ACTIONS, ActionTable, by_number
+from jaxlocm.game.play import Change, preview
+from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES, OWN, Kind
+from jaxlocm.player import Policy
+
+# Each baseline gives every action a priority, and plays the first legal one with the highest.
+NEVER = -(2**30)
+LAST_RESORT = NEVER + 1
+TIER = 2**17  # more than any creature's attack
+
+
+def random(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
+    return sample(key, observation.legal_action_mask)
+
+
+def greedy(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
+    """The action that leaves the best position. It passes only when it must."""
+    position = observation.position
+
+    def gain(change: Change) -> Array:
+        own, enemy = change.effects.own_health, change.effects.enemy_health
+        wins, loses = position.enemy.health + enemy <= 0, position.me.health + own <= 0
+        material = change.material.attack + change.material.defense
+        return 1000 * wins - 1000 * loses + 2 * (own - enemy) + material
+
+    # Ties go by action number, except that each source tries the opponent after the creatures.
+    number = np.arange(NUM_ACTIONS)
+    lateness = 2 * number + by_number(ActionTable(0, 0, 2 * 12 + 1, 0, 2 * LANE_SIZE + 1, 0))
+    gains = by_number(preview(position).map(gain))
+    priorities = jnp.where(number == 0, LAST_RESORT, gains * 4 * NUM_ACTIONS - lateness)
+    return first_best(priorities, observation.legal_action_mask)
+
+
+def max_attack(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
+    """Attacks with its strongest creature, lane by lane, then summons its strongest card."""
+    position = observation.position
+    attack = TIER * (LANES - np.arange(LANES)[:, None]) + position.board[OWN].attack
+    priorities = ActionTable(
+        end_turn=LAST_RESORT,
+        summon=position.hand.attack[:, None],
+        use_on_opponent=NEVER,
+        use_on_creature=NEVER,
+        attack_opponent=attack,  # which has the lower number, and is legal unless there is a Guard
+        attack_creature=attack[:, :, None],
+    )
+    return first_best(by_number(priorities), observation.legal_action_mask)
+
+
+def rule_based(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
+    """Plays its cards in hand order, each on the first target, then attacks slot by slot."""
+    position = observation.position
+    card = HAND_SIZE - np.arange(HAND_SIZE)
+    lane_of_round = (position.turn // 2 + 1) % LANES
+    priorities = ActionTable(
+        end_turn=LAST_RESORT,
+        summon=jnp.where(np.arange(LANES) == lane_of_round, card[:, None], NEVER),
+        use_on_opponent=card,
+        use_on_creature=jnp.where(position.hand.is_a(Kind.BLUE), NEVER, card)[:, None, None, None],
+        attack_opponent=0,
+        attack_creature=0,
+    )
+    return first_best(by_number(priorities), observation.legal_action_mask)
+
+
+SCRIPTED: dict[str, Policy] = {
+    "random": random,
+    "rule-based": rule_based,
+    "max-attack": max_attack,
+    "greedy": greedy,
+}

@@ -1,0 +1,1 @@
+"""Searches within a turn and past it."""

@@ -1,0 +1,1 @@
+"""Checkpoints, and the formats of all that earlier releases stored."""

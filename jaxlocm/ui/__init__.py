@@ -1,0 +1,1 @@
+"""The pages for watching and playing."""

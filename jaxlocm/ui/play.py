@@ -1,0 +1,305 @@
+"""The play page: a person's games, and the server on loopback that shows them."""
+
+import copy
+import functools
+import json
+import sys
+import threading
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from jaxlocm.arena.outside import OwnSeat, deal_game
+from jaxlocm.env.board import face_of, scene_of
+from jaxlocm.env.environment import Env
+from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.env.svg import as_svg, card_svg
+from jaxlocm.game.battle import start_battle
+from jaxlocm.game.decks import NOT_PICKED, Deal, first_on_offer, legal_picks
+from jaxlocm.game.rules import DECK_SIZE, Rules
+from jaxlocm.player import Player, battle_for
+from jaxlocm.system.errors import JaxlocmError, first_problem
+from jaxlocm.ui.watch import page
+from jaxlocm.ui.words import (
+    YOU,
+    Cast,
+    account_of,
+    advice_by_handle,
+    deck_list,
+    empty_deck_rule,
+    explained,
+    explained_scene,
+    names_of,
+    warning_of,
+)
+
+View = dict[str, Any]
+
+
+class Sitting:
+    """The person has the first seat in the first game, and the seats change with each new one."""
+
+    def __init__(
+        self, rules: Rules, opponent: Player, name: str, adviser: Player, key: PRNGKeyArray
+    ) -> None:
+        self._rules, self._env, self._name, self._key = rules, Env(rules), name, key
+        self._players = jax.device_put((opponent, adviser))
+        self._games = self._step = 0
+        self._new_game()
+
+    def request(self, step: int, verb: str, number: int = 0) -> View:
+        """`step` is that of the view which the person saw, so a stale tab or click does nothing."""
+        verbs = {"hint": self._hint, "new": self._new_game}
+        if self._state is None:
+            verbs |= {"suggest": self._suggest, "start": self._start}
+            verbs["pick"] = functools.partial(self._pick, number)
+            if not self._rules.draft:
+                verbs["drop"] = functools.partial(self._drop, number)
+        elif not self._state.terminated:
+            verbs["move"] = functools.partial(self._move, number)
+        if step != self._step:
+            raise JaxlocmError("the game has moved on")
+        if verb not in verbs:
+            raise JaxlocmError(f"now you can only {', '.join(verbs)}")
+        extras = verbs[verb]() or {}
+        self._step += 1
+        return self.view() | extras
+
+    def view(self) -> View:
+        """The page draws from `scene`, `card` and `history`. `svg` and `log` are for programs."""
+        shared = {
+            "step": self._step,
+            "deck": deck_list(self._deal.pool[np.array(self._picks, int)], self._cast.names),
+            "history": list(self._history),
+            "log": [f"{entry['who']}: {entry['words']}" for entry in self._history],
+            "moves_first": self._seat == 0,
+            "empty_deck_rule": empty_deck_rule(self._rules),
+        }
+        if self._state is None:
+            offer = [self._on_offer(*each) for each in self._offer().items()]
+            phase = "draft" if self._rules.draft else "build"
+            return shared | {
+                "phase": phase,
+                "offer": offer,
+                "missing": DECK_SIZE - len(self._picks),
+            }
+        if self._state.terminated:
+            verdict = "You win." if self._state.rewards[self._seat] > 0 else f"{self._name} wins."
+            return shared | self._board() | {"phase": "over", "moves": [], "verdict": verdict}
+        battle, legal = self._state.battle, np.flatnonzero(self._state.legal_action_mask).tolist()
+        moves = [self._cast.gesture(battle.position, action) for action in legal]
+        choices = {
+            "phase": "battle",
+            "moves": [move._asdict() for move in moves],
+            "advice": advice_by_handle(battle.position, {move.source for move in moves}),
+            "warning": warning_of(self._rules, battle),
+        }
+        return shared | self._board() | choices
+
+    def _new_game(self) -> View:
+        dealt, self._keys = deal_game(self._rules, self._key, 2 * self._games)
+        self._deal = jax.device_get(dealt)
+        self._seat, self._games = self._games % 2, self._games + 1
+        players = ("the opponent", YOU) if self._seat else (YOU, "the opponent")
+        self._cast = Cast(names_of(self._rules, self._deal.pool), players, self._seat)
+        self._opponent, self._adviser = (
+            OwnSeat(self._rules, player, self._keys.moves) for player in self._players
+        )
+        self._advised = self._adviser.build_deck(self._keys.decks[self._seat], self._deal.pool)
+        self._picks: list[int] = []
+        self._history: list[View] = []
+        self._state: State | None = None
+        return {}
+
+    def _offer(self) -> dict[int, bool]:
+        """The places in the pool that are on show, and whether each may be picked."""
+        picks = np.array(self._picks + [NOT_PICKED] * (missing := DECK_SIZE - len(self._picks)))
+        if self._rules.draft and not missing:
+            return {}
+        legal = np.asarray(legal_picks(self._rules, picks)) & (missing > 0)  # type: ignore[arg-type]
+        return dict(enumerate(legal.tolist(), start=int(first_on_offer(self._rules, picks))))  # type: ignore[arg-type]
+
+    def _on_offer(self, place: int, is_legal: bool) -> View:
+        face = face_of(self._deal.pool[place], self._cast.names)
+        shown = {"card": explained(face), "svg": card_svg(face)}
+        return shown | {"place": place, "copies": self._picks.count(place), "legal": is_legal}
+
+    def _pick(self, place: int) -> View:
+        if not self._offer().get(place):
+            raise JaxlocmError("that card cannot be picked")
+        self._picks.append(place)
+        return {}
+
+    def _drop(self, place: int) -> View:
+        if place not in self._picks:
+            raise JaxlocmError("that card is not in your deck")
+        self._picks.remove(place)
+        return {}
+
+    def _advised_pick(self) -> int | None:
+        """The adviser's first that is allowed, and that the deck does not have as many of."""
+        offer, advised = self._offer(), self._advised
+        lacked = (at for at in advised if self._picks.count(at) < advised.count(at))
+        return next((place for place in lacked if offer.get(place)), None)
+
+    def _suggest(self) -> View:
+        while (place := self._advised_pick()) is not None:
+            self._picks.append(place)
+        return {}
+
+    def _start(self) -> View:
+        if len(self._picks) < DECK_SIZE:
+            raise JaxlocmError(f"a deck has {DECK_SIZE} cards")
+        theirs = self._opponent.build_deck(self._keys.decks[1 - self._seat], self._deal.pool)
+        picks = np.array([theirs, self._picks] if self._seat else [self._picks, theirs], np.int32)
+        state = _opening(self._rules, self._deal, picks)
+        self._state = jax.device_get(state._replace(battle=battle_for(self._players, state.battle)))
+        return self._answer()
+
+    def _move(self, action: int) -> View:
+        if action not in np.flatnonzero(self._battle.legal_action_mask).tolist():
+            raise JaxlocmError("that move is not legal")
+        if jax.tree.leaves(self._players[1].memory):  # it follows the game, asked for a hint or not
+            self._adviser.act(self._battle)
+        self._play(action, "You")
+        return self._answer()
+
+    def _answer(self) -> View:
+        """Plays the opponent's turn, if it has come, and keeps the board before each action."""
+        frames = []
+        while self._battle.current_player != self._seat and not self._battle.terminated:
+            action = self._opponent.act(self._battle)
+            frames.append(self._board() | {"move": self._play(action, self._name)})
+        return {"frames": frames}
+
+    def _hint(self) -> View:
+        if self._state is None:
+            return {"hint": self._advised_pick()}
+        if self._state.terminated:
+            return {}
+        return {"hint": copy.copy(self._adviser).act(self._state)}  # which leaves its memory alone
+
+    @property
+    def _battle(self) -> State:
+        assert self._state is not None
+        return self._state
+
+    def _play(self, action: int, who: str) -> View:
+        before = self._battle.battle.position
+        self._state = jax.device_get(self._env.step(self._battle, action))
+        account = account_of(self._cast, before, action, self._battle.battle.position)
+        self._history.append(account | {"who": who, "round": int(before.turn) // 2 + 1})
+        return self._history[-1]
+
+    def _board(self) -> View:
+        titles = [self._name, "You"] if self._seat else ["You", self._name]
+        scene = scene_of(self._battle.battle, self._seat, titles=titles, names=self._cast.names)
+        return {"scene": explained_scene(self._rules, scene), "svg": as_svg(scene)}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _opening(rules: Rules, dealt: Deal, picks: jax.Array) -> State:
+    """Each card gets an even label, and its copy the next, so that the log can follow them."""
+    decks = dealt.pool[picks].replace(instance=2 * np.arange(picks.size).reshape(picks.shape))
+    return at_battle_start(start_battle(rules, decks, dealt.draw_order))
+
+
+LOOPBACK = "127.0.0.1"
+LARGEST_REQUEST = 1024  # bytes
+PATIENCE = 10  # seconds, for a client that has stopped sending
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid")
+
+    step: int
+    verb: str
+    number: int = 0
+
+
+class PlayServer(ThreadingHTTPServer):
+    def __init__(self, sitting: Sitting, port: int = 0) -> None:
+        try:
+            super().__init__((LOOPBACK, port), _Handler)
+        except OSError as error:
+            raise JaxlocmError(f"cannot listen on port {port}: {error.strerror}") from None
+        self.sitting, self.lock = sitting, threading.Lock()
+        self.url = f"http://{LOOPBACK}:{self.server_port}/"
+        self.hosts = {f"{name}:{self.server_port}" for name in (LOOPBACK, "localhost")}
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), OSError):  # a browser may hang up at any time
+            super().handle_error(request, client_address)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PlayServer
+    timeout = PATIENCE
+
+    def do_GET(self) -> None:
+        if not self._is_our_page():
+            return
+        if self.path == "/":
+            self._send(HTTPStatus.OK, page("play", "Legends of Code and Magic"), "text/html")
+        elif self.path == "/game":
+            with self.server.lock:
+                self._send(HTTPStatus.OK, json.dumps(self.server.sitting.view()))
+        else:
+            self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
+
+    def do_POST(self) -> None:
+        if not self._is_our_page():
+            return
+        length = self.headers.get("Content-Length", "")
+        if self.path != "/game":
+            self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
+        elif not length.isdecimal():
+            self._refuse(HTTPStatus.LENGTH_REQUIRED, "a request must give its length")
+        elif len(length) > 9 or int(length) > LARGEST_REQUEST:
+            self._refuse(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "the request is too large")
+        elif self.headers.get_content_type() != "application/json":
+            self._refuse(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "a request is JSON")
+        else:
+            self._perform(self.rfile.read(int(length)))
+
+    def _perform(self, body: bytes) -> None:
+        try:
+            request = _Request.model_validate_json(body)
+            with self.server.lock:
+                view = json.dumps(self.server.sitting.request(**request.model_dump()))
+        except ValidationError as error:
+            self._refuse(HTTPStatus.BAD_REQUEST, first_problem(error))
+        except JaxlocmError as error:
+            self._refuse(HTTPStatus.CONFLICT, str(error))
+        else:
+            self._send(HTTPStatus.OK, view)
+
+    def _is_our_page(self) -> bool:
+        """The host is checked too, since another site's name can be made to point here."""
+        host = self.headers.get("Host")
+        if host in self.server.hosts and self.headers.get("Origin") in (None, f"http://{host}"):
+            return True
+        self._refuse(HTTPStatus.FORBIDDEN, f"only the page at {self.server.url} may ask")
+        return False
+
+    def _refuse(self, status: HTTPStatus, reason: str) -> None:
+        self._send(status, json.dumps({"error": reason}))
+
+    def _send(self, status: HTTPStatus, text: str, kind: str = "application/json") -> None:
+        body = text.encode()
+        self.send_response(status)
+        self.send_header("Content-Type", f"{kind}; charset=utf-8")
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.send_header("X-Frame-Options", "DENY")
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, format: str, *arguments: Any) -> None:
+        pass

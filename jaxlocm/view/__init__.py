@@ -1,1 +1,0 @@
-"""A board as text and as SVG, and plots from plain numbers."""

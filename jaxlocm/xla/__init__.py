@@ -1,0 +1,1 @@
+"""What only helps a compiler. Nothing here knows of the game."""
