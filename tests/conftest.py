@@ -13,7 +13,6 @@ from hypothesis import settings
 OWN_CACHE = "JAXLOCM_CACHE" not in os.environ
 if OWN_CACHE:
     os.environ["JAXLOCM_CACHE"] = tempfile.mkdtemp(prefix="jaxlocm-tests-")
-os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUM_CPU_DEVICES"] = os.environ["PJRT_NPROC"] = "2"
 # A suite started in the background ignores Ctrl-C, and so would the commands that it interrupts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -31,7 +30,10 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if "XLA_FLAGS" not in os.environ:
+    usual = "cuda,cpu" if config.option.markexpr == "gpu" else "cpu"
+    platform = os.environ.setdefault("JAX_PLATFORMS", usual).partition(",")[0]
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share a card
+    if platform == "cpu" and "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = " ".join(quick_compiler_flags())
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 
@@ -40,8 +42,24 @@ def pytest_configure(config):
     import jaxlocm
 
     jaxlocm.configure_jax()
+    if platform not in ("cpu", "") and jax.default_backend() == "cpu":
+        raise pytest.UsageError("JAX finds no GPU; to test on the CPU, set JAX_PLATFORMS=cpu")
     config.stash[LEVEL] = jax.make_user_context("plain")  # a part of every key of `jit`'s caches
     gc.set_threshold(200_000)  # as the commands do
+
+
+def pytest_report_header():
+    import jax
+
+    return f"devices: {', '.join(device.device_kind for device in jax.devices())}"
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The tests for a GPU need no extra, but other files import those."""
+    is_test_file = collection_path.match("test_*.py")
+    if config.option.markexpr == "gpu" and is_test_file:
+        return "mark.gpu" not in collection_path.read_text() or None
+    return None
 
 
 def quick_compiler_flags():

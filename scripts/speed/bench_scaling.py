@@ -11,9 +11,7 @@ from functools import partial
 import jax
 
 import jaxlocm
-from jaxlocm.runs import bench as environment
-from jaxlocm.runs import bench as workloads
-from jaxlocm.runs.bench import measure
+from jaxlocm import bench
 from jaxlocm.runs.trainer import memory_needed
 
 jaxlocm.configure_jax()
@@ -21,7 +19,7 @@ devices = jax.local_device_count()
 default = jaxlocm.load_config(*sys.argv[1:2], games=10**9)
 
 for num_envs in (1024, 16384):
-    start, play = environment.random_play_programs("1.5", num_envs)
+    start, play = bench.random_play_programs("1.5", num_envs)
     # More games make more minibatches of the same size.
     minibatches = default.minibatches * num_envs // default.num_envs
     config = jaxlocm.load_config(
@@ -34,13 +32,13 @@ for num_envs in (1024, 16384):
     for name, workload, compiled in (
         (
             "random play",
-            partial(environment.random_play, "1.5", num_envs),
+            partial(bench.random_play, "1.5", num_envs),
             play.lower(start(jax.random.split(jax.random.key(0), devices))).compile(),
         ),
-        ("training", partial(workloads.training, config), jaxlocm.Trainer(config).compile()),
+        ("training", partial(bench.training, config), jaxlocm.Trainer(config).compile()),
     ):
         speed, each = (
-            measure(workload, samples=3, seconds=1.0),
+            bench.measure(workload, samples=3, seconds=1.0),
             memory_needed(compiled) * devices / num_envs,
         )
         print(

@@ -71,8 +71,7 @@ def compare(gym_locm: Any) -> None:
     import jax
 
     import jaxlocm
-    from jaxlocm.runs import bench as environment
-    from jaxlocm.runs import bench as workloads
+    from jaxlocm import bench
     from jaxlocm.system.backend import cpu_name
 
     def their_rate(name: str) -> float:
@@ -82,9 +81,9 @@ def compare(gym_locm: Any) -> None:
     jaxlocm.configure_jax()
     print(f"{cpu_name()}: jaxlocm on {jax.local_devices()}, gym-locm on one core")
     planned: dict[str, Any] = {
-        PLAY_15: partial(environment.random_play, "1.5", workloads.usual_num_envs()),
-        PLAY_12: partial(environment.random_play, "1.2", workloads.usual_num_envs()),
-        GREEDY: workloads.greedy_games,
+        PLAY_15: partial(bench.random_play, "1.5", bench.usual_num_envs()),
+        PLAY_12: partial(bench.random_play, "1.2", bench.usual_num_envs()),
+        GREEDY: bench.greedy_games,
     }
     for name, workload in planned.items():
         work = workload()

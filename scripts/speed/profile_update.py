@@ -14,10 +14,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+from jaxlocm.runs.bench import measure
 
 import jaxlocm
 from jaxlocm.runs import bench as workloads
-from jaxlocm.runs.bench import measure
 
 WARM_UP, UPDATES = 8, 3
 SCOPES = ("deal", "play", "advantages", "objective_0", "objective_1", "optimizer")  # moves, picks
