@@ -177,20 +177,24 @@ class ThisMachine:
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,
-                    env=os.environ | self._settings(slot),
+                    env=self._environment(slot),
                 )
             if self._cores:
                 psutil.Process(process.pid).cpu_affinity(self._cores[slot])
         return started
 
-    def _settings(self, slot: int) -> dict[str, str]:
+    def _environment(self, slot: int) -> dict[str, str]:
+        environment = dict(os.environ)
         if self._cards is None:
-            return {}
+            return environment
         own = self._cards[slot]
-        settings = {"CUDA_VISIBLE_DEVICES": ",".join(dict.fromkeys(own))}
+        environment["CUDA_VISIBLE_DEVICES"] = ",".join(dict.fromkeys(own))
         if (sharers := max(sum(card in each for each in self._cards) for card in own)) > 1:
-            settings["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{MEMORY_OF_A_CARD / sharers:.3f}"
-        return settings
+            # JAX has two names for this setting, and raises if it finds both.
+            former = environment.pop("XLA_PYTHON_CLIENT_MEM_FRACTION", None)
+            whole = float(environment.get("XLA_CLIENT_MEM_FRACTION") or former or MEMORY_OF_A_CARD)
+            environment["XLA_CLIENT_MEM_FRACTION"] = f"{whole / sharers:.3f}"
+        return environment
 
     def has_ended(self, jobs: Sequence[Job]) -> list[bool]:
         for job, process in list(self._processes.items()):

@@ -103,7 +103,7 @@ def test_a_job_that_is_still_queued_is_not_sent_twice(cluster, tmp_path):
 
 def test_jobs_take_a_card_each_or_share_its_memory(tmp_path):
     def seen(count):
-        command = "sh", "-c", "echo $CUDA_VISIBLE_DEVICES $XLA_PYTHON_CLIENT_MEM_FRACTION"
+        command = "sh", "-c", "echo $CUDA_VISIBLE_DEVICES $XLA_CLIENT_MEM_FRACTION"
         each = [Job((Run("a", n),), command, tmp_path / f"{n}.log") for n in range(count)]
         place = local.ThisMachine(count, 1, ["2", "5"], UNTIMED)
         place.start(each)
