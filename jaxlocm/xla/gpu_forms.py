@@ -1,84 +1,30 @@
-"""Forms of a few operations that save a GPU kernels or memory."""
+"""Two operations of a search, each with a form that saves a GPU kernels or memory."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Generic
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxlocm.game.arrays import Tree, computed_once, short_sum
-from jaxlocm.xla.hints import applies, varying_with
-
-# A batch of pytrees as one row of numbers for each, so that a GPU moves it in a kernel or two.
-#
-# Otherwise every leaf that a `scan` carries or stacks is a kernel of its own, in every step.
-
-WORD = 32  # bits
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Rows(Generic[Tree]):
-    """A matrix of 32-bit words. Index or stack it as you would the tree's leaves."""
-
-    words: Any
-    layout: tuple | None = field(metadata={"static": True})  # None if the tree is left as it is
-
-    @staticmethod
-    def of(batch: Tree) -> "Rows[Tree]":
-        """Its leaves must be booleans, or numbers of at most 32 bits."""
-        if applies("separate_leaves"):
-            return Rows(batch, None)
-        leaves, structure = jax.tree.flatten(batch)
-        columns = [_as_words(leaf.reshape(len(leaf), -1)) for leaf in leaves]
-        ends = np.cumsum([part.shape[1] for part in columns]).tolist()
-        leaf_types = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
-        return Rows(jnp.concatenate(columns, axis=1), (structure, leaf_types, tuple(ends[:-1])))
-
-    @property
-    def tree(self) -> Tree:
-        if self.layout is None:
-            return self.words
-        structure, leaf_types, bounds = self.layout
-        columns = jnp.split(self.words, bounds, axis=-1)
-        leaves = (_from_words(part, *kind) for part, kind in zip(columns, leaf_types, strict=True))
-        return jax.tree.unflatten(structure, leaves)
-
-
-def _as_words(columns: Array) -> Array:
-    if columns.dtype != bool:
-        return columns.astype(_widened(columns.dtype)).view(jnp.int32)
-    count = columns.shape[1]
-    bits = jnp.pad(columns, ((0, 0), (0, -count % WORD))).reshape(len(columns), -1, WORD)
-    return short_sum((bits << np.arange(WORD, dtype=np.int32))[..., :count])
-
-
-def _from_words(words: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    if dtype != np.dtype(bool):
-        return words.view(_widened(dtype)).astype(dtype).reshape(*words.shape[:-1], *shape)
-    bits = (words[..., None] >> np.arange(WORD, dtype=np.int32)) & 1 != 0
-    rows = words.shape[:-1]
-    return bits.reshape(*rows, -1)[..., : math.prod(shape)].reshape(*rows, *shape)
-
-
-def _widened(dtype: np.dtype) -> type:
-    return jnp.float32 if jnp.issubdtype(dtype, jnp.floating) else jnp.int32
-
+from jaxlocm.xla.guards import varying_with
+from jaxlocm.xla.hints import Rows as Rows  # TEMP
+from jaxlocm.xla.hints import Tree, hints_apply
 
 DIGIT_BITS = 4
 
 
 def top_k(scores: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """The places that `lax.top_k` gives: the best first, and of equals the earlier."""
-    if applies("sequential"):
-        return jax.lax.top_k(scores, count)[1]
-    keys = _in_order_as_integers(computed_once(scores))
+    return jax.lax.top_k(scores, count)[1] if hints_apply() else radix_top_k(scores, count)
+
+
+def radix_top_k(scores: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+    """The GPU's form, which sorts only what it keeps."""
+    # XLA may work the scores out anew in each kernel that reads them, and round them differently.
+    keys = _in_order_as_integers(jax.lax.optimization_barrier(scores))
     last = _kth_highest(keys, count)
     is_tied = keys == last
     is_kept = (keys > last) | (is_tied & (jnp.cumsum(is_tied) <= count - (keys > last).sum()))
@@ -149,7 +95,7 @@ def chunked_cond(
         return results, jax.tree.map(lambda _: True, results)
 
     is_needed, otherwise = varying_with((is_needed, arguments), (is_needed, otherwise))
-    if applies("sequential"):
+    if hints_apply():
         return sequential_vmap(for_one)(is_needed, otherwise, arguments)
     conditional = custom_vmap(for_one)
     conditional.def_vmap(for_batch)

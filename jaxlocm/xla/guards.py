@@ -1,9 +1,10 @@
-"""What public functions do about users' random keys and JAX's strict modes."""
+"""What public functions do about JAX's settings, its strict modes, and users' random keys."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,59 @@ from jaxtyping import PRNGKeyArray, UInt32
 
 from jaxlocm.system.errors import JaxlocmError
 
+Tree = TypeVar("Tree")
+
 # To trace with, since a real key would start JAX.
 RAW_KEY = jax.ShapeDtypeStruct((2,), np.uint32)
+
+_forks_after_jax_started: list[int] = []
+
+
+@contextlib.contextmanager
+def usual_settings() -> Iterator[None]:
+    """We rely on NumPy's promotion, and keep weights and tables on the host until they are used."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For a player. A GPU would round a float32 product to 10 bits, and play other moves."""
+    with usual_settings(), jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextlib.contextmanager
+def compiled_run() -> Iterator[None]:
+    """For what plays whole batches of games, which would take hours one operation at a time."""
+    refuse_late_fork()
+    with usual_settings(), jax.disable_jit(False):
+        yield
+
+
+def refuse_late_fork() -> None:
+    if _forks_after_jax_started:
+        raise JaxlocmError(
+            "this process was forked after JAX had started, and JAX would hang in it. Start "
+            'workers with multiprocessing.get_context("spawn"). Gymnasium takes '
+            'vector_kwargs={"context": "spawn"}, or vectorization_mode="vector_entry_point", '
+            'which is also faster; Stable-Baselines3 takes start_method="spawn"'
+        )
+
+
+def _note_fork() -> None:
+    from jaxlocm.system.devices import has_started
+
+    if has_started():
+        _forks_after_jax_started.append(os.getpid())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
 
 
 def is_typed_key(value: Any) -> bool:
@@ -48,44 +100,16 @@ def require_one_key(function: str, key: Any) -> None:
         )
 
 
-_forks_after_jax_started: list[int] = []
+def varying_with(source: Any, tree: Tree) -> Tree:
+    """The same values, marked to vary as `source` does under `shard_map`, to start a loop from."""
+    axes = frozenset().union(*map(_axes_of, jax.tree.leaves(source)))
+    return jax.tree.map(functools.partial(_varying_over, axes), tree) if axes else tree
 
 
-@contextlib.contextmanager
-def usual_settings() -> Iterator[None]:
-    """We rely on NumPy's promotion, and keep weights and tables on the host until they are used."""
-    with (
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.transfer_guard("allow"),
-    ):
-        yield
+def _axes_of(leaf: Any) -> frozenset:
+    return jax.typeof(leaf).manual_axis_type.varying if isinstance(leaf, jax.Array) else frozenset()
 
 
-@contextlib.contextmanager
-def compiled_run() -> Iterator[None]:
-    """For what plays whole batches of games, which would take hours one operation at a time."""
-    refuse_late_fork()
-    with usual_settings(), jax.disable_jit(False):
-        yield
-
-
-def refuse_late_fork() -> None:
-    if _forks_after_jax_started:
-        raise JaxlocmError(
-            "this process was forked after JAX had started, and JAX would hang in it. Start "
-            'workers with multiprocessing.get_context("spawn"). Gymnasium takes '
-            'vector_kwargs={"context": "spawn"}, or vectorization_mode="vector_entry_point", '
-            'which is also faster; Stable-Baselines3 takes start_method="spawn"'
-        )
-
-
-def _note_fork() -> None:
-    from jaxlocm.system.devices import has_started
-
-    if has_started():
-        _forks_after_jax_started.append(os.getpid())
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+def _varying_over(axes: frozenset, leaf: Any) -> Any:
+    missing = tuple(axes - _axes_of(leaf))
+    return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
