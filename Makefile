@@ -31,6 +31,9 @@ $(VENV)/installed-cuda $(VENV)/installed-cuda12: $(VENV)/installed-%: pyproject.
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@
 
-$(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+$(BIN)/uv: | $(BIN)/pip
+	$(BIN)/pip install --quiet uv
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[dev]'
 	@touch $@ $(VENV)/installed
