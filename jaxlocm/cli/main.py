@@ -14,7 +14,6 @@ from typing import Any, NoReturn
 
 from jaxlocm.system.errors import JaxlocmError, MissingExtra, as_path, is_out_of_memory
 from jaxlocm.system.package import __version__
-from jaxlocm.system.user_code import import_file
 
 COMMANDS = {  # each with its module, which has `add_NAME_arguments` and `run_NAME`
     "train": ("train", "train an agent by self-play"),
@@ -100,6 +99,8 @@ def _run(arguments: Sequence[str]) -> None:
     found, others = imports.parse_known_args(arguments)
     files = list(dict.fromkeys(found.imports or ()))
     for file in files:
+        from jaxlocm.system.user_code import import_file  # which loads JAX
+
         import_file(file)
     arguments = others if files else arguments
 

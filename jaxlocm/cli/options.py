@@ -5,6 +5,9 @@ import contextlib
 import datetime
 import itertools
 import math
+import os
+import re
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,11 +18,13 @@ from jaxlocm.config.names import OUTSIDE, SCRIPTED_PLAYERS
 from jaxlocm.game.rules import VERSIONS, version_named
 from jaxlocm.storage.locations import shipped_agents
 from jaxlocm.system.backend import stay_on_the_cpu
-from jaxlocm.system.errors import as_path
+from jaxlocm.system.errors import JaxlocmError, as_path
+from jaxlocm.system.files import real_path, require_writable
 
 Number = TypeVar("Number", int, float)
 
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
+PLAYER_SUFFIX = r"[+@][^/+@]*$"
 PLAYER_HELP = (
     f"{', '.join([*SCRIPTED_PLAYERS, *shipped_agents()])}, a run folder or a checkpoint; "
     "NAME+search[:WIDTH] searches each turn, NAME+reply[:COUNT] the opponent's reply too, and "
@@ -59,11 +64,60 @@ def unused_path(name: str) -> Path:
     return next(each for each in itertools.chain([path], numbered) if not each.exists())
 
 
+def add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace an output file that exists already"
+    )
+
+
+def check_outputs(
+    options: argparse.Namespace, *names: str, reads: Iterable[str | Path | None] = ()
+) -> None:
+    """Before any work, for the options with these names, whose files the command will write.
+
+    Its inputs are `reads` and whatever another option names.
+    """
+    others = [value for name, value in vars(options).items() if name not in names]
+    inputs = [Path(each) for each in _paths_in([*others, *reads]) if os.path.exists(each)]  # noqa: PTH110
+    outputs = [as_path(value) for name in names if (value := getattr(options, name)) is not None]
+    for output in outputs:
+        if source := next((each for each in inputs if _is_part_of(output, each)), None):
+            raise JaxlocmError(f"will not write over the input {source}; choose another name")
+        require_writable(output, options.overwrite)
+    if len(set(map(real_path, outputs))) < len(outputs):
+        raise JaxlocmError(f"--{' and --'.join(names)} must name different files")
+
+
+def _paths_in(value: Any) -> Iterator[str]:
+    """All that an option's value may name: itself, a player's folder, or a bot's files."""
+    if isinstance(value, list | tuple):
+        for each in value:
+            yield from _paths_in(each)
+    elif isinstance(value, str | Path):
+        text = str(value)
+        words = [text, re.sub(PLAYER_SUFFIX, "", text), text.partition("=")[2]]
+        if text.startswith(OUTSIDE):
+            with contextlib.suppress(ValueError):  # the command is refused later
+                words += shlex.split(text.partition(":")[2])
+        yield from (os.path.expanduser(each) for each in words if each)  # noqa: PTH111
+
+
+def _is_part_of(output: Path, source: Path) -> bool:
+    """A picture or a page in a run's folder is no part of the run."""
+    if not output.is_file():
+        return False
+    if source.is_dir():
+        is_drawn = output.suffix in (*PICTURE_FORMATS, ".html")
+        return not is_drawn and real_path(output).is_relative_to(real_path(source))
+    return output.samefile(source)
+
+
 def add_player_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--decks",
         metavar="NAME",
-        help="in place of the player's own: a scripted builder, draft values, or a deck's file",
+        help="for both players: a scripted builder, draft values, a deck's file, or own "
+        "(default: what a trained player learned with)",
     )
     add_seed(parser)
 
@@ -103,7 +157,9 @@ def add_match_options(parser: argparse.ArgumentParser, games: int) -> None:
 
 
 def add_card_files(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--cards", metavar="FILE", help="a set of cards to build decks from")
+    parser.add_argument(
+        "--cards", metavar="FILE", help="a set of cards to build decks from, or official"
+    )
     parser.add_argument("--generator", metavar="FILE", help="other weights for the cards of 1.5")
 
 
