@@ -7,17 +7,24 @@ import os
 import shlex
 import sys
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from jaxlocm.cli.main import SIGNALLED
-from jaxlocm.cli.options import Report, progress
+from jaxlocm.cli.options import progress
 from jaxlocm.config.conditions import Conditions
-from jaxlocm.config.presets import is_preset, laid_over, load_config, preset_names
-from jaxlocm.config.resuming import resumed
-from jaxlocm.config.schema import Config
+from jaxlocm.config.presets import (
+    continued,
+    document_in,
+    is_preset,
+    laid_over,
+    load_config,
+    preset_names,
+    with_overrides,
+)
+from jaxlocm.config.schema import BUDGET, OF_METHODS, Config
 from jaxlocm.runs.folder import OnRunMetrics, Row, RunFolder, Stopped, tensorboard_log
 from jaxlocm.system.backend import devices_in_words, on_accelerator, warn_of_an_unused_card
 from jaxlocm.system.errors import JaxlocmError, as_known, as_path, is_out_of_memory
@@ -34,18 +41,19 @@ def add_source(parser: argparse.ArgumentParser) -> None:
 
 
 def add_config_fields(parser: argparse.ArgumentParser) -> None:
-    fields = parser.add_argument_group("config fields, with the default preset's values")
+    usual = parser.add_argument_group("config fields, with the default preset's values")
+    of_methods = parser.add_argument_group("config fields of methods that the default does not use")
     for name, field in Config.model_fields.items():
-        flag = f"--{name.replace('_', '-')}"
-        default = "" if field.default_factory else f" ({field.default})"
-        words = f"{field.description}{default}".replace("%", "%%")
+        words = (
+            field.description if field.default_factory else f"{field.description} ({field.default})"
+        )
         how: Any = {"nargs": "?", "const": "true"} if field.annotation is bool else {}
         if name == "options":
-            how, words = {"action": "append"}, f"{field.description}: name=value, once for each"
-        fields.add_argument(flag, default=argparse.SUPPRESS, metavar="X", help=words, **how)
-        if "_" in name:
-            hidden = argparse.SUPPRESS
-            fields.add_argument(f"--{name}", default=hidden, help=hidden, **how)
+            how = {"action": "append"}
+            words = f"{field.description}: name=value, once for each"
+        group = of_methods if name in OF_METHODS else usual
+        flag = f"--{name.replace('_', '-')}"
+        group.add_argument(flag, default=argparse.SUPPRESS, metavar="X", help=words, **how)
 
 
 def config_fields(options: argparse.Namespace) -> dict[str, Any]:
@@ -93,20 +101,6 @@ def announce_device(*configs: Config) -> None:
     print(f"Training on {devices_in_words()}.", file=sys.stderr)
 
 
-class Reporter:
-    """Puts a run's lines of metrics into words."""
-
-    def __init__(self, report: Report) -> None:
-        self._report, self._win_rate = report, ""
-
-    def __call__(self, config: Config, row: Row) -> None:
-        if "win_rate" in row:
-            self._win_rate = f", {row['win_rate']:.1%} wins"
-        if "champion_win_rate" in row:
-            self._win_rate = f", {row['champion_win_rate']:.1%} wins against {config.champion_name}"
-        self._report(_share_done(config, row), _speed(row) + self._win_rate)
-
-
 @contextlib.contextmanager
 def study_progress() -> Iterator[OnRunMetrics]:
     """For many runs. If a signal stops them, it says how to go on, and exits."""
@@ -144,11 +138,11 @@ def add_train_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tensorboard", action="store_true", help="also log the metrics to DIR/tensorboard"
     )
-    add_config_fields(parser)
     cluster = parser.add_argument_group("several processes (under SLURM, none of these is needed)")
     cluster.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     cluster.add_argument("--num-processes", type=int, metavar="N")
     cluster.add_argument("--process-id", type=int, metavar="I")
+    add_config_fields(parser)
 
 
 def run_train(options: argparse.Namespace) -> None:
@@ -158,10 +152,9 @@ def run_train(options: argparse.Namespace) -> None:
     import jax
 
     from jaxlocm.runs.cluster import Cluster, Request, join_cluster, require_equal_shares
-    from jaxlocm.runs.evaluation import CHAMPION
-    from jaxlocm.runs.run import result_in, run_training
+    from jaxlocm.runs.run import run_training
     from jaxlocm.runs.trainer import fitted
-    from jaxlocm.system.devices import caches_programs, configure_jax
+    from jaxlocm.system.devices import configure_jax
 
     cluster = Cluster(options.coordinator, options.num_processes, options.process_id)
     request = Request(str(real_path(out)) if out else None, config.model_dump(mode="json"))
@@ -176,25 +169,9 @@ def run_train(options: argparse.Namespace) -> None:
     out = out or _new_folder(Path(preset).stem)
     imports = "".join(f" --import {shlex.quote(str(file))}" for file in options.imports)
     resume_command = f"jaxlocm train --resume --out {shlex.quote(str(out))}{imports}"
-    logging = tensorboard_log(out / "tensorboard") if options.tensorboard else nullcontext()
     try:
-        with logging as log, progress("compiling", from_the_start=True) as report:
-            reporter = Reporter(report)
-
-            def on_metrics(row: Row) -> None:
-                if row["updates"] == 1:
-                    RunFolder(out).note(preset=preset)
-                reporter(config, row)
-                if log is not None:
-                    log(row)
-
-            result = run_training(
-                config,
-                out,
-                resume=options.resume,
-                on_metrics=on_metrics,
-                stores_program=caches_programs(),
-            )
+        with _reporting(config, RunFolder(out), preset, options.tensorboard) as on_metrics:
+            result = run_training(config, out, resume=options.resume, on_metrics=on_metrics)
     except Stopped as stop:
         if jax.process_index() == 0:
             print(f"Stopped by {stop}, and saved. To go on: {resume_command}", file=sys.stderr)
@@ -215,25 +192,58 @@ def run_train(options: argparse.Namespace) -> None:
         if options.out is None:
             RunFolder(out).remove_if_empty()
     if result is not None:
-        summary = RunFolder(out).summary()
-        for prefix in ("", CHAMPION):
-            if played := summary["tested"].get(f"{prefix}conditions"):
-                conditions, result = Conditions(**played), result_in(summary[f"{prefix}result"])
-                print(
-                    f"Win rate against {conditions.opponent}: {result}, from both seats, "
-                    f"{conditions.setting}."
-                )
-        print(f"Saved in {out}")
+        _print_results(RunFolder(out))
 
 
 def _config(options: argparse.Namespace, out: Path | None) -> Config:
-    fields = config_fields(options)
+    fields, source = config_fields(options), options.source
     if not (options.resume and out):
-        return load_config(options.source or "default", **fields)
-    saved = RunFolder(out).config()
-    if options.source and is_preset(options.source):  # it was fitted to the devices of its day
-        fields = saved.model_dump(include={"num_envs", "precision"}) | fields
-    return resumed(saved, options.source, fields)
+        return load_config(source or "default", **fields)
+    folder = RunFolder(out)
+    saved = folder.config()
+    # The preset that began the run may have changed since, or been fitted to other devices.
+    if source and not (is_preset(source) and source == folder.summary().get("preset")):
+        written = document_in(source).settings
+        fields = laid_over({key: written[key] for key in written if key not in BUDGET}, fields)
+    return continued(saved, with_overrides(saved, fields))
+
+
+@contextlib.contextmanager
+def _reporting(
+    config: Config, folder: RunFolder, preset: str, to_tensorboard: bool
+) -> Iterator[Callable[[Row], None]]:
+    """An `on_metrics` that shows the progress, with the last validation's wins."""
+    logging = tensorboard_log(folder.path / "tensorboard") if to_tensorboard else nullcontext()
+    with logging as log, progress("compiling", from_the_start=True) as report:
+        wins = ""
+
+        def on_metrics(row: Row) -> None:
+            nonlocal wins
+            if row["updates"] == 1:
+                folder.note(preset=preset)
+            if "champion_win_rate" in row:
+                wins = f", {row['champion_win_rate']:.1%} wins against {config.champion_name}"
+            elif "win_rate" in row:
+                wins = f", {row['win_rate']:.1%} wins"
+            report(_share_done(config, row), _speed(row) + wins)
+            if log is not None:
+                log(row)
+
+        yield on_metrics
+
+
+def _print_results(folder: RunFolder) -> None:
+    from jaxlocm.runs.run import CHAMPION, result_in
+
+    summary = folder.summary()
+    for prefix in ("", CHAMPION):
+        if played := summary["tested"].get(f"{prefix}conditions"):
+            conditions = Conditions(**played)
+            print(
+                f"Win rate against {conditions.opponent}: {result_in(summary[f'{prefix}result'])}, "
+                f"from both seats, {conditions.setting}."
+            )
+    print(f"Saved in {folder.path}")
 
 
 def _for_a_gpu(options: argparse.Namespace) -> Config | None:

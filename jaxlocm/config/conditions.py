@@ -11,12 +11,13 @@ from pydantic import BaseModel, ConfigDict, computed_field
 from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS, checkpoint_named, without_search
 from jaxlocm.config.schema import Config
 from jaxlocm.game.rules import is_builder_name, is_deck_file
-from jaxlocm.storage.manifest import read_manifest
+from jaxlocm.storage.checkpoints import open_checkpoint
 from jaxlocm.system.errors import as_path, located
 from jaxlocm.system.files import read_bytes
 
 LARGEST_FILE = 2**26
-FILES, PLAYERS = ("decks", "cards", "generator"), ("init", "fixed_opponent", "opponent")
+FILES = "decks", "cards", "generator"
+PLAYERS = "init", "fixed_opponent", "opponent"
 
 
 def digests_of(config: Any, ignored: Container[str] = ()) -> dict[str, str]:
@@ -39,7 +40,7 @@ def player_digest(name: str | Path) -> str | None:
     """Of the checkpoint that the name stands for, wherever it lies. A script has none."""
     if (checkpoint := checkpoint_named(name)) is None:
         return None
-    return _digest(json.dumps(read_manifest(checkpoint).files, sort_keys=True).encode())
+    return _digest(json.dumps(open_checkpoint(checkpoint).files, sort_keys=True).encode())
 
 
 def _digest(content: bytes) -> str:
@@ -63,7 +64,7 @@ class Conditions(BaseModel):
     @classmethod
     def of(cls, config: Config, digests: Mapping[str, str], champion: bool = False) -> Self:
         """Those of the run's own test against its opponent, or against the baseline agent."""
-        named = ["decks", "cards", "generator", *["opponent"] * (not champion)]
+        named = FILES if champion else (*FILES, "opponent")
         return cls(
             rules=config.rules,
             opponent=str(config.champion_name) if champion else config.opponent,

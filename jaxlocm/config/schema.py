@@ -1,6 +1,7 @@
 """What a training run can be told. Loads without JAX, so that mistakes are reported at once."""
 
 import enum
+import itertools
 import math
 import numbers
 import os
@@ -13,7 +14,6 @@ from pydantic_core import core_schema
 
 from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS
 from jaxlocm.game.rules import is_builder_name, version_named
-from jaxlocm.storage.formats import Origin
 from jaxlocm.system.errors import JaxlocmError, as_known, as_text, unknown_name
 
 READ: set[str] = set()  # the options that any code in this process has asked for
@@ -27,7 +27,10 @@ class Options(Mapping[str, Any]):
     """Frozen and hashable, as a config is. So a list becomes a tuple."""
 
     def __init__(self, values: Mapping[str, Any] | None = None) -> None:
-        values = values._values if isinstance(values, Options) else {} if values is None else values
+        if isinstance(values, Options):
+            values = values.plain()
+        elif values is None:
+            values = {}
         if not isinstance(values, Mapping) or not all(isinstance(k, str) and k for k in values):
             raise JaxlocmError("this must be a table of names and values, as in { strength = 4.0 }")
         self._values: dict[str, Any] = {key: _frozen(key, values[key]) for key in sorted(values)}
@@ -78,10 +81,15 @@ def _frozen(key: str, value: Any) -> Any:
 
 
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
+USUAL_GAMES = {"1.5": 600_000, "1.2": 450_000}  # about four minutes of two cores
+USUAL_MINUTES = 4
+BUDGET = "games", "minutes"
+FOLLOW_THE_BUDGET = "num_envs", "validation_games"
 FLAT_ENCODERS = "mlp", "mlp-shuffled"  # they embed no cards
 MLPS = *FLAT_ENCODERS, "mlp-slots"
 MAY_BE_PATHS = "decks", "cards", "generator", "init", "fixed_opponent", "opponent"
 Q_LEARNING = "dqn", "turn-dqn"
+ONLY_OF_PPO = "refresh_games", "fixed_opponent", "shaping", "hand_weight", "history", "memory"
 NAMES = {
     "algorithm": ("ppo", *Q_LEARNING),
     "decks": ("learned", *(name for names in DECK_BUILDERS.values() for name in names)),
@@ -107,19 +115,43 @@ Weight = Annotated[float, Field(ge=0, le=1e6)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
 
-def _by_encoder(deep_sets: int, mlps: int, others: int) -> Callable[[dict[str, Any]], int]:
+# Some defaults follow the fields before them.
+Fields = dict[str, Any]
+
+
+def _by_encoder(deep_sets: int, mlps: int, others: int) -> Callable[[Fields], int]:
     """These defaults give the built-in encoders about as many weights each."""
     sizes = {"deep-sets": deep_sets} | dict.fromkeys(MLPS, mlps)
     return lambda fields: sizes.get(fields.get("encoder", ""), others)
 
 
-def _only_in(version: str) -> Callable[[dict[str, Any]], bool]:
+def _only_in(version: str) -> Callable[[Fields], bool]:
     """For features that repay PPO's time in one version. The papers' encoder stays without."""
     return lambda fields: (
         fields.get("rules") == version
         and fields.get("encoder") not in FLAT_ENCODERS
         and fields.get("algorithm") not in Q_LEARNING
     )
+
+
+def _usual_games(fields: Fields) -> int:
+    return MOST_GAMES if fields.get("minutes") else USUAL_GAMES[fields.get("rules", "1.5")]
+
+
+def _usual_entropy_weight(fields: Fields) -> float:
+    return 0.025 if fields.get("rules") == "1.2" else 0.04
+
+
+def _one_for_every(games: int, least: int, most: int) -> Callable[[Fields], int]:
+    """A size in proportion to the budget, rounded down to a power of two."""
+
+    def size(fields: Fields) -> int:
+        budget = fields.get("games", MOST_GAMES)
+        if minutes := fields.get("minutes"):
+            budget = min(budget, USUAL_GAMES["1.5"] * minutes / USUAL_MINUTES)
+        return min(max(2 ** math.floor(math.log2(budget / games)), least), most)
+
+    return size
 
 
 class Config(BaseModel):
@@ -145,13 +177,13 @@ class Config(BaseModel):
     options: Annotated[Options, NETWORK] = Options()
     """settings of your own, which your encoder or algorithm reads as config.options["name"]"""
     init: Annotated[str | None, RUN] = None
-    """an agent to fine-tune; its rules, decks and network are then the defaults"""
+    """an agent to fine-tune; the defaults are then its game and network, and a low learning rate"""
     seed: Annotated[int, RUN] = Field(0, ge=0, lt=2**32)
     """decides the first weights and every deal"""
-    games: Annotated[int, HYPERPARAMETER] = Field(1_000_000, ge=1, le=MOST_GAMES)
-    """stop after this many games"""
-    minutes: Annotated[Positive | None, RUN] = 3.7
-    """or after this much training, unless games is set; a timed run cannot be repeated exactly"""
+    minutes: Annotated[Positive | None, RUN] = None
+    """stop after this much training; such a run depends on the machine, and cannot be repeated"""
+    games: Annotated[int, HYPERPARAMETER] = Field(default_factory=_usual_games, ge=1, le=MOST_GAMES)
+    """stop after this many games (600000 in 1.5 and 450000 in 1.2, unless minutes is set)"""
     clock: Annotated[Literal["wall", "cpu"], RUN] = "wall"
     """what minutes and speeds count: cpu, the processor time of all cores, suits a busy machine"""
     allow_cpu: Annotated[bool, RUN] = True
@@ -163,10 +195,6 @@ class Config(BaseModel):
     """the size of a card's embedding (20 in Deep Sets, else 24), or of an MLP's layers (56)"""
     depth: Annotated[int, NETWORK] = Field(default_factory=_by_encoder(3, 2, 1), ge=1, le=32)
     """Deep Sets' summary layers (3), attention blocks (1), or an MLP's hidden layers (2)"""
-    deck_input: Annotated[Literal["none", "mean", "undrawn-mean", "undrawn-set"], NETWORK] = "none"
-    """an extra input: mean (deck card; the paper's DI), undrawn-mean, or undrawn-set (learned)"""
-    action_head: Annotated[Literal["creatures", "totals", "flat"], NETWORK] = "creatures"
-    """an outcome is valued creature by creature, or by its totals; flat shares no weights"""
     outcome_features: Annotated[bool, NETWORK] = True
     """a set encoder's action head is told what each action changes at once"""
     product_features: Annotated[bool, NETWORK] = True
@@ -175,14 +203,6 @@ class Config(BaseModel):
     """the network is told how creatures would fight, and how the hand fits the mana (in 1.2)"""
     lethal_features: Annotated[bool, NETWORK] = Field(default_factory=_only_in("1.5"))
     """the network is told how near each action comes to a win in this turn (in 1.5)"""
-    history: Annotated[bool, NETWORK] = False
-    """the network also sees the cards that both players have played, in order, and the pool"""
-    memory: Annotated[Literal["none", "gru"], NETWORK] = "none"
-    """with gru the policy is recurrent: each seat has a carry, which lasts for a game"""
-    critic: Annotated[Literal["informed", "plain"], NETWORK] = "informed"
-    """informed (privileged) sees the other hand and lies in [-1, 1]; the papers' plain does not"""
-    deck_head: Annotated[Literal["values", "policy"], NETWORK] = "values"
-    """it learns what each card is worth to the deck so far, or a policy by PPO's clipped loss"""
     deck_width: Annotated[int, NETWORK] = Field(64, ge=4, le=4096)
     """the size of the deck head's layers"""
     deck_depth: Annotated[int, NETWORK] = Field(2, ge=1, le=32)
@@ -192,8 +212,8 @@ class Config(BaseModel):
     precision: Annotated[Literal["float32", "bfloat16"], PROGRAM] = "float32"
     """of the network's arithmetic; weights and losses stay float32"""
 
-    num_envs: Annotated[Count, PROGRAM] = 512
-    """games played at once, over all devices"""
+    num_envs: Annotated[Count, PROGRAM] = Field(default_factory=_one_for_every(250, 32, 512))
+    """games played at once, over all devices (512, or down to 32 for a small budget)"""
     rollout_steps: Annotated[Count, PROGRAM] = 32
     """steps of each game between updates"""
     minibatches: Annotated[Count, PROGRAM] = 8
@@ -206,21 +226,6 @@ class Config(BaseModel):
     """about so many games are played with each pair of learned decks"""
     auto_pass: Annotated[bool, NETWORK] = True
     """skip a pass when nothing else is legal; a search wants the value of such positions"""
-
-    refresh_games: Annotated[int | None, PROGRAM | HYPERPARAMETER] = Field(
-        None, ge=1, le=MOST_GAMES
-    )
-    """self-play is against a frozen copy, made every so many games"""
-    league_size: Annotated[int, PROGRAM] = Field(1, ge=1, le=1024)
-    """frozen copies kept; those that the learner does worst against are played most"""
-    frozen_share: Annotated[Fraction, PROGRAM] = 1.0
-    """of self-play, with `refresh_games`; in the rest the learner has both seats"""
-    fixed_opponent: Annotated[str | None, PROGRAM] = None
-    """a player to train against: scripted, or a trained agent"""
-    fixed_share: Annotated[Fraction, PROGRAM] = 1.0
-    """of the games, with `fixed_opponent`; the rest are self-play"""
-    shaping: Annotated[Literal["none", "opponent-health", "coac"], NETWORK] = "none"
-    """the potential that shapes the rewards: opponent-health (RS1) or coac (RS2)"""
 
     optimizer: Annotated[Literal["muon", "adam"], PROGRAM] = "muon"
     """muon orthogonalises each weight matrix's step, and leaves vectors to Adam"""
@@ -238,14 +243,62 @@ class Config(BaseModel):
     """0 trusts the value of the next position, 1 waits for the result"""
     value_weight: Annotated[Weight, HYPERPARAMETER] = 2.0
     """of the value loss"""
-    entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.04
-    """the bonus for uncertain moves"""
+    entropy_weight: Annotated[Weight, HYPERPARAMETER] = Field(default_factory=_usual_entropy_weight)
+    """the bonus for uncertain moves (0.04 in 1.5, 0.025 in 1.2)"""
     deck_lambda: Annotated[Fraction, HYPERPARAMETER] = 0.9
     """`gae_lambda` for the credit that a pick gets when it is drawn"""
     deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.005
     """the bonus for uncertain picks, which is also the temperature of their values"""
+
+    updates_per_chunk: Annotated[Count, RUN] = 10
+    """the most updates in one compiled call, and so between lines of metrics"""
+    chunks_per_checkpoint: Annotated[Count | None, RUN] = None
+    """validate and save every so many chunks, and not at each twentieth of the budget"""
+    early_checkpoints: Annotated[int, RUN] = Field(0, ge=0, le=2**24)
+    """the first so many chunks each end with one too, to show the steep start of a curve"""
+    keep_checkpoints: Annotated[bool, RUN] = False
+    """also keep the agent of every validation, in checkpoints/all, for ratings over training"""
+    opponent: Annotated[str, RUN] = "greedy"
+    """the player to measure against; this does not train against it"""
+    champion: Annotated[bool, RUN] = True
+    """also measure against the baseline agent, champion-VERSION"""
+    validation_games: Annotated[int, RUN] = Field(
+        default_factory=_one_for_every(800, 64, 4096), ge=2, le=10**8, multiple_of=2
+    )
+    """games for each point of the learning curve (64 to 4096, by the budget)"""
+    test_games: Annotated[int, RUN] = Field(4000, ge=2, le=10**8, multiple_of=2)
+    """games in the final test, on other deals"""
+
+    # From here on, the fields belong to methods that the default run does not use.
+    deck_input: Annotated[Literal["none", "mean", "undrawn-mean", "undrawn-set"], NETWORK] = "none"
+    """an extra input: mean (deck card; the paper's DI), undrawn-mean, or undrawn-set (learned)"""
+    action_head: Annotated[Literal["creatures", "totals", "flat"], NETWORK] = "creatures"
+    """an outcome is valued creature by creature, or by its totals; flat shares no weights"""
+    history: Annotated[bool, NETWORK] = False
+    """the network also sees the cards that both players have played, in order, and the pool"""
+    memory: Annotated[Literal["none", "gru"], NETWORK] = "none"
+    """with gru the policy is recurrent: each seat has a carry, which lasts for a game"""
+    critic: Annotated[Literal["informed", "plain"], NETWORK] = "informed"
+    """informed (privileged) sees the other hand and lies in [-1, 1]; the papers' plain does not"""
+    deck_head: Annotated[Literal["values", "policy"], NETWORK] = "values"
+    """it learns what each card is worth to the deck so far, or a policy by PPO's clipped loss"""
     hand_weight: Annotated[Weight, PROGRAM | HYPERPARAMETER] = 0.0
     """of an auxiliary loss for guessing the opponent's hand"""
+    shaping: Annotated[Literal["none", "opponent-health", "coac"], NETWORK] = "none"
+    """the potential that shapes the rewards: opponent-health (RS1) or coac (RS2)"""
+
+    refresh_games: Annotated[int | None, PROGRAM | HYPERPARAMETER] = Field(
+        None, ge=1, le=MOST_GAMES
+    )
+    """self-play is against a frozen copy, made every so many games"""
+    league_size: Annotated[int, PROGRAM] = Field(1, ge=1, le=1024)
+    """frozen copies kept; those that the learner does worst against are played most"""
+    frozen_share: Annotated[Fraction, PROGRAM] = 1.0
+    """of self-play, with `refresh_games`; in the rest the learner has both seats"""
+    fixed_opponent: Annotated[str | None, PROGRAM] = None
+    """a player to train against: scripted, or a trained agent"""
+    fixed_share: Annotated[Fraction, PROGRAM] = 1.0
+    """of the games, with `fixed_opponent`; the rest are self-play"""
 
     replay_rollouts: Annotated[int, PROGRAM] = Field(16, ge=1, le=2**16)
     """DQN: the rollouts that its replay buffer holds"""
@@ -264,25 +317,6 @@ class Config(BaseModel):
     memory_turns: Annotated[int, NETWORK] = Field(0, ge=0, le=32)
     """DQN: the last turns that a recurrent network reads"""
 
-    updates_per_chunk: Annotated[Count, RUN] = 10
-    """updates in one compiled call, and so between lines of metrics"""
-    chunks_per_checkpoint: Annotated[Count, RUN] = 60
-    """chunks between one evaluation and checkpoint and the next"""
-    early_checkpoints: Annotated[int, RUN] = Field(0, ge=0, le=2**24)
-    """the first so many chunks each end with one too, to show the steep start of a curve"""
-    keep_checkpoints: Annotated[bool, RUN] = False
-    """also keep the agent of every evaluation, in checkpoints/all, for ratings over training"""
-    opponent: Annotated[str, RUN] = "greedy"
-    """the player to measure against; this does not train against it"""
-    champion: Annotated[bool, RUN] = True
-    """also measure against the baseline agent, champion-VERSION, and pick checkpoints by that"""
-    validation_games: Annotated[int, RUN] = Field(1024, ge=2, le=10**8, multiple_of=2)
-    """games in each evaluation that picks the best checkpoint"""
-    test_games: Annotated[int, RUN] = Field(4000, ge=2, le=10**8, multiple_of=2)
-    """games in the final evaluation, on other deals"""
-
-    _origin: Origin = Origin()
-
     @field_validator("*", mode="before")
     @classmethod
     def _as_we_spell_it(cls, value: Any, field: ValidationInfo) -> Any:
@@ -296,15 +330,6 @@ class Config(BaseModel):
             return cast(Any, value).item()
         choices = get_args(cls.model_fields[name].annotation)
         return as_known(value, NAMES.get(name, [each for each in choices if isinstance(each, str)]))
-
-    @model_validator(mode="before")
-    @classmethod
-    def _given_games_are_the_whole_budget(cls, fields: Any) -> Any:
-        return (
-            {"minutes": None, **fields}
-            if isinstance(fields, dict) and "games" in fields
-            else fields
-        )
 
     @model_validator(mode="after")
     def _fields_agree(self) -> Self:
@@ -333,14 +358,7 @@ class Config(BaseModel):
         if self.learns_decks:
             builders = " or ".join(DECK_BUILDERS[self.rules])
             raise ValueError(f"{self.algorithm} does not learn decks; set decks to {builders}")
-        for name in (
-            "refresh_games",
-            "fixed_opponent",
-            "shaping",
-            "hand_weight",
-            "history",
-            "memory",
-        ):
+        for name in ONLY_OF_PPO:
             if getattr(self, name) != Config.model_fields[name].default:
                 raise ValueError(f"{name} needs the algorithm ppo")
         return self
@@ -369,12 +387,6 @@ class Config(BaseModel):
         return 1 - fixed - frozen, frozen, fixed
 
 
-def defaults_for(config: Config) -> dict[str, Any]:
-    """Today's defaults, of which some follow the version, the encoder and the algorithm."""
-    followed = {name: getattr(config, name) for name in ("rules", "encoder", "algorithm")}
-    return dict(Config.model_construct(**followed))
-
-
 def fields_that_shape(what: Shapes) -> tuple[str, ...]:
     def shapes_of(field: FieldInfo) -> Shapes:
         (shapes,) = (note for note in field.metadata if isinstance(note, Shapes))
@@ -384,9 +396,9 @@ def fields_that_shape(what: Shapes) -> tuple[str, ...]:
 
 
 INHERITED = fields_that_shape(NETWORK)
+OF_METHODS = tuple(itertools.dropwhile(lambda name: name != "deck_input", Config.model_fields))
 
 
-def program_part(config: Config) -> Config:
-    """The same for all configs that compile to one program: the other fields have defaults."""
+def program_part(config: Config) -> Config:  # TEMP
     compiled_in = fields_that_shape(NETWORK | PROGRAM)
     return Config.model_construct(**{name: getattr(config, name) for name in compiled_in})

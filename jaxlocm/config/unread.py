@@ -2,19 +2,22 @@
 
 import warnings
 from collections.abc import Container
+from typing import Any
 
-from jaxlocm.config.schema import FLAT_ENCODERS, READ, Config, defaults_for
-from jaxlocm.storage.formats import defaults_of
+from jaxlocm.config.presets import is_stored
+from jaxlocm.config.schema import FLAT_ENCODERS, READ, Config
+from jaxlocm.storage.formats import was_a_default
 
 OF_ALGORITHMS = """clip gae_lambda discount value_weight entropy_weight sample_share deck_lambda
     hand_weight shaping auto_pass replay_rollouts target_updates exploration resource_weight
     turn_penalty decompose_reward memory_turns turn_options"""
 OF_DECKS = """deck_head deck_width deck_depth deck_curve deck_lambda deck_entropy_weight
     games_per_deck"""
-OF_ACTIONS, OF_COPIES = "action_head outcome_features", "refresh_games league_size"
+OF_ACTIONS = "action_head outcome_features"
+OF_COPIES = "refresh_games league_size"
 
 
-def warn_of_unread(
+def unread_settings(
     config: Config,
     *,
     algorithm_settings: Container[str],
@@ -22,8 +25,8 @@ def warn_of_unread(
     own_optimizer: bool = False,
     own_opponent: bool = False,
     takes_learning_rate: bool = False,
-) -> None:
-    """Of the settings that the user chose. `algorithm_settings` are those that the learner reads.
+) -> dict[str, str]:
+    """Each with the reason. `algorithm_settings` are those that the learner reads.
 
     `takes_learning_rate` says that the user's optimiser is a function of the config's rate.
     """
@@ -33,7 +36,8 @@ def warn_of_unread(
     has_critic = config.critic == "informed" and not (own_network or config.is_q_learning)
     foreign = " ".join(name for name in OF_ALGORITHMS.split() if name not in algorithm_settings)
     replaced = f"width depth deck_input relations lethal_features memory critic {OF_ACTIONS}"
-    replaced += " encoder" * (encoder != "mlp-shuffled")  # for which it is the rollout that differs
+    if encoder != "mlp-shuffled":  # for which it is the rollout that differs
+        replaced += " encoder"
     rules = [  # the settings, whether they go unread, and why
         (foreign, True, f"not read by the algorithm {algorithm}"),
         ("critic", config.is_q_learning, f"not read by the algorithm {algorithm}"),
@@ -68,30 +72,37 @@ def warn_of_unread(
         ("fixed_opponent", config.fixed_share == 0, "fixed_share is 0"),
         ("early_checkpoints", config.chunks_per_checkpoint == 1, "every chunk has a checkpoint"),
     ]
-    chosen, findings = _chosen(config), []
+    reasons: dict[str, str] = {}
     for names, are_unread, reason in rules:
-        if are_unread and (found := [name for name in names.split() if name in chosen]):
-            chosen -= set(found)
-            findings.append(f"{', '.join(found)} ({reason})")
-    if findings:
+        for name in names.split() if are_unread else ():
+            reasons.setdefault(name, reason)
+    return reasons
+
+
+def warn_of_unread(config: Config, **learner: Any) -> None:
+    """Of those that the user chose. The keywords are those of `unread_settings`."""
+    chosen, by_reason = _chosen(config), dict[str, list[str]]()
+    for name, reason in unread_settings(config, **learner).items():
+        if name in chosen:
+            by_reason.setdefault(reason, []).append(name)
+    if findings := [f"{', '.join(names)} ({reason})" for reason, names in by_reason.items()]:
         warnings.warn(f"these settings have no effect: {'; '.join(findings)}", stacklevel=1)
 
 
 def _chosen(config: Config) -> set[str]:
-    origin = config._origin
-    today = defaults_for(config) | {"encoder": Config.model_fields["encoder"].default}
-    usual = today | defaults_of(origin.format, dict(config)) | origin.given
-    return {name for name, value in config if value != usual[name]} | origin.varied
+    followed = {name: getattr(config, name) for name in ("rules", "encoder", "algorithm")}
+    usual = dict(Config.model_construct(**followed)) | {"encoder": "deep-sets"}
+    chosen = {name for name in config.model_fields_set if getattr(config, name) != usual[name]}
+    if is_stored(config.model_fields_set):  # which lists the defaults of its day too
+        return {name for name in chosen if not was_a_default(name, getattr(config, name))}
+    return chosen
 
 
 def unread_options(config: Config) -> list[str]:
+    """Call it once the program has been traced, since that is when most options are read."""
     return [name for name in config.options if name not in READ]
 
 
-def warn_of_unread_options(config: Config) -> None:
-    """Call it once the program has been traced, since that is when most options are read."""
+def warn_of_unread_options(config: Config) -> None:  # TEMP
     if names := unread_options(config):
-        hint = "is one misspelt?"
-        if Config.model_fields.keys() & names:
-            hint = "the config's own keys go above [options]"
-        warnings.warn(f"no code has read these options: {', '.join(names)}; {hint}", stacklevel=1)
+        warnings.warn(f"no code has read these options: {', '.join(names)}", stacklevel=1)

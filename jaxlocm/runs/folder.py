@@ -2,21 +2,23 @@
 
 import contextlib
 import json
+import shutil
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxlocm.config.presets import as_toml
-from jaxlocm.config.resuming import continued, saved_config
+from jaxlocm.config.presets import as_toml, is_stored, load_config
 from jaxlocm.config.schema import Config
-from jaxlocm.storage.locations import checkpoint_dir
+from jaxlocm.storage.checkpoints import Checkpoint, open_checkpoint
+from jaxlocm.storage.formats import RUN_FORMAT, upgrade_run, with_seconds_of_training
+from jaxlocm.storage.locations import checkpoint_dir, newest_in
 from jaxlocm.system.backend import versions
 from jaxlocm.system.errors import JaxlocmError, needs_extra, require_format, unknown_name
 from jaxlocm.system.files import is_empty, locked, read_lines, read_text, write_text
 
-RUN_FORMAT = 1
 COUNTS = ("updates", "games", "seconds")
 Row = dict[str, Any]
 OnRunMetrics = Callable[[str, Config, float, Row], object]
@@ -26,47 +28,91 @@ OnRunMetrics = Callable[[str, Config, float, Row], object]
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.config_file, self.summary_file = path / "config.toml", path / "run.json"
-        self.metrics_file, self.curve_file = path / "metrics.jsonl", path / "curve.png"
-        self.latest, self.best = checkpoint_dir(path, "latest"), checkpoint_dir(path, "best")
-        self.kept, self.dropped_file = checkpoint_dir(path, "all"), path / "metrics-dropped.jsonl"
+        self.config_file = path / "config.toml"
+        self.summary_file = path / "run.json"
+        self.metrics_file = path / "metrics.jsonl"
+        self.dropped_file = path / "metrics-dropped.jsonl"
+        self.curve_file = path / "curve.png"
+        self.latest = checkpoint_dir(path, "latest")
+        self.kept = checkpoint_dir(path, "all")
 
     def config(self) -> Config:
         if not self.config_file.is_file():
             raise JaxlocmError(f"there is no run in {self.path}: it has no config.toml")
-        return saved_config(self.config_file)
-
-    def continuing(self, config: Config) -> Config:
-        """`config` as it was meant when this folder's run began, perhaps in an earlier release."""
-        return continued(self.config(), config) if self.config_file.is_file() else config
+        config = load_config(self.config_file)
+        if not is_stored(config.model_fields_set):
+            raise JaxlocmError(f"there is no run in {self.path}: its config.toml is not a run's")
+        return config
 
     @contextlib.contextmanager
     def opened(self, config: Config, resume: bool) -> Iterator[None]:
         """Holds the folder for one process. A new run that fails before any update leaves none."""
+        self._require_own(resume)  # so that not even a lock is left among others' files
         with contextlib.ExitStack() as once_unlocked, locked(self.path, "a run folder"):
-            if not resume and not is_empty(self.path):
-                raise JaxlocmError(
-                    f"{self.path} is not empty; continue its run with --resume, or change --out"
-                )
+            self._require_own(resume)
+            is_new = not self.config_file.exists()
             try:
-                if not resume:
-                    self.write_config(config)
+                if is_new:
+                    write_text(self.config_file, as_toml(config))
+                    self.note(seed=config.seed, versions=versions())
                 yield
-            except JaxlocmError:
-                if not resume and not self.metrics_file.exists():
+            except Exception:
+                if is_new and not self.metrics_file.exists():
                     self.config_file.unlink(missing_ok=True)
                     self.summary_file.unlink(missing_ok=True)
                     once_unlocked.callback(self.remove_if_empty)
                 raise
 
-    def remove_if_empty(self) -> None:
-        with contextlib.suppress(OSError):
-            self.path.rmdir()
+    def _require_own(self, resume: bool) -> None:
+        if not self.path.is_dir() or is_empty(self.path):
+            return
+        if not resume:
+            raise JaxlocmError(
+                f"{self.path} is not empty; continue its run with --resume, or change --out"
+            )
+        if names := {path.name for path in self.path.glob("[!.]*")}:
+            self.config()
+            has_only_begun = names == {self.config_file.name}
+            if not (has_only_begun or self.summary_file.exists() or newest_in(self.latest)):
+                raise JaxlocmError(
+                    f"there is no run in {self.path}: its run.json and checkpoints are missing"
+                )
 
-    def write_config(self, config: Config) -> None:
-        write_text(self.config_file, as_toml(config))
-        self.note(seed=config.seed)
-        self.supersede(versions=versions())
+    def remove_if_empty(self) -> None:
+        if self.path.is_dir() and is_empty(self.path):
+            shutil.rmtree(self.path, ignore_errors=True)
+
+    def last_checkpoint(self) -> Checkpoint | None:
+        """None if the run was killed before it first saved, and so has nothing to lose."""
+        path = newest_in(self.latest)
+        saved = open_checkpoint(path) if path else None
+        updates = saved.progress.updates if saved else 0
+        if self.summary().get("saved_at", 0) > updates:
+            remedy = f" If that is lost, delete run.json to go on from {path}" if saved else ""
+            raise JaxlocmError(
+                f"the last checkpoint in {self.latest} is missing; is the run half copied?{remedy}"
+            )
+        lines = sum(row["updates"] <= updates for row in self.rows())
+        if saved and lines < saved.progress.chunks:
+            warnings.warn(
+                f"{self.metrics_file} has only {lines} of its {saved.progress.chunks} lines; "
+                "is the run half copied?",
+                stacklevel=1,
+            )
+        return saved
+
+    def rewind(self, config: Config, updates: int) -> None:
+        """Sets aside the metrics of work that no checkpoint kept, as it will be done again."""
+        if config != self.config():
+            write_text(self.config_file, as_toml(config))
+        kept: list[str] = []
+        dropped: list[str] = []
+        for line, row in self._lines():
+            (kept if row is not None and row["updates"] <= updates else dropped).append(line)
+        if dropped:
+            _append(self.dropped_file, "".join(dropped))
+        if kept or dropped:
+            write_text(self.metrics_file, "".join(kept))
 
     def summary(self) -> Row:
         if not self.summary_file.exists():
@@ -77,8 +123,9 @@ class RunFolder:
             version = summary["format"]
         except (ValueError, TypeError, KeyError, RecursionError):
             raise JaxlocmError(f"{self.summary_file} is damaged; delete it to go on") from None
-        require_format(f"{self.summary_file}: run", version, RUN_FORMAT)
-        return summary
+        return upgrade_run(
+            summary, require_format(f"{self.summary_file}: run", version, RUN_FORMAT)
+        )
 
     def note(self, **entries: Any) -> None:
         write_text(self.summary_file, json.dumps(self.summary() | entries, indent=2) + "\n")
@@ -99,21 +146,15 @@ class RunFolder:
             yield line.rstrip("\n") + "\n", _parsed(line)
 
     def rows(self) -> Iterator[Row]:
-        return (row for _, row in self._lines() if row is not None)
+        return with_seconds_of_training(row for _, row in self._lines() if row is not None)
 
-    def timed_rows(self) -> Iterator[Row]:
-        """With the `seconds` of training alone, to which earlier releases added the evaluations."""
-        steps, seconds = 0, 0.0
-        for row in self.rows():
-            if row.get("steps_per_second") and _is_number(row.get("steps")):
-                seconds += (row["steps"] - steps) / row["steps_per_second"]
-                steps, row["seconds"] = row["steps"], seconds
-            yield row
+    timed_rows = rows  # TEMP
 
     def curve(self, metric: str) -> list[tuple[float, float, float]]:
         """The games, the seconds and the metric, wherever it was measured."""
-        self.config(), self.summary()  # which refuse what is not a run that we can read
-        rows = [row for row in self.timed_rows() if row["games"] > 0]
+        self.config()  # these two refuse what is not a run that we can read
+        self.summary()
+        rows = [row for row in self.rows() if row["games"] > 0]
         names = dict.fromkeys(name for row in rows for name in row if _is_number(row[name]))
         if not rows or (metric == "win_rate" and metric not in names):
             raise JaxlocmError(f"{self.path} has not measured {metric} yet")
@@ -121,16 +162,6 @@ class RunFolder:
             raise unknown_name(f"metric of {self.path}", metric, names)
         measured = (row for row in rows if _is_number(row.get(metric)))
         return [(row["games"], row["seconds"], row[metric]) for row in measured]
-
-    def forget_after(self, updates: int) -> None:
-        """Sets aside the metrics of work that no checkpoint kept, as it will be done again."""
-        kept: list[str] = []
-        dropped: list[str] = []
-        for line, row in self._lines():
-            (kept if row is not None and row["updates"] <= updates else dropped).append(line)
-        if dropped:
-            _append(self.dropped_file, "".join(dropped))
-        write_text(self.metrics_file, "".join(kept))
 
 
 def _append(path: Path, text: str) -> None:

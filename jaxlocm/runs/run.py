@@ -1,38 +1,46 @@
-"""A training run: the Python that logs, evaluates and saves between compiled chunks."""
+"""A training run: the Python that logs, validates and saves between compiled chunks."""
 
 import contextlib
 import math
 import shutil
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
-from jaxlocm.agent import own_code
+from jaxlocm.agent import ALGORITHMS, own_code
+from jaxlocm.arena.match import Match, match_key, play_match
 from jaxlocm.arena.statistics import WinRate
-from jaxlocm.config.conditions import digests_of
-from jaxlocm.config.presets import BUDGET
-from jaxlocm.config.resuming import differences
-from jaxlocm.config.schema import Config
-from jaxlocm.config.stored import config_of
-from jaxlocm.config.unread import warn_of_unread_options
+from jaxlocm.config.conditions import Conditions, digests_of
+from jaxlocm.config.presets import continued, differences
+from jaxlocm.config.schema import BUDGET, FOLLOW_THE_BUDGET, RUN, Config, fields_that_shape
+from jaxlocm.config.unread import unread_options
+from jaxlocm.env.environment import Env
 from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.losses import Metrics
+from jaxlocm.loading import champion_of, opponent_of
+from jaxlocm.nets.building import ENCODERS, training_env
+from jaxlocm.player import Player
 from jaxlocm.runs.cluster import agreed, gathered, wait_for_all
-from jaxlocm.runs.evaluation import TEST, VALIDATION, evaluations_of
 from jaxlocm.runs.folder import Row, RunFolder, Stopped, stopping
-from jaxlocm.runs.recovery import CODE, checkpoint_to_resume, continued_inputs, inputs_of
 from jaxlocm.runs.trainer import Trainer
-from jaxlocm.storage import checkpoints as checkpoint
-from jaxlocm.storage.checkpoints import add_checkpoint
-from jaxlocm.storage.locations import find_checkpoint, newest_in
-from jaxlocm.storage.manifest import Progress, read_manifest
+from jaxlocm.storage import checkpoints
+from jaxlocm.storage.checkpoints import Checkpoint, Progress
+from jaxlocm.storage.formats import NOT_RECORDED
+from jaxlocm.storage.locations import newest_in
+from jaxlocm.system.backend import versions
 from jaxlocm.system.errors import JaxlocmError, as_path, require_type
+from jaxlocm.system.user_code import fingerprint
 from jaxlocm.xla.guards import compiled_run
 
+POINTS = 20  # of a learning curve
+SECONDS_BETWEEN_SAVES = 30  # of training, which is then all that a kill can lose
 SECONDS_BETWEEN_CURVES = 60
+VALIDATION, TEST = 1, 2  # streams of deals, apart from each other and from `jaxlocm evaluate`'s
+CHAMPION = "champion_"  # starts the name of whatever is measured against the baseline agent
 RESULT = "result", "champion_result", "statistics", "tested"  # the entries of `run.json` for it
 
 
@@ -40,16 +48,15 @@ class Diverged(JaxlocmError):
     """The weights are no longer numbers."""
 
 
-@compiled_run()
 def run_training(
     config: Config | Learner,
     out: str | Path,
     *,
     resume: bool = False,
     on_metrics: Callable[[Row], object] | None = None,
-    stores_program: bool = False,
+    stores_program: bool = False,  # TEMP
 ) -> WinRate | None:
-    """`jaxlocm train` as a function. It returns the best checkpoint's result, as `evaluate` would.
+    """`jaxlocm train` as a function. It returns the last weights' result, as `evaluate` would.
 
     Ctrl-C or SIGTERM saves the run, and then raises an exception. In a cluster only the first
     process writes and calls `on_metrics`; the others return None.
@@ -57,70 +64,73 @@ def run_training(
     Args:
         config: from `load_config`; or a learner, whose own config then describes the run.
         out: the run folder, which must be new or empty unless `resume` is set.
-        resume: go on from that folder's latest checkpoint. Only the budget may have changed.
+        resume: go on from that folder's checkpoint, with its settings and any new budget.
         on_metrics: is called with each line of `metrics.jsonl`, as a dict, once it is on disk.
-        stores_program: as in `Trainer`.
 
     Raises:
-        JaxlocmError: if the folder is in use, is damaged or holds another run, a file that the run
-            began with has changed, the config cannot fit in memory, or the loss becomes NaN.
+        JaxlocmError: if the folder is in use, is damaged or holds anything else, a file or code
+            that the run began with has changed, no code reads one of the options, the config
+            cannot fit in memory, or the loss becomes NaN.
     """
     require_type("config", config, Config | Learner, "a Config, from load_config, or a learner")
-    return run_seeds({as_path(out, "out"): config}, resume, on_metrics, stores_program)[0]
+    return run_seeds({as_path(out, "out"): config}, resume, on_metrics)[0]
 
 
+@compiled_run()
 def run_seeds(
-    configs: Mapping[Path, Config | Learner],
+    sources: Mapping[Path, Config | Learner],
     resume: bool,
     on_metrics: Callable[[Row], object] | None = None,
-    stores_program: bool = False,
+    *temp: object,  # TEMP
     devices: Sequence[jax.Device] | None = None,
 ) -> list[WinRate | None]:
     """Runs that differ only in their seeds, all at once. Each is charged a share of the time."""
-    leads, report = jax.process_index() == 0, on_metrics or (lambda row: None)
+    devices = temp[-1] if temp else devices  # type: ignore[assignment]  # TEMP
     with contextlib.ExitStack() as held:
-        folders = [RunFolder(out) for out in configs]
-        for folder, config in zip(folders, configs.values(), strict=True) if leads else ():
-            held.enter_context(folder.opened(_config_of(config), resume))
+        if _leads():
+            for out, source in sources.items():
+                held.enter_context(RunFolder(out).opened(_config_of(source), resume))
         with stopping(at_once=False) as caught:
             # Processes must first meet within 30 seconds, and one may take far longer to compile.
             wait_for_all()
-            runs = [
-                _Run(config, folder, resume, leads, report, stores_program, devices)
-                for folder, config in zip(folders, configs.values(), strict=True)
-            ]
-            _train(runs, caught)
+            runs = [_Run(sources[out], RunFolder(out), resume, devices) for out in sources]
+            _train(runs, caught, on_metrics or (lambda row: None))
         with stopping(at_once=True):  # all is saved by now
-            return [run.conclude() if leads else None for run in runs]
+            return [run.conclude() if _leads() else None for run in runs]
 
 
-def _train(runs: Sequence["_Run"], caught: list[int]) -> None:
+def _train(runs: Sequence["_Run"], caught: list[int], on_metrics: Callable[[Row], object]) -> None:
+    trainer = runs[0].trainer
     if len(runs) > 1 and not all(run.is_finished for run in runs):  # before the clock starts
-        runs[0].trainer.compile_for_seeds(len(runs))
+        trainer.compile_for_seeds(len(runs))
     wait_for_all()
-    now, stop = runs[0].trainer.now, 0
-    while not stop and (going := [run for run in runs if not run.is_finished]):
-        started = now()
-        results = jax.block_until_ready(_train_chunks(runs, going[0]))
-        stop, seconds = agreed(max(caught, default=0), now() - started)
+    stop = 0
+    while not stop and (unfinished := [run for run in runs if not run.is_finished]):
+        pacer = min(unfinished, key=lambda run: run.games_at_next_point)
+        going = [run for run in unfinished if run.progress.games < pacer.games_at_next_point]
+        started = trainer.now()
+        results = jax.block_until_ready(pacer.train_chunks([run.state for run in runs]))
+        stop, seconds = agreed(max(caught, default=0), trainer.now() - started)
         for run, (state, metrics) in zip(runs, results, strict=True):
             run.state = state
             if run in going:
-                run.keep(run.tally(metrics, seconds / len(going)), must_save=stop > 0)
+                row = run.keep(metrics, seconds / len(going))
+                if _leads():
+                    on_metrics(row)
     for run in runs:
-        if run.leads:
+        run.save()
+        if _leads():
             run.draw_curve()
     if stop:  # perhaps by another process's signal
         raise Stopped(stop)
 
 
-def _train_chunks(runs: Sequence["_Run"], pacer: "_Run") -> list[tuple[LearnerState, Metrics]]:
-    # The first chunk is one update, so that a run shows at once that it works.
-    updates = pacer.config.updates_per_chunk if pacer.progress.chunks else 1
-    if len(runs) == 1:
-        return [pacer.trainer.train_chunk(pacer.state, updates, pacer.time_used, donate=True)]
-    states = [run.state for run in runs]
-    return pacer.trainer.train_chunks(states, updates, pacer.time_used, donate=True)
+def _leads() -> bool:
+    return jax.process_index() == 0
+
+
+def _config_of(source: Config | Learner) -> Config:
+    return source.config if isinstance(source, Learner) else source
 
 
 class _Run:
@@ -129,159 +139,282 @@ class _Run:
         source: Config | Learner,
         folder: RunFolder,
         resume: bool,
-        leads: bool,
-        on_metrics: Callable[[Row], object],
-        stores_program: bool,
         devices: Sequence[jax.Device] | None,
     ) -> None:
-        config = _config_of(source)
-        config = folder.continuing(config) if resume and source is config else config
-        self.config, self.folder, self.leads, self.on_metrics = config, folder, leads, on_metrics
-        saved = checkpoint_to_resume(folder, config) if resume else None
-        self.progress = read_manifest(saved).progress if saved else Progress()
-        self.evaluations = evaluations_of(config)  # a wrong name is refused now, and not much later
-        # A resumed run has its weights, and must go on even if the agent it started from is gone.
-        to_train = config.model_copy(update={"init": None}) if saved else config
-        trained = source if isinstance(source, Learner) else to_train
-        self.trainer = Trainer(trained, devices, stores_program=stores_program)
-        inputs = inputs_of(trained, ignored=["init"] if saved else [])
+        saved = folder.last_checkpoint() if resume else None
+        self.folder = folder
+        self.config = _continued(folder, saved, source) if resume else _config_of(source)
+        self.progress = saved.progress.model_copy() if saved else Progress()
+        self.evaluations = evaluations_of(self.config)  # a wrong name is refused now, not later
+
+        if isinstance(source, Learner):
+            source = source.with_config(self.config) if resume else source
+        else:  # a run that has its weights must go on even if the agent that it began as is gone
+            source = self.config.model_copy(update={"init": None}) if saved else self.config
+        inputs = inputs_of(source, ignored=["init"] if saved else [])
         if saved:
-            with contextlib.suppress(JaxlocmError):
-                inputs |= digests_of(config)
             recorded = folder.summary().get("inputs")
-            inputs = continued_inputs(recorded, inputs, config, tolerated=(*CODE, "init"))
-            self.state = self.trainer.place(
-                checkpoint.restore(saved, self.trainer.state_shapes, not self.trainer.is_ours)
-            )
+            require_same_inputs(recorded, inputs, self.config, ignored=["init"])
+            inputs = (recorded or {}) | inputs
+
+        self.trainer = trainer = Trainer(source, devices)
+        trainer.learner.require_testable()
+        if saved:
+            state = checkpoints.restore(saved, trainer.state_shapes, of_user=not trainer.is_ours)
+            self.state = trainer.place(state)
         else:
-            self.state = self.trainer.init()
-        best = newest_in(folder.best)
-        self.best_score = read_manifest(best).progress.score if best else 0
+            self.state = trainer.init()
         if not self.is_finished:
-            self.trainer.compile()
-            warn_of_unread_options(config)
-        if leads and resume:
-            folder.write_config(config)
-            folder.forget_after(self.progress.updates)
-        if leads and not self.is_finished:
-            kinds = [device.device_kind for device in self.trainer.mesh.devices]
-            folder.supersede(devices=kinds)
-            folder.note(inputs=inputs, **{name: folder.summary().get(name) for name in RESULT[:2]})
-            if saved and set(BUDGET) & set(differences(config_of(saved), config)):
-                # The learning rate's schedule jumps there, as that of no fresh run does.
-                before = folder.summary().get("budget_changed_at", ())
-                folder.note(budget_changed_at=sorted({*before, self.progress.games}))
+            trainer.compile()
+        if not resume:
+            self._require_options_read()
+        if _leads():
+            self._note_start(saved, inputs)
+        self.saved = self.progress.model_copy()
         self.drawn_at = time.monotonic()
+
+    def _require_options_read(self) -> None:
+        """A misspelt one would give the results of its default."""
+        if self.config.init is None and unread_options(self.config):
+            self.trainer.player(self.state)  # an agent may read some only to play
+            if names := unread_options(self.config):
+                raise JaxlocmError(
+                    f"no code reads these options: {', '.join(names)}; is one misspelt, or a key "
+                    "of the config itself, which goes above [options]?"
+                )
+
+    def _note_start(self, saved: Checkpoint | None, inputs: "Inputs") -> None:
+        folder = self.folder
+        folder.rewind(self.config, self.progress.updates)
+        if self.is_finished:
+            return
+        devices = [device.device_kind for device in self.trainer.mesh.devices]
+        folder.supersede(versions=versions(), devices=devices)
+        notes = dict.fromkeys(RESULT[:2]) | folder.summary()
+        if saved and set(BUDGET) & set(differences(saved.config, self.config)):
+            # The learning rate's schedule jumps there, as that of no fresh run does.
+            before = notes.get("budget_changed_at", ())
+            notes["budget_changed_at"] = sorted({*before, self.progress.games})
+        folder.note(**notes | {"seed": self.config.seed, "inputs": inputs})
 
     @property
     def time_used(self) -> float:
         return self.progress.seconds / (60 * (self.config.minutes or math.inf))
 
     @property
-    def is_finished(self) -> bool:
-        return self.progress.games >= self.config.games or self.time_used >= 1
+    def points_passed(self) -> int:
+        return max(POINTS * self.progress.games // self.config.games, int(POINTS * self.time_used))
 
-    def tally(self, metrics: Metrics, seconds: float) -> Row:
-        """Adds a chunk to the progress. Compiling, evaluating and saving are never charged."""
-        progress = self.progress
-        if self.state.updates == progress.updates:
+    @property
+    def is_finished(self) -> bool:
+        return self.points_passed >= POINTS
+
+    @property
+    def games_at_next_point(self) -> int:
+        if self.config.chunks_per_checkpoint is not None:
+            return self.config.games
+        return math.ceil((self.points_passed + 1) * self.config.games / POINTS)
+
+    def train_chunks(self, states: list[LearnerState]) -> list[tuple[LearnerState, Metrics]]:
+        """Of all the seeds, at the pace of this one."""
+        # The first chunk is one update, so that a run shows at once that it works.
+        updates = self.config.updates_per_chunk if self.progress.chunks else 1
+        how = {"donate": True, "until_games": self.games_at_next_point}
+        if len(states) == 1:
+            return [self.trainer.train_chunk(states[0], updates, self.time_used, **how)]
+        return self.trainer.train_chunks(states, updates, self.time_used, **how)
+
+    def keep(self, metrics: Metrics, seconds: float) -> Row:
+        """Logs a chunk, and validates and saves if that is due."""
+        config, progress, points_before = self.config, self.progress, self.points_passed
+        row = self._tally(metrics, seconds)
+        self._require_finite(row)
+        if config.chunks_per_checkpoint is None:
+            validates = self.points_passed > points_before
+            saves = progress.seconds - self.saved.seconds >= SECONDS_BETWEEN_SAVES
+        else:
+            validates = saves = progress.chunks % config.chunks_per_checkpoint == 0
+        if self.is_finished or progress.chunks <= config.early_checkpoints:
+            validates = saves = True
+
+        if _leads():
+            row |= self._validate() if validates else {}
+            self.folder.append(row)
+        if saves:
+            self.save()
+        if _leads() and time.monotonic() - self.drawn_at > SECONDS_BETWEEN_CURVES:
+            self.draw_curve()
+        return row
+
+    def _tally(self, metrics: Metrics, seconds: float) -> Row:
+        """Adds a chunk to the progress. Compiling, validating and saving are never charged."""
+        progress, numbers = self.progress, jax.tree.map(lambda x: np.asarray(x).item(), metrics)
+        if int(self.state.updates) == progress.updates:
             raise JaxlocmError("update must count itself in state.updates, as Learner.play does")
-        numbers, progress.updates, progress.games = jax.tree.map(
-            lambda value: np.asarray(value).item(), (metrics, self.state.updates, self.state.games)
-        )
         steps = int(numbers.pop("steps"))
         progress.chunks += 1
+        progress.updates = int(self.state.updates)
+        progress.games = int(self.state.games)
         progress.steps += steps
         progress.seconds += seconds
-        counts = progress.model_dump(exclude={"chunks", "win_rate", "champion_win_rate"})
+        counts = progress.model_dump(exclude={"chunks"})
         return {**counts, "steps_per_second": steps / max(seconds, 1e-9), **numbers}
 
-    def keep(self, row: Row, must_save: bool) -> None:
-        """Logs a chunk, and evaluates and saves if that is due."""
+    def _require_finite(self, row: Row) -> None:
         # The last gradient step of a chunk can ruin the weights without any loss showing it.
-        numbers = [*row.values(), *jax.tree.leaves(self.state.params)]
+        numbers = [*row.values(), *jax.tree.leaves(jax.device_get(self.state.params))]
         if not all(np.isfinite(number).all() for number in numbers):
             saved = newest_in(self.folder.latest)
             kept = f"{saved} is the last good checkpoint" if saved else "nothing had been saved"
             raise Diverged(
                 f"the loss became NaN by update {row['updates']}; {kept}; try a lower learning_rate"
             )
-        chunks, config = self.progress.chunks, self.config
-        is_due = (
-            self.is_finished
-            or chunks % config.chunks_per_checkpoint == 0
-            or chunks <= config.early_checkpoints
-        )
-        state = gathered(self.state) if is_due or must_save else None
-        if self.leads:
-            if is_due:
-                row |= self._validate()
-            self.folder.append(row)
-            if state is not None:
-                self._save(state, was_validated=is_due)
-            self.on_metrics(row)
 
     def _validate(self) -> Row:
         row: Row = {}
-        player = self.trainer.player(self.state)
+        agent = self.trainer.agent(self.state)
         for prefix, evaluation in self.evaluations.items():
-            match = evaluation.play(player, VALIDATION)
+            match = evaluation.play(agent.player(), VALIDATION)
             row |= {f"{prefix}win_rate": match.result.win_rate, f"{prefix}ci95": match.result.ci95}
             if not prefix:
                 row |= {f"battle_{name}": value for name, value in match.statistics.items()}
-        self.progress.win_rate = row["win_rate"]
-        self.progress.champion_win_rate = row.get("champion_win_rate")
+        if self.config.keep_checkpoints:
+            path = self.folder.kept / str(self.progress.updates)
+            shutil.rmtree(path, ignore_errors=True)  # of work that a kill lost, and that is redone
+            checkpoints.save(path, self.config, self.progress, agent, own_code(agent, self.config))
         return row
 
-    def _save(self, state: LearnerState, was_validated: bool) -> None:
-        agent, arrays = self.trainer.learner.agent(state), state._asdict()
+    def save(self) -> None:
+        """Unless there is nothing new. In a cluster, every process takes part."""
+        if self.progress != self.saved:
+            state, self.saved = gathered(self.state), self.progress.model_copy()
+            if _leads():
+                self._write(state)
+
+    def _write(self, state: LearnerState) -> None:
+        folder, agent, arrays = self.folder, self.trainer.learner.agent(state), state._asdict()
         if list(map(id, jax.tree.leaves(agent))) != list(map(id, jax.tree.leaves(state.params))):
-            arrays[checkpoint.AGENT] = agent  # an average of the weights, say
-        folder, code = self.folder, own_code(agent, self.config)
-        contents = self.config, self.progress, arrays, code
-        # The latest goes last: if a kill comes before it, the resumed run makes the others again.
-        if was_validated and self.config.keep_checkpoints:
-            shutil.rmtree(kept := folder.kept / str(self.progress.updates), ignore_errors=True)
-            checkpoint.save(kept, self.config, self.progress, agent, code)
-        if was_validated and self.progress.score >= self.best_score:
-            add_checkpoint(folder.best, *contents)
-            self.best_score = self.progress.score
-        add_checkpoint(folder.latest, *contents)
-        folder.note(has_saved=True, saved_at=self.progress.updates)
+            arrays[checkpoints.AGENT] = agent  # an average of the weights, say
+        path = folder.latest / str(self.progress.updates)
+        checkpoints.save(path, self.config, self.progress, arrays, own_code(agent, self.config))
+        checkpoints.keep_only(path)
+        folder.note(saved_at=self.progress.updates)
         if folder.summary().get("result"):  # that of a run which has since been extended
             folder.supersede(**dict.fromkeys(RESULT))
-        if time.monotonic() - self.drawn_at > SECONDS_BETWEEN_CURVES:
-            self.draw_curve()
 
     def draw_curve(self) -> None:
         from jaxlocm.runs.plots import save_learning_curve  # matplotlib is slow to import
 
-        opponents = {"": self.config.opponent, "champion_": self.config.champion_name}
+        opponents = {"": self.config.opponent, CHAMPION: self.config.champion_name}
         save_learning_curve(self.folder.curve_file, list(self.folder.rows()), opponents)
         self.drawn_at = time.monotonic()
 
     def conclude(self) -> WinRate:
-        """Tests the best checkpoint, unless that has been done."""
-        folder, tested = self.folder, self.folder.summary().get("tested") or {}
-        asked = {"after_updates": self.progress.updates, "games": self.config.test_games}
-        if not (folder.summary().get("result") and tested.items() >= asked.items()):
-            best = find_checkpoint(folder.best if newest_in(folder.best) else folder.latest)
-            player = checkpoint.restore_agent(best, self.trainer.agent(self.state)).player()
-            notes: Row = {"tested": asked | {"checkpoint": f"{best.parent.name}/{best.name}"}}
+        """Tests the last weights, unless that has been done."""
+        folder, updates = self.folder, self.progress.updates
+        summary = folder.summary()
+        asked: Row = {
+            "after_updates": updates,
+            "games": self.config.test_games,
+            "checkpoint": f"{folder.latest.name}/{updates}",
+        }
+        if not (summary.get("result") and (summary.get("tested") or {}).items() >= asked.items()):
+            saved = checkpoints.open_checkpoint(folder.latest / str(updates))
+            player = checkpoints.restore_agent(saved, self.trainer.agent(self.state)).player()
+            notes: Row = {"tested": asked}
             for prefix, evaluation in self.evaluations.items():
                 match, conditions = evaluation.play(player, TEST), evaluation.conditions
-                result = {"opponent": conditions.opponent, **match.result._asdict()}
-                notes[f"{prefix}result"] = result
+                result = {name: getattr(match.result, name) for name in RESULT_FIELDS}
+                notes[f"{prefix}result"] = {"opponent": conditions.opponent, **result}
                 notes["tested"][f"{prefix}conditions"] = conditions.model_dump()
                 notes.setdefault("statistics", match.statistics)
             folder.supersede(**notes)
         return result_in(folder.summary()["result"])
 
 
+RESULT_FIELDS = "games", "wins", "win_rate", "ci95", "wins_as_first", "wins_as_second"
+
+
 def result_in(entry: Row) -> WinRate:
-    result = WinRate._make(entry[name] for name in WinRate._fields)
-    return result._replace(ci95=(result.ci95[0], result.ci95[1]))
+    return WinRate(**{name: entry[name] for name in RESULT_FIELDS} | {"ci95": tuple(entry["ci95"])})
 
 
-def _config_of(source: Config | Learner) -> Config:
-    return source.config if isinstance(source, Learner) else source
+def _continued(folder: RunFolder, saved: Checkpoint | None, source: Config | Learner) -> Config:
+    fields = Config.model_fields.keys()
+    # A learner was built for its own config, and can take on only another batch and schedule.
+    built_in = fields - {*FOLLOW_THE_BUDGET, *BUDGET, *fields_that_shape(RUN)}
+    also = built_in if isinstance(source, Learner) else ()
+    config = continued(folder.config(), _config_of(source), also)
+    if saved:
+        continued(saved.config, config, also=fields)  # refuses a config.toml that was edited
+        if config.games < min(saved.config.games, saved.progress.games):
+            raise JaxlocmError(
+                f"cannot resume with games = {config.games}: the run has played "
+                f"{saved.progress.games} already"
+            )
+    return config
+
+
+class Evaluation(NamedTuple):
+    """The match by which a run is measured. It reads its files once, so that none can change."""
+
+    config: Config
+    conditions: Conditions
+    env: Env
+    opponent: Player
+
+    @classmethod
+    def of(cls, config: Config, champion: bool = False) -> Self:
+        opponent = champion_of(config) if champion else opponent_of(config)
+        assert opponent is not None
+        env, digests = training_env(config), digests_of(config, ignored=["init"])
+        return cls(config, Conditions.of(config, digests, champion), env, opponent)
+
+    def play(self, player: Player, stream: int) -> Match:
+        """On the deals of `VALIDATION` or of `TEST`."""
+        config, env = self.config, self.env
+        a, b = (each.with_decks(env.builder) for each in (player, self.opponent))
+        games = config.test_games if stream == TEST else config.validation_games
+        return play_match(env.rules, a, b, games, match_key(config.seed, stream))
+
+
+def evaluations_of(config: Config) -> dict[str, Evaluation]:
+    """By the prefix of their results' names."""
+    prefixes = ["", CHAMPION] if config.champion else [""]
+    return {prefix: Evaluation.of(config, champion=bool(prefix)) for prefix in prefixes}
+
+
+Inputs = dict[str, str]
+"""What went into a run: by the config's field, the digest of a file, an agent or a user's code."""
+
+
+def inputs_of(source: Config | Learner, ignored: Container[str] = ()) -> Inputs:
+    config = _config_of(source)
+    code: dict[str, str | None] = {}
+    for registry in (ENCODERS, ALGORITHMS):
+        name = getattr(config, registry.kind)
+        # A learner that is handed to us need not be registered.
+        if name not in registry.built_in and (source is config or name in registry.entries):
+            code[registry.kind] = fingerprint(registry[name])
+    if isinstance(source, Learner):
+        parts = source.network, source.optimizer, source.extra_loss, source.env
+        code["learner"] = fingerprint(type(source), *parts)
+    return digests_of(config, ignored) | {name: each for name, each in code.items() if each}
+
+
+def require_same_inputs(
+    recorded: Inputs | None, now: Inputs, config: Config, ignored: Container[str] = ()
+) -> None:
+    """Half of a run with one opponent, or one loss, and half with another is a run of neither."""
+    if recorded is None:
+        return
+    for name in sorted({*recorded, *now}):
+        if name in ignored or recorded.get(name) in (now.get(name), NOT_RECORDED):
+            continue
+        what = "the learner's own code" if name == "learner" else f"{name} {getattr(config, name)}"
+        if name in ("encoder", "algorithm"):
+            what = f"the code of the {what}"
+        raise JaxlocmError(
+            f"{what} has changed since a run used it ({recorded.get(name)}, now {now.get(name)}); "
+            "restore it, or begin anew with another --out"
+        )

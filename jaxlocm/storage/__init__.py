@@ -1,1 +1,1 @@
-"""Checkpoints, and the formats of all that earlier releases stored."""
+"""Checkpoints, and what the formats of earlier releases meant."""

@@ -1,136 +1,247 @@
-"""A checkpoint: named arrays and their manifest. Nothing in one is ever run as code."""
+"""A checkpoint: named arrays, which Orbax stores, and a manifest. Nothing in one is run as code.
+
+JAX and Orbax load only when arrays are wanted, so that a config can be read at once.
+"""
 
 import contextlib
+import hashlib
+import logging
+import os
+import secrets
 import shutil
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
-from jaxlocm.storage.formats import Arrays, may_lack, migrated
-from jaxlocm.storage.locations import damaged
-from jaxlocm.storage.manifest import NO_CODE, Manifest, OwnCode, Progress, read_manifest
-from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.config.schema import Config
+from jaxlocm.storage.formats import CONFIG_FORMAT, Arrays, Stored, format_of, upgrade_arrays
+from jaxlocm.storage.locations import (
+    ARRAYS,
+    MANIFEST,
+    checkpoints_in,
+    damaged,
+    manifest_text,
+)
+from jaxlocm.system.errors import JaxlocmError, first_problem
 
 Tree = TypeVar("Tree")
 AGENT = "agent"  # a run keeps its agent under this name, if that has other weights than `params`
+UNFINISHED = ".unfinished"  # ends the name of a folder that is being written or removed
+
+
+class Progress(BaseModel):
+    """How far a run has come, beyond what its arrays say."""
+
+    chunks: int = 0
+    updates: int = 0
+    games: int = 0
+    steps: int = 0
+    seconds: float = 0.0
+
+
+class OwnCode(NamedTuple):
+    """A user's classes, which the config cannot rebuild, and the fingerprint of their code."""
+
+    network: str | None = None
+    agent: str | None = None
+    fingerprint: str | None = None
+
+
+NO_CODE = OwnCode()
+
+
+class Manifest(Stored):
+    config: Config
+    progress: Progress
+    network: str | None = None  # these three are an `OwnCode`
+    agent: str | None = None
+    fingerprint: str | None = None
+    files: dict[str, str] = {}  # the SHA-256 of each
+
+
+class Checkpoint(NamedTuple):
+    path: Path
+    format: int
+    config: Config
+    progress: Progress
+    code: OwnCode
+    files: dict[str, str]
+
+
+def open_checkpoint(path: Path) -> Checkpoint:
+    """Reads the manifest, and none of the arrays."""
+    text = manifest_text(path)
+    try:
+        version = format_of(path, text, CONFIG_FORMAT)
+        manifest = Manifest.model_validate_json(text)
+    except ValidationError as error:
+        raise damaged(path, f"{MANIFEST}: {first_problem(error)}") from None
+    code = OwnCode(manifest.network, manifest.agent, manifest.fingerprint)
+    return Checkpoint(path, version, manifest.config, manifest.progress, code, manifest.files)
+
+
+def config_of(path: Path) -> Config:
+    return open_checkpoint(path).config
+
+
+def config_for_rules(path: Path, name: str, version: str) -> Config:
+    """The config of the agent that the user called `name`, which must be for this version."""
+    config = config_of(path)
+    if config.rules != version:
+        raise JaxlocmError(f"{name} was trained for LOCM {config.rules}, not {version}")
+    return config
 
 
 def save(
-    path: Path, config: BaseModel, progress: Progress, state: Any, code: OwnCode = NO_CODE
+    path: Path, config: Config, progress: Progress, state: Any, code: OwnCode = NO_CODE
 ) -> None:
     """The folder appears whole or not at all, and never takes the place of anything."""
-    from jaxlocm.storage import orbax as storage  # a first update need not wait a second for Orbax
-
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
         raise JaxlocmError(f"{path} already exists; remove it, or choose another path")
-    arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(state).items()}
-    manifest = Manifest(config=config.model_dump(), progress=progress, files={}, **code._asdict())
     try:
-        storage.write(path, arrays, manifest)
+        manifest = Manifest(config=Config(**dict(config)), progress=progress, **code._asdict())
+    except ValidationError as error:
+        raise JaxlocmError(f"cannot save a config with {first_problem(error)}") from None
+    arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(state).items()}
+    target = path.resolve()
+    draft = target.with_name(f"{target.name}.{secrets.token_hex(4)}{UNFINISHED}")
+    try:
+        _write(draft, arrays, manifest)
+        if target.exists():
+            target.rmdir()
+        draft.rename(target)
     except Exception as error:  # Orbax and TensorStore report a full disk in many ways
+        shutil.rmtree(draft, ignore_errors=True)
         reason = getattr(error, "strerror", None) or _first_line(error)
         raise JaxlocmError(
             f"cannot save {path} ({reason}); earlier checkpoints are whole"
         ) from None
 
 
-def add_checkpoint(
-    folder: Path, config: BaseModel, progress: Progress, state: Any, code: OwnCode = NO_CODE
-) -> None:
-    """To a run's `latest` or `best`. Only once it is on the disk are the ones before it removed."""
-    path = folder / str(progress.updates)
-    if path.exists():  # a resumed run has come back to where an earlier one saved
-        return
-    save(path, config, progress, state, code)
-    for older in set(folder.iterdir()) - {path}:
-        if older.name.partition(".")[0].isdecimal() or older.name == "unfinished":
-            _discard(older)
+def _write(folder: Path, arrays: Arrays, manifest: Manifest) -> None:
+    folder.mkdir(parents=True)
+    with _orbax() as checkpointer:
+        checkpointer.save(folder / ARRAYS, arrays)
+    for note in folder.glob(f"{ARRAYS}/*.txt"):  # it has the full path, which is private
+        note.write_text("")
+    manifest.files = _checksums(folder)
+    (folder / MANIFEST).write_bytes(manifest.model_dump_json(indent=2).encode())
+    for name in (*manifest.files, MANIFEST):  # the checkpoint before is about to be removed
+        with (folder / name).open("r+b") as file:
+            os.fsync(file.fileno())
 
 
-def _discard(path: Path) -> None:
-    """Windows refuses while another process reads it, and then the next save tries again."""
-    with contextlib.suppress(OSError):
-        # Renamed first, so that a kill leaves no half-deleted folder with a checkpoint's name.
-        discarded = path.rename(path.with_suffix(".old")) if path.name.isdecimal() else path
-        shutil.rmtree(discarded, ignore_errors=True)
+def keep_only(path: Path) -> None:
+    """Removes the other checkpoints of its folder. If Windows refuses, the next save tries again."""
+    for older in set(checkpoints_in(path.parent)) - {path}:
+        with contextlib.suppress(OSError):  # a kill must leave no half with a checkpoint's name
+            older.rename(older.with_suffix(UNFINISHED))
+    for unfinished in path.parent.glob(f"*{UNFINISHED}"):
+        shutil.rmtree(unfinished, ignore_errors=True)
 
 
-def restore(path: Path, like: Tree, of_user: bool = False) -> Tree:
+def restore(saved: Checkpoint, like: Tree, of_user: bool = False) -> Tree:
     """The saved arrays on the host, in the structure of `like`, which may be a user's."""
-    return _filled(path, read_arrays(path), like, "network, optimiser or algorithm" * of_user)
+    saved = open_checkpoint(saved) if isinstance(saved, Path) else saved  # TEMP
+    arrays = read_arrays(saved, _named_leaves(like))
+    return _filled(saved, arrays, like, "network, optimiser or algorithm" if of_user else None)
 
 
-def restore_agent(path: Path, like: Tree, of_user: bool = False) -> Tree:
-    arrays, prefix = read_arrays(path), f"{AGENT}."
+def restore_agent(saved: Checkpoint, like: Tree, of_user: bool = False) -> Tree:
+    saved = open_checkpoint(saved) if isinstance(saved, Path) else saved  # TEMP
+    arrays, prefix = read_arrays(saved), f"{AGENT}."
     apart = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
-    return _filled(path, apart or arrays, like, "network" * of_user)
+    return _filled(saved, apart or arrays, like, "network" if of_user else None)
 
 
-def _filled(path: Path, arrays: Arrays, like: Tree, users_parts: str) -> Tree:
+def read_arrays(saved: Checkpoint, expected: Mapping[str, Any] | None = None) -> Arrays:
+    # Orbax does not notice all damage, and what it does notice it reports with tracebacks.
+    found = _checksums(saved.path)
+    for name, checksum in saved.files.items():
+        if found.get(name) != checksum:
+            raise damaged(saved.path, f"{name} {'has changed' if name in found else 'is missing'}")
+    try:
+        with _orbax() as checkpointer:
+            arrays = checkpointer.handler.restore(saved.path.resolve() / ARRAYS)
+    except Exception as error:  # as in `save`
+        raise damaged(saved.path, _first_line(error)) from None
+    return upgrade_arrays(arrays, saved.format, expected or {})
+
+
+def _filled(saved: Checkpoint, arrays: Arrays, like: Tree, users_parts: str | None) -> Tree:
     import jax
 
-    expected, stored_as = _named_leaves(like), read_manifest(path).format
-    blank = {n: np.zeros(x.shape, x.dtype) for n, x in expected.items() if may_lack(n, stored_as)}
-    arrays = blank | arrays
+    def kind(array: Any) -> tuple | None:
+        return None if array is None else (array.shape, array.dtype)
 
-    def fits(name: str) -> bool:
-        found, wanted = arrays.get(name), expected.get(name)
-        if found is None or wanted is None:
-            return False
-        return (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
+    def typed(leaf: Any, array: np.ndarray) -> Any:
+        return jax.random.wrap_key_data(array, dtype=leaf.dtype) if _is_key(leaf) else array
 
+    expected = _named_leaves(like)
     # A saved weight that has no place would make it another agent.
     for name in (*expected, *(name for name in arrays if name.startswith("params."))):
-        if not fits(name) and users_parts:
-            raise JaxlocmError(f"{path} was saved with another {users_parts}: {name} does not fit")
-        if not fits(name):
-            raise damaged(path, f"{name} does not fit the config")
+        if kind(arrays.get(name)) == kind(expected.get(name)):
+            continue
+        if users_parts is None:
+            raise damaged(saved.path, f"{name} does not fit the config")
+        raise JaxlocmError(
+            f"{saved.path} was saved with another {users_parts}: {name} does not fit"
+        )
     found = jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in expected])
-    return jax.tree.map(_typed_as, like, found)
-
-
-def read_arrays(path: Path) -> Arrays:
-    from jaxlocm.storage import orbax as storage
-
-    # Orbax does not notice all damage, and what it does notice it reports with tracebacks.
-    manifest, found = read_manifest(path), storage.checksums(path)
-    for name, checksum in manifest.files.items():
-        if found.get(name) != checksum:
-            raise damaged(path, f"{name} {'has changed' if name in found else 'is missing'}")
-    try:
-        arrays = storage.read(path)
-    except Exception as error:  # as above
-        raise damaged(path, _first_line(error)) from None
-    return migrated(arrays, manifest.format)
+    return jax.tree.map(typed, like, found)
 
 
 def _named_leaves(tree: Any) -> dict[str, Any]:
-    import jax
-
-    leaves = jax.tree.leaves_with_path(jax.tree.map(_untyped, tree))
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-
-
-def _untyped(leaf: Any) -> Any:
     """A typed random key, such as a noisy optimiser keeps, is stored as its words."""
     import jax
 
-    from jaxlocm.xla.guards import is_typed_key
+    named, words = {}, jax.random.key_data
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if _is_key(leaf):
+            leaf = words(leaf) if isinstance(leaf, jax.Array) else jax.eval_shape(words, leaf)
+        named[jax.tree_util.keystr(path, simple=True, separator=".")] = leaf
+    return named
 
-    if not is_typed_key(leaf):
-        return leaf
-    words = jax.random.key_data
-    return words(leaf) if isinstance(leaf, jax.Array) else jax.eval_shape(words, leaf)
 
-
-def _typed_as(like: Any, array: Any) -> Any:
+def _is_key(leaf: Any) -> bool:
     import jax
 
-    from jaxlocm.xla.guards import is_typed_key
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
-    return jax.random.wrap_key_data(array, dtype=like.dtype) if is_typed_key(like) else array
+
+@contextlib.contextmanager
+def _orbax() -> Iterator[Any]:
+    import jax
+    import orbax.checkpoint as ocp
+
+    # The state is gathered before it is saved, so in a cluster this process acts alone.
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"process{me}"
+    )
+    # Orbax logs tracebacks through absl, which also configures the root logger if no one has.
+    absl, placeholder = logging.getLogger("absl"), logging.NullHandler()
+    level = absl.level
+    absl.setLevel(logging.CRITICAL)
+    logging.root.addHandler(placeholder)
+    try:
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+            yield checkpointer
+    finally:
+        logging.root.removeHandler(placeholder)
+        absl.setLevel(level)
+
+
+def _checksums(folder: Path) -> dict[str, str]:
+    files = (file for file in folder.glob(f"{ARRAYS}/**/*") if file.is_file())
+    return {
+        file.relative_to(folder).as_posix(): hashlib.sha256(file.read_bytes()).hexdigest()
+        for file in sorted(files)
+    }
 
 
 def _first_line(error: Exception) -> str:

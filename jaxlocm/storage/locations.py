@@ -1,6 +1,5 @@
 """Where checkpoints lie. Loads neither JAX nor pydantic, since a bot must start fast."""
 
-import warnings
 from pathlib import Path
 from typing import Literal
 
@@ -8,10 +7,10 @@ from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.package import shipped
 
 AGENTS = shipped("agents")
-MANIFEST = "checkpoint.json"
+MANIFEST, ARRAYS = "checkpoint.json", "arrays"  # within a checkpoint
 
 
-def checkpoint_dir(run: Path, which: Literal["latest", "best", "all"]) -> Path:
+def checkpoint_dir(run: Path, which: Literal["latest", "all"]) -> Path:
     return run / "checkpoints" / which
 
 
@@ -34,22 +33,16 @@ def newest_champion(version: str) -> str:
 
 
 def find_checkpoint(path: Path) -> Path:
-    """From a checkpoint, a `latest` or `best` folder, or a run folder, whose best it takes."""
+    """A checkpoint itself, or the last one of a run or of a folder of checkpoints."""
     if path.name == MANIFEST:
         return path.parent
-    if (path / MANIFEST).exists() or (path / "arrays").is_dir():
+    if (path / MANIFEST).exists() or (path / ARRAYS).is_dir():
         return path
-    for folder in (
-        checkpoint_dir(path, "best"),
-        checkpoint_dir(path, "latest"),
-        path / "best",
-        path / "latest",
-        path,
-    ):
+    for folder in (checkpoint_dir(path, "latest"), path / "latest", path):
         if found := newest_in(folder):
-            if folder != path and folder.name == "latest":
-                warnings.warn(f"{path} has no best checkpoint; taking its latest", stacklevel=1)
             return found
+    if other := next(path.glob(f"checkpoints/*/*/{MANIFEST}"), None):
+        raise JaxlocmError(f"{path} has lost its last checkpoint; name another, as {other.parent}")
     raise JaxlocmError(f"there is no checkpoint in {path}")
 
 

@@ -10,17 +10,14 @@ from pathlib import Path
 
 from jaxlocm import JaxlocmError, load_agent
 from jaxlocm.config.presets import as_toml
-from jaxlocm.config.stored import config_of
-from jaxlocm.storage import checkpoints as checkpoint
-from jaxlocm.storage.locations import AGENTS, checkpoint_dir, find_checkpoint
-from jaxlocm.storage.manifest import read_manifest
+from jaxlocm.storage.checkpoints import open_checkpoint, save
+from jaxlocm.storage.locations import AGENTS, find_checkpoint
 
 
 def ship(run: str, name: str) -> Path:
-    last, target = find_checkpoint(checkpoint_dir(Path(run), "latest")), AGENTS / name
-    manifest, config = read_manifest(last), config_of(last)
-    checkpoint.save(target, config, manifest.progress, {"params": load_agent(last).params})
-    (target / "config.toml").write_text(as_toml(config))
+    last, target = open_checkpoint(find_checkpoint(Path(run))), AGENTS / name
+    save(target, last.config, last.progress, {"params": load_agent(last.path).params})
+    (target / "config.toml").write_text(as_toml(last.config))
     return target
 
 
