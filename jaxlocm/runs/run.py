@@ -19,6 +19,7 @@ from jaxlocm.config.presets import continued, differences
 from jaxlocm.config.schema import BUDGET, FOLLOW_THE_BUDGET, RUN, Config, fields_that_shape
 from jaxlocm.config.unread import unread_options
 from jaxlocm.env.environment import Env
+from jaxlocm.learn.algorithms import make_learner
 from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.losses import Metrics
 from jaxlocm.loading import champion_of, opponent_of
@@ -397,9 +398,17 @@ def inputs_of(source: Config | Learner, ignored: Container[str] = ()) -> Inputs:
         if name not in registry.built_in and (source is config or name in registry.entries):
             code[registry.kind] = fingerprint(registry[name])
     if isinstance(source, Learner):
-        parts = source.network, source.optimizer, source.extra_loss, source.env
-        code["learner"] = fingerprint(type(source), *parts)
+        code["learner"] = _code_in(source)
+        # What the config alone would build must also resume from the config alone.
+        with contextlib.suppress(JaxlocmError):
+            if code["learner"] and code["learner"] == _code_in(make_learner(config)):
+                del code["learner"]
     return digests_of(config, ignored) | {name: each for name, each in code.items() if each}
+
+
+def _code_in(learner: Learner) -> str | None:
+    parts = learner.network, learner.optimizer, learner.extra_loss, learner.env
+    return fingerprint(type(learner), *parts)
 
 
 def require_same_inputs(

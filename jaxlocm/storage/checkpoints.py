@@ -59,7 +59,7 @@ class Manifest(Stored):
     network: str | None = None  # these three are an `OwnCode`
     agent: str | None = None
     fingerprint: str | None = None
-    files: dict[str, str] = {}  # the SHA-256 of each
+    files: dict[str, str]  # the SHA-256 of each
 
 
 class Checkpoint(NamedTuple):
@@ -102,7 +102,9 @@ def save(
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
         raise JaxlocmError(f"{path} already exists; remove it, or choose another path")
     try:
-        manifest = Manifest(config=Config(**dict(config)), progress=progress, **code._asdict())
+        manifest = Manifest(
+            config=Config(**dict(config)), progress=progress, files={}, **code._asdict()
+        )
     except ValidationError as error:
         raise JaxlocmError(f"cannot save a config with {first_problem(error)}") from None
     arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(state).items()}
@@ -135,7 +137,7 @@ def _write(folder: Path, arrays: Arrays, manifest: Manifest) -> None:
 
 
 def keep_only(path: Path) -> None:
-    """Removes the other checkpoints of its folder. If Windows refuses, the next save tries again."""
+    """Removes its folder's other checkpoints. If Windows refuses, the next save tries again."""
     for older in set(checkpoints_in(path.parent)) - {path}:
         with contextlib.suppress(OSError):  # a kill must leave no half with a checkpoint's name
             older.rename(older.with_suffix(UNFINISHED))
