@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -6,8 +7,10 @@ import pytest
 
 import jaxlocm
 from jaxlocm.cli.main import COMMANDS
-from jaxlocm.config.presets import as_toml, preset_names, with_overrides
-from jaxlocm.config.schema import INHERITED, MOST_GAMES
+from jaxlocm.config.presets import as_toml, continued, document_in, preset_names, with_overrides
+from jaxlocm.config.schema import INHERITED, MOST_GAMES, OF_METHODS
+from jaxlocm.storage.checkpoints import config_of
+from jaxlocm.storage.locations import AGENTS
 
 
 @pytest.mark.parametrize("name", preset_names())
@@ -21,9 +24,56 @@ def test_the_default_preset_is_the_default_config():
     assert jaxlocm.load_config() == jaxlocm.Config()
 
 
+def test_a_file_or_a_flag_means_what_the_preset_does(tmp_path):
+    (file := tmp_path / "mine.toml").write_text("seed = 1")
+    assert jaxlocm.load_config(file) == jaxlocm.load_config(seed=1)
+    assert jaxlocm.load_config(file, rules="1.2") == jaxlocm.load_config("locm-1.2", seed=1)
+    assert jaxlocm.load_config(rules="1.2").entropy_weight == 0.025
+
+
+@pytest.mark.parametrize("name", ["default", "locm-1.2", "gpu", "league", "dqn", "turn-dqn"])
+def test_no_usual_run_depends_on_the_clock(name):
+    assert jaxlocm.load_config(name).minutes is None
+
+
+@pytest.mark.parametrize(
+    ("budget", "sizes"),
+    [
+        ({"games": 1}, (32, 64)),
+        ({"games": 20_000}, (64, 64)),
+        ({"games": 100_000}, (256, 64)),
+        ({"minutes": 0.5}, (256, 64)),
+        ({}, (512, 512)),
+        ({"games": 30_000_000}, (512, 4096)),
+        ({"games": 1, "num_envs": 1024, "validation_games": 2}, (1024, 2)),
+    ],
+)
+def test_the_batch_and_the_validations_follow_the_budget(budget, sizes):
+    config = jaxlocm.load_config(**budget)
+    assert (config.num_envs, config.validation_games) == sizes
+
+
+def test_defaults_follow_every_layer_of_changes_but_not_a_config_that_is_made():
+    config = document_in("locm-1.2").config({"games": 20_000}, {"encoder": "mlp"})
+    assert config == jaxlocm.Config(rules="1.2", games=20_000, encoder="mlp")
+    assert config.model_fields_set == {"rules", "games", "encoder"}
+    assert with_overrides(config, {"games": 10**6}).num_envs == config.num_envs
+
+
+def test_only_what_was_written_is_compared_with_a_stored_run():
+    saved = jaxlocm.load_config(games=20_000, width=8, seed=1)
+    longer = jaxlocm.load_config(games=10**6, seed=1)
+    assert continued(saved, longer) == saved.model_copy(update={"games": 10**6})
+    assert continued(saved, jaxlocm.load_config()) == saved
+    assert continued(saved, jaxlocm.load_config(minutes=1)).games == MOST_GAMES
+    for asked, also in (jaxlocm.load_config(width=20), ()), (longer, ["width"]):
+        with pytest.raises(jaxlocm.JaxlocmError, match="with width = 20: the run has 8"):
+            continued(saved, asked, also)
+
+
 def test_a_config_can_come_through_a_pipe():
     reader, writer = os.pipe()
-    os.write(writer, b"format = 4\nseed = 4")
+    os.write(writer, b"seed = 4")
     os.close(writer)
     assert jaxlocm.load_config(f"/dev/fd/{reader}") == jaxlocm.Config(seed=4)
     os.close(reader)
@@ -32,10 +82,9 @@ def test_a_config_can_come_through_a_pipe():
 def test_a_budget_that_is_given_replaces_the_files(tmp_path):
     timed = jaxlocm.load_config(minutes=2)
     assert (timed.games, timed.minutes) == (MOST_GAMES, 2)
-    assert jaxlocm.Config(games=10).minutes is None is not jaxlocm.Config().minutes
     both = jaxlocm.load_config(minutes=2, games=10)
     assert (both.games, both.minutes) == (10, 2)
-    (tmp_path / "timed.toml").write_text("format = 4\nminutes = 3")
+    (tmp_path / "timed.toml").write_text("minutes = 3")
     assert jaxlocm.load_config(tmp_path / "timed.toml").games == MOST_GAMES
     assert jaxlocm.load_config(tmp_path / "timed.toml", games=5).minutes is None
 
@@ -51,7 +100,7 @@ def test_a_file_is_laid_over_its_base(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows_opens(tmp_path, encoding):
-    (tmp_path / "c.toml").write_bytes("format = 4\r\nrules = 1.2\r\nseed = 4\r\n".encode(encoding))
+    (tmp_path / "c.toml").write_bytes("rules = 1.2\r\nseed = 4\r\n".encode(encoding))
     assert jaxlocm.load_config(tmp_path / "c.toml") == jaxlocm.Config(rules="1.2", seed=4)
 
 
@@ -82,7 +131,7 @@ def test_a_config_saved_on_windows_opens(tmp_path, encoding):
         ("init = 'champion-1.5+search'", "has no weights of its own"),
         ("", "is empty"),
         ("games = ", "not valid TOML"),
-        ("format = 5", "needs a newer jaxlocm"),
+        ("format = 6", "needs a newer jaxlocm"),
     ],
 )
 def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words):
@@ -104,6 +153,7 @@ def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words)
         (["--options", "strength"], "'strength' is not like KEY=VALUE"),
         (["--options.sizes", "[1,"], "is not a TOML list"),
         (["--gamez", "5"], "--gamez"),
+        (["--num_envs", "64"], "--num_envs"),
         (["--encoder", "deep-set"], "did you mean 'deep-sets'"),
         (["--opponent", "gredy"], "opponent: unknown player 'gredy'"),
         (["--fixed-opponent", "champion-1.2"], "was trained for LOCM 1.2, not 1.5"),
@@ -120,20 +170,33 @@ def test_bad_arguments_are_named_and_make_no_folder(refused, tmp_path, arguments
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("command", ["", *COMMANDS])
-def test_help_does_not_load_jax(command):
-    arguments = [sys.executable, "-X", "importtime", "-m", "jaxlocm", *command.split(), "--help"]
-    done = subprocess.run(arguments, capture_output=True, text=True, check=True)
-    assert done.stdout.startswith(f"usage: jaxlocm {command}")
-    assert "jaxlocm.cli.main" in done.stderr
-    assert "jaxlib" not in done.stderr
+def test_help_does_not_load_jax():
+    program = """
+import contextlib, sys
+from jaxlocm.cli.main import COMMANDS, main
+for command in [], *([name] for name in COMMANDS):
+    with contextlib.suppress(SystemExit):
+        main([*command, "--help"])
+    assert "jaxlib" not in sys.modules, command
+"""
+    output = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert all(f"usage: jaxlocm {command} " in output for command in COMMANDS)
+
+
+def test_help_shows_the_fields_of_other_methods_last(cli):
+    flags = re.findall(r"^  --([a-z-]+)", cli("train", "--help")[1], re.MULTILINE)
+    assert len(OF_METHODS) == 21
+    assert flags[-21:] == [name.replace("_", "-") for name in OF_METHODS]
 
 
 @pytest.mark.parametrize("name", ["champion-1.5-v3", "champion-1.2"])
-def test_another_init_brings_its_own_network_but_keeps_what_was_asked_for(name):
-    theirs = jaxlocm.load_agent(name).config.model_dump(include=set(INHERITED))
-    assert jaxlocm.load_config("exploiter", init=name).model_dump(include=set(INHERITED)) == theirs
+def test_init_brings_its_network_and_objective_but_keeps_what_was_asked_for(name):
+    theirs = config_of(AGENTS / name)
+    inherited = {*INHERITED, "entropy_weight", "deck_entropy_weight", "deck_lambda"}
+    config = jaxlocm.load_config(init=name, games=2000)
+    assert config.model_dump(include=inherited) == theirs.model_dump(include=inherited)
+    assert config.learning_rate < theirs.learning_rate / 5
+    assert config.num_envs == jaxlocm.Config().num_envs
 
-    first = jaxlocm.load_config("exploiter", seed=1, width=56)  # the width that it has anyway
-    second = with_overrides(first, {"init": name})
-    assert second.model_dump(include=set(INHERITED)) == theirs | {"width": 56}
+    asked = jaxlocm.load_config("exploiter", init=name, width=9, learning_rate=1)
+    assert (asked.rules, asked.width, asked.learning_rate) == (theirs.rules, 9, 1)

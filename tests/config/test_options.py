@@ -3,31 +3,21 @@
 import argparse
 import pickle
 import shutil
-import subprocess
 import sys
-import warnings
 
-import jax
 import pytest
-from helpers import FIXTURES, JAXLOCM, TINY
+from helpers import FIXTURES, TINY
 
 import jaxlocm
-from jaxlocm.cli import studies as ablate
-from jaxlocm.cli import train
-from jaxlocm.cli.train import config_fields
+from jaxlocm.cli import studies, train
 from jaxlocm.config.presets import as_toml, preset_names
-from jaxlocm.config.resuming import differences
-from jaxlocm.config.schema import program_part
-from jaxlocm.config.unread import OF_ALGORITHMS, warn_of_unread, warn_of_unread_options
+from jaxlocm.config.unread import OF_ALGORITHMS, unread_options, warn_of_unread
 from jaxlocm.runs.folder import RunFolder
-from jaxlocm.studies import ablation as batches
-from jaxlocm.studies import tuning
-from jaxlocm.studies.plans import Range, load_ablation, load_search
-from jaxlocm.system import programs, user_code
+from jaxlocm.studies.plans import load_ablation, load_search
 
 
 def test_options_merge_and_keep_a_config_frozen_hashable_and_storable(tmp_path):
-    (tmp_path / "a.toml").write_text("format = 4\n[options]\nsizes = [1, 2]\nstrength = 1.0")
+    (tmp_path / "a.toml").write_text("[options]\nsizes = [1, 2]\nstrength = 1.0")
     (tmp_path / "b.toml").write_text("base = 'a.toml'\noptions = { strength = 2.0, kind = 'x' }")
     config = jaxlocm.load_config(tmp_path / "b.toml", options={"kind": "y"})
     assert config.options == {"sizes": (1, 2), "strength": 2.0, "kind": "y"}
@@ -35,8 +25,6 @@ def test_options_merge_and_keep_a_config_frozen_hashable_and_storable(tmp_path):
     (tmp_path / "c.toml").write_text(as_toml(config))
     copies = pickle.loads(pickle.dumps(config)), jaxlocm.load_config(tmp_path / "c.toml")
     assert {*copies, jaxlocm.Config.model_validate_json(config.model_dump_json())} == {config}
-    other = jaxlocm.load_config(tmp_path / "b.toml")
-    assert differences(program_part(config), program_part(other)) == ["options"]
     with pytest.raises(TypeError):
         config.options["kind"] = "z"
     with pytest.raises(KeyError, match=r"^the option 'strenght' is not set") as raised:
@@ -60,14 +48,14 @@ def test_init_inherits_options(tmp_path):
     ],
 )
 def test_options_on_the_command_line(cli, monkeypatch, arguments):
-    monkeypatch.setattr(train, "run", lambda options: print(config_fields(options)))
+    monkeypatch.setattr(train, "run_train", lambda options: print(train.config_fields(options)))
     expected = {"options": {"a-b": 4, "c": ((1, 2), (3,)), "d": "x", "e": True}}
     assert cli("train", *arguments)[1] == f"{expected}\n"
 
 
 @pytest.mark.parametrize("text", ["options.a=4,options.b=[1,2]", "options={a=4, b=[1,2]}"])
 def test_a_variant_changes_options(text):
-    ablate.add_arguments(parser := argparse.ArgumentParser())
+    studies.add_ablate_arguments(parser := argparse.ArgumentParser())
     variants = dict(parser.parse_args(["--variant", f"v:{text},num-envs=8"]).variant)
     config = load_ablation("default", variants, options={"a": 1, "c": 2}).variants["v"]
     assert (config.options, config.num_envs) == ({"a": 4, "b": (1, 2), "c": 2}, 8)
@@ -84,8 +72,9 @@ def test_a_variant_changes_options(text):
 )
 def test_a_search_varies_an_option_unless_it_is_given(tmp_path, text):
     source = tmp_path / "mine.toml"
-    source.write_text(f"format = 4\n{text}".replace("RANGE", "{ low = 1, high = 4 }"))
-    assert load_search(source).space == {"options.pull": Range(low=1, high=4)}
+    source.write_text(f"{text}".replace("RANGE", "{ low = 1, high = 4 }"))
+    ((name, span),) = load_search(source).space.items()
+    assert (name, span.low, span.high) == ("options.pull", 1, 4)
     assert load_search(source, options={"pull": 2}).space == {}
 
 
@@ -118,49 +107,29 @@ def test_a_setting_that_is_read_is_not_named():
     warn_of_unread(config, algorithm_settings=["clip"], **own)
 
 
+@pytest.mark.filterwarnings("error:these settings")
 @pytest.mark.parametrize("source", [*preset_names(), TINY], ids=lambda source: str(source)[-20:])
 def test_no_preset_or_stored_run_of_one_has_an_unread_setting(source, tmp_path):
     configs = [jaxlocm.load_config(source, init=None)]
     if str(source).startswith("ablate-"):
         configs += load_ablation(source).variants.values()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "these settings")
-        for config in configs:
-            (tmp_path / "config.toml").write_text(as_toml(config))
-            for each in config, RunFolder(tmp_path).config():
-                bare = {"fixed_opponent": "random"} if each.fixed_opponent else {}
-                jaxlocm.make_learner(each.model_copy(update=bare))
+    for config in configs:
+        (tmp_path / "config.toml").write_text(as_toml(config))
+        for each in config, RunFolder(tmp_path).config():
+            bare = {"fixed_opponent": "random"} if each.fixed_opponent else {}
+            assert jaxlocm.make_learner(each.model_copy(update=bare)).config.games == config.games
 
 
 def test_an_option_that_no_code_has_read_is_named():
     config = jaxlocm.load_config(options={"is_read": 1, "is_misspelt": 2})
     config.options.get("is_read"), as_toml(config), hash(config), config == jaxlocm.Config()
-    with pytest.warns(UserWarning, match="these options: is_misspelt;"):
-        warn_of_unread_options(config)
-
-
-def test_a_study_names_what_it_varies_in_vain_before_any_run(cli, tmp_path, monkeypatch):
-    def no_run(*arguments, **more):
-        raise jaxlocm.JaxlocmError("a run began")
-
-    monkeypatch.setattr(batches, "run_seeds", no_run)
-    monkeypatch.setattr(tuning, "run_training", no_run)
-    (source := tmp_path / "mine.toml").write_text(
-        "format = 4\nencoder = 'mlp'\ndecks = 'random'\n[tune.space]\noutcome_features = [true]\n"
-        "[ablate.variants]\na = {}\nb = { outcome_features = true }\nc = { options.in_vain = 1 }"
-    )
-    for command in "tune", "ablate":
-        errors = cli(command, source, "--out", tmp_path / command)[2]
-        assert (errors.count("no effect: outcome_features"), "a run began" in errors) == (1, True)
-    assert "these options: in_vain" in errors
+    assert unread_options(config) == ["is_misspelt"]
 
 
 @pytest.fixture
 def imports(tmp_path, monkeypatch):
-    """A folder to write them in. The process forgets them afterwards."""
     monkeypatch.setattr(sys, "path", list(sys.path))
-    yield tmp_path
-    user_code.DIGESTS.clear()
+    return tmp_path
 
 
 def test_an_import_runs_first_wherever_it_stands(imports, refused):
@@ -187,19 +156,6 @@ def test_an_import_that_fails_is_one_line(imports, refused, text, words):
     assert words in refused("plot", "--import", imports / "mine.py")
 
 
-def test_a_stored_program_depends_on_an_import_and_on_the_modules_beside_it(imports):
-    def place(text, beside):
-        (imports / "mine.py").write_text(f"import beside_mine\n{text}")
-        (imports / "beside_mine.py").write_text(beside)
-        user_code.DIGESTS.clear()
-        user_code.import_file(imports / "mine.py")
-        del sys.modules["beside_mine"]
-        return programs._path("recipe", jax.devices())
-
-    assert place("", "") == place("", "") not in (place("x = 1", ""), place("", "x = 1"))
-
-
-def test_an_import_loads_no_jax_and_hides_no_library(tmp_path):
-    (tmp_path / "csv.py").write_text("import csv, sys\nprint('jax' in sys.modules, csv.QUOTE_ALL)")
-    command = [*JAXLOCM, "--import", tmp_path / "csv.py", "--version"]
-    assert subprocess.check_output(command, text=True).startswith("False 1\njaxlocm ")
+def test_an_import_hides_no_library(imports, cli):
+    (imports / "csv.py").write_text("import csv\nprint(csv.QUOTE_ALL)")
+    assert cli("--import", imports / "csv.py", "--version")[1].startswith("1\njaxlocm ")

@@ -4,6 +4,7 @@ import shutil
 
 import chex
 import pytest
+from counting import without_matches
 from helpers import SAVED_RUN, TINY
 
 import jaxlocm
@@ -12,7 +13,10 @@ DECK = TINY.with_name("deck.csv")
 
 
 @pytest.mark.slow
-def test_an_agent_is_fine_tuned_on_one_deck_and_needs_neither_afterwards(cli, tmp_path):
+def test_an_agent_is_fine_tuned_on_one_deck_and_needs_neither_afterwards(
+    cli, tmp_path, monkeypatch
+):
+    without_matches(monkeypatch)
     teacher, deck = shutil.copytree(SAVED_RUN, tmp_path / "teacher"), shutil.copy(DECK, tmp_path)
     (source := tmp_path / "tiny.toml").write_text(TINY.read_text().replace("width = 8\n", ""))
     fields = "--init", teacher, "--decks", deck, "--learning-rate", 1e-5

@@ -3,13 +3,24 @@
 import shutil
 import sys
 
+import optax
 import pytest
+from counting import COUNTING, Counting, without_matches
 from helpers import FIXTURES, ROOT
 
 import jaxlocm
-from jaxlocm.nets.building import ENCODERS
-from jaxlocm.runs.recovery import continued_inputs, inputs_of
-from jaxlocm.system.user_code import import_file
+from jaxlocm.runs.folder import RunFolder
+from jaxlocm.runs.run import inputs_of, require_same_inputs
+from jaxlocm.storage.formats import NOT_RECORDED
+
+MINE = """
+import counting, jaxlocm
+
+def factory(config):  # {comment}
+    return counting.Counting.create(config).with_hyperparameters(learning_rate={rate})
+
+jaxlocm.register_algorithm("edited", factory)
+"""
 
 
 @pytest.mark.parametrize("field", ["decks", "cards", "generator", "opponent", "fixed_opponent"])
@@ -20,34 +31,49 @@ def test_a_changed_input_is_refused(tmp_path, field):
         path = shutil.copy(FIXTURES / "deck.csv", tmp_path / "file.csv")
     config = jaxlocm.load_config(**{field: str(path)})
     recorded = inputs_of(config)
-    assert continued_inputs(recorded, inputs_of(config), config) == recorded
+    require_same_inputs(recorded, inputs_of(config), config)
     if path.is_dir():
         shutil.rmtree(path)
         shutil.copytree(ROOT / "agents/champion-1.5-v2", path)
     else:
         path.write_text(path.read_text().replace("1", "2"))
     with pytest.raises(jaxlocm.JaxlocmError, match=f"{field} .*{path.name} has changed"):
-        continued_inputs(recorded, inputs_of(config), config)
+        require_same_inputs(recorded, inputs_of(config), config)
+    for unknown in None, {field: NOT_RECORDED}:
+        require_same_inputs(unknown, inputs_of(config), config)
 
 
-def test_changed_code_is_named_and_both_versions_are_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr(ENCODERS, "entries", {})
+def test_changed_code_is_refused_but_not_a_changed_comment(cli, refused, tmp_path, monkeypatch):
+    without_matches(monkeypatch)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    config, versions = jaxlocm.load_config(encoder="edited"), []
-    for width in 1, 2:
-        (file := tmp_path / "an_edited_encoder.py").write_text(
-            f"import jaxlocm\njaxlocm.register_encoder('edited', lambda config: {width})"
-        )
-        import_file(file)
-        del sys.modules[file.stem]
-        versions.append(inputs_of(config))
-    with pytest.warns(UserWarning, match="the code of the encoder edited has changed"):
-        inputs = continued_inputs(*versions, config)
-    assert inputs["encoder"].split(", then ") == [each["encoder"] for each in versions]
-    assert continued_inputs(inputs, versions[1], config) == inputs
+    file = tmp_path / "an_edited_algorithm.py"
+    command = "train", COUNTING, "--algorithm", "edited", "--import", file, "--out", tmp_path / "a"
+    file.write_text(MINE.format(comment="first", rate=0.01))
+    assert cli(*command)[0] == 0
+    file.write_text(MINE.format(comment="second", rate=0.01))
+    assert cli(*command, "--resume", "--games", 700)[0] == 0
+    file.write_text(MINE.format(comment="second", rate=0.02))
+    message = refused(*command, "--resume", "--games", 800)
+    assert "the code of the algorithm edited has changed" in message
+    assert RunFolder(tmp_path / "a").config().games == 700
 
 
-def test_a_run_without_a_record_says_that_it_cannot_tell():
-    config = jaxlocm.load_config(decks=str(FIXTURES / "deck.csv"))
-    with pytest.warns(UserWarning, match="cannot tell whether decks .*deck.csv has changed"):
-        continued_inputs(None, inputs_of(config), config)
+def test_a_learner_resumes_with_its_runs_batch_and_only_with_its_own_parts(tmp_path, monkeypatch):
+    without_matches(monkeypatch)
+    fields = jaxlocm.load_config(COUNTING).model_dump(exclude_unset=True, exclude={"num_envs"})
+
+    def train(games, **parts):
+        learner = Counting.create(jaxlocm.load_config(**fields | {"games": games}), **parts)
+        jaxlocm.run_training(learner, tmp_path, resume=True)
+        return RunFolder(tmp_path).last_checkpoint()
+
+    assert train(8000).progress.updates == 8000 / 32
+    assert train(16_000).progress.updates == 16_000 / 32  # though a new run would have 64 at once
+    with pytest.raises(jaxlocm.JaxlocmError, match="the learner's own code has changed"):
+        train(17_000, optimizer=lambda rate: optax.sgd(2 * rate))
+
+
+def test_a_misspelt_option_is_refused_before_any_training(refused, tmp_path):
+    message = refused("train", COUNTING, "--options", "strenght=4", "--out", tmp_path / "run")
+    assert "no code reads these options: strenght" in message
+    assert not (tmp_path / "run").exists()
