@@ -29,12 +29,19 @@ class Temperature(NamedTuple):
     value: float  # at which an agent samples its moves and picks
 
 
+def as_name(name: str | os.PathLike, what: str = "a path") -> str:
+    """A `Path` drops the `./` that tells a folder from the scripted player of the same name."""
+    text = as_text(name, what)
+    is_ambiguous = not isinstance(name, str) and text.lower() in SCRIPTED_PLAYERS
+    return f"./{text}" if is_ambiguous and _exists(text) else text
+
+
 def without_search(player: str | Path) -> tuple[str, Search | Temperature | None]:
     """Splits `NAME+search:WIDTH`, `NAME+reply:COUNT` or `NAME@TEMPERATURE` after the name.
 
     A path that exists is never split.
     """
-    player = as_text(player, "a player")
+    player = as_name(player, "a player")
     name, suffix = _split(player)
     if suffix is not None and (inner := _split(name)[1]) is not None:
         if type(inner) is type(suffix):

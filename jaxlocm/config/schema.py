@@ -12,9 +12,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 from pydantic.fields import FieldInfo
 from pydantic_core import core_schema
 
-from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS
+from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS, as_name
 from jaxlocm.game.rules import is_builder_name, version_named
-from jaxlocm.system.errors import JaxlocmError, as_known, as_text, unknown_name
+from jaxlocm.system.errors import JaxlocmError, as_known, unknown_name
 
 READ: set[str] = set()  # the options that any code in this process has asked for
 
@@ -325,7 +325,7 @@ class Config(BaseModel):
         if name == "rules":
             return version_named(value)
         if name in MAY_BE_PATHS and isinstance(value, str | os.PathLike):
-            value = as_text(value)
+            value = as_name(value)
         if getattr(value, "shape", None) == () and isinstance(value, numbers.Number):
             return cast(Any, value).item()
         choices = get_args(cls.model_fields[name].annotation)
@@ -374,6 +374,13 @@ class Config(BaseModel):
     @property
     def learns_decks(self) -> bool:
         return self.decks == "learned"
+
+    @property
+    def trained_with(self) -> tuple[tuple[str, str], ...]:
+        """The decks, cards and generator that both sides were given, which a match gives again."""
+        decks = None if self.learns_decks else self.decks
+        given = {"decks": decks, "cards": self.cards, "generator": self.generator}
+        return tuple((name, value) for name, value in given.items() if value is not None)
 
     @property
     def champion_name(self) -> str | None:

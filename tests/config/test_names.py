@@ -1,4 +1,6 @@
-"""A temperature in a player's name."""
+"""What a player's name stands for."""
+
+from pathlib import Path
 
 import chex
 import jax
@@ -8,7 +10,7 @@ from helpers import SAVED_RUN, TINY
 import jaxlocm
 from jaxlocm import loading as named
 from jaxlocm.bot.programs import Programs
-from jaxlocm.config.names import Search, Temperature, without_search
+from jaxlocm.config.names import Search, Temperature, checkpoint_named, without_search
 
 
 def test_a_name_with_a_temperature_is_the_agents_sampling_player():
@@ -33,6 +35,14 @@ def test_a_path_with_an_at_sign_is_still_that_path(tmp_path):
     assert without_search(f"{run}+search:3") == (run, Search(3))
     assert without_search(f"{tmp_path}/me@home+search:3") == (f"{tmp_path}/me@home", Search(3))
     assert without_search("Champion-1.5@1e-1") == ("champion-1.5", Temperature(0.1))
+
+
+def test_a_path_to_a_folder_with_a_scripts_name_is_that_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("greedy").symlink_to(SAVED_RUN)
+    assert checkpoint_named("greedy") is None
+    for name in "./greedy", Path("greedy"), jaxlocm.load_config(opponent=Path("greedy")).opponent:
+        assert checkpoint_named(name).resolve() == checkpoint_named(SAVED_RUN).resolve()
 
 
 def test_a_bot_keeps_a_program_for_each_temperature():
