@@ -1,17 +1,31 @@
-"""A bot's two programs: building a deck, and playing a whole turn on the engine."""
+"""A bot's two programs, which build a deck and play a whole turn, and their store on disk.
 
-from collections.abc import Callable
-from threading import Thread
-from typing import Any, Literal, NamedTuple, get_args
+JAX's own cache finds a program by its traced text, and tracing takes seconds. The store finds it by
+what it was made from, with the weights compiled in, so a prepared bot opens no checkpoint.
+"""
+
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import zlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array
+from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jaxtyping import Bool, Int, UInt32
 
-from jaxlocm.bot.tracker import Tracker
+from jaxlocm.bot.responder import Key, Tracker
 from jaxlocm.config.names import checkpoint_named, without_search
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.observation import Observation, as_sent, with_plays
@@ -22,13 +36,23 @@ from jaxlocm.game.cards import Card
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import DECK_SIZE, Rules, is_values_file
 from jaxlocm.player import Player, shown_to, wants_plays
-from jaxlocm.referee.messages import MOST_ACTIONS, CardLine, PlayerLine, Turn, deck_turn, padded
+from jaxlocm.referee.messages import (
+    MOST_ACTIONS,
+    VERBS,
+    CardLine,
+    Command,
+    PlayerLine,
+    Turn,
+    deck_turn,
+    padded,
+)
 from jaxlocm.referee.table import cards_of, command_of, position_of
 from jaxlocm.storage.locations import manifest_text
-from jaxlocm.storage.manifest import read_manifest
-from jaxlocm.system import programs
+from jaxlocm.system.backend import cpu_detail, cpu_name
+from jaxlocm.system.devices import use_compilation_cache
 from jaxlocm.system.errors import JaxlocmError, as_path
-from jaxlocm.system.files import read_text
+from jaxlocm.system.files import cache_folder, read_text, replacing
+from jaxlocm.system.package import PACKAGE
 
 Numbers = Any  # NumPy arrays here, and JAX's inside the program
 
@@ -140,82 +164,141 @@ def _cards(table: Int[Array, "cards fields"]) -> Card:
 
 
 Task = Literal["deck", "turn"]
+MAKERS: dict[Task, Callable[..., Any]] = {"deck": deck_program, "turn": turn_program}
+
+
+class Program(NamedTuple):
+    run: Compiled
+    remembers: bool  # whether its player needs every turn of a game
 
 
 class Programs:
-    """One player's programs. Its weights are compiled in, so a warm start opens no checkpoint."""
+    """One player's moves. `imports` are the files of a user's code, which only compiling needs."""
 
-    def __init__(self, player: str, decks: str | None, warn: Callable[[str], object]) -> None:
-        self._player, self._decks, self._warn = player, decks, warn
-        self._loaded: dict[tuple[Rules, Task], Compiled] = {}
-        self._loaders: dict[tuple[Rules, Task], Thread] = {}
-        self._device = jax.local_devices()[:1]
-        checkpoint, (name, search) = checkpoint_named(player), without_search(player)
-        self._checkpoint = checkpoint
-        builder = read_text(as_path(decks)) if decks and is_values_file(decks) else decks
-        self._recipe = manifest_text(checkpoint) if checkpoint else name, search, builder
+    def __init__(self, player: str, decks: str | None = None, imports: Sequence[Path] = ()) -> None:
+        self._player, self._decks, self._imports = player, decks, list(imports)
+        self._loader = ThreadPoolExecutor(max_workers=1)
+        self._ready: dict[tuple[Rules, Task], Program] = {}
+        self._memories: dict[Key, list[Array]] = {}  # of the latest game
+        self._checkpoint = checkpoint_named(player)
+        name, search = without_search(player)
+        self._builder = read_text(as_path(decks)) if decks and is_values_file(decks) else decks
+        # A manifest names the weights and the user's code, as they were when they were trained.
+        weights = manifest_text(self._checkpoint) if self._checkpoint else name
+        self._recipe = weights, search
 
-    def get(self, rules: Rules, task: Task) -> Compiled:
-        if loader := self._loaders.get((rules, task)):
-            loader.join()
-        if (rules, task) not in self._loaded and not self._load(rules, task):
-            self._warn(
-                f"compiling for LOCM {rules.version}, which is too slow for a timed game; "
-                "`jaxlocm bot PLAYER --prepare` does it beforehand"
-            )
-            self.prepare(rules)
-        return self._loaded[rules, task]
+    def build_deck(self, key: Key, rules: Rules, pool: list[CardLine]) -> list[int]:
+        table = card_table(pool, rules.pool_size)
+        return self._program(rules, "deck").run(np.array(key, np.uint32), table).tolist()
 
-    def load_ahead(self, rules: Rules, task: Task, patience: float) -> None:
-        """Loads a program on another thread, and waits for it no more than so many seconds."""
-        if (rules, task) in self._loaded:
-            return
-        if (rules, task) not in self._loaders:
-            self._loaders[rules, task] = Thread(target=self._load, args=(rules, task))
-            self._loaders[rules, task].start()
-        self._loaders[rules, task].join(patience)
-
-    def prepare(self, rules: Rules) -> bool:
-        """Compiles what is missing, and says whether the next process will find it all."""
-        # A plug-in may also read files of its own, of which we cannot know.
-        has_plug_in = self._has_plug_in()
-        if not has_plug_in and all(self._load(rules, task) for task in get_args(Task)):
-            return True
-        from jaxlocm.arena.players import load_player
-
-        player = load_player(self._player, rules.version, self._decks)
-        for task, make in zip(get_args(Task), (deck_program, turn_program), strict=True):
-            function, arguments = make(rules, player)
-            lowered, recipe = jax.jit(function).lower(*arguments), (self._recipe, rules, task)
-            self._loaded[rules, task] = programs.build(
-                recipe, self._device, lowered.compile, has_plug_in
-            )
-        return all(self._load(rules, task) for task in get_args(Task))
-
-    def require_no_past(self, rules: Rules) -> None:
-        """For a turn in the middle of a game that the bot has not followed."""
-        if not self._checkpoint:
-            return
-        config = (manifest := read_manifest(self._checkpoint)).config
-        has_own_carry = manifest.network is not None and self.get(rules, "turn").out_info[1]
-        if has_own_carry or config.get("history") or config.get("memory", "none") != "none":
+    def play_turn(
+        self, game: Key, key: Key, turn: Turn, tracker: Tracker
+    ) -> tuple[list[Command], Tracker]:
+        """The tracker comes back with the ids that this turn's copies have taken."""
+        program = self._program(turn.rules, "turn")
+        if program.remembers and not tracker.deck:
             raise JaxlocmError(
                 f"{self._player} remembers its game, and this turn does not follow from the last; "
                 "send it every turn, from the building of the decks on"
             )
+        request, instances = battle_request(np.array(key, np.uint32), turn, tracker)
+        # In a new game the program ignores these, and starts from the player's first memory.
+        blank = [np.zeros(leaf.shape, leaf.dtype) for leaf in program.run.out_info[1]]
+        is_new = np.array(game not in self._memories)
+        rows, memory = program.run(request, is_new, self._memories.get(game, blank))
+        self._memories = {game: memory}
 
-    def _has_plug_in(self) -> bool:
-        from jaxlocm.agent import ALGORITHMS
-        from jaxlocm.config.stored import config_of
-        from jaxlocm.nets.building import ENCODERS
+        commands = []
+        for verb, source, target, placed in rows.tolist():
+            if VERBS[verb] == "PASS":
+                break
+            if placed == 2:
+                instances[source + 1] = tracker.name_copy(instances[source])
+            if VERBS[verb] != "SUMMON" and target >= 0:
+                target = instances[target]
+            commands.append(Command(VERBS[verb], instances[source], target))
+        return commands, tracker
 
-        config = self._checkpoint and config_of(self._checkpoint)
-        return config is not None and any(
-            getattr(config, registry.kind) not in registry.built_in
-            for registry in (ENCODERS, ALGORITHMS)
-        )
+    def load_ahead(self, rules: Rules, seconds: float) -> None:
+        """Starts to load the battle's program, and waits for it no more than so many seconds."""
+        wait([self._loader.submit(self._load, rules, "turn")], seconds)
 
-    def _load(self, rules: Rules, task: Task) -> bool:
-        if program := programs.load((self._recipe, rules, task), self._device):
-            self._loaded[rules, task] = program
-        return program is not None
+    def prepare(self, rules: Rules) -> bool:
+        """Compiles what is missing, and says whether the next process will find it all."""
+        from jaxlocm.arena.players import load_player
+        from jaxlocm.loading import load_agent
+        from jaxlocm.system.user_code import import_file, versions_in_use
+
+        while self._imports:
+            import_file(self._imports.pop(0))
+        player = load_player(self._player, rules.version, self._decks)
+        network = load_agent(self._checkpoint).network if self._checkpoint else None
+        remembers = network is not None and (network.is_recurrent or network.sees_history)
+        is_stored = True
+        for task, make in MAKERS.items():
+            self._load(rules, task)
+            # A user's code may read files of its own, of which we cannot know.
+            if (rules, task) not in self._ready or versions_in_use():
+                self._ready[rules, task] = Program(_compiled(*make(rules, player)), remembers)
+                is_stored &= _store(self._path(rules, task), self._ready[rules, task])
+        return is_stored
+
+    def _program(self, rules: Rules, task: Task) -> Program:
+        if (rules, task) not in self._ready:
+            self._loader.submit(self._load, rules, task).result()  # after any load under way
+        if (rules, task) not in self._ready:
+            self.prepare(rules)
+        return self._ready[rules, task]
+
+    def _load(self, rules: Rules, task: Task) -> None:
+        if (rules, task) not in self._ready and (program := _stored(self._path(rules, task))):
+            self._ready[rules, task] = program
+
+    def _path(self, rules: Rules, task: Task) -> Path | None:
+        key = self._recipe, self._builder if task == "deck" else None, rules, task, _build()
+        folder = cache_folder("programs")
+        return folder and folder / hashlib.sha256(repr(key).encode()).hexdigest()
+
+
+def _compiled(function: Callable[..., Any], arguments: tuple) -> Compiled:
+    """Without JAX's cache, since a program from there is stored without its kernels."""
+    was_on = jax.config.values["jax_enable_compilation_cache"]
+    use_compilation_cache(False)
+    try:
+        return jax.jit(function).lower(*arguments).compile()
+    finally:
+        use_compilation_cache(was_on)
+
+
+def _store(path: Path | None, program: Program) -> bool:
+    if path is None:
+        return False
+    try:
+        data = pickle.dumps((serialize_executable.serialize(program.run), program.remembers))
+        with replacing(path) as file:
+            file.write(zlib.compress(data, level=0))  # for its checksum
+    except (JaxlocmError, jax.errors.JaxRuntimeError):  # XLA cannot store some that sort
+        return False
+    return True
+
+
+def _stored(path: Path | None) -> Program | None:
+    """The folder is the user's own, and holds only what `_store` wrote."""
+    try:
+        code, remembers = pickle.loads(zlib.decompress(path.read_bytes() if path else b""))
+    except (OSError, zlib.error):  # missing or damaged, and so compiled again
+        return None
+    devices = jax.local_devices()[:1]
+    run = serialize_executable.deserialize_and_load(*code, execution_devices=devices)
+    return Program(run, remembers)
+
+
+@functools.cache
+def _build() -> tuple:
+    """All else that machine code depends on: our source, the compiler and the processor."""
+    sources = sorted(path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".csv"))
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    settings = "jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable"
+    numerics = os.environ.get("XLA_FLAGS"), [jax.config.values[name] for name in settings]
+    processor = platform.machine(), cpu_detail("flags") or cpu_detail("Features") or cpu_name()
+    return source, sys.version, jax.__version__, jaxlib.__version__, numerics, processor

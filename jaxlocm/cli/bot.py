@@ -1,17 +1,18 @@
 """`jaxlocm bot`"""
 
 import argparse
+import contextlib
+import os
 import sys
-from typing import TYPE_CHECKING
+import time
 
-from jaxlocm.cli.options import PLAYER_HELP, add_player_options
+from jaxlocm.bot.responder import Apart, Responder
+from jaxlocm.cli.options import PLAYER_HELP, add_player_options, between
 from jaxlocm.config.names import DECK_BUILDERS, checkpoint_named
 from jaxlocm.game.rules import VERSIONS, is_deck_file, is_values_file
-from jaxlocm.system.backend import start_in_a_hurry
-from jaxlocm.system.errors import JaxlocmError, as_known, unknown_name
-
-if TYPE_CHECKING:
-    from jaxlocm.bot.programs import Programs
+from jaxlocm.referee.messages import read_turns
+from jaxlocm.system.backend import stay_on_the_cpu
+from jaxlocm.system.errors import JaxlocmError, as_path, known_name
 
 LONGEST_LINE = 2**16
 
@@ -24,46 +25,49 @@ def add_bot_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="compile and exit; do this once before any timed game",
     )
+    parser.add_argument(
+        "--time-scale",
+        type=between(0.01, 10000.0),
+        default=os.environ.get("JAXLOCM_TIME_SCALE", "1"),
+        metavar="X",
+        help="for a referee that allows so many times the official limits",
+    )
 
 
 def run_bot(options: argparse.Namespace) -> None:
-    builders = dict.fromkeys(name for names in DECK_BUILDERS.values() for name in names)
-    options.decks = as_known(options.decks, builders)
-    if (
-        options.decks is not None
-        and options.decks not in builders
-        and not is_values_file(options.decks)
-    ):
+    if options.decks is not None and not is_values_file(options.decks):
         if is_deck_file(options.decks):
             raise JaxlocmError(f"a bot picks from the referee's cards, not from {options.decks}")
-        raise unknown_name("deck builder", options.decks, [*builders, "VALUES.json"])
-    start_in_a_hurry()
-    from jaxlocm.bot.programs import Programs
-    from jaxlocm.bot.responder import Responder
-    from jaxlocm.referee.messages import read_turns
-
-    programs = Programs(options.player, options.decks, lambda words: print(words, file=sys.stderr))
+        builders = dict.fromkeys(name for names in DECK_BUILDERS.values() for name in names)
+        options.decks = known_name("deck builder", options.decks, [*builders, "own", "VALUES.json"])
+    # A wrong name is refused before any input.
+    checkpoint_named(options.player)
+    for file in filter(None, [*options.imports, is_values_file(options.decks) and options.decks]):
+        as_path(file).stat()
     if options.prepare:
-        _prepare(programs, options)
+        _prepare(options)
         return
-    responder = Responder(programs, options.seed)
-    lines = (
-        line.decode(errors="replace")
-        for line in iter(lambda: sys.stdin.buffer.readline(LONGEST_LINE), b"")
-    )
-    for turn in read_turns(lines):
-        print(responder.answer(turn), flush=True)
+    lines = iter(lambda: sys.stdin.buffer.readline(LONGEST_LINE), b"")
+    with contextlib.closing(Apart(options.player, options.decks, options.imports)) as programs:
+        responder = Responder(programs, options.seed, options.time_scale)
+        starting = time.process_time()  # which counts against the first answer
+        for turn in read_turns(line.decode(errors="replace") for line in lines):
+            print(responder.answer(turn, starting), flush=True)
+            starting = 0
 
 
-def _prepare(programs: "Programs", options: argparse.Namespace) -> None:
+def _prepare(options: argparse.Namespace) -> None:
+    stay_on_the_cpu()
     from jaxlocm.arena.players import rules_for
+    from jaxlocm.bot.programs import Programs
 
+    programs = Programs(options.player, options.decks, options.imports)
     versions = [rules_for([options.player])]
     if checkpoint_named(options.player) is None:
         versions = [
             rules
             for rules in VERSIONS.values()
-            if options.decks in (None, *DECK_BUILDERS[rules.version])
+            if options.decks in (None, "own", *DECK_BUILDERS[rules.version])
             or (rules.draft and is_values_file(options.decks))
         ]
     for rules in versions:

@@ -98,10 +98,11 @@ def _run(arguments: Sequence[str]) -> None:
     )
     found, others = imports.parse_known_args(arguments)
     files = list(dict.fromkeys(found.imports or ()))
-    for file in files:
+    if files and others[:1] != ["bot"]:  # which has no time for them, and runs them only to compile
         from jaxlocm.system.user_code import import_file  # which loads JAX
 
-        import_file(file)
+        for file in files:
+            import_file(file)
     arguments = others if files else arguments
 
     shared: Any = {"parents": [imports], "allow_abbrev": False}

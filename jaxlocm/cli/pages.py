@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING
 
 from jaxlocm.cli.options import (
     PLAYER_HELP,
+    add_overwrite,
     add_player_options,
     add_rules,
     add_time_scale,
     between,
+    check_outputs,
     unused_path,
 )
 from jaxlocm.config.names import OUTSIDE
 from jaxlocm.storage.locations import newest_champion
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError, as_path
-from jaxlocm.system.files import require_writable, write_text
+from jaxlocm.system.files import write_text
 
 if TYPE_CHECKING:
     from jaxlocm.referee.records import Record
@@ -31,6 +33,7 @@ def add_watch_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("b", metavar="B", nargs="?", help="its opponent, named in the same way")
     parser.add_argument("--out", type=as_path, metavar="FILE", help="default: game.html")
+    add_overwrite(parser)
     parser.add_argument(
         "--game",
         type=between(1, 10**8),
@@ -47,8 +50,8 @@ def add_watch_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_watch(options: argparse.Namespace) -> None:
-    out = options.out or unused_path("game.html")
-    require_writable(out, keeping=[options.a, *filter(None, [options.decks])])
+    out = options.out = options.out or unused_path("game.html")
+    check_outputs(options, "out")
 
     stay_on_the_cpu()
     from jaxlocm.config.names import trained_agent, without_search

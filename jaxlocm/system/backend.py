@@ -1,10 +1,5 @@
 """The machine, and which kind of device a command runs on. Importing this does not load JAX."""
 
-import contextlib
-import gc
-import importlib.metadata
-import importlib.util
-import math
 import os
 import platform
 import re
@@ -19,10 +14,13 @@ from jaxlocm.system.nvidia import EXTRAS, GraphicsCard, all_cards, cards_in_view
 from jaxlocm.system.package import __version__
 
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
+CUDAS = {"cuda": "cuda13", "cuda12": "cuda12"}  # JAX's names for our extras
 
 
 def versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in LIBRARIES}
+    from importlib.metadata import version  # which is slow to import
+
+    libraries = {name: version(name) for name in LIBRARIES}
     return {"jaxlocm": __version__, "python": platform.python_version(), **libraries}
 
 
@@ -41,15 +39,10 @@ def cpu_name() -> str:
     return cpu_detail("model name") or platform.processor() or platform.machine()
 
 
-def memory_size() -> float:
-    """In bytes, or infinite where the system does not say."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
+def memory_size() -> int:
+    import psutil
 
-
-CUDAS = {"cuda": "cuda13", "cuda12": "cuda12"}  # JAX's names for our extras
+    return psutil.virtual_memory().total
 
 
 def stay_on_the_cpu() -> None:
@@ -65,20 +58,6 @@ def stay_on_the_cpu() -> None:
 
     # Not by JAX_PLATFORMS, which an outside bot would inherit.
     jax.config.update("jax_platforms", "cpu")
-
-
-def start_in_a_hurry() -> None:
-    """As `stay_on_the_cpu`, for a bot, most of whose first second goes to importing JAX."""
-    # JAX does without this slow import if it fails. Orbax needs it, but only to compile.
-    is_hidden = sys.modules.setdefault("etils.epath", None) is None  # type: ignore[arg-type]
-    gc.disable()
-    try:
-        stay_on_the_cpu()
-    finally:
-        gc.freeze()  # so that no later turn waits for a collection of the modules
-        gc.enable()
-        if is_hidden:
-            del sys.modules["etils.epath"]
 
 
 def on_accelerator() -> bool:
@@ -167,12 +146,6 @@ def _reinstall(plugins: list[str]) -> str:
 
 def cuda_plugins() -> list[str]:
     """Those that are installed, each by the name of our extra."""
-    from importlib.metadata import distributions  # which is slow, and a bot does not need
+    from importlib.metadata import distributions
 
-    def is_installed(cuda: str) -> bool:
-        with contextlib.suppress(ImportError, ValueError):
-            if importlib.util.find_spec(f"jax_plugins.xla_{cuda}"):
-                return True
-        return any(distributions(name=f"jax-{cuda}-plugin"))
-
-    return [extra for extra, cuda in CUDAS.items() if is_installed(cuda)]
+    return [extra for extra, cuda in CUDAS.items() if any(distributions(name=f"jax-{cuda}-plugin"))]

@@ -2,73 +2,16 @@
 
 import contextlib
 import functools
-import hashlib
 import os
-import struct
 import warnings
 from typing import Any
 
 import jax
 import psutil
-from jax._src import compilation_cache  # there is no public way to give JAX another store
-from jax._src.lru_cache import LRUCache
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxlocm.system.files import cache_folder
 from jaxlocm.system.nvidia import visible_cards
-
-DIGEST_SIZE = 32
-# As a frame that Zstandard skips, and that zlib never reaches: JAX reads a sealed entry unaided.
-HEADER = struct.pack("<II", 0x184D2A50, DIGEST_SIZE)
-SIZE = len(HEADER) + DIGEST_SIZE
-
-
-def sealed(data: bytes) -> bytes:
-    return data + HEADER + hashlib.sha256(data).digest()
-
-
-def has_seal(stored: bytes) -> bool:
-    return stored[-SIZE:-DIGEST_SIZE] == HEADER
-
-
-def unsealed(stored: bytes) -> bytes:
-    data = stored[:-SIZE]
-    if not has_seal(stored) or hashlib.sha256(data).digest() != stored[-DIGEST_SIZE:]:
-        raise ValueError("the checksum does not match")
-    return data
-
-
-def turn_on() -> None:
-    """In our folder, unless the user has named one."""
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder("xla")):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    vars(compilation_cache)["LRUCache"] = _CheckedCache
-
-
-def switch(is_on: bool) -> None:
-    jax.config.update("jax_enable_compilation_cache", is_on)
-    compilation_cache.reset_cache()  # JAX reads the setting only once
-
-
-def is_on() -> bool:
-    return jax.config.values["jax_enable_compilation_cache"]
-
-
-class _CheckedCache(LRUCache):
-    def put(self, key: str, value: bytes) -> None:
-        super().put(key, sealed(value))
-
-    def get(self, key: str) -> bytes | None:
-        if (stored := super().get(key)) is None:
-            return None
-        with contextlib.suppress(Exception):  # each compressor has its own errors
-            if has_seal(stored):
-                return unsealed(stored)
-            if compilation_cache.decompress_executable(stored):  # JAX wrote it without us
-                return stored
-        (self.path / f"{key}-cache").unlink(missing_ok=True)  # `put` never writes over one
-        return None
-
 
 FEWEST_ENVS_PER_CORE = 128  # below this, waiting for the other cores costs more than they give
 CPU_OPTIONS = {
@@ -86,7 +29,9 @@ def configure_jax(num_envs: int | None = None, *, devices: int | None = None) ->
     `num_envs`, it makes only as many as can share that many games evenly and usefully; with
     `devices`, exactly so many, which then compute the same bits however many cores there are.
     """
-    turn_on()
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder("xla")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     if devices and not visible_cards():
         # XLA divides a sum among its threads, so their number must not follow the machine's cores.
         os.environ.setdefault("PJRT_NPROC", str(devices))
@@ -99,6 +44,11 @@ def configure_jax(num_envs: int | None = None, *, devices: int | None = None) ->
         cores = max((count for count in useful if num_envs % count == 0), default=1)
     with contextlib.suppress(RuntimeError):  # JAX has already started: keep what it has
         jax.config.update("jax_num_cpu_devices", cores)
+
+
+def use_compilation_cache(is_on: bool) -> None:
+    jax.config.update("jax_enable_compilation_cache", is_on)
+    compilation_cache.reset_cache()  # JAX reads the setting only once
 
 
 @functools.cache
@@ -120,14 +70,18 @@ def _compiles_with(options: dict[str, Any]) -> bool:
 
 
 def has_started() -> bool:
-    """Whether JAX has made its devices. It has no public way to ask without making them."""
-    from jax._src import xla_bridge
+    """Whether JAX has made its devices, after which it refuses to change their number."""
+    count = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", count + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False
 
-    return bool(getattr(xla_bridge, "_backends", None))
 
-
-def caches_programs() -> bool:
-    return is_on()
+def caches_programs() -> bool:  # TEMP
+    return False
 
 
 def usable_cores() -> int:

@@ -380,10 +380,3 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 class _Entry(functools.partial):  # TEMP
     factory = property(lambda self: self.func)
     version = property(lambda self: fingerprint(self.func) or "")
-
-
-DIGESTS: set[str] = set()  # TEMP
-
-
-def code_version(code: Any) -> str:  # TEMP
-    return fingerprint(code if callable(code) else type(code)) or ""

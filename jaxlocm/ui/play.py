@@ -18,7 +18,6 @@ from jaxlocm.arena.outside import OwnSeat, deal_game
 from jaxlocm.env.board import face_of, scene_of
 from jaxlocm.env.environment import Env
 from jaxlocm.env.state import State, at_battle_start
-from jaxlocm.env.svg import as_svg, card_svg
 from jaxlocm.game.battle import start_battle
 from jaxlocm.game.decks import NOT_PICKED, Deal, first_on_offer, legal_picks
 from jaxlocm.game.rules import DECK_SIZE, Rules
@@ -40,6 +39,10 @@ from jaxlocm.ui.words import (
 
 View = dict[str, Any]
 
+LOOPBACK = "127.0.0.1"
+LARGEST_REQUEST = 1024  # bytes
+PATIENCE = 10  # seconds, for a client that has stopped sending
+
 
 class Sitting:
     """The person has the first seat in the first game, and the seats change with each new one."""
@@ -47,7 +50,8 @@ class Sitting:
     def __init__(
         self, rules: Rules, opponent: Player, name: str, adviser: Player, key: PRNGKeyArray
     ) -> None:
-        self._rules, self._env, self._name, self._key = rules, Env(rules), name, key
+        self._rules, self._name, self._key = rules, name, key
+        self._env = Env(rules)
         self._players = jax.device_put((opponent, adviser))
         self._games = self._step = 0
         self._new_game()
@@ -71,12 +75,10 @@ class Sitting:
         return self.view() | extras
 
     def view(self) -> View:
-        """The page draws from `scene`, `card` and `history`. `svg` and `log` are for programs."""
         shared = {
             "step": self._step,
             "deck": deck_list(self._deal.pool[np.array(self._picks, int)], self._cast.names),
             "history": list(self._history),
-            "log": [f"{entry['who']}: {entry['words']}" for entry in self._history],
             "moves_first": self._seat == 0,
             "empty_deck_rule": empty_deck_rule(self._rules),
         }
@@ -104,7 +106,8 @@ class Sitting:
     def _new_game(self) -> View:
         dealt, self._keys = deal_game(self._rules, self._key, 2 * self._games)
         self._deal = jax.device_get(dealt)
-        self._seat, self._games = self._games % 2, self._games + 1
+        self._seat = self._games % 2
+        self._games += 1
         players = ("the opponent", YOU) if self._seat else (YOU, "the opponent")
         self._cast = Cast(names_of(self._rules, self._deal.pool), players, self._seat)
         self._opponent, self._adviser = (
@@ -118,16 +121,17 @@ class Sitting:
 
     def _offer(self) -> dict[int, bool]:
         """The places in the pool that are on show, and whether each may be picked."""
-        picks = np.array(self._picks + [NOT_PICKED] * (missing := DECK_SIZE - len(self._picks)))
+        missing = DECK_SIZE - len(self._picks)
+        picks: Any = np.array(self._picks + [NOT_PICKED] * missing)
         if self._rules.draft and not missing:
             return {}
-        legal = np.asarray(legal_picks(self._rules, picks)) & (missing > 0)  # type: ignore[arg-type]
-        return dict(enumerate(legal.tolist(), start=int(first_on_offer(self._rules, picks))))  # type: ignore[arg-type]
+        legal = np.asarray(legal_picks(self._rules, picks)) & (missing > 0)
+        return dict(enumerate(legal.tolist(), start=int(first_on_offer(self._rules, picks))))
 
     def _on_offer(self, place: int, is_legal: bool) -> View:
         face = face_of(self._deal.pool[place], self._cast.names)
-        shown = {"card": explained(face), "svg": card_svg(face)}
-        return shown | {"place": place, "copies": self._picks.count(place), "legal": is_legal}
+        copies = self._picks.count(place)
+        return {"card": explained(face), "place": place, "copies": copies, "legal": is_legal}
 
     def _pick(self, place: int) -> View:
         if not self._offer().get(place):
@@ -199,7 +203,7 @@ class Sitting:
     def _board(self) -> View:
         titles = [self._name, "You"] if self._seat else ["You", self._name]
         scene = scene_of(self._battle.battle, self._seat, titles=titles, names=self._cast.names)
-        return {"scene": explained_scene(self._rules, scene), "svg": as_svg(scene)}
+        return {"scene": explained_scene(self._rules, scene)}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -207,11 +211,6 @@ def _opening(rules: Rules, dealt: Deal, picks: jax.Array) -> State:
     """Each card gets an even label, and its copy the next, so that the log can follow them."""
     decks = dealt.pool[picks].replace(instance=2 * np.arange(picks.size).reshape(picks.shape))
     return at_battle_start(start_battle(rules, decks, dealt.draw_order))
-
-
-LOOPBACK = "127.0.0.1"
-LARGEST_REQUEST = 1024  # bytes
-PATIENCE = 10  # seconds, for a client that has stopped sending
 
 
 class _Request(BaseModel):
@@ -228,7 +227,8 @@ class PlayServer(ThreadingHTTPServer):
             super().__init__((LOOPBACK, port), _Handler)
         except OSError as error:
             raise JaxlocmError(f"cannot listen on port {port}: {error.strerror}") from None
-        self.sitting, self.lock = sitting, threading.Lock()
+        self.sitting = sitting
+        self.lock = threading.Lock()
         self.url = f"http://{LOOPBACK}:{self.server_port}/"
         self.hosts = {f"{name}:{self.server_port}" for name in (LOOPBACK, "localhost")}
 

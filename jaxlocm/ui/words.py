@@ -3,6 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -73,7 +74,8 @@ class Cast(NamedTuple):
         namesakes = [marks(at) for at in range(side * SLOTS, (side + 1) * SLOTS) if is_namesake[at]]
         columns = zip(marks(slot), *namesakes, strict=True)
         telling = ", ".join(column[0] for column in columns if len(set(column)) > 1 and column[0])
-        return self.names[int(creatures.id[slot])] + f" ({telling})" * bool(telling)
+        name = self.names[int(creatures.id[slot])]
+        return f"{name} ({telling})" if telling else name
 
     def gesture(self, position: Position, action: int) -> Gesture:
         """Of a legal action, in a position on the host."""
@@ -115,7 +117,7 @@ def names_of(rules: Rules, cards: Iterable[Card]) -> Names:
 
 
 def counted(number: int, thing: str) -> str:
-    return f"{number} {thing}{'s' * (number != 1)}"
+    return f"1 {thing}" if number == 1 else f"{number} {thing}s"
 
 
 KEYWORDS = {
@@ -140,13 +142,12 @@ KINDS = {
 def explained(face: Face | None) -> dict[str, Any] | None:
     if face is None:
         return None
-    about = [
-        *[f"It costs {face.cost} mana."] * (face.cost is not None),
-        KINDS[face.kind].format(face.attack, face.defense),
-        *(f"{keyword.title()}: {KEYWORDS[keyword]}." for keyword in face.keywords),
-        *(f"{effect}: {_meaning(effect, face.kind)}." for effect in face.effects),
-        *["It is ready to attack."] * face.is_ready,
-    ]
+    about = [] if face.cost is None else [f"It costs {face.cost} mana."]
+    about += [KINDS[face.kind].format(face.attack, face.defense)]
+    about += [f"{keyword.title()}: {KEYWORDS[keyword]}." for keyword in face.keywords]
+    about += [f"{effect}: {_meaning(effect, face.kind)}." for effect in face.effects]
+    if face.is_ready:
+        about += ["It is ready to attack."]
     return face._asdict() | {"about": about}
 
 
@@ -204,18 +205,19 @@ def account_of(cast: Cast, before: Position, action: int, after: Position) -> di
     """A move for a page's log: its gesture, the card that it played or attacked with, and more."""
     move = MOVES[action]
     if action == PASS:
-        card, clauses = None, _start_of_turn(cast, before.enemy, after)
+        card = None
+        clauses = _start_of_turn(cast, before.enemy, after)
     elif move.is_attack:
         card = creature_face(before.board.reshape(-1)[move.attacker], cast.names)
         clauses = _changes(cast, before, after)
     else:
         card = face_of(before.hand[move.card], cast.names)
-        clauses = _spread(before, action, after) + _changes(cast, before, after)
+        clauses = chain(_spread(before, action, after), _changes(cast, before, after))
     outcome = " ".join(f"{_capitalised(clause)}." for clause in clauses)
     return cast.gesture(before, action)._asdict() | {"card": explained(card), "outcome": outcome}
 
 
-def _spread(before: Position, action: int, after: Position) -> list[str]:
+def _spread(before: Position, action: int, after: Position) -> Iterator[str]:
     move = MOVES[action]
     card = before.hand[move.card]
     if move.is_summon:
@@ -224,28 +226,24 @@ def _spread(before: Position, action: int, after: Position) -> list[str]:
         times = 1
     else:
         times = int(creatures_hit(card, before.board).ravel()[move.target])
-    has_effects = card.own_health or card.enemy_health or card.draw
-    return [
-        *["a copy comes with it"] * bool(move.is_summon and times > 1),
-        *[f"its effects happen {times} times, once for each creature"]
-        * bool(has_effects and times > 1),
-    ]
+    if times > 1 and move.is_summon:
+        yield "a copy comes with it"
+    if times > 1 and (card.own_health or card.enemy_health or card.draw):
+        yield f"its effects happen {times} times, once for each creature"
 
 
-def _changes(cast: Cast, before: Position, after: Position) -> list[str]:
-    clauses, survivors = [], {int(x.instance): x for x in after.board.reshape(-1) if x.present}
+def _changes(cast: Cast, before: Position, after: Position) -> Iterator[str]:
+    survivors = {int(each.instance): each for each in after.board.reshape(-1) if each.present}
     for slot in np.flatnonzero(before.board.present).tolist():
         was = before.board.reshape(-1)[slot]
         if fate := " and ".join(_fate(was, survivors.get(int(was.instance)))):
-            clauses += [f"{cast.whose(before, slot // SLOTS)} {cast.creature(before, slot)} {fate}"]
+            yield f"{cast.whose(before, slot // SLOTS)} {cast.creature(before, slot)} {fate}"
     for side, old, new in ((ENEMY, before.enemy, after.enemy), (OWN, before.me, after.me)):
-        player, whose = cast.player(before, side), cast.whose(before, side)
-        clauses += _health(whose, old, new)
+        yield from _health(cast.whose(before, side), old, new)
         if new.draws > old.draws and not after.is_over:
-            cause = ", for the health lost" * bool(side == ENEMY)
+            cause = ", for the health lost" if side == ENEMY else ""
             more = counted(int(new.draws - old.draws), "more card")
-            clauses += [f"{player} will draw {more}{cause}"]
-    return clauses
+            yield f"{cast.player(before, side)} will draw {more}{cause}"
 
 
 def _fate(was: Creature, now: Creature | None) -> Iterator[str]:
@@ -262,27 +260,29 @@ def _fate(was: Creature, now: Creature | None) -> Iterator[str]:
             yield f"{verb} {', '.join(face.keywords).title()}"
 
 
-def _health(whose: str, old: Hero, new: Hero) -> list[str]:
-    way = "rises" if new.health > old.health else "falls"
-    return [
-        *[f"{whose} health {way} from {old.health} to {new.health}"]
-        * bool(new.health != old.health),
-        *[f"{whose} rune at {old.rune} breaks"] * bool(new.rune < old.rune and new.health > 0),
-    ]
+def _health(whose: str, old: Hero, new: Hero) -> Iterator[str]:
+    if new.health != old.health:
+        way = "rises" if new.health > old.health else "falls"
+        yield f"{whose} health {way} from {old.health} to {new.health}"
+    if new.rune < old.rune and new.health > 0:
+        yield f"{whose} rune at {old.rune} breaks"
 
 
-def _start_of_turn(cast: Cast, old: Hero, after: Position) -> list[str]:
-    player, whose, new = cast.player(after, OWN), cast.whose(after, OWN), after.me
-    drawn, is_late = int(old.deck_size - new.deck_size), after.turn >= 2 * LATE_ROUND
-    missed = counted(int(old.draws) - drawn, "draw")
-    clauses = [f"{player} draw{'s' * (player != YOU)} {counted(drawn, 'card')}"] * bool(drawn)
-    if is_late:
-        clauses += [f"after round {LATE_ROUND}, each turn costs health"]
-    if drawn < old.draws and new.deck_size == 0 and new.health < old.health:
-        clauses += [f"{whose} deck is empty, so {missed} cost{'s' * (missed == '1 draw')} health"]
-    elif drawn < old.draws and new.hand_size == HAND_SIZE:
-        clauses += [f"{whose} hand is full, with {missed} left over"]
-    return clauses + _health(whose, old, new)
+def _start_of_turn(cast: Cast, old: Hero, after: Position) -> Iterator[str]:
+    player, whose = cast.player(after, OWN), cast.whose(after, OWN)
+    new = after.me
+    drawn = int(old.deck_size - new.deck_size)
+    missed = int(old.draws) - drawn
+    if drawn:
+        yield f"{player} {'draw' if player == YOU else 'draws'} {counted(drawn, 'card')}"
+    if after.turn >= 2 * LATE_ROUND:
+        yield f"after round {LATE_ROUND}, each turn costs health"
+    if missed > 0 and new.deck_size == 0 and new.health < old.health:
+        cost = "costs" if missed == 1 else "cost"
+        yield f"{whose} deck is empty, so {counted(missed, 'draw')} {cost} health"
+    elif missed > 0 and new.hand_size == HAND_SIZE:
+        yield f"{whose} hand is full, with {counted(missed, 'draw')} left over"
+    yield from _health(whose, old, new)
 
 
 def _capitalised(clause: str) -> str:

@@ -1,26 +1,37 @@
+import functools
 import gzip
 import json
+import os
 import subprocess
-import sys
+import tempfile
 import threading
+from collections import Counter
+from concurrent.futures import Future, ThreadPoolExecutor
+from copy import deepcopy
 from itertools import islice
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import chex
 import jax
 import numpy as np
 import pytest
-from helpers import JAXLOCM, SAVED_RUN, json_lines
+from helpers import JAXLOCM, ROOT, SAVED_RUN, json_lines
 
 import jaxlocm
+from jaxlocm.bot import programs
 from jaxlocm.bot.programs import Programs, battle_request, first_position, observation_of, plays_in
-from jaxlocm.bot.responder import Responder
-from jaxlocm.bot.tracker import Tracker
+from jaxlocm.bot.responder import Responder, Tracker
+from jaxlocm.cli.main import main
 from jaxlocm.env.observation import with_history
+from jaxlocm.game.rules import LOCM_15
 from jaxlocm.referee.messages import (
-    CardLine,
-    deck_turn,
     ids_of_2022,
+    parse_battle_answer,
     parse_command,
+    parse_constructed_answer,
+    parse_draft_answer,
     read_turns,
     renumbered_turn,
 )
@@ -40,10 +51,18 @@ def answers(record, seat):
     return [";".join([*actions, "PASS"]) for actions in turns]
 
 
-def recorded(cli, tmp_path, player, version):
-    command = "evaluate", player, "random", "--rules", version, "--games", 20
-    assert cli(*command, "--record", tmp_path / "games")[0] == 0
-    return json_lines(tmp_path / "games")
+DECKS = {"1.5": None, "1.2": "max-attack"}  # which leave nothing to chance
+
+
+@functools.cache
+def recorded(player, version):
+    """Games against random moves, in which the player is first in the even ones."""
+    decks = ["--decks", DECKS[version]] if DECKS[version] else []
+    with tempfile.TemporaryDirectory() as folder:
+        command = "evaluate", player, "random", "--rules", version, "--games", "20", *decks
+        with mock.patch("signal.signal"):
+            main([*command, "--record", f"{folder}/games"])
+        return json_lines(Path(folder, "games"))
 
 
 @jax.jit
@@ -98,28 +117,16 @@ def test_the_bot_rebuilds_the_observations_of_the_referees_games(reference_data,
 @pytest.mark.parametrize(
     ("player", "version"),
     [
-        ("rule-based", "1.2"),
+        ("greedy", "1.2"),
         ("greedy", "1.5"),
         pytest.param(f"{SAVED_RUN}+search:4", "1.5", marks=pytest.mark.optimised),
     ],
     ids=range(3),
 )
 @pytest.mark.slow
-def test_the_bot_makes_the_same_decks_and_moves_game_after_game(cli, tmp_path, player, version):
-    decks = "max-attack" if version == "1.2" else None
-    command = (
-        "evaluate",
-        player,
-        "random",
-        "--rules",
-        version,
-        "--games",
-        20,
-        *["--decks", decks] * bool(decks),
-    )
-    assert cli(*command, "--record", tmp_path / "games")[0] == 0
-    responder = Responder(Programs(player, decks, warn=print))
-    for number, record in enumerate(json_lines(tmp_path / "games")):
+def test_the_bot_makes_the_same_decks_and_moves_game_after_game(player, version):
+    responder = Responder(Programs(player, DECKS[version]))
+    for number, record in enumerate(recorded(player, version)):
         building, battle = inputs(record, seat := number % 2)
         for turn in building:
             responder.answer(turn)
@@ -129,8 +136,8 @@ def test_the_bot_makes_the_same_decks_and_moves_game_after_game(cli, tmp_path, p
 
 
 @pytest.mark.parametrize("version", ["1.5", "1.2"])
-def test_the_bot_notes_the_plays_that_the_engine_does(cli, tmp_path, version):
-    for record in recorded(cli, tmp_path, "greedy", version)[:4]:
+def test_the_bot_notes_the_plays_that_the_engine_does(version):
+    for record in recorded("greedy", version)[:4]:
         table, trackers = table_for(game := definition_of(record)), (Tracker(), Tracker())
         table.keep_plays()
         for tracker in trackers:
@@ -147,14 +154,14 @@ def test_the_bot_notes_the_plays_that_the_engine_does(cli, tmp_path, version):
         assert len(tracker.plays) > 5
 
 
-def test_a_turn_that_does_not_follow_is_answered_afresh(cli, tmp_path):
-    games = recorded(cli, tmp_path, "greedy", "1.5")
+def test_a_turn_that_does_not_follow_is_answered_afresh():
+    games = recorded("greedy", "1.5")
     pairs = [
         pair
         for n, game in enumerate(games)
         for pair in zip(inputs(game, n % 2)[1], answers(game, n % 2), strict=True)
     ]
-    responder = Responder(Programs("greedy", None, warn=print))
+    responder = Responder(Programs("greedy"))
     for at in np.random.default_rng(0).permutation(len(pairs)).repeat(2):
         assert responder.answer(pairs[at][0]) == pairs[at][1]
         assert responder.tracker.turn_number < 30
@@ -224,76 +231,194 @@ def test_input_from_the_game_with_one_lane_is_named(text):
         list(read_turns(text.splitlines()))
 
 
-def bot(*arguments, text):
-    return subprocess.run([*JAXLOCM, "bot", *arguments], input=text.encode(), capture_output=True)
+def bot(*arguments, text="", **more):
+    command = [*JAXLOCM, "bot", *map(str, arguments)]
+    return subprocess.run(command, input=text.encode(), capture_output=True, **more)
 
 
-@pytest.mark.slow
+PATIENT = "--time-scale", 1000
+
+
 def test_a_prepared_bot_speaks_only_answers_and_ends_quietly(cli, tmp_path):
-    assert bot("greedy", "--prepare", text="").returncode == 0
+    assert cli("bot", "greedy", "--prepare")[0] == 0
     text, expected = "", []
     for version in ("1.5", "1.2"):
-        record = recorded(cli, tmp_path, "greedy", version)[0]
-        building, battle = inputs(record, 0)
+        building, battle = inputs(record := recorded("greedy", version)[0], 0)
         text += "\r\n".join(turn.message().replace("\n", " \r\n") for turn in building + battle)
         expected += [None] * len(building) + answers(record, 0)
-    done = bot("greedy", text=text)
+    (tmp_path / "mine.py").write_text("raise SystemExit('only compiling needs it')")
+    arguments = "greedy", "--import", tmp_path / "mine.py", *PATIENT
+    done = bot(*arguments, text=text)
     assert (done.returncode, done.stderr) == (0, b"")
     for line, answer in zip(done.stdout.decode().splitlines(), expected, strict=True):
         assert line == answer if answer else line.startswith(("CHOOSE", "PICK"))
 
-    broken = bot("greedy", text=battle[0].message() + "30 1 25\n")
+    broken = bot(*arguments, text=battle[0].message() + "30 1 25\n")
     assert (broken.returncode, broken.stdout.count(b"\n")) == (2, 1)
     assert broken.stderr.decode().startswith(
         f"jaxlocm: error: line {len(battle[0].lines()) + 1}: expected"
     )
 
 
-@pytest.mark.slow
-def test_a_damaged_program_is_compiled_again(monkeypatch, tmp_path):
-    monkeypatch.setenv("JAXLOCM_CACHE", str(tmp_path))
-    rules, warnings = jaxlocm.make("locm-1.5").rules, []
-    Programs("greedy", None, warnings.append).prepare(rules)
-    Programs("greedy", None, warnings.append).get(rules, "turn")
-    assert not warnings
-    for path in (tmp_path / "programs").iterdir():
-        path.write_bytes(path.read_bytes()[:100])
-    Programs("greedy", None, warnings.append).get(rules, "turn")
-    assert "--prepare" in warnings[0]
-
-
-def test_the_battles_program_loads_once_and_holds_up_no_pick(monkeypatch):
-    rules, may_finish, loads = jaxlocm.make("locm-1.2").rules, threading.Event(), []
-
-    def load(recipe, devices):
-        loads.append(recipe[-1])
-        if recipe[-1] == "turn":
-            assert may_finish.wait(60)
-        return lambda key, pool: np.zeros(30, int)
-
-    monkeypatch.setattr("jaxlocm.system.programs.load", load)
-    programs = Programs("greedy", None, warn=pytest.fail)
-    responder = Responder(programs)
-    offer = [CardLine(*[1] * len(CardLine._fields))] * 3
-    for made in range(3):
-        assert responder.answer(deck_turn(rules, offer, 0, made)) == "PICK 0"
-        assert made or loads == ["deck"]  # the first pick has no time to spare
-    assert loads == ["deck", "turn"]
-    may_finish.set()
-    programs.get(rules, "turn")
-    assert loads == ["deck", "turn"]
-
-
-def test_a_hurried_start_skips_an_import_that_still_works_afterwards():
-    program = (
-        "import gc, sys; from jaxlocm.system.backend import start_in_a_hurry; start_in_a_hurry();"
-        "print('jax' in sys.modules, 'etils.epath' in sys.modules, gc.isenabled());"
-        "import etils.epath"
-    )
-    assert subprocess.check_output([sys.executable, "-c", program]) == b"True False True\n"
-
-
-def test_an_unknown_player_is_refused_before_any_input():
-    done = bot("gredy", text="")
+def test_the_players_own_error_ends_the_bot():
+    draft, _ = inputs(recorded("greedy", "1.2")[0], 0)
+    done = bot("champion-1.5", *PATIENT, text=draft[0].message())
     assert (done.returncode, done.stdout) == (2, b"")
-    assert b"did you mean 'greedy'" in done.stderr
+    assert done.stderr.startswith(b"jaxlocm: error: ")
+    assert b"1.2" in done.stderr
+
+
+def test_a_bot_answers_though_its_player_never_gets_ready(tmp_path):
+    """Nor does it import anything slow itself, for these modules would never return."""
+    for module in "jax", "numpy", "pydantic":
+        (tmp_path / f"{module}.py").write_text("import threading; threading.Event().wait()")
+    (tmp_path / "mine.py").write_text("import jax")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}
+    building, battle = inputs(recorded("greedy", "1.2")[0], 0)
+    text = "".join(turn.message() for turn in building + battle)
+    arguments = "champion-1.2+reply", "--time-scale", 0.01, "--import", tmp_path / "mine.py"
+    done = bot(*arguments, text=text, env=environment, timeout=120)
+    assert done.returncode == 0
+    assert done.stdout.count(b"\n") == done.stderr.count(b"cheap move") == len(building + battle)
+
+
+class Slow:
+    """A player that finds nothing until it is let go, and from then on passes at once."""
+
+    def __init__(self):
+        self.may_answer = threading.Event()
+
+    def build_deck(self, key, rules, pool):
+        self.may_answer.wait()
+        return [2] * 30
+
+    def play_turn(self, game, key, turn, tracker):
+        self.may_answer.wait()
+        return [], tracker
+
+    def load_ahead(self, rules, seconds):
+        pass
+
+
+@pytest.fixture
+def slow():
+    yield (player := Slow())
+    player.may_answer.set()
+
+
+@pytest.mark.parametrize("version", ["1.5", "1.2"])
+def test_every_cheap_move_is_legal(slow, version):
+    responder, made = Responder(slow, time_scale=0), Counter()
+    for record in recorded("greedy", version)[:6]:
+        for turn in deck_turns(definition_of(record), 0):
+            if version == "1.5":
+                parse_constructed_answer(responder.answer(turn))
+            else:
+                parse_draft_answer(responder.answer(turn), [card.id for card in turn.cards])
+        table = table_for(definition_of(record))
+        for played in record["turns"]:
+            trial = deepcopy(table)
+            for command in parse_battle_answer(responder.answer(table.turn()))[:-1]:
+                if not trial.is_over:
+                    assert command in trial.legal
+                    trial.perform(command)
+                    made[command.verb] += 1
+            for action in played["actions"]:
+                table.perform(parse_command(action))
+    assert min(made["SUMMON"], made["ATTACK"]) > 20
+
+
+def test_each_wait_ends_before_the_referees_limit_and_a_late_player_takes_over(monkeypatch, capsys):
+    waits, is_late = [], True
+
+    class Thought(Future):
+        def result(self, timeout):
+            waits.append(timeout)
+            if is_late:
+                raise TimeoutError
+            return super().result()
+
+    def submit(executor, think, *known):
+        (thought := Thought()).set_result(think(*known))
+        return thought
+
+    (construction,), _ = inputs(recorded("greedy", "1.5")[0], 0)
+    draft, battle = inputs(recorded("greedy", "1.2")[0], 0)
+    capsys.readouterr()
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", submit)
+    monkeypatch.setattr("jaxlocm.bot.responder.time", SimpleNamespace(monotonic=lambda: 0))
+    (player := Slow()).may_answer.set()
+    responder = Responder(player, time_scale=1)
+    responder.answer(construction, seconds_spent=2)
+    responder.answer(draft[0], seconds_spent=0.5)
+    assert capsys.readouterr().err.count("cheap move") == 2
+    is_late = False
+    assert [responder.answer(turn) for turn in draft[1:]] == ["PICK 2"] * 29
+    assert [responder.answer(turn) for turn in battle[:2]] == ["PASS"] * 2
+    assert not capsys.readouterr().err
+    limits = np.array([4 - 2, 1 - 0.5, *[0.1] * 29, 1, 0.2])
+    assert (limits / 2 < waits).all()
+    assert (waits <= limits - 0.04 + 1e-9).all()
+
+
+@pytest.fixture
+def compiles(tmp_path, monkeypatch):
+    """Puts programs that are quick to compile in the place of the real ones, and counts them."""
+    made = []
+
+    def maker(rules, player):
+        made.append(rules)
+        return (lambda key, pool: np.arange(30) + (jax.numpy.tanh(key).sum() > 9)), example
+
+    example = np.zeros(2, np.uint32), programs.card_table([], LOCM_15.pool_size)
+    monkeypatch.setenv("JAXLOCM_CACHE", str(tmp_path))
+    monkeypatch.setattr(programs, "MAKERS", {"deck": maker})
+    monkeypatch.setattr("jaxlocm.system.user_code._REGISTRIES", [])
+
+    def compiles(*player):
+        made.clear()
+        assert Programs(*player).build_deck((0, 0), LOCM_15, []) == list(range(30))
+        return bool(made)
+
+    return compiles
+
+
+def test_a_program_is_compiled_again_only_if_it_is_damaged_or_another(compiles, tmp_path):
+    assert [compiles("greedy"), compiles("greedy")] == [True, False]
+    (path,) = (tmp_path / "programs").iterdir()
+    whole = path.read_bytes()
+    for at in range(0, len(whole), len(whole) // 4):
+        for damaged in whole[:at], whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]:
+            path.write_bytes(damaged)
+            assert compiles("greedy")
+    assert not compiles("greedy")
+    assert compiles("greedy", "random")
+    assert compiles("greedy+search")
+
+
+def test_no_stored_program_comes_from_jaxs_cache_which_would_lose_its_kernels(compiles):
+    def noting(lowered):
+        was_cached.append(jax.config.values["jax_enable_compilation_cache"])
+        return compile_it(lowered)
+
+    was_cached, compile_it = [], jax.stages.Lowered.compile
+    with mock.patch.object(jax.stages.Lowered, "compile", noting):
+        assert compiles("greedy")
+    assert (was_cached, jax.config.values["jax_enable_compilation_cache"]) == ([False], True)
+
+
+def test_an_agent_with_a_memory_refuses_a_game_that_it_has_not_followed(compiles, monkeypatch):
+    turn = inputs(recorded("greedy", "1.5")[0], 0)[1][2]
+    agent = SimpleNamespace(network=SimpleNamespace(is_recurrent=True))
+    monkeypatch.setattr("jaxlocm.arena.players.load_player", lambda *_: None)
+    monkeypatch.setattr("jaxlocm.loading.load_agent", lambda _: agent)
+    programs.MAKERS["turn"] = programs.MAKERS["deck"]
+    assert compiles(str(SAVED_RUN))
+    with pytest.raises(jaxlocm.JaxlocmError, match="remembers its game"):
+        Responder(Programs(str(SAVED_RUN))).answer(turn)
+
+
+def test_a_wrong_name_is_refused_before_any_input(refused):
+    assert "did you mean 'greedy'" in refused("bot", "gredy")
+    assert "did you mean 'random'" in refused("bot", "greedy", "--decks", "randon")
+    assert "No such file" in refused("bot", "greedy", "--import", "missing.py")

@@ -1,16 +1,15 @@
 """SLURM is played by the variables that `srun` sets."""
 
-import json
 import os
 import socket
-import subprocess
-import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import pytest
 
-from jaxlocm.runs import cluster as joining
-from jaxlocm.runs import cluster as slurm
+from jaxlocm import JaxlocmError
+from jaxlocm.runs import cluster
 
 
 def step(tasks, task, **more):
@@ -47,16 +46,17 @@ TWO_NODES = {"STEP_NUM_NODES": 2, "NODEID": 1, "LOCALID": 0}
 )
 def test_a_nodes_cards_are_shared_out_among_its_tasks(srun, tasks, task, cards, more, share):
     srun(tasks, task, cards=cards, **more)
-    assert slurm.this_task().own_cards() == share
+    assert cluster.this_task().own_cards() == share
 
 
 def test_jax_is_told_the_step_and_the_cards_and_keeps_no_cache(srun, monkeypatch):
     calls, settings = [], {}
     monkeypatch.setattr(jax.distributed, "initialize", lambda *a, **named: calls.append((a, named)))
     monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    monkeypatch.setattr(cluster, "_fetched", lambda host, port, request: [request] * 2)
 
     def join(**flags):
-        return joining.join_cluster(joining.Cluster(**flags), joining.Request("run", {}))
+        return cluster.join_cluster(cluster.Cluster(**flags), cluster.Request("run", {}))
 
     srun(2, 1, cards="0,1,2,3")
     assert (join(num_processes=1), calls, settings) == (1, [], {"jax_cuda_visible_devices": "2,3"})
@@ -73,44 +73,55 @@ def test_jax_is_told_the_step_and_the_cards_and_keeps_no_cache(srun, monkeypatch
     assert (join(), len(calls)) == (1, 2)
 
 
-TASK = """
-import json, os, sys
-import jax
-from jaxlocm.system import joining
-
-for port, out, seed in json.loads(sys.argv[1]):
-    os.environ["JAX_COORDINATOR_PORT"] = str(port)
-    try:
-        count = joining.join_cluster(joining.Cluster(), joining.Request(out, {"seed": seed}))
-    except ValueError as error:
-        count = error
-    print(count, jax.distributed.is_initialized())
-    jax.distributed.shutdown()
-print(jax.process_index(), jax.process_count())
-"""
+@pytest.mark.parametrize(
+    ("nodes", "first"),
+    [("gpu[03-07,12],login", "gpu03"), ("a,b[1-2]", "a"), ("r[1,2]n[4]", "r1n4")],
+)
+def test_several_nodes_meet_at_the_first(srun, nodes, first):
+    srun(2, 1, STEP_NUM_NODES=2, STEP_NODELIST=nodes)
+    assert cluster.this_task().cluster.coordinator.partition(":")[0] == first
 
 
-def test_only_tasks_with_one_run_are_joined():
-    def free_port():
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            return probe.getsockname()[1]
+@pytest.fixture
+def tasks(monkeypatch):
+    """Runs two on threads, and gives what each finds, and how many of them JAX has joined."""
+    own, joined = threading.local(), []
+    monkeypatch.delenv("JAX_COORDINATOR_ADDRESS", raising=False)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *place, **_: joined.append(place))
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    monkeypatch.setattr(cluster, "this_task", lambda: own.task)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
 
-    ports = [free_port() for _ in range(4)]
-    requests = {0: (["a", "a", None, "a"], [0, 0, 0, 0]), 1: (["a", "a", None, "b"], [0, 1, 1, 0])}
-    tasks = [
-        subprocess.Popen(
-            [sys.executable, "-c", TASK, json.dumps(list(zip(ports, *asked, strict=True)))],
-            env=os.environ | step(2, task),
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        for task, asked in requests.items()
-    ]
-    try:
-        outputs = [task.communicate(timeout=200)[0].splitlines() for task in tasks]
-    finally:
-        for task in tasks:
-            task.kill()
-    for joined, refusal, *alone, last in outputs:
-        assert (joined, alone, last) == ("2 True", ["1 False", "1 False"], "0 1")
-        assert "differ in seed" in refusal
+    def join(number, request):
+        own.task = cluster.Task(cluster.Cluster(address, 2, number), number, 2)
+        try:
+            return cluster.join_cluster(cluster.Cluster(), cluster.Request(*request))
+        except JaxlocmError as error:
+            return str(error)
+
+    def run(*requests):
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(join, range(2), requests)), len(joined)
+
+    return run
+
+
+def test_tasks_with_one_run_are_joined(tasks):
+    assert tasks(("a", {"sizes": (1, 2)}), ("a", {"sizes": (1, 2)})) == ([2, 2], 2)
+
+
+@pytest.mark.parametrize(("outs", "seeds"), [("ab", (0, 0)), ((None, None), (0, 1))])
+def test_tasks_with_a_run_each_train_apart(tasks, outs, seeds):
+    requests = ((out, {"seed": seed}) for out, seed in zip(outs, seeds, strict=True))
+    assert tasks(*requests) == ([1, 1], 0)
+
+
+def test_tasks_that_disagree_on_one_run_are_refused(tasks):
+    refusals, joined = tasks(("a", {"seed": 0}), ("a", {"seed": 1}))
+    assert (["differ in seed" in each for each in refusals], joined) == ([True, True], 0)
+
+
+def test_a_task_that_never_comes_is_an_error(tasks, monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE", 0.01)
+    assert "could not meet at 127.0.0.1" in tasks(("a", {}))[0][0]

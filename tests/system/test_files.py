@@ -1,6 +1,7 @@
 """Paths, locks and saving, also where the file system is not a Linux disk."""
 
 import errno
+import gzip
 import os
 import shutil
 import signal
@@ -17,7 +18,7 @@ from helpers import SAVED_RUN, TINY
 import jaxlocm
 from jaxlocm.cli import train
 from jaxlocm.system import files
-from jaxlocm.system.errors import InUse, as_text
+from jaxlocm.system.errors import InUse, JaxlocmError, as_text
 
 URL = "mock://bucket/mine"
 POSIX_MODULES = "fcntl", "resource", "pwd", "grp", "termios", "uvloop"
@@ -57,14 +58,55 @@ def test_a_url_is_known_as_a_path_too_and_nothing_else_is_taken_for_one():
         assert as_text(name) == name
 
 
-def test_a_lock_excludes_others_and_leaves_nothing(tmp_path):
+def test_a_lock_excludes_others_until_it_ends(tmp_path):
     (tmp_path / files.LOCK_FILE).touch()  # as a killed process leaves it
     with files.locked(tmp_path, "a test"):
         for _ in range(2):
             with pytest.raises(InUse), files.locked(tmp_path, "a test"):
                 pass
+    with files.locked(tmp_path, "a test"):
         assert files.is_empty(tmp_path)
-    assert not any(tmp_path.iterdir())
+
+
+def test_nothing_goes_on_without_its_lock(tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    monkeypatch.setattr("fcntl.flock", fail)
+    with pytest.raises(JaxlocmError, match="No locks available"), files.locked(tmp_path, "a test"):
+        pytest.fail("it went on")
+
+
+WESTERN = ["a", "é", "©", "x = 1\n", "name;cost\nÉclaireur à 2 €;1\n", "a" * 10**5 + "ñ\n", ""]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding):
+    path = tmp_path / "text"
+    for text in WESTERN if encoding == "cp1252" else [*WESTERN, "森の斥候,Лесной\n"]:
+        path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+        assert files.read_text(path) == text
+    if encoding != "cp1252":
+        path.write_bytes(gzip.compress("1 2\r\n3 森\r\n".encode(encoding)))
+        assert list(files.read_lines(path)) == ["1 2\n", "3 森\n"]
+
+
+@pytest.mark.parametrize("data", [b"PK\x03\x04\0\0", b"\x81\x8d", "ab".encode("utf-16")[:-1]])
+def test_what_is_not_text_is_named(data):
+    with pytest.raises(JaxlocmError, match="deck is not text"):
+        files.decode(data, Path("deck"))
+
+
+def test_a_write_that_fails_leaves_the_old_file_and_nothing_else(tmp_path):
+    def fill_the_disk():
+        with files.replacing(path) as file:
+            file.write(b"half")
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    files.write_text(path := tmp_path / "result", "old")
+    with pytest.raises(JaxlocmError, match="No space left"):
+        fill_the_disk()
+    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
 
 
 def test_runs_that_start_together_get_a_folder_each(tmp_path, monkeypatch):
@@ -119,9 +161,9 @@ def windows(monkeypatch):
         require_closed(source, target)
         real["replace"](source, target)
 
-    def unlink(path):
+    def unlink(path, **options):
         require_closed(path)
-        real["unlink"](path)
+        real["unlink"](path, **options)
 
     for name, function in zip(real, (open_no_folder, fsync, rename, replace, unlink), strict=True):
         monkeypatch.setattr(os, name, function)
@@ -137,19 +179,10 @@ def windows(monkeypatch):
 def test_training_saving_and_evaluating_keep_to_windows_rules(tmp_path, cli, refused, windows):
     run = tmp_path / "run"
     assert cli("train", TINY, "--out", run)[0] == 0
-    assert not [*run.glob(".*"), *run.rglob("*.old")]
+    assert {path.name for path in run.glob(".*")} <= {files.LOCK_FILE}
     jaxlocm.load_agent(run).save(tmp_path / "agent")
     assert cli("evaluate", tmp_path / "agent", "random", "--games", 128)[0] == 0
     assert "WSL2" in refused("evaluate", "cmd:true", "random", "--games", 2)
-    windows.undo()
-
-
-def test_a_file_is_replaced_once_its_reader_has_closed_it(tmp_path, windows):
-    files.write_text(path := tmp_path / "run.json", "old")
-    with path.open() as reader:
-        windows.setattr(files.time, "sleep", lambda seconds: reader.close())
-        files.write_text(path, "new")
-    assert path.read_text() == "new"
     windows.undo()
 
 

@@ -47,10 +47,8 @@ def test_hidden_cards_change_nothing_that_is_sent():
     for _ in range(5):
         frames = ask(sitting, "move", 0)["frames"]
         for frame in frames:
-            hidden = [part for part in frame["svg"].split("<g ") if '"far-hand-' in part]
-            assert hidden
-            assert not any("<text" in part or "<title" in part for part in hidden)
-            assert frame["scene"]["far"]["hand"] == [None] * len(hidden)
+            assert set(frame["scene"]["far"]["hand"]) == {None}
+            assert set(frame) == {"scene", "move"}
     before, state = sitting.view(), sitting._state
     battle = state.battle
     other = battle._replace(

@@ -26,9 +26,16 @@ def test_a_record_has_a_frame_for_each_action(cli, refused, tmp_path):
     assert len(moves) == sum(len(turn["actions"]) for turn in games[-1]["turns"])
     assert end["caption"] == f"{('First', 'Second')[games[-1]['winner']]} player wins"
     assert "health falls from" in moves[-1]["move"]["outcome"]
+    page = out.read_bytes()
+    assert "--overwrite" in refused("watch", RECORDS, "--out", out)
+    assert out.read_bytes() == page
+    assert cli("watch", RECORDS, "--out", out, "--overwrite")[0] == 0
+    assert out.read_bytes() != page
+    out.unlink()
     assert f"it holds {len(games)}" in refused("watch", RECORDS, "--game", 99, "--out", out)
     assert "name two players" in refused("watch", "greedy", "--out", out)
-    assert "will not write over" in refused("watch", RECORDS, "--out", RECORDS)
+    (copy := tmp_path / RECORDS.name).write_bytes(RECORDS.read_bytes())
+    assert "will not write over" in refused("watch", copy, "--out", copy, "--overwrite")
     assert "has no weights" in refused("watch", RECORDS, "--analyst", "greedy", "--out", out)
 
 
