@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError, model_validator
 
-from jaxlocm.config.schema import FLAT_ENCODERS, MLPS, MOST_GAMES, Q_LEARNING, Config
+from jaxlocm.config.schema import BUDGET, FLAT_ENCODERS, MLPS, MOST_GAMES, Q_LEARNING, Config
 from jaxlocm.system.errors import JaxlocmError, first_problem, require_format
 from jaxlocm.system.files import read_text
 
@@ -139,11 +139,22 @@ def _upgrade_document(old: Json, version: int) -> Json:
     new = _with_todays_inputs(old) | {"format": CONFIG_FORMAT}
     for name in new.keys() & {"config", "base"}:
         new[name] = upgrade(old[name], version)
+        if old.keys() & {"seeds", "space"}:  # a study's plan
+            new["written"] = _chosen(new[name], version)
     if "trials" in old:
         new["trials"] = list(map(_with_todays_inputs, old["trials"]))
     if "curve" in old and not old.get("tests"):
         new["tests"] = _tests_of_summary(new)
     return new
+
+
+def _chosen(config: Json, version: int) -> list[str]:
+    """The settings of learning that someone must have written, since they are not the defaults."""
+    followed = {name: config[name] for name in ("rules", "encoder", "algorithm")}
+    usual = upgrade(followed, version) | {name: _FORMAT_4[name] for name in followed}
+    schedule = "updates_per_chunk", "chunks_per_checkpoint", "early_checkpoints", "validation_games"
+    names = (name for name in usual if name not in (*BUDGET, *schedule))
+    return [name for name in names if config[name] != usual[name]]
 
 
 def _with_todays_inputs(document: Json) -> Json:

@@ -46,7 +46,7 @@ def test_a_path_to_a_folder_with_a_scripts_name_is_that_folder(tmp_path, monkeyp
 
 
 def test_a_bot_keeps_a_program_for_each_temperature():
-    recipes = (Programs(f"champion-1.5{end}", None, print)._recipe for end in ("", "@1", "@2"))
+    recipes = (Programs(f"champion-1.5{end}", None)._recipe for end in ("", "@1", "@2"))
     assert len(set(map(repr, recipes))) == 3
 
 

@@ -11,7 +11,7 @@ from jaxlocm.cli import train
 from jaxlocm.config.presets import continued, differences, preset_names
 from jaxlocm.runs.folder import RunFolder
 from jaxlocm.storage.checkpoints import config_of
-from jaxlocm.storage.formats import CONFIG_FORMAT, FORMER_DEFAULTS
+from jaxlocm.storage.formats import CONFIG_FORMAT, FORMER_DEFAULTS, Stored
 
 
 def fixture(name):
@@ -168,3 +168,13 @@ def test_a_run_of_format_1_is_continued_again_and_again(tmp_path, file, stored_a
     assert folder.config_file.read_text().startswith(f"format = {CONFIG_FORMAT}")
     with pytest.raises(jaxlocm.JaxlocmError, match="optimizer = 'muon': the run has 'adam'"):
         continued(folder.config(), jaxlocm.load_config("locm-1.2", optimizer="muon"))
+
+
+def test_an_old_studys_variant_shows_what_was_written():
+    class Variant(Stored):
+        config: jaxlocm.Config
+        written: list[str]
+
+    config = DEFAULTS[2] | {"encoder": "mlp", "width": 56, "depth": 3, "games": 9}
+    variant = Variant.model_validate({"format": 2, "config": config, "seeds": [0]})
+    assert (variant.written, variant.format) == (["encoder", "depth"], CONFIG_FORMAT)
