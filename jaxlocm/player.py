@@ -1,8 +1,10 @@
-"""The player interface. Scripted, neural and search players all fit it."""
+"""The player interface, which scripted, neural and search players all fit, and how one is asked."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+import dataclasses
+import enum
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -10,29 +12,61 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Int, PRNGKeyArray
 
-from jaxlocm.env.environment import Env
+from jaxlocm.env.environment import Env, Environment, State
 from jaxlocm.env.observation import Observation, with_history, with_plays
-from jaxlocm.env.state import keeping_plays, plays_of
 from jaxlocm.game.arrays import fold_in
-from jaxlocm.game.battle import PASS, Battle
+from jaxlocm.game.battle import PASS, Battle, keeping_plays
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Pool, public_pool
 from jaxlocm.game.rules import Rules
 from jaxlocm.nets.custom import fingerprint, has_users_code
 from jaxlocm.system.errors import require_type
 from jaxlocm.xla.guards import RAW_KEY, usual_settings
+from jaxlocm.xla.hints import fast_vmap
 
 Memory = Any
 Policy = Callable[[PRNGKeyArray, Observation], Int[Array, ""]]
 Act = Callable[[PRNGKeyArray, Observation, Memory], tuple[Int[Array, ""], Memory]]
 
 
-class Player(NamedTuple):
+@jax.tree_util.register_static
+class Sees(enum.IntEnum):
+    """How much of the game's history a player is shown. Each includes the one before."""
+
+    POSITION = 0
+    CLUES = 1  # the pool, and which cards the opponent has played
+    PLAYS = 2  # both players' cards, in order
+
+    def with_clues(self, in_order: bool) -> "Sees":
+        return max(self, Sees.PLAYS if in_order else Sees.CLUES)
+
+
+STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Player:
     """Anything that plays, as a pytree: weights bound by `jax.tree_util.Partial` are its leaves."""
 
     act: Act  # (key, observation, memory) -> (action, memory), pure and for one game
     build_deck: DeckBuilder | None = None  # (key, pool) -> 30 places, or the usual decks
     memory: Memory = ()  # what `act` starts each game with
+
+    _: KW_ONLY
+    sees: Sees = field(default=Sees.POSITION, metadata=STATIC)  # see `with_clues`
+    version: str | None = field(default=None, metadata=STATIC)  # of the rules that it plays
+    plays_others: bool = field(default=False, metadata=STATIC)  # then `version` is only a default
+    # The "decks", "cards" and "generator" that an agent learned with, which its matches then use.
+    trained_with: tuple[tuple[str, str], ...] = field(default=(), metadata=STATIC)
+    fingerprint: str = field(default="", metadata=STATIC)  # so that `jit` sees a change of code
+
+    def __post_init__(self) -> None:
+        for name in ("act", "build_deck"):
+            object.__setattr__(self, name, _as_pytree(getattr(self, name)))
+
+    def _replace(self, **fields: Any) -> "Player":
+        return dataclasses.replace(self, **fields)
 
     @staticmethod
     def from_policy(policy: Policy, build_deck: DeckBuilder | None = None) -> "Player":
@@ -42,101 +76,30 @@ class Player(NamedTuple):
             JaxlocmError: if `policy` or `build_deck` is not a function.
         """
         require_type("policy", policy, Callable, "a function of a key and an observation")
-        player = Player(Partial(_without_memory, _as_pytree(policy))).with_decks(build_deck)
-        return shown_as_much_as(policy, player)
+        return Player(bound(_without_memory, (), _as_pytree(policy))).with_decks(build_deck)
 
     def with_decks(self, build_deck: DeckBuilder | None) -> "Player":
         """The same player with another deck builder. None changes nothing."""
         if build_deck is None:
             return self
         require_type("build_deck", build_deck, Callable, "a function of a key and a pool")
-        return self._replace(build_deck=_as_pytree(build_deck))
+        return self._replace(build_deck=build_deck)
 
     def with_clues(self, *, in_order: bool = False) -> "Player":
         """The same player, which is then shown the history, as by `Env.observe_with_clues`.
 
         `in_order` adds the `plays` of both players, which its games then keep.
         """
-        return self._replace(act=wanting_history(self.act, in_order))
+        return self._replace(sees=self.sees.with_clues(in_order))
 
     def made_for(self, version: str, *, plays_others: bool = False) -> "Player":
         """The same player, which matches then seat under that version of the rules."""
-        return self._replace(act=Partial(MadeFor(version, plays_others), _as_pytree(self.act)))
+        return self._replace(version=version, plays_others=plays_others)
 
 
-@dataclass(frozen=True)
-class _Label:
-    """Rides on a function such as `act`, since only arrays can be the leaves of a pytree."""
-
-    @usual_settings()
-    def __call__(self, act: Act, *arguments: Any) -> tuple[Array, Memory]:
-        return act(*arguments)
-
-    @classmethod
-    def of(cls, player: Player | Callable) -> Self | None:
-        act: Any = player.act if isinstance(player, Player) else player
-        while isinstance(label := getattr(act, "func", None), _Label):
-            if isinstance(label, cls):
-                return label
-            act = act.args[0]
-        return None
-
-
-@dataclass(frozen=True)
-class MadeFor(_Label):
-    version: str
-    plays_others: bool  # the version is then only the default
-
-
-@dataclass(frozen=True)
-class _WantsHistory(_Label):
-    pass
-
-
-@dataclass(frozen=True)
-class _WantsPlays(_WantsHistory):
-    pass
-
-
-def wanting_history(function: Callable[..., Any], in_order: bool = False) -> Partial:
-    """The same `act`, policy-value function or critic, to which `shown_to` shows the history."""
-    return Partial(_WantsPlays() if in_order else _WantsHistory(), _as_pytree(function))
-
-
-def wants_history(player: Player | Callable) -> bool:
-    return _WantsHistory.of(player) is not None
-
-
-def wants_plays(*players: Player | Callable) -> bool:
-    """Whether any of them does."""
-    return any(_WantsPlays.of(each) is not None for each in players)
-
-
-def shown_as_much_as(function: Callable, player: Player) -> Player:
-    """The player, asking for whatever the function that it calls has asked for."""
-    return player.with_clues(in_order=wants_plays(function)) if wants_history(function) else player
-
-
-def battle_for(players: Sequence[Player | Callable], battle: Battle) -> Battle:
-    """A new battle, which keeps its plays if one of them has asked for that."""
-    return keeping_plays(battle) if wants_plays(*players) else battle
-
-
-def shown_to(
-    player: Player | Callable, observation: Observation, battle: Battle | Card, pool: Pool | None
-) -> Any:
-    """The observation, `with_history` if the player or the function has asked for that."""
-    if wants_plays(player):
-        plays = plays_of(battle)
-        assert plays is not None, "the battle must come from `battle_for`"
-        return with_plays(observation, plays, pool)
-    return with_history(observation, battle, pool) if wants_history(player) else observation
-
-
-def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:
-    """In a batch every player is asked at every step. One that may only pass need not think."""
-    allowed = is_to_move | (np.arange(observation.legal_action_mask.size) == PASS)
-    return observation._replace(legal_action_mask=observation.legal_action_mask & allowed)
+def bound(function: Callable[..., Any], static: tuple, *leaves: Any) -> Partial:
+    """A pytree whose calls begin with these arguments, of which `static` are no arrays."""
+    return Partial(_WithStatic(function, static), *leaves)
 
 
 @dataclass(frozen=True)
@@ -151,25 +114,67 @@ class _WithStatic:
         return self.function(*self.static, *arguments)
 
 
-def bound(function: Callable[..., Any], static: tuple, *leaves: Any) -> Partial:
-    """A pytree whose calls begin with these arguments, of which `static` are no arrays."""
-    return Partial(_WithStatic(function, static), *leaves)
+def _as_pytree(function: Any) -> Any:
+    """A plain function would be a leaf, which `jit` refuses."""
+    is_plain = callable(function) and jax.tree_util.all_leaves([function])
+    return Partial(function) if is_plain else function
 
 
-def _as_pytree(function: Callable[..., Any]) -> Partial:
-    return function if isinstance(function, Partial) else Partial(function)
-
-
-@usual_settings()
 def _without_memory(
     policy: Policy, key: PRNGKeyArray, observation: Observation, memory: Memory
 ) -> tuple[Array, Memory]:
     return policy(key, observation), memory
 
 
-@dataclass(frozen=True)
-class _Fingerprint(_Label):
-    digest: str
+class Viewer(Protocol):
+    """A `Player`, or the policy of self-play."""
+
+    @property
+    def sees(self) -> Sees: ...
+
+
+def battle_for(players: Iterable[Viewer], battle: Battle) -> Battle:
+    """A new battle, which keeps its plays if one of them has asked for that."""
+    return keeping_plays(battle) if any(_sees(x) == Sees.PLAYS for x in players) else battle
+
+
+def shown_to(
+    player: Viewer, observation: Observation, battle: Battle | Card, pool: Pool | None
+) -> Observation:
+    """The observation, with as much of the history as the player has asked for."""
+    if _sees(player) == Sees.POSITION:
+        return observation
+    if _sees(player) == Sees.CLUES:
+        return with_history(observation, battle, pool)
+    assert isinstance(battle, Battle)
+    assert battle.plays, "the battle must come from `battle_for`"
+    return with_plays(observation, battle.plays, pool)
+
+
+def ask(
+    env: Environment,
+    player: Player,
+    keys: PRNGKeyArray,
+    states: State,
+    pools: Pool | None,
+    is_to_move: Bool[Array, " games"],
+    memories: Memory,
+) -> tuple[Int[Array, " games"], Memory]:
+    """A player's answers in a batch of games. They count only where it is to move."""
+
+    def observe(state: State, pool: Pool | None, is_to_move: Array) -> Observation:
+        return shown_to(player, only_if(is_to_move, env.observe(state)), state.battle, pool)
+
+    pools = public_pool(env.rules, pools) if isinstance(env, Env) else None
+    seen = jax.vmap(observe)(states, pools, is_to_move)
+    keys = jax.random.clone(keys)  # every player gets these, but only one answer in a game counts
+    return fast_vmap(player.act)(keys, seen, memories)
+
+
+def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:
+    """In a batch every player is asked at every step. One that may only pass need not think."""
+    allowed = is_to_move | (np.arange(observation.legal_action_mask.size) == PASS)
+    return observation._replace(legal_action_mask=observation.legal_action_mask & allowed)
 
 
 def fingerprinted(player: Player, rules: Rules) -> Player:
@@ -178,14 +183,49 @@ def fingerprinted(player: Player, rules: Rules) -> Player:
         return player
     env = Env(rules)
 
-    def plays(words: Array, player: Player, state: Any, observation: Any) -> tuple:
-        pool, key = state.building.pool, fold_in(words, 0)
-        in_battle = observation._replace(offer=None)
+    def plays(words: Array, player: Player, state: Any, observation: Observation) -> tuple:
+        pool = state.building.pool
         battle = battle_for([player], state.battle)
-        seen = shown_to(player, in_battle, battle, public_pool(rules, pool))
+        seen = shown_to(player, observation._replace(offer=None), battle, public_pool(rules, pool))
         picks = player.build_deck and player.build_deck(fold_in(words, 1), pool)
-        return player.act(key, seen, player.memory), picks
+        return player.act(fold_in(words, 0), seen, player.memory), picks
 
     state = jax.eval_shape(env.init, RAW_KEY)
     traced = jax.make_jaxpr(plays)(RAW_KEY, player, state, jax.eval_shape(env.observe, state))
-    return player._replace(act=Partial(_Fingerprint(fingerprint(traced)), player.act))
+    return player._replace(fingerprint=fingerprint(traced))
+
+
+# TEMP: all below
+@dataclass(frozen=True)
+class MadeFor:
+    version: str
+    plays_others: bool
+
+    @staticmethod
+    def of(player: Player) -> "MadeFor | None":
+        return MadeFor(player.version, player.plays_others) if player.version else None
+
+
+@dataclass(frozen=True)
+class _Label:
+    sees: Sees
+
+    def __call__(self, act: Any, *arguments: Any) -> Any:
+        return act(*arguments)
+
+
+def wanting_history(function: Callable[..., Any], in_order: bool = False) -> Partial:
+    return Partial(_Label(_sees(function).with_clues(in_order)), _as_pytree(function))
+
+
+def _sees(x: Any) -> Sees:
+    label = getattr(getattr(x, "act", x), "func", None)
+    return max(getattr(x, "sees", Sees.POSITION), getattr(label, "sees", Sees.POSITION))
+
+
+def wants_history(player: Any) -> bool:
+    return _sees(player) > Sees.POSITION
+
+
+def wants_plays(*players: Any) -> bool:
+    return any(_sees(each) == Sees.PLAYS for each in players)

@@ -5,12 +5,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
+from jaxlocm.env import mini
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.arrays import first_best, sample
 from jaxlocm.game.battle import NUM_ACTIONS, ActionTable, by_number
-from jaxlocm.game.play import Change, preview
-from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES, OWN, Kind
-from jaxlocm.player import Policy
+from jaxlocm.game.play import Change, fight, preview
+from jaxlocm.game.rules import ENEMY, HAND_SIZE, LANE_SIZE, LANES, MINI, OWN, Kind
+from jaxlocm.player import Player, Policy
+from jaxlocm.system.errors import known_name
 
 # Each baseline gives every action a priority, and plays the first legal one with the highest.
 NEVER = -(2**30)
@@ -27,8 +29,9 @@ def greedy(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
     position = observation.position
 
     def gain(change: Change) -> Array:
-        own, enemy = change.effects.own_health, change.effects.enemy_health
-        wins, loses = position.enemy.health + enemy <= 0, position.me.health + own <= 0
+        own, enemy, _ = change.effects
+        wins = position.enemy.health + enemy <= 0
+        loses = position.me.health + own <= 0
         material = change.material.attack + change.material.defense
         return 1000 * wins - 1000 * loses + 2 * (own - enemy) + material
 
@@ -77,3 +80,41 @@ SCRIPTED: dict[str, Policy] = {
     "max-attack": max_attack,
     "greedy": greedy,
 }
+
+
+# The small game's players. The paper names their aims; the details are ours.
+
+END_TURN, AT_OPPONENT, TRADE, PLAY = 1000, 2000, 3000, 4000
+
+
+def aggro(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
+    """Plays what it can, and attacks only the opponent."""
+    return _in_the_small_game(observation, jnp.full((mini.BOARD_SIZE, mini.BOARD_SIZE), NEVER))
+
+
+def control(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
+    """Plays what it can, and unless it can win, kills the strongest units for the least loss."""
+    position = observation.position
+    own, theirs = position.board[OWN, 0], position.board[ENEMY, 0]
+    outcome = fight(own[:, None], theirs[None, :])
+    can_win = (own.ready * own.attack).sum() >= position.enemy.health
+    gain = theirs.attack - own.attack[:, None] * ~outcome.attacker.present
+    is_wanted = ~outcome.defender.present & (gain >= 0) & ~can_win
+    return _in_the_small_game(observation, jnp.where(is_wanted, TRADE + gain, NEVER))
+
+
+def _in_the_small_game(observation: Observation, attack_unit: Array) -> Array:
+    """Cards go in hand order, while there is room."""
+    position = observation.position
+    has_room = ~position.board[OWN, 0, -1].present
+    play = jnp.full(mini.HAND_SIZE, jnp.where(has_room, PLAY, NEVER))
+    at_opponent = jnp.full(mini.BOARD_SIZE, AT_OPPONENT)
+    priorities = mini.by_number(END_TURN, play, at_opponent, attack_unit)
+    return first_best(priorities, observation.legal_action_mask)
+
+
+MINI_PLAYERS: dict[str, Policy] = {"aggro": aggro, "control": control, "random": random}
+
+
+def mini_player(name: str) -> Player:
+    return Player.from_policy(MINI_PLAYERS[known_name(f"{MINI} player", name, MINI_PLAYERS)])

@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 
-from jaxlocm.env.environment import Env
-from jaxlocm.env.state import at_battle_start
+from jaxlocm.env.environment import Env, at_battle_start
 from jaxlocm.game.battle import Battle, Hero, Position
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import LOCM_15, Kind, keyword_bits, keyword_letters

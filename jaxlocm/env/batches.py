@@ -1,4 +1,8 @@
-"""For users' own loops: games that start again as they end, and drawing a legal action."""
+"""For users' own loops: games that start again as they end, and drawing a legal action.
+
+Dealing costs as much as dozens of steps, and under `vmap` every game would pay that on every step.
+So new games are dealt a batch at a time into a reserve, and handed out one by one.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,17 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxlocm.env.environment import Environment, compiled_method
-from jaxlocm.env.state import State
+from jaxlocm.env.environment import Environment, State, compiled_method
 from jaxlocm.game.arrays import Tree, entry, fold_in, sample, select, split
 from jaxlocm.system.errors import JaxlocmError, require_type, whole_number
-from jaxlocm.xla.guards import key_shape, key_words, usual_settings
-from jaxlocm.xla.hints import in_tiles, materialize, varying_with
-
-# A batch of games in which each one that ends gives way to a new one.
-#
-# Dealing costs as much as dozens of steps, and under `vmap` every game would pay that on every
-# step. So new games are dealt a batch at a time into a reserve, and handed out one by one.
+from jaxlocm.xla.guards import key_shape, key_words, usual_settings, varying_with
+from jaxlocm.xla.hints import TILE, fast_vmap, materialize
 
 
 class Batch(NamedTuple):
@@ -49,7 +47,8 @@ class AutoReset:
         if shape := key_shape("init", key):
             raise JaxlocmError(f"init takes one key for the whole batch, not {shape} of them")
         key, deal_key = split(key)
-        states, taken = self._deal(deal_key), varying_with(key, jnp.int32(self.num_envs))
+        states = self._deal(deal_key)
+        taken = varying_with(key, jnp.int32(self.num_envs))
         return Batch(states, reserve=states, taken=taken, key=jax.random.key_data(key))
 
     @compiled_method
@@ -60,11 +59,12 @@ class AutoReset:
         `illegal_action`.
         """
         require_type("step: batch", batch, Batch, "what AutoReset's init or step gave")
-        shapes = jnp.shape(batch.states.terminated), jnp.shape(actions := jnp.asarray(actions))
-        if shapes != ((self.num_envs,),) * 2:
+        actions = jnp.asarray(actions)
+        games = jnp.shape(batch.states.terminated)
+        if not games == actions.shape == (self.num_envs,):
             raise JaxlocmError(
                 f"step takes {self.num_envs} games and an action for each, "
-                "not games of shape {} and actions of shape {}".format(*shapes)
+                f"not games of shape {games} and actions of shape {actions.shape}"
             )
         ongoing = jnp.zeros(self.num_envs, bool)
         states = batch.states._replace(terminated=ongoing, illegal_action=ongoing)
@@ -89,7 +89,7 @@ class AutoReset:
         return Batch(fresh, reserve, taken + needed, key)
 
     def _deal(self, key: PRNGKeyArray) -> State:
-        return in_tiles(jax.vmap(self.env.init))(split(key, self.num_envs))
+        return fast_vmap(self.env.init, tile=TILE, batch_last=False)(split(key, self.num_envs))
 
 
 def replace_ended(
@@ -126,7 +126,8 @@ def sample_action(
             f"sample_action: mask must be booleans [..., actions], not {mask.dtype} of shape "
             f"{mask.shape}; give logits as logits="
         )
-    games, weights = mask.shape[:-1], mask.astype(bool)
+    games = mask.shape[:-1]
+    weights = mask.astype(bool)
     if (keys := key_shape("sample_action", key)) not in ((), games):
         raise JaxlocmError(f"sample_action: keys of shape {keys} do not fit games of shape {games}")
     if logits is not None:

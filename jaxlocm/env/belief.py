@@ -1,35 +1,22 @@
-"""Whole games that fit an observation, with the hidden cards drawn anew."""
+"""Whole games that fit what a player sees or a user wrote, with the hidden cards made up."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, PRNGKeyArray, Shaped
+from jax import Array
+from jaxtyping import Bool, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.env.observation import Observation
-from jaxlocm.env.positions import tidied
-from jaxlocm.env.state import Building, State, at_building_start, in_mid_battle
-from jaxlocm.game.arrays import sample, select, split, stack, uniform
-from jaxlocm.game.battle import Battle
+from jaxlocm.game.arrays import in_order_of, sample, select, split, stack, uniform
+from jaxlocm.game.battle import Battle, Hero, Position
 from jaxlocm.game.cards import Card, Creature
-from jaxlocm.game.decks import NOT_PICKED, Deal, deal, legal_picks, shuffled
-from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, OFFER_SIZE, Rules
+from jaxlocm.game.decks import NOT_PICKED, Deal, deal, first_on_offer, legal_picks, shuffled
+from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, LANE_SIZE, LANES, OFFER_SIZE, Rules
+from jaxlocm.system.errors import JaxlocmError, require_type
 
 PICKS = np.arange(DECK_SIZE, dtype=np.int32)
-
-
-def sample_state(
-    rules: Rules, key: PRNGKeyArray, observation: Observation, enemy_deck: Card | None
-) -> State:
-    mask, offer = observation.legal_action_mask, observation.offer
-    # The position may have been edited, so its legal actions are worked out anew.
-    observation = observation._replace(position=tidied(observation.position))
-    state = in_mid_battle(sample_battle(key, observation, enemy_deck), has_ended=mask.all())
-    if offer is None:
-        return state
-    building = _while_building(rules, key, observation, offer)
-    building = building._replace(legal_action_mask=mask, terminated=mask.all())
-    built = Building(Card.empty(rules.pool_size), jnp.zeros((2, DECK_SIZE), jnp.int32))
-    return select(offer.present.any(), building, state._replace(building=built))
 
 
 def sample_battle(
@@ -46,43 +33,83 @@ def sample_battle(
     if enemy_deck is not None:
         theirs, orders = enemy_deck, orders.at[1].set(PICKS)
 
-    enemy, slots = position.enemy, np.arange(HAND_SIZE)
-    first_held = DECK_SIZE - enemy.deck_size - enemy.hand_size
-    held = orders[1, (first_held + slots).clip(0, DECK_SIZE - 1)]
+    enemy = position.enemy
+    held = theirs[orders[1, _last_drawn(enemy)]]
     # Mana that the opponent left unspent is hidden too, and decides whether it keeps its bonus.
     has_spare_mana = (position.turn == 0) | (uniform(mana_key) < 0.5)
     by_seat = jnp.stack([position.seat, 1 - position.seat])
     return Battle(
         position._replace(enemy=enemy.replace(mana=has_spare_mana)),
-        theirs[held].only(slots < enemy.hand_size),
+        held.only(np.arange(HAND_SIZE) < enemy.hand_size),
         stack(deck, theirs)[by_seat],
         orders[by_seat],
     )
 
 
-def _is_on_the_board(deck: Shaped[Card, "30"], side: Creature) -> Bool[jax.Array, "30"]:
+def _last_drawn(hero: Hero) -> Int[Array, "8"]:
+    """Places in the order of drawing, of which the first would fill its hand."""
+    first = DECK_SIZE - hero.deck_size - hero.hand_size
+    return (first + np.arange(HAND_SIZE)).clip(0, DECK_SIZE - 1)
+
+
+def _is_on_the_board(deck: Shaped[Card, "30"], side: Creature) -> Bool[Array, "30"]:
     """One copy of each card among these creatures. An area may have made a second of the same."""
-    side, is_same = side.reshape(-1), deck.id[:, None] == deck.id
-    is_first_copy = ~jnp.tril(is_same, k=-1).any(axis=1)
+    side = side.reshape(-1)
+    is_first_copy = ~jnp.tril(deck.id[:, None] == deck.id, k=-1).any(axis=1)
     return is_first_copy & (side.present & (side.id == deck.id[:, None])).any(axis=1)
 
 
-def _while_building(
-    rules: Rules, key: PRNGKeyArray, observation: Observation, offer: Card
-) -> State:
-    """The seat is not shown then, so it is drawn too. The first seat is a pick ahead."""
+def sample_building(
+    rules: Rules, key: PRNGKeyArray, deck: Shaped[Card, "30"], offer: Shaped[Card, " offer"]
+) -> tuple[Deal, Int[Array, "seat=2 30"], Int[Array, ""]]:
+    """A deal, the picks so far and the seat, which is not shown then. The first is a pick ahead."""
     deal_key, seat_key, pick_key = split(key, 3)
-    dealt, deck = deal(rules, deal_key), observation.deck
-    made, seat = deck.present.sum(), (uniform(seat_key) < 0.5).astype(jnp.int32)
-    pool, places, first_on_offer = offer, deck.id, jnp.int32(0)
+    dealt = deal(rules, deal_key)
+    made = deck.present.sum()
+    seat = (uniform(seat_key) < 0.5).astype(jnp.int32)
     if rules.draft:  # the offers to come are new, and each past one starts with its pick
         number, place = np.divmod(np.arange(rules.pool_size), OFFER_SIZE)
         pool = select((number < made) & (place == 0), deck[number], dealt.pool)
         pool = select(number == made, offer[place], pool)
-        places, first_on_offer = OFFER_SIZE * jnp.asarray(PICKS), OFFER_SIZE * made
-    own = jnp.where(deck.present, places, NOT_PICKED)
-    latest = first_on_offer + sample(pick_key, legal_picks(rules, own))
+        own = jnp.where(deck.present, OFFER_SIZE * PICKS, NOT_PICKED)
+    else:
+        pool = offer
+        own = jnp.where(deck.present, deck.id, NOT_PICKED)
+    latest = first_on_offer(rules, own) + sample(pick_key, legal_picks(rules, own))
     first_seats = jnp.where((seat == 1) & (made == PICKS), latest, own)
-    state = at_building_start(rules, Deal(pool, dealt.draw_order))
-    picks = jnp.stack([first_seats, own]).astype(jnp.int32)
-    return state._replace(current_player=seat, building=Building(pool, picks))
+    return dealt._replace(pool=pool), jnp.stack([first_seats, own]).astype(jnp.int32), seat
+
+
+BLANK = Position(
+    Hero.empty(),
+    Hero.empty(),
+    Card.empty(HAND_SIZE),
+    Creature.empty(2, LANES, LANE_SIZE),
+    np.int32(0),  # type: ignore[arg-type]
+)
+
+
+def tidied(position: Any) -> Position:
+    """The rules count on a hand and lanes without gaps, and on `hand_size`."""
+    require_type("position", position, Position, "the position of a state or an observation")
+    for name, part, blank in zip(Position._fields, position, BLANK, strict=True):
+        shapes = [list(map(np.shape, jax.tree.leaves(each))) for each in (part, blank)]
+        if shapes[0] != shapes[1] or (name != "turn" and type(part) is not type(blank)):
+            kind = "whole number" if name == "turn" else type(blank).__name__
+            raise JaxlocmError(f"position.{name} must be a {kind} of shape {shapes[1][0]}")
+    me, enemy, hand, board, turn = jax.tree.map(lambda x: jnp.asarray(x, jnp.int32), position)
+    me = me.replace(hand_size=hand.present.sum())
+    return Position(me, enemy, _closed_up(hand), jax.vmap(jax.vmap(_closed_up))(board), turn)
+
+
+def _closed_up(slots: Any) -> Any:
+    return in_order_of((~slots.present).astype(jnp.int32), slots.only(slots.present))
+
+
+def battle_at(battle: Battle, position: Position) -> Battle:
+    """The opponent keeps its hand. Any cards that it lacks are the last that it has drawn."""
+    seat = 1 - position.seat
+    drawn = battle.decks[seat, battle.draw_order[seat, _last_drawn(position.enemy)]]
+    held = select(position.seat == battle.position.seat, battle.enemy_hand, battle.position.hand)
+    hand = select(held.present, held, drawn).only(np.arange(HAND_SIZE) < position.enemy.hand_size)
+    return battle._replace(position=position, enemy_hand=hand)

@@ -1,58 +1,160 @@
-"""LOCM as an environment, and the interface that it shares with the small game."""
+"""The environment: a game's state, and the pure functions that start, step and observe it."""
 
 import functools
 import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray, Shaped
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.env import belief
+from jaxlocm.env.belief import battle_at, sample_battle, sample_building, tidied
+from jaxlocm.env.board import Offer, Scene, as_svg, as_text, offer_of, scene_of
 from jaxlocm.env.observation import (
     Observation,
-    WithHistory,
     flat_observation,
     observe_battle,
     over_batch,
     require_one_observation,
     with_history,
     with_plays,
-    without_history,
 )
-from jaxlocm.env.positions import battle_at, tidied
-from jaxlocm.env.state import (
-    Plays,
-    State,
-    advance,
-    at_battle_start,
-    at_building_start,
-    in_mid_battle,
+from jaxlocm.game.arrays import entry, select, split
+from jaxlocm.game.battle import (
+    NUM_ACTIONS,
+    PASS,
+    Battle,
+    Position,
+    end_turn,
     keeping_plays,
-    plays_of,
+    legal_action_mask,
+    must_pass,
 )
-from jaxlocm.game.arrays import select, split
-from jaxlocm.game.battle import NUM_ACTIONS, Position
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import (
     NOT_PICKED,
+    Building,
+    Deal,
     DeckBuilder,
+    Picks,
     Pool,
     battle_between,
     battle_with,
     deal,
+    legal_picks,
     on_offer,
     public_pool,
 )
+from jaxlocm.game.play import play
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
 from jaxlocm.system.errors import JaxlocmError, require_type
-from jaxlocm.xla.guards import refuse_late_fork, require_one_key, usual_settings
-from jaxlocm.xla.hints import varying_with
+from jaxlocm.xla.guards import refuse_late_fork, require_one_key, usual_settings, varying_with
+from jaxlocm.xla.hints import materialize
+
+
+class State(NamedTuple):
+    """One game. It holds hidden cards: give players `env.observe(state)`, never this."""
+
+    current_player: Int[Array, ""]  # the seat to move; a turn is many steps
+    legal_action_mask: Bool[Array, "145"]  # all true once the game is over, as in pgx
+    rewards: Float[Array, "seat=2"]  # +1 and -1 on the step that ends the game
+    terminated: Bool[Array, ""]  # the game is over
+    illegal_action: Bool[Array, ""]  # the game ended because `current_player` broke the rules
+    battle: Battle  # the position, both decks and the other hand
+    building: Building | None = None  # None in an environment without that phase
+
+    @property
+    def truncated(self) -> Bool[Array, ""]:
+        """Never: the rules end every game."""
+        return jnp.zeros_like(self.terminated)
+
+    @usual_settings()
+    def __str__(self) -> str:
+        """The board as the player to move sees it. `repr` has every field."""
+        return repr(self) if (scene := self._shown()) is None else as_text(scene)
+
+    @usual_settings()
+    def _repr_svg_(self) -> str | None:
+        return None if (scene := self._shown()) is None else as_svg(scene)
+
+    def _shown(self) -> Scene | Offer | None:
+        """None for a batch, and for tracers, shapes or whatever else a state's leaves may be."""
+        ended = self.terminated
+        is_array = isinstance(ended, Array | np.ndarray | np.generic)
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+        if not is_array or is_traced or ended.ndim or ended.dtype != bool:
+            return None
+        return scene_for(self, int(self.current_player))
+
+
+def scene_for(state: State, seat: int) -> Scene | Offer:
+    """One game as that seat may see it."""
+    if state.illegal_action:
+        return scene_of(state.battle, seat, winner=1 - int(state.current_player))
+    if state.building is not None and state.building.is_under_way:
+        return offer_of(state.building, seat)
+    return scene_of(state.battle, seat)
+
+
+def at_first_move(battle: Battle, mask: Bool[Array, " actions"]) -> State:
+    no = jnp.array(False)
+    return State(battle.position.seat, mask, jnp.zeros(2, jnp.float32), no, no, battle)
+
+
+def at_battle_start(battle: Battle) -> State:
+    return at_first_move(battle, legal_action_mask(battle.position))
+
+
+def in_mid_battle(battle: Battle, has_ended: Bool[Array, ""] | bool = False) -> State:
+    """A game that is over is no step's result, so it pays nothing."""
+    is_over = has_ended | battle.position.is_over
+    mask = legal_action_mask(battle.position) | is_over
+    return at_first_move(battle, mask)._replace(terminated=is_over)
+
+
+def seen_from(state: State, seat: Int[Array, ""]) -> State:
+    """The state turned to face `seat`, even if it is not to move. Only for observing."""
+    battle, position = state.battle, state.battle.position
+    turned = Position(
+        position.enemy, position.me, battle.enemy_hand, position.board[::-1], position.turn + 1
+    )
+    facing = select(
+        seat == position.seat, battle, battle._replace(position=turned, enemy_hand=position.hand)
+    )
+    return state._replace(current_player=seat, battle=facing)
+
+
+def check_action(state: State, action: Int[Array, ""]) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the action is played, and whether it loses the game by breaking the rules."""
+    mask = state.legal_action_mask
+    is_legal = (action >= 0) & (action < mask.size) & entry(mask, action)
+    return is_legal & ~state.terminated, ~is_legal & ~state.terminated
+
+
+def settled(before: State, after: State, forfeits: Bool[Array, ""]) -> State:
+    """Ends and pays the game if the step between these two has decided it."""
+    position = after.battle.position
+    terminated = before.terminated | forfeits | position.is_over
+    winner = jnp.where(forfeits, 1 - after.current_player, position.winner)
+    payoff = jnp.where(jnp.arange(2) == winner, 1.0, -1.0)
+    after = after._replace(
+        legal_action_mask=after.legal_action_mask | terminated,
+        rewards=jnp.where(terminated & ~before.terminated, payoff, 0),
+        terminated=terminated,
+        illegal_action=before.illegal_action | forfeits,
+    )
+    return _typed_as(before, after)
+
+
+def _typed_as(like: State, state: State) -> State:
+    """In JAX's 64-bit mode, sums and ranges would widen the state and break a `scan`."""
+    return jax.tree.map(lambda old, new: new.astype(old.dtype), like, state)
+
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -107,29 +209,22 @@ class Environment(ABC):
         """What the player to move may know."""
 
     @abstractmethod
-    def _advance(self, state: State, action: Array) -> State: ...
+    def _step(self, state: State, action: Int[Array, ""]) -> State:
+        """The rules, as a `compiled_method`. It starts with `check_action`, and is `settled`."""
 
     def step(self, state: State, action: Any, key: PRNGKeyArray | None = None) -> State:
         """The state after `action`, which is one integer. `key` is ignored: it is there for pgx.
 
         An illegal action loses the game. A finished game stays as it is, and pays 0.
         """
+        self.require_one_game(state)
         if isinstance(action, int | np.integer):  # which may not fit in 32 bits
             action = np.int32(min(max(int(action), -1), self.num_actions))
+        is_array = isinstance(action, Array | np.ndarray | np.generic)
+        if not is_array or action.ndim or not jnp.issubdtype(action.dtype, jnp.integer):
+            given = jax.typeof(action) if is_array else reprlib.repr(action)
+            raise JaxlocmError(f"an action is one integer, not {given}")
         return self._step(state, action)
-
-    @compiled_method
-    def _step(self, state: State, action: Array) -> State:
-        self.require_one_game(state)
-        if (
-            not isinstance(action, Array | np.ndarray | np.generic)
-            or jnp.ndim(action) != 0
-            or not jnp.issubdtype(jnp.result_type(action), jnp.integer)
-        ):
-            raise JaxlocmError(f"an action is one integer, not {jax.tree.map(jax.typeof, action)}")
-        after = self._advance(state, action.astype(jnp.int32))
-        # In JAX's 64-bit mode, sums and ranges would widen the state and break a `scan`.
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
 
     def require_one_game(self, state: Any) -> None:
         require_type("state", state, State, "a State, from init, start or step")
@@ -146,7 +241,7 @@ def require_two_decks(decks: Any) -> None:
     wanted = "a jaxlocm.Card of shape (2, 30), such as state.battle.decks or one from Card.of"
     require_type("start: decks", decks, Card, wanted)
     if decks.shape != (2, DECK_SIZE):
-        hint = "; for many games, call it through jax.vmap" * (len(decks.shape) > 2)
+        hint = "; for many games, call it through jax.vmap" if len(decks.shape) > 2 else ""
         raise JaxlocmError(f"start: decks must have the shape (2, 30), not {decks.shape}{hint}")
 
 
@@ -173,7 +268,7 @@ class Env(Environment):
         deal_key, builder_key = split(key)
         dealt = deal(self.rules, deal_key)
         if self.builder is None:
-            return varying_with(key, self._new(at_building_start(self.rules, dealt)))
+            return varying_with(key, self._new(self._before_the_picks(dealt)))
         picks = jax.vmap(self.builder, (0, None))(split(builder_key), dealt.pool)
         if jnp.shape(picks) != (2, DECK_SIZE) or not jnp.issubdtype(picks.dtype, jnp.integer):
             raise JaxlocmError(
@@ -191,10 +286,54 @@ class Env(Environment):
         state = at_battle_start(battle_between(self.rules, key, decks))
         return varying_with((key, decks), self._new(state))
 
+    def _before_the_picks(self, dealt: Deal) -> State:
+        picks = jnp.full((2, DECK_SIZE), NOT_PICKED, jnp.int32)
+        state = at_first_move(battle_with(self.rules, dealt, picks), self._pick_mask(picks[0]))
+        return state._replace(building=Building(dealt.pool, picks))
+
     def _new(self, state: State, pool: Pool | None = None) -> State:
         if not self.history:
             return state
-        return state._replace(battle=keeping_plays(state.battle, pool=pool))
+        return state._replace(battle=keeping_plays(state.battle)._replace(pool=pool))
+
+    @compiled_method
+    def _step(self, state: State, action: Int[Array, ""]) -> State:
+        rules, action = self.rules, action.astype(jnp.int32)
+        proceeds, forfeits = check_action(state, action)
+        passes = proceeds & (action == PASS)
+
+        battle = select(proceeds, state.battle.noting(action), state.battle)
+        position = select(proceeds & ~passes, play(rules, battle.position, action), battle.position)
+        position = materialize(position)
+        battle = battle._replace(position=position)
+        if self.auto_pass:
+            passes |= proceeds & materialize(~position.is_over & must_pass(position))
+        battle = select(passes, end_turn(rules, battle), battle)
+
+        if state.building is None:
+            return settled(state, at_battle_start(battle), forfeits)
+        return settled(state, self._or_pick(state, action, proceeds, battle), forfeits)
+
+    def _or_pick(self, state: Any, action: Array, proceeds: Array, fought: Battle) -> State:
+        """While decks are being built, the action was a pick, and the battle is still to start."""
+        was_building = state.building.is_under_way
+        picked = state.building.after_pick(self.rules, state.current_player, action)
+        building = select(proceeds & was_building, picked, state.building)
+        opening = battle_with(self.rules, Deal(building.pool, fought.draw_order), building.picks)
+        battle = select(was_building, keeping_plays(opening) if fought.plays else opening, fought)
+
+        picker = state.current_player ^ proceeds
+        mask = select(
+            building.is_under_way,
+            self._pick_mask(building.picks[picker]),
+            legal_action_mask(battle.position),
+        )
+        player = jnp.where(was_building, picker, fought.position.seat)
+        return at_first_move(battle, mask)._replace(current_player=player, building=building)
+
+    def _pick_mask(self, picks: Picks) -> Bool[Array, "145"]:
+        legal = legal_picks(self.rules, picks)
+        return jnp.pad(legal, (0, NUM_ACTIONS - legal.size))
 
     def with_position(self, state: State, position: Position) -> State:
         """The same battle at an edited position, with its legal actions worked out anew.
@@ -216,16 +355,12 @@ class Env(Environment):
         edited = edited._replace(building=state.building)
         if state.building is not None:
             edited = select(state.building.is_under_way, state, edited)
-        edited = jax.tree.map(lambda new, old: new.astype(old.dtype), edited, state)
-        return varying_with((state, position), edited)
+        return varying_with((state, position), _typed_as(state, edited))
 
     def require_one_game(self, state: Any) -> None:
         super().require_one_game(state)
         if state.building is not None and state.building.pool.shape != (self.rules.pool_size,):
             raise JaxlocmError(f"state is of another version than LOCM {self.rules.version}")
-
-    def _advance(self, state: State, action: Array) -> State:
-        return advance(self.rules, state, action, self.auto_pass)
 
     @compiled_method
     def observe(self, state: State) -> Observation:
@@ -244,7 +379,7 @@ class Env(Environment):
         )
 
     @compiled_method
-    def observe_with_clues(self, state: State) -> WithHistory:
+    def observe_with_clues(self, state: State) -> Observation:
         """What `observe` gives, and the history (the clues), which tells of the opponent's deck.
 
         `played` [30] has the cards that the opponent has played, in order of id. `pool` has all
@@ -253,20 +388,21 @@ class Env(Environment):
         With `make(..., history=True)` a builder's pool is kept too, and `plays` has the `cards`
         [60] that both players have played, in order, and the `turns` [60] in which they did.
         """
-        observation, pool = self.observe(state), getattr(state.battle, "pool", None)
+        observation = self.observe(state)
+        pool = state.battle.pool
         if (building := state.building) is not None:
             offers_seen = (building.picks[state.current_player] != NOT_PICKED).sum() + 1
             offer = jnp.arange(self.rules.pool_size) // OFFER_SIZE
             pool = building.pool.only(offer < offers_seen) if self.rules.draft else building.pool
-        if plays := plays_of(state.battle):
-            return with_plays(observation, plays, pool)
+        if state.battle.plays:
+            return with_plays(observation, state.battle.plays, pool)
         return with_history(observation, state.battle, pool)
 
     @compiled_method
     def sample_state(
         self,
         key: PRNGKeyArray,
-        observation: Observation | WithHistory,
+        observation: Observation,
         enemy_deck: Shaped[Card, "30"] | None = None,
     ) -> State:
         """A determinization: a whole game that shows `observation`, with the rest drawn anew.
@@ -289,11 +425,29 @@ class Env(Environment):
             require_type("sample_state: enemy_deck", enemy_deck, Card, "a jaxlocm.Card")
             if enemy_deck.shape != (DECK_SIZE,):
                 raise JaxlocmError(f"enemy_deck must have the shape (30,), not {enemy_deck.shape}")
-        known = key, without_history(observation), enemy_deck
-        state = belief.sample_state(self.rules, *known)
-        if plays := plays_of(observation):
-            state = _with_past(state, plays, getattr(observation, "pool", None))
-        return varying_with(known, state)
+        # The position may have been edited, so its legal actions are worked out anew.
+        observation = observation._replace(position=tidied(observation.position))
+        battle = sample_battle(key, observation, enemy_deck)
+        state = in_mid_battle(battle, has_ended=observation.legal_action_mask.all())
+        # A determinization keeps the history that its observation had.
+        pool = observation.pool if observation.plays else None
+        if offer is None:
+            state = state._replace(battle=battle._replace(pool=pool))
+        else:
+            pool = pool or Card.empty(self.rules.pool_size)
+            built = state._replace(building=Building(pool, jnp.zeros((2, DECK_SIZE), jnp.int32)))
+            state = select(offer.present.any(), self._sample_building(key, observation), built)
+        state = state._replace(battle=state.battle._replace(plays=observation.plays))
+        return varying_with((key, observation, enemy_deck), state)
+
+    def _sample_building(self, key: PRNGKeyArray, observation: Any) -> State:
+        dealt, picks, seat = sample_building(self.rules, key, observation.deck, observation.offer)
+        return self._before_the_picks(dealt)._replace(
+            current_player=seat,
+            legal_action_mask=observation.legal_action_mask,
+            terminated=observation.legal_action_mask.all(),
+            building=Building(dealt.pool, picks),
+        )
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")
     def observe_flat(self, state: State, *, mean_deck_card: bool = False) -> Float[Array, " size"]:
@@ -311,11 +465,3 @@ class Env(Environment):
         """What `observe_flat` gives, from an observation or a batch of them."""
         flatten = functools.partial(flat_observation, self.rules, mean_deck_card=mean_deck_card)
         return over_batch(flatten, observation)
-
-
-def _with_past(state: State, plays: Plays, pool: Pool | None) -> State:
-    """A determinization keeps the history that its observation had."""
-    if (building := state.building) is None:
-        return state._replace(battle=keeping_plays(state.battle, plays, pool))
-    building = select(building.is_under_way, building, building._replace(pool=pool))  # type: ignore[arg-type]
-    return state._replace(battle=keeping_plays(state.battle, plays), building=building)

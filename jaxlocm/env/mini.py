@@ -1,4 +1,7 @@
-"""The small card game of Nishimura, Mori and Okada: one lane of units, and nothing else."""
+"""The small card game of Nishimura, Mori and Okada: one lane of units, and nothing else.
+
+It borrows LOCM's cards and combat. An `area` of 1 here means that a card brings a 1/1 with it.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +14,16 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.card_files.cards import Deck, read_deck
-from jaxlocm.env.environment import Environment, compiled_method, require_two_decks
+from jaxlocm.env.environment import (
+    Environment,
+    State,
+    at_first_move,
+    check_action,
+    compiled_method,
+    require_two_decks,
+    settled,
+)
 from jaxlocm.env.observation import Observation, observe_battle, over_batch
-from jaxlocm.env.state import State, after_step, at_first_move, check_action
 from jaxlocm.game import play as combat
 from jaxlocm.game.arrays import entry, first, select, without
 from jaxlocm.game.battle import Battle, Hero, Position
@@ -21,12 +31,7 @@ from jaxlocm.game.cards import Card, Creature, as_cards, creature_from
 from jaxlocm.game.decks import shuffled
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, OWN, CardLimits, GivenCard, Keyword, is_deck_file
 from jaxlocm.system.errors import as_known, as_path, unknown_name
-from jaxlocm.xla.guards import require_one_key
-from jaxlocm.xla.hints import varying_with
-
-# The small card game of Nishimura, Mori and Okada: one lane of units, and nothing else.
-#
-# It borrows LOCM's cards and combat. An `area` of 1 here means that a card brings a 1/1 with it.
+from jaxlocm.xla.guards import require_one_key, varying_with
 
 MAX_HEALTH: Final = 20
 MAX_MANA: Final = 5
@@ -165,11 +170,12 @@ class MiniEnv(Environment):
         state = at_first_move(battle, legal_action_mask(battle.position))
         return varying_with((key, decks), state)
 
-    def _advance(self, state: State, action: Array) -> State:
+    @compiled_method
+    def _step(self, state: State, action: Int[Array, ""]) -> State:
+        action = action.astype(jnp.int32)
         proceeds, forfeits = check_action(state, action)
         battle = select(proceeds, act(state.battle, action), state.battle)
-        position = battle.position
-        return after_step(state, position.seat, legal_action_mask(position), forfeits, battle)
+        return settled(state, at_first_move(battle, legal_action_mask(battle.position)), forfeits)
 
     @compiled_method
     def observe(self, state: State) -> Observation:

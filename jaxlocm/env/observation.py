@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
-from jaxlocm.env.state import Plays
 from jaxlocm.game.arrays import in_order_of
-from jaxlocm.game.battle import FIRST_SUMMON, SLOTS, Battle, Hero, Position
+from jaxlocm.game.battle import FIRST_SUMMON, SLOTS, Battle, Hero, Plays, Position
 from jaxlocm.game.cards import Card, Creature, is_same_card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, KEYWORD_LETTERS, OWN, Rules
@@ -27,6 +26,10 @@ class Observation(NamedTuple):
     deck: Shaped[Card, "30"]  # own picks so far, in pick order
     undrawn: Bool[Array, "30"]  # which of them are still in the deck
     offer: Shaped[Card, " offer"] | None = None  # the cards to pick from; blank in battle
+    played: Shaped[Card, "30"] | None = None  # with clues: the opponent's cards, in order of id
+    plays: Plays | None = None  # with clues in order: both players' cards
+    pool: Pool | None = None  # with clues: all that both were offered, if they built their decks
+    recent_turns: Float[Array, "turns features"] | None = None  # for DQN's `memory_turns`
 
 
 def over_batch(function: Callable[[Observation], Any], observation: Observation) -> Any:
@@ -62,12 +65,57 @@ def as_sent(position: Position) -> Position:
 
 
 def observe_battle(battle: Battle, legal_action_mask: Bool[Array, "145"]) -> Observation:
-    position, places = battle.position, jnp.arange(DECK_SIZE)
+    position = battle.position
+    places = jnp.arange(DECK_SIZE)
     in_deck = places >= DECK_SIZE - position.me.deck_size
     # A bit for each pick undoes the shuffle without a scatter.
     undrawn_bits = jnp.where(in_deck, 1 << battle.draw_order[position.seat], 0).sum()
     deck = battle.decks[position.seat].replace(instance=0)
     return Observation(as_sent(position), legal_action_mask, deck, undrawn_bits >> places & 1 == 1)
+
+
+def with_history(
+    observation: Observation, battle: Battle | Shaped[Card, "30"], pool: Pool | None
+) -> Observation:
+    """A bot has no battle, and gives in its place the cards that it saw the opponent play."""
+    played = in_order_of_id(battle) if isinstance(battle, Card) else played_by_enemy(battle)
+    return observation._replace(played=played, pool=pool)
+
+
+def with_plays(observation: Observation, plays: Plays, pool: Pool | None) -> Observation:
+    return with_played(observation._replace(plays=plays, pool=pool))
+
+
+def with_played(observation: Observation) -> Observation:
+    """Works `played` out from any `plays`, for one observation or a batch."""
+
+    def by_enemy(seen: Any) -> Card:
+        cards, turns = seen.plays
+        return in_order_of_id(cards.only(turns & 1 != seen.position.seat))[:DECK_SIZE]
+
+    if observation.plays is None:
+        return observation
+    return observation._replace(played=over_batch(by_enemy, observation))
+
+
+def without_history(observation: Observation) -> Observation:
+    return observation._replace(played=None, plays=None, pool=None)
+
+
+def played_by_enemy(battle: Battle) -> Shaped[Card, "30"]:
+    """What it has drawn and no longer holds."""
+    seat = 1 - battle.position.seat
+    deck = battle.decks[seat, battle.draw_order[seat]].replace(instance=0)
+    drawn = deck.only(np.arange(DECK_SIZE) < DECK_SIZE - battle.position.enemy.deck_size)
+    earlier_copies = jnp.tril(is_same_card(drawn, drawn), k=-1).sum(axis=1)
+    held_copies = is_same_card(drawn, battle.enemy_hand).sum(axis=1)
+    return in_order_of_id(drawn.only(earlier_copies >= held_copies))
+
+
+def in_order_of_id(cards: Shaped[Card, " cards"]) -> Shaped[Card, " cards"]:
+    """This hides when each was drawn. A user's cards may share an id, so every field counts."""
+    cards = in_order_of(cards.stats, cards)
+    return in_order_of(jnp.where(cards.present, cards.traits, jnp.iinfo(jnp.int32).max), cards)
 
 
 def flat_observation(
@@ -94,7 +142,7 @@ def flat_observation(
 
 def flat_size(rules: Rules, mean_deck_card: bool = False, with_offer: bool = False) -> int:
     """The length of `flat_observation`, found without starting JAX."""
-    offer = rules.offer_size * with_offer
+    offer = rules.offer_size if with_offer else 0
     cards = (HAND_SIZE + mean_deck_card + offer) * (len(CARD_COLUMNS) + rules.areas)
     return 2 * (3 + rules.runes) + cards + SLOTS * (5 + 2 * len(KEYWORDS))
 
@@ -126,7 +174,8 @@ CARD_COLUMNS = [
 
 
 def flat_cards(rules: Rules, cards: Card) -> Array:
-    fields, *numbers = zip(*CARD_COLUMNS, *[_Column("area", 2)] * rules.areas, strict=True)
+    columns = [*CARD_COLUMNS, _Column("area", 2)] if rules.areas else CARD_COLUMNS
+    fields, *numbers = zip(*columns, strict=True)
     divisor, lowest, mask, equals = np.array(numbers, np.int32)
     values = jnp.maximum(materialize(cards).columns(fields) & mask, lowest)
     coded = jnp.where(equals >= 0, values == equals, values) / divisor.astype(np.float32)
@@ -140,68 +189,4 @@ def _creatures(side: Creature, with_ready: bool) -> Array:
     return jnp.stack(materialize(columns), axis=-1, dtype=np.float32)
 
 
-class ObservationWithHistory(NamedTuple):
-    """An `Observation`, which it can stand in for, and what gives the opponent's deck away."""
-
-    position: Position
-    legal_action_mask: Bool[Array, "145"]
-    deck: Shaped[Card, "30"]
-    undrawn: Bool[Array, "30"]
-    offer: Shaped[Card, " offer"] | None
-    played: Shaped[Card, "30"]  # by the opponent, in order of id; the rest is empty
-    pool: Pool | None  # all that both players were offered, if they built their own decks
-
-
-class ObservationWithPlays(NamedTuple):
-    """Stands in for an `ObservationWithHistory`, and has both players' cards in order."""
-
-    position: Position
-    legal_action_mask: Bool[Array, "145"]
-    deck: Shaped[Card, "30"]
-    undrawn: Bool[Array, "30"]
-    offer: Shaped[Card, " offer"] | None
-    plays: Plays
-    pool: Pool | None
-
-    @property
-    def played(self) -> Shaped[Card, "30"]:
-        def by_enemy(seen: Any) -> Card:
-            cards, turns = seen.plays
-            return in_order_of_id(cards.only(turns & 1 != seen.position.seat))[:DECK_SIZE]
-
-        return over_batch(by_enemy, self)  # type: ignore[arg-type]
-
-
-WithHistory = ObservationWithHistory | ObservationWithPlays
-
-
-def with_plays(observation: Observation, plays: Plays, pool: Pool | None) -> ObservationWithPlays:
-    return ObservationWithPlays(**observation._asdict(), plays=plays, pool=pool)
-
-
-def with_history(
-    observation: Observation, battle: Battle | Shaped[Card, "30"], pool: Pool | None
-) -> ObservationWithHistory:
-    """A bot has no battle, and gives in its place the cards that it saw the opponent play."""
-    played = in_order_of_id(battle) if isinstance(battle, Card) else played_by_enemy(battle)
-    return ObservationWithHistory(**observation._asdict(), played=played, pool=pool)
-
-
-def without_history(observation: Observation | WithHistory) -> Observation:
-    return Observation(**{name: getattr(observation, name) for name in Observation._fields})
-
-
-def played_by_enemy(battle: Battle) -> Shaped[Card, "30"]:
-    """What it has drawn and no longer holds."""
-    enemy, seat = battle.position.enemy, 1 - battle.position.seat
-    deck = battle.decks[seat, battle.draw_order[seat]].replace(instance=0)
-    drawn = deck.only(np.arange(DECK_SIZE) < DECK_SIZE - enemy.deck_size)
-    earlier_copies = jnp.tril(is_same_card(drawn, drawn), k=-1).sum(axis=1)
-    held_copies = is_same_card(drawn, battle.enemy_hand).sum(axis=1)
-    return in_order_of_id(drawn.only(earlier_copies >= held_copies))
-
-
-def in_order_of_id(cards: Shaped[Card, " cards"]) -> Shaped[Card, " cards"]:
-    """This hides when each was drawn. A user's cards may share an id, so every field counts."""
-    cards = in_order_of(cards.stats, cards)
-    return in_order_of(jnp.where(cards.present, cards.traits, jnp.iinfo(jnp.int32).max), cards)
+WithHistory = ObservationWithHistory = ObservationWithPlays = Observation  # TEMP

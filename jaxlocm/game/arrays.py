@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Num, PRNGKeyArray, Shaped, UInt32
 
 from jaxlocm.xla.guards import key_words
-from jaxlocm.xla.hints import applies, materialize
+from jaxlocm.xla.hints import hints_apply, materialize
 
 Tree = TypeVar("Tree")
 
@@ -86,7 +86,7 @@ def computed_once(values: Array) -> Array:
     """
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return values
-    return materialize(values) if applies("materialize") else jax.lax.optimization_barrier(values)
+    return materialize(values) if hints_apply() else jax.lax.optimization_barrier(values)
 
 
 def first_best(scores: Num[Array, "*rows n"], allowed: Any = True) -> Int[Array, "*rows"]:
@@ -96,7 +96,7 @@ def first_best(scores: Num[Array, "*rows n"], allowed: Any = True) -> Int[Array,
         return first(allowed & (scores == best))
     lowest = jnp.finfo(scores.dtype).min
     ranked = jnp.where(allowed, jnp.where(scores > lowest / 2, scores, lowest / 2), lowest)
-    if applies("materialize"):  # far faster on a CPU than `argmax`, and both reads see one array
+    if hints_apply():  # far faster on a CPU than `argmax`, and both reads see one array
         ranked = materialize(ranked)
         return first(allowed & (ranked >= ranked.max(axis=-1, keepdims=True)))
     return jnp.where(jnp.any(ranked > lowest, axis=-1), ranked.argmax(axis=-1), ranked.shape[-1])
@@ -108,13 +108,12 @@ def ranks(values: Num[Array, " n"], count: int | None = None) -> Int[Array, " co
     With `count`, only the first so many values' places.
     """
     values = computed_once(values)
-    places, ranked = jnp.arange(values.size), values[:count]
+    places = jnp.arange(values.size)
+    ranked = values[:count]
 
     def count_below(start: int) -> Array:
-        rivals, earlier = (
-            values[start:, None][:CHUNK],
-            places[start:, None][:CHUNK] < places[:count],
-        )
+        rivals = values[start:, None][:CHUNK]
+        earlier = places[start:, None][:CHUNK] < places[:count]
         return jnp.where(earlier, rivals <= ranked, rivals < ranked).sum(axis=0)
 
     return sum(map(count_below, range(CHUNK, values.size, CHUNK)), count_below(0))
@@ -201,7 +200,8 @@ def sample(key: PRNGKeyArray, weights: Num[Array, " n"]) -> Int[Array, ""]:
 
 def _locate(point: Float[Array, ""], widths: Sequence[Array]) -> tuple[Array, Array]:
     """The segment that a point falls in, and how far into it. Unrolled, this is one kernel."""
-    found, start = (jnp.int32(0), point), jnp.float32(0)
+    found = jnp.int32(0), point
+    start = jnp.float32(0)
     for segment, width in enumerate(widths):
         found = select((width > 0) & (start <= point), (jnp.int32(segment), point - start), found)
         start += width

@@ -28,7 +28,7 @@ from jaxlocm.game.rules import (
     Kind,
     Rules,
 )
-from jaxlocm.xla.hints import applies, materialize
+from jaxlocm.xla.hints import hints_apply, materialize
 
 
 class Hero(Packed):
@@ -70,6 +70,23 @@ class Position(NamedTuple):
         return self.seat ^ (self.enemy.health > 0)
 
 
+MOST_PLAYS: Final = 2 * DECK_SIZE
+
+
+class Plays(NamedTuple):
+    """The cards that both players have played, the earliest first. The rest is empty."""
+
+    cards: Shaped[Card, "60"]
+    turns: Int[Array, "60"]  # in which each was played; the first seat's are even
+
+    def after(self, position: Position, action: Int[Array, ""]) -> "Plays":
+        """With the card, if any, that this legal action plays from the position's hand."""
+        slot = decode(action).card
+        play = Plays(entry(position.hand, slot).replace(instance=0), position.turn)
+        is_next = np.arange(MOST_PLAYS) == self.cards.present.sum()
+        return select(is_next & (slot < HAND_SIZE), play, self)
+
+
 class Battle(NamedTuple):
     """A position, and the cards that it hides."""
 
@@ -77,6 +94,18 @@ class Battle(NamedTuple):
     enemy_hand: Shaped[Card, "8"]
     decks: Shaped[Card, "seat=2 30"]  # whole, in pick order
     draw_order: Int[Array, "seat=2 30"]  # which pick is drawn first, second, ...
+    plays: Plays | None = None  # no rule needs them, so they are kept only on request
+    pool: Shaped[Card, " pool"] | None = None  # likewise, for a state that would forget it
+
+    def noting(self, action: Int[Array, ""]) -> "Battle":
+        """Adds a legal action that is about to be played to the plays, if it keeps them."""
+        return self._replace(plays=self.plays and self.plays.after(self.position, action))
+
+
+def keeping_plays(battle: Battle) -> Battle:
+    """For a battle at its start."""
+    none = Card.empty(MOST_PLAYS), np.zeros(MOST_PLAYS, np.int32)
+    return battle._replace(plays=Plays(*jax.tree.map(jnp.asarray, none)))
 
 
 SLOTS: Final = LANES * LANE_SIZE  # on one side of the board
@@ -192,7 +221,7 @@ def legal_action_mask(position: Position) -> Bool[Array, "145"]:
 
 def must_pass(position: Position) -> Bool[Array, ""]:
     _, *others = legal_actions(position)
-    if applies("separate_leaves"):
+    if hints_apply():
         return ~jnp.stack([legal.any() for legal in others]).any()
     return ~jnp.concatenate([legal.ravel() for legal in others]).any()
 
@@ -211,9 +240,8 @@ def start_battle(
         deck_size=DECK_SIZE - held,
         rune=STARTING_HEALTH - HEALTH_PER_DRAW if rules.runes else 0,
     )
-    hands = decks[np.arange(2)[:, None], draw_order[:, :HAND_SIZE]].only(
-        np.arange(HAND_SIZE) < held
-    )
+    on_top = decks[np.arange(2)[:, None], draw_order[:, :HAND_SIZE]]
+    hands = on_top.only(np.arange(HAND_SIZE) < held)
     board = Creature.empty(2, LANES, LANE_SIZE)
     position = Position(hero, hero.replace(has_bonus=True), hands[0], board, jnp.int32(0))
     return jax.tree.map(jnp.asarray, Battle(position, hands[1], decks, draw_order))
@@ -227,9 +255,9 @@ def end_turn(rules: Rules, battle: Battle) -> Battle:
     draw = _draw_with_runes if rules.runes else _draw_with_fatigue
     me = draw(hero, late=turn >= 2 * LATE_ROUND)
 
-    slot, seat = jnp.arange(HAND_SIZE), turn & 1
+    slot = jnp.arange(HAND_SIZE)
     place_in_deck = DECK_SIZE - hero.deck_size + slot - hero.hand_size
-    first_of_seat = DECK_SIZE * seat  # in both decks laid end to end
+    first_of_seat = DECK_SIZE * (turn & 1)  # in both decks laid end to end
     picks = entry(battle.draw_order.ravel(), first_of_seat + place_in_deck)
     drawn = entry(battle.decks.reshape(-1), first_of_seat + picks)
     hand = select((slot >= hero.hand_size) & (slot < me.hand_size), drawn, battle.enemy_hand)

@@ -1,9 +1,12 @@
-"""Cards, and the packed records that hold them."""
+"""Cards, as records whose small fields share 32-bit words.
 
-import dataclasses
+Moving a card is then two selects, not a dozen, which keeps the compiled program small and the
+rollouts light. The rules see none of this: they read `card.cost` and call `hero.replace(mana=0)`.
+"""
+
 import reprlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +17,7 @@ from numpy.typing import ArrayLike
 
 from jaxlocm.game.rules import GivenCard, Keyword, Kind
 from jaxlocm.system.errors import JaxlocmError, unknown_name
-from jaxlocm.system.imports import when_imported
 from jaxlocm.xla.hints import materialized
-
-# Records whose small fields share 32-bit words.
-#
-# Moving a card is then two selects, not a dozen, which keeps the compiled program small and the
-# rollouts light. The rules see none of this: they read `card.cost` and call `hero.replace(mana=0)`.
 
 WORD_BITS = 32
 
@@ -63,30 +60,33 @@ class Flag(Bits):
         return (getattr(record, self.word) & (1 << self.start)) != 0
 
 
-class Packed:
-    """A pytree of int32 words of one shape, which indexes like an array. All zeros is empty."""
+class Packed(tuple):
+    """A pytree of int32 words of one shape, which indexes like an array. All zeros is empty.
 
+    It passes for a named tuple, since `flax.serialization` takes those without being told of them,
+    and the environment must not import Flax.
+    """
+
+    _fields: ClassVar[tuple[str, ...]]
     words: ClassVar[tuple[str, ...]]
     bits: ClassVar[dict[str, Bits]]
     # The rules also compute what illegal actions would do, and such numbers need not fit.
     _checks_arrays: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
-        jax.tree_util.register_dataclass(cls)
-        cls.words = tuple(cls.__annotations__)
-        when_imported("flax.serialization", cls._register_with_flax)
+        cls.words = cls._fields = tuple(cls.__annotations__)
         cls.bits = {name: field for name, field in vars(cls).items() if isinstance(field, Bits)}
+        jax.tree_util.register_dataclass(cls, cls.words, ())
 
-    @classmethod
-    def _register_with_flax(cls, serialization: Any) -> None:
-        serialization.register_serialization_state(
-            cls, lambda record: dict(vars(record)), lambda _, words: cls(**words), override=True
-        )
+    def __new__(cls, *words: Any, **named: Any) -> Self:
+        record = super().__new__(cls)
+        vars(record).update(zip(cls.words, words, strict=False), **named)
+        return record
 
-    if TYPE_CHECKING:  # each subclass gets a dataclass's constructor
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a {type(self).__name__} cannot change; use replace({name}=...)")
 
-        def __init__(self, *words: Any, **named_words: Any) -> None: ...
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
 
     @classmethod
     def empty(cls, *shape: int) -> Self:
@@ -152,14 +152,8 @@ class Packed:
     def columns(self, names: Sequence[str]) -> Array:
         """The named fields side by side on a new last axis: one pass, where a stack takes many."""
         fields = [self.bits[name] for name in names]
-        words = sum(
-            jnp.where(
-                np.array([field.word == name for field in fields]),
-                getattr(self, name)[..., None],
-                0,
-            )
-            for name in self.words
-        )
+        homes = np.array([field.word for field in fields])
+        words = sum(jnp.where(homes == x, getattr(self, x)[..., None], 0) for x in self.words)
         start, mask, lowest = np.array(
             [(field.start, field.mask, field.lowest) for field in fields], np.int32
         ).T
@@ -179,9 +173,17 @@ class Packed:
     def __getitem__(self, index: Any) -> Self:
         return jax.tree.map(lambda word: word[index], self)
 
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
     def __iter__(self) -> Any:
-        # Without this, Python would index for ever: JAX clamps an index that is out of range.
-        return (self[index] for index in range(self.shape[0]))
+        return (self[index] for index in range(len(self)))
+
+    def __reduce__(self) -> tuple:
+        return type(self), tuple(getattr(self, name) for name in self.words)
 
     def __repr__(self) -> str:
         names = self.words

@@ -1,4 +1,4 @@
-"""Building decks: the cards that each version offers, and what a player may pick."""
+"""Before the battle: the cards that each version deals, and how decks are picked from them."""
 
 import csv
 import functools
@@ -13,8 +13,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.game import arrays as chance
-from jaxlocm.game.arrays import bits, by_weight, permutation, ranks, select, split, uniform
+from jaxlocm.game.arrays import (
+    bits,
+    by_weight,
+    first,
+    fold_in,
+    permutation,
+    ranks,
+    select,
+    split,
+    uniform,
+)
 from jaxlocm.game.battle import Battle, start_battle
 from jaxlocm.game.cards import Card, as_cards
 from jaxlocm.game.rules import (
@@ -22,9 +31,11 @@ from jaxlocm.game.rules import (
     DRAFT_CARDS,
     KEYWORD_LETTERS,
     LOCM_12,
+    LOCM_15,
     MAX_COPIES,
     MAX_MANA,
     OFFER_SIZE,
+    OFFICIAL_WEIGHTS,
     POOL_SIZE,
     GivenCard,
     Kind,
@@ -34,10 +45,41 @@ from jaxlocm.game.rules import (
 )
 from jaxlocm.xla.hints import materialize
 
+Pool = Shaped[Card, " pool"]
+"""The 120 cards of a 1.5 game, or the 30 offers of a 1.2 game laid end to end."""
+
+Picks = Int[Array, "30"]
+"""A deck, as places in the pool, in the order picked."""
+
+DeckBuilder = Callable[[PRNGKeyArray, Pool], Picks]
+"""Builds a whole deck. In a draft, each pick may depend only on the offers up to its own."""
+
+NOT_PICKED = -1
+
+
+class Deal(NamedTuple):
+    """All the chance in a game."""
+
+    pool: Pool
+    draw_order: Int[Array, "seat=2 30"]
+
+
+def deal(rules: Rules, key: PRNGKeyArray) -> Deal:
+    keys = split(key, 3)
+    if rules.draft:
+        pool = generate_offers(keys[0], rules)
+    elif rules.card_set:
+        pool = _pool_from_set(keys[0], rules.card_set)
+    else:
+        pool = generate_pool(keys[0], rules.weights)
+    for number, deck in enumerate(rules.given_decks):
+        pool = _with_given_deck(pool, deck, number)
+    return Deal(pool, jax.vmap(lambda key: permutation(key, DECK_SIZE))(keys[1:]))
+
+
+# The generator of 1.5: each card spends its cost on properties, and the rest on its stats.
+
 MANA = 100  # budgets are whole hundredths, so rounding never decides what a card can afford
-OFFICIAL = Weights()
-
-
 AREA_KEEPS_PERCENT = (100, 70, 60)
 DRAW_PRICES = (0, 0, 1, 1, 2)
 HEALTH_PRICES = (0, 0, 1, 1)
@@ -53,9 +95,9 @@ class Extras(NamedTuple):
     damage: Array
 
 
-def generate_pool(key: PRNGKeyArray, weights: Weights = OFFICIAL) -> Shaped[Card, "120"]:
+def generate_pool(key: PRNGKeyArray, weights: Weights = OFFICIAL_WEIGHTS) -> Shaped[Card, "120"]:
     """A new pool, sorted by cost and numbered."""
-    uniforms = iter(materialize(chance.uniform(key, (11, POOL_SIZE))))
+    uniforms = iter(materialize(uniform(key, (11, POOL_SIZE))))
     kind = by_weight(next(uniforms), weights.kind)
     cost = _sorted(materialize(by_weight(next(uniforms), weights.cost)))
     most_keywords = np.count_nonzero(weights.keyword) * (kind != Kind.BLUE)
@@ -69,7 +111,7 @@ def generate_pool(key: PRNGKeyArray, weights: Weights = OFFICIAL) -> Shaped[Card
     bought, budget = _buy(wanted, cost * MANA, Extras(*_shuffled(next(uniforms), len(wanted))))
     keyword_turns = _shuffled(next(uniforms), len(KEYWORD_LETTERS))
     if len(set(weights.keyword)) > 1:
-        keyword_turns = _raced(chance.fold_in(key, 2**16), weights.keyword)
+        keyword_turns = _raced(fold_in(key, 2**16), weights.keyword)
     keywords = sum((turn < bought.keyword_count) << bit for bit, turn in enumerate(keyword_turns))
 
     # The referee's settings call this bonus normal, but it draws it uniformly.
@@ -128,17 +170,17 @@ def _look_up(table: tuple[int, ...], options: Array) -> Array:
     return sum((jnp.where(options == at, value, 0) for at, value in enumerate(table)), 0 * options)
 
 
-def _shuffled(uniform: Float[Array, " cards"], size: int) -> list[Int[Array, " cards"]]:
+def _shuffled(uniforms: Float[Array, " cards"], size: int) -> list[Int[Array, " cards"]]:
     """For each of `size` things, its turn in each card's own random order."""
     digit_bits = 3
     orders = np.array(list(permutations(range(size)))) @ (1 << digit_bits * np.arange(size))
-    order = jnp.asarray(orders)[(uniform * len(orders)).astype(jnp.int32)]
+    order = jnp.asarray(orders)[(uniforms * len(orders)).astype(jnp.int32)]
     return [order >> digit_bits * thing & (1 << digit_bits) - 1 for thing in range(size)]
 
 
 def _raced(key: PRNGKeyArray, weights: tuple[float, ...]) -> list[Int[Array, " cards"]]:
     """As `_shuffled`, when each next thing is drawn in proportion to its weight."""
-    waits = -jnp.log(chance.uniform(key, (len(weights), POOL_SIZE)))
+    waits = -jnp.log(uniform(key, (len(weights), POOL_SIZE)))
     arrivals = waits / np.array(weights, np.float32)[:, None]
     return list(jax.vmap(ranks, 1, 1)(materialize(arrivals)))
 
@@ -147,6 +189,9 @@ def _sorted(costs: Int[Array, " cards"]) -> Int[Array, " cards"]:
     """A counting sort. Only costs need sorting: all else is drawn independently, given the cost."""
     at_most = (costs <= jnp.arange(MAX_MANA)[:, None]).sum(axis=1)
     return (jnp.arange(costs.size) >= at_most[:, None]).sum(axis=0)
+
+
+# The draft of 1.2, and users' own cards.
 
 
 @functools.cache
@@ -192,38 +237,6 @@ def generate_offers(key: PRNGKeyArray, rules: Rules = LOCM_12) -> Shaped[Card, "
     return materialize(cards[subset[jnp.column_stack([a, b, c]).ravel()]])
 
 
-Pool = Shaped[Card, " pool"]
-"""The 120 cards of a 1.5 game, or the 30 offers of a 1.2 game laid end to end."""
-
-Picks = Int[Array, "30"]
-"""A deck, as places in the pool, in the order picked."""
-
-DeckBuilder = Callable[[PRNGKeyArray, Pool], Picks]
-"""Builds a whole deck. In a draft, each pick may depend only on the offers up to its own."""
-
-NOT_PICKED = -1
-
-
-class Deal(NamedTuple):
-    """All the chance in a game."""
-
-    pool: Pool
-    draw_order: Int[Array, "seat=2 30"]
-
-
-def deal(rules: Rules, key: PRNGKeyArray) -> Deal:
-    keys = split(key, 3)
-    if rules.draft:
-        pool = generate_offers(keys[0], rules)
-    elif rules.card_set:
-        pool = _pool_from_set(keys[0], rules.card_set)
-    else:
-        pool = generate_pool(keys[0], rules.weights)
-    for number, deck in enumerate(rules.given_decks):
-        pool = _with_given_deck(pool, deck, number)
-    return Deal(pool, jax.vmap(lambda key: permutation(key, DECK_SIZE))(keys[1:]))
-
-
 def _pool_from_set(key: PRNGKeyArray, card_set: tuple[GivenCard, ...]) -> Pool:
     """Sorted by cost, as a generated one is. A set that is too small is repeated."""
     cards = as_cards(sorted(card_set, key=lambda card: card.cost))
@@ -248,29 +261,30 @@ def public_pool(rules: Rules, pool: Pool | None) -> Pool | None:
     return None if rules.given_decks else pool
 
 
-def battle_with(rules: Rules, deal: Deal, picks: Int[Array, "seat=2 30"]) -> Battle:
-    return start_battle(rules, deal.pool[picks], deal.draw_order)
+# From the pool to the battle.
 
 
-def shuffled(key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Int[Array, "seat=2 30"]:
-    """A draw order with the empty places first. Emptying one leaves the rest in their order."""
-    tickets = jnp.where(decks.present, bits(key, decks.shape) | 1, 0)
-    turns, places = (
-        materialize(jax.vmap(ranks)(materialize(tickets))),
-        np.arange(DECK_SIZE, dtype=np.int32),
-    )
-    return materialize(
-        jnp.where(turns[:, None] == places[:, None], places, 0).sum(-1, dtype=jnp.int32)
-    )
+class Building(NamedTuple):
+    """The deck-building phase. The players pick in turn, one card a step."""
 
+    pool: Pool
+    picks: Int[Array, "seat=2 30"]
 
-def battle_between(rules: Rules, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Battle:
-    """A deck may have empty places, which count as drawn before the game."""
-    order, gone = shuffled(key, decks), (~decks.present).sum(axis=1)
-    battle = start_battle(rules, decks, jax.vmap(jnp.roll)(order, -gone))
-    heroes = zip(battle.position[:2], gone, strict=True)
-    me, enemy = (hero.replace(deck_size=hero.deck_size - count) for hero, count in heroes)
-    return battle._replace(position=battle.position._replace(me=me, enemy=enemy), draw_order=order)
+    @property
+    def is_under_way(self) -> Bool[Array, ""]:
+        return self.picks[..., -1, -1] == NOT_PICKED
+
+    @property
+    def official_rules(self) -> Rules:
+        """Of its version, which the size of the pool tells."""
+        return LOCM_12 if self.pool.shape == (LOCM_12.pool_size,) else LOCM_15
+
+    def after_pick(self, rules: Rules, seat: Int[Array, ""], action: Int[Array, ""]) -> "Building":
+        picks = self.picks[seat]
+        is_own = jax.nn.one_hot(seat, 2, dtype=bool)[:, None]
+        is_next = jnp.arange(DECK_SIZE) == first(picks == NOT_PICKED)
+        card = first_on_offer(rules, picks) + action
+        return self._replace(picks=jnp.where(is_own & is_next, card, self.picks))
 
 
 def first_on_offer(rules: Rules, picks: Picks) -> Int[Array, ""]:
@@ -286,3 +300,26 @@ def legal_picks(rules: Rules, picks: Picks) -> Bool[Array, " offer"]:
     if rules.draft:
         return jnp.ones(OFFER_SIZE, bool)
     return (picks[:, None] == jnp.arange(POOL_SIZE)).sum(axis=0) < MAX_COPIES
+
+
+def battle_with(rules: Rules, deal: Deal, picks: Int[Array, "seat=2 30"]) -> Battle:
+    return start_battle(rules, deal.pool[picks], deal.draw_order)
+
+
+def shuffled(key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Int[Array, "seat=2 30"]:
+    """A draw order with the empty places first. Emptying one leaves the rest in their order."""
+    tickets = jnp.where(decks.present, bits(key, decks.shape) | 1, 0)
+    turns = materialize(jax.vmap(ranks)(materialize(tickets)))
+    places = np.arange(DECK_SIZE, dtype=np.int32)
+    order = jnp.where(turns[:, None] == places[:, None], places, 0).sum(-1, dtype=jnp.int32)
+    return materialize(order)
+
+
+def battle_between(rules: Rules, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Battle:
+    """A deck may have empty places, which count as drawn before the game."""
+    order = shuffled(key, decks)
+    gone = (~decks.present).sum(axis=1)
+    battle = start_battle(rules, decks, jax.vmap(jnp.roll)(order, -gone))
+    heroes = zip(battle.position[:2], gone, strict=True)
+    me, enemy = (hero.replace(deck_size=hero.deck_size - count) for hero, count in heroes)
+    return battle._replace(position=battle.position._replace(me=me, enemy=enemy), draw_order=order)

@@ -13,12 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
+from jaxlocm.env.belief import battle_at
 from jaxlocm.env.board import creature_face, face_of
 from jaxlocm.env.builders import default_builder
-from jaxlocm.env.environment import Env
+from jaxlocm.env.environment import Env, State, in_mid_battle
 from jaxlocm.env.observation import Observation, require_one_observation
-from jaxlocm.env.positions import battle_at
-from jaxlocm.env.state import Building, State, in_mid_battle
 from jaxlocm.game.arrays import entry, select, split
 from jaxlocm.game.battle import (
     MOVES,
@@ -31,8 +30,8 @@ from jaxlocm.game.battle import (
     legal_action_mask,
 )
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import deal, on_offer
-from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, LANE_SIZE, OFFER_SIZE, VERSIONS, Kind
+from jaxlocm.game.decks import Building, deal, on_offer
+from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, LANE_SIZE, OFFER_SIZE, Kind
 from jaxlocm.referee.messages import (
     IN_HAND,
     PASS_COMMAND,
@@ -242,7 +241,7 @@ def _seen(game: State | Observation) -> tuple[Position, Card | None]:
     if game.building is None or not game.building.is_under_way:
         return game.battle.position, None
     pool, picks = game.building
-    (rules,) = (each for each in VERSIONS.values() if (each.pool_size,) == pool.shape)
+    rules = game.building.official_rules
     return game.battle.position, on_offer(rules, pool, picks[game.current_player])
 
 

@@ -9,11 +9,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from jaxlocm.env.environment import Env
+from jaxlocm.env.environment import Env, State, at_battle_start
 from jaxlocm.env.observation import Observation
-from jaxlocm.env.state import State, at_battle_start, keeping_plays
 from jaxlocm.game.arrays import entry
-from jaxlocm.game.battle import NUM_ACTIONS, OPPONENT, PASS, Hero, Position, decode, start_battle
+from jaxlocm.game.battle import (
+    NUM_ACTIONS,
+    OPPONENT,
+    PASS,
+    Hero,
+    Position,
+    decode,
+    keeping_plays,
+    start_battle,
+)
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, LANE_SIZE, LANES, MAX_MANA, OWN, Rules
 from jaxlocm.referee.messages import (

@@ -1,4 +1,7 @@
-"""A beam search over the turn, led by a policy and judged by a value."""
+"""A beam search over the turn, led by a policy and judged by a value.
+
+A turn has no chance and needs nothing hidden, so the engine plays each line exactly.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,21 +16,24 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxlocm.config.names import Search
 from jaxlocm.env.observation import Observation, as_sent, has_choice
-from jaxlocm.env.state import Plays, plays_of
-from jaxlocm.game.arrays import concatenate, first, mix, take
-from jaxlocm.game.battle import NUM_ACTIONS, PASS, SLOTS, Position, by_number, legal_action_mask
+from jaxlocm.game.arrays import concatenate, entry, first, mix, take
+from jaxlocm.game.battle import (
+    NUM_ACTIONS,
+    PASS,
+    SLOTS,
+    Plays,
+    Position,
+    by_number,
+    legal_action_mask,
+)
 from jaxlocm.game.play import Change, Material, play, preview
 from jaxlocm.game.rules import ENEMY, LANE_SIZE, LANES, OWN, Area, Keyword, Kind, Rules
-from jaxlocm.player import Memory, Player, Policy, bound, shown_as_much_as
+from jaxlocm.player import Memory, Player, Policy, _sees, bound
 from jaxlocm.referee.messages import MOST_ACTIONS
 from jaxlocm.scripted import SCRIPTED
-from jaxlocm.xla.column_major import column_major
 from jaxlocm.xla.gpu_forms import chunked_cond, top_k
-from jaxlocm.xla.hints import materialize, varying_with
-
-# Ways to play a turn, and the steps of a beam search over them.
-#
-# A turn has no chance and needs nothing hidden, so the engine plays each line exactly.
+from jaxlocm.xla.guards import varying_with
+from jaxlocm.xla.hints import fast_vmap, materialize
 
 Actions = Int[Array, "32"]
 """A turn's actions, and then passes."""
@@ -63,7 +69,7 @@ class Lines(NamedTuple):
         return self.is_used & (self.position.enemy.health <= 0)
 
     def legal_actions(self) -> Bool[Array, "lines 145"]:
-        return column_major(jax.vmap(legal_action_mask))(self.position)
+        return fast_vmap(legal_action_mask)(self.position)
 
     def scored(self, score: Float[Array, " lines"]) -> "Lines":
         return self._replace(score=jnp.where(self.is_used, score.astype(jnp.float32), -jnp.inf))
@@ -83,7 +89,7 @@ class Lines(NamedTuple):
         choice = top_k(scores, count)
         rows, action = divmod(choice, NUM_ACTIONS)
         parents = jax.tree.map(lambda leaf: leaf[rows], self)
-        position = column_major(jax.vmap(functools.partial(play, rules)))(parents.position, action)
+        position = fast_vmap(functools.partial(play, rules))(parents.position, action)
         actions = jnp.where(np.arange(MOST_ACTIONS) == depth, action[:, None], parents.actions)
         plays = parents.plays and jax.vmap(Plays.after)(parents.plays, parents.position, action)
         return Lines(materialize(position), actions, scores[choice], plays, parents.carry)
@@ -132,7 +138,7 @@ def find_lethal(rules: Rules, position: Position) -> tuple[Bool[Array, ""], Acti
 
 def _search(rules: Rules, position: Position) -> tuple[Bool[Array, ""], Actions]:
     def ranked(lines: Lines) -> Lines:
-        return lines.scored(column_major(jax.vmap(_promise))(lines.position))
+        return lines.scored(fast_vmap(_promise)(lines.position))
 
     def deepen(loop: tuple[Array, Lines]) -> tuple[Array, Lines]:
         depth, lines = loop
@@ -197,10 +203,13 @@ def planning_player(planner: Planner, width: int, memory: Memory = ()) -> Player
 def _follow_plan(
     games_at_once: int, planner: Planner, key: PRNGKeyArray, observation: Observation, plan: Plan
 ) -> tuple[Array, Plan]:
+    """It plans again if the game has changed under the plan, and so never forfeits."""
     # In a batch, few games are at the start of this player's turn, and only those plan.
-    turn, chooses = observation.position.turn, has_choice(observation)
+    turn = observation.position.turn
+    chooses = has_choice(observation)
+    is_stale = (turn != plan.turn) | ~entry(observation.legal_action_mask, plan.actions[0])
     actions, memory = chunked_cond(
-        chooses & (turn != plan.turn),
+        chooses & is_stale,
         lambda planner, *seen: planner(*seen),
         (jnp.where(chooses, plan.actions, PASS), plan.memory),
         planner,
@@ -235,7 +244,7 @@ def if_any(carry: Any) -> tuple:
 def searching_player(rules: Rules, policy_value_fn: Partial, width: int, carry: Any = ()) -> Player:
     """Takes a win if it finds one, and else the best line of a beam of `width`."""
     planner = bound(_best_turn, (rules, width), policy_value_fn)
-    return shown_as_much_as(policy_value_fn, planning_player(planner, width, carry))
+    return planning_player(planner, width, carry)._replace(sees=_sees(policy_value_fn))  # TEMP
 
 
 def _best_turn(
@@ -269,8 +278,7 @@ def best_turns(
     """
 
     def evaluate(position: Position, plays: Plays | None, carry: Any) -> tuple[Array, Array, Any]:
-        seen: Any = looking_at(observation, position)
-        seen = seen._replace(plays=plays) if plays else seen
+        seen = looking_at(observation, position)._replace(plays=plays)
         logits, value, carry = policy_value_fn(key, seen, *if_any(carry))
         logits = jnp.where(seen.legal_action_mask, logits.astype(jnp.float32), -jnp.inf)
         return jax.nn.log_softmax(logits), value, carry
@@ -278,7 +286,7 @@ def best_turns(
     def deepen(loop: tuple[Array, Lines, Lines]) -> tuple[Array, Lines, Lines]:
         depth, lines, afterstates = loop
         known = lines.position, lines.plays, lines.carry
-        log_probs, values, carries = column_major(jax.vmap(evaluate))(*known)
+        log_probs, values, carries = fast_vmap(evaluate)(*known)
         lines = lines._replace(carry=carries)
         estimates = values + TRUST_IN_POLICY * (lines.score + log_probs[:, PASS])
         results = jnp.where(lines.is_won, DECIDED, -DECIDED)
@@ -288,7 +296,7 @@ def best_turns(
         return depth + 1, longer.merged().best(width), afterstates
 
     def root(count: int) -> Lines:
-        return Lines.starting_at(observation.position, count, plays_of(observation), carry)
+        return Lines.starting_at(observation.position, count, observation.plays, carry)
 
     start = jnp.int32(0), root(width), root(count).scored(jnp.array(-jnp.inf))
     start = varying_with((policy_value_fn, key, observation, carry), start)

@@ -1,4 +1,4 @@
-"""Whole games that fit an observation, with the hidden cards guessed or drawn anew."""
+"""A guess at the opponent's deck and hand, from the clues in an observation."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.env.observation import WithHistory
+from jaxlocm.env.observation import Observation
 from jaxlocm.game.arrays import concatenate, entry, in_order_of, ranks, select, split, uniform
 from jaxlocm.game.battle import Position
 from jaxlocm.game.cards import Card, is_same_card
@@ -31,13 +31,14 @@ def any_card(pool: Pool, is_taken: Bool[Array, " pool"]) -> Float[Array, " pool"
 
 
 def sample_enemy_deck(
-    deck_prior: DeckPrior, key: PRNGKeyArray, seen: WithHistory
+    deck_prior: DeckPrior, key: PRNGKeyArray, seen: Observation
 ) -> Shaped[Card, "30"]:
     """In draw order: the cards that the opponent has played, its hand, and then its deck."""
     card_key, hand_key, order_key = split(key, 3)
+    assert seen.played, "it needs the clues"
     enemy = seen.position.enemy
     count = enemy.hand_size + enemy.deck_size
-    cards, copies = _unplayed_copies(deck_prior, seen)
+    cards, copies = _unplayed_copies(deck_prior, seen.deck, seen.played, seen.pool)
     is_unplayed = count > PLACES
     unplayed = entry(cards, _systematic_sample(card_key, copies, count))
     deck = select(is_unplayed, unplayed, entry(seen.played, jnp.subtract(PLACES, count)))
@@ -48,13 +49,14 @@ def sample_enemy_deck(
     return in_order_of(stage + uniform(order_key, deck.shape), deck)
 
 
-def _unplayed_copies(deck_prior: DeckPrior, seen: WithHistory) -> tuple[Card, Float[Array, " n"]]:
+def _unplayed_copies(
+    deck_prior: DeckPrior, deck: Card, played: Card, pool: Pool | None
+) -> tuple[Card, Float[Array, " n"]]:
     """The cards that the opponent may have left, and how many of each to expect.
 
     Either it built the player's own deck, which grows likelier with each card that fits and is
     ruled out by one that does not, or it built another by `deck_prior`.
     """
-    deck, played, pool = seen.deck, seen.played, seen.pool
     if_same = _less(played, deck, deck.present.astype(jnp.float32))
     if pool is None:
         return deck, if_same

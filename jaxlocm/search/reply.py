@@ -10,14 +10,13 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxlocm.env.belief import sample_battle
-from jaxlocm.env.observation import Observation, WithHistory, observe_battle, without_history
-from jaxlocm.env.state import Plays, keeping_plays, with_play
+from jaxlocm.env.observation import Observation, observe_battle, with_plays, without_history
 from jaxlocm.game.arrays import first_best, select, split, take
-from jaxlocm.game.battle import PASS, Battle, Position, end_turn, legal_action_mask
+from jaxlocm.game.battle import PASS, Battle, Plays, Position, end_turn, legal_action_mask
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import Rules
-from jaxlocm.player import Player, bound, shown_to, wants_history, wants_plays
+from jaxlocm.player import Player, bound, wants_plays
 from jaxlocm.search.beam import (
     Actions,
     PolicyValueFn,
@@ -27,8 +26,8 @@ from jaxlocm.search.beam import (
     planning_player,
 )
 from jaxlocm.search.belief import DeckPrior, sample_enemy_deck
-from jaxlocm.xla.column_major import column_major
-from jaxlocm.xla.hints import materialize, varying_with
+from jaxlocm.xla.guards import varying_with
+from jaxlocm.xla.hints import fast_vmap, materialize
 
 Critic = Callable[..., Float[Array, ""]]
 """A privileged critic: the value for the player to move, given the other hand and any carry."""
@@ -52,7 +51,7 @@ def values_ahead(
 
     def value(battle: Battle, seat: Array, carry: Any) -> Array:
         result = jnp.where(battle.position.winner == seat, 1.0, -1.0)
-        estimate = critic(_seen_by(critic, battle, pool), battle.enemy_hand, *if_any(carry))
+        estimate = critic(_seen_in(battle, pool), battle.enemy_hand, *if_any(carry))
         estimate = jnp.where(battle.position.seat == seat, estimate, -estimate)
         return jnp.where(battle.position.is_over, result, estimate)
 
@@ -81,11 +80,11 @@ def played_turn(
     """The battles and the movers' carries when the policy is about to pass."""
 
     def act(battle: Battle, carry: Any, goes_on: Array) -> tuple[dict[str, Any], Any, Array]:
-        seen = _seen_by(policy_value_fn, battle, pool)
+        seen = _seen_in(battle, pool)
         logits, _, next_carry = policy_value_fn(key, seen, *if_any(carry))
         action = first_best(logits)
         acts = goes_on & (action != PASS) & ~battle.position.is_over
-        after = with_play(battle, action)._replace(position=play(rules, battle.position, action))
+        after = battle.noting(action)._replace(position=play(rules, battle.position, action))
         return _changing(select(acts, after, battle)), select(goes_on, next_carry, carry), acts
 
     changed, carries, _ = jax.lax.while_loop(
@@ -98,16 +97,16 @@ def played_turn(
 
 def _changing(battle: Battle) -> dict[str, Any]:
     """Within a turn. The loop need not copy the rest."""
-    return {name: part for name, part in battle._asdict().items() if name in ("position", "plays")}
+    return {"position": battle.position, "plays": battle.plays}
 
 
 def _for_each(function: Callable) -> Callable:
-    return lambda *batches: materialize(column_major(jax.vmap(function))(*batches))
+    return lambda *batches: materialize(fast_vmap(function)(*batches))
 
 
-def _seen_by(function: Callable, battle: Battle, pool: Pool | None) -> Observation:
+def _seen_in(battle: Battle, pool: Pool | None) -> Observation:
     observation = observe_battle(battle, legal_action_mask(battle.position))
-    return shown_to(function, observation, battle, pool)
+    return with_plays(observation, battle.plays, pool) if battle.plays else observation
 
 
 Functions = tuple[PolicyValueFn, Critic, DeckPrior]
@@ -133,7 +132,7 @@ def replying_player(
     """
     planner = bound(_best_after_replies, (rules, width, count), (policy_value_fn, critic, prior))
     player = planning_player(planner, max(width, AFTERSTATES * count), (carry, carry))
-    return player.with_clues(in_order=wants_plays(policy_value_fn, critic))
+    return player.with_clues(in_order=wants_plays(policy_value_fn, critic))  # TEMP
 
 
 def _best_after_replies(
@@ -142,11 +141,12 @@ def _best_after_replies(
     count: int,
     functions: Functions,
     key: PRNGKeyArray,
-    seen: Any,
+    seen: Observation,
     carries: tuple,
 ) -> tuple[Actions, tuple]:
-    (policy_value_fn, critic, prior), pool = functions, getattr(seen, "pool", None)
-    observation = seen if wants_history(policy_value_fn) else without_history(seen)
+    policy_value_fn, critic, prior = functions
+    # A network is shown the history only if it reads the plays. The belief always is.
+    observation = seen if seen.plays else without_history(seen)
 
     def best_line() -> tuple[Actions, tuple]:
         own, theirs = carries
@@ -155,28 +155,29 @@ def _best_after_replies(
         battles = sample_determinizations(prior, key, seen, count)
         past = lines.plays, (lines.carry, jax.vmap(lambda _: theirs)(lines.score))
         values = values_of_afterstates(
-            rules, policy_value_fn, critic, key, lines.position, battles, TURNS, pool, *past
+            rules, policy_value_fn, critic, key, lines.position, battles, TURNS, seen.pool, *past
         )
         scores = TRUST_IN_REPLIES * values.mean((0, 2)) + (1 - TRUST_IN_REPLIES) * lines.score
         best = first_best(scores, lines.is_used)
         if if_any(theirs):  # the imagined opponent answers the chosen line, in the first guess
             ended = _ending_in(take(battles, 0), *take((lines.position, lines.plays), best))
             reply = passed_turn(rules, take(ended, None)), take(theirs, None)
-            theirs = take(played_turn(rules, policy_value_fn, key, *reply, pool)[1], 0)
+            theirs = take(played_turn(rules, policy_value_fn, key, *reply, seen.pool)[1], 0)
         return lines.actions[best], (take(lines.carry, best), theirs)
 
     wins, actions = find_lethal(rules, observation.position)
     return jax.lax.cond(wins, lambda: (actions, carries), best_line)
 
 
-def sample_determinizations(prior: DeckPrior, key: PRNGKeyArray, seen: Any, count: int) -> Battle:
+def sample_determinizations(
+    prior: DeckPrior, key: PRNGKeyArray, seen: Observation, count: int
+) -> Battle:
     """An observation without the history gets the crude belief."""
 
     def determinize(key: PRNGKeyArray) -> Battle:
         deck_key, key = split(key)
-        has_history = isinstance(seen, WithHistory)
-        enemy_deck = sample_enemy_deck(prior, deck_key, seen) if has_history else None
-        return sample_battle(key, without_history(seen), enemy_deck)
+        enemy_deck = sample_enemy_deck(prior, deck_key, seen) if seen.played else None
+        return sample_battle(key, seen, enemy_deck)
 
     return jax.vmap(determinize)(split(key, count))
 
@@ -205,5 +206,4 @@ def values_of_afterstates(
 
 def _ending_in(determinization: Battle, afterstate: Position, plays: Plays | None) -> Battle:
     enemy = afterstate.enemy.replace(mana=determinization.position.enemy.mana)
-    battle = determinization._replace(position=afterstate._replace(enemy=enemy))
-    return keeping_plays(battle, plays) if plays else battle
+    return determinization._replace(position=afterstate._replace(enemy=enemy), plays=plays)

@@ -7,19 +7,11 @@ them have been played, or which are likely to be held.
 """
 
 import sys
-from typing import Any
-
-from jax.tree_util import Partial
 
 import jaxlocm
-from jaxlocm.player import Act
+from jaxlocm.player import Sees
 
 SEED = 7
-
-
-def without_history(act: Act, *arguments: Any) -> Any:
-    """Hides the label by which a player asks for the history."""
-    return act(*arguments)
 
 
 if len(sys.argv) != 3 or not sys.argv[2].isdecimal():
@@ -27,7 +19,7 @@ if len(sys.argv) != 3 or not sys.argv[2].isdecimal():
 jaxlocm.configure_jax()
 try:
     player = jaxlocm.load_agent(sys.argv[1]).player(reply=True)
-    crude = player._replace(act=Partial(without_history, player.act))
+    crude = player._replace(sees=Sees.POSITION)
     print(f"The belief wins {jaxlocm.evaluate(player, crude, int(sys.argv[2]), seed=SEED)}")
 except jaxlocm.JaxlocmError as error:
     sys.exit(f"error: {error}")

@@ -16,13 +16,13 @@ from jax import Array
 from turn_starts import Turns, turn_starts
 
 import jaxlocm
-from jaxlocm.env.observation import ObservationWithHistory
+from jaxlocm.env.observation import Observation
 from jaxlocm.game.cards import is_same_card
 
 GAMES, DETERMINIZATIONS, SEED = 200, 256, 7
 FROM_THE_POOL = 0.01
 
-Belief = Callable[[Array, ObservationWithHistory], jaxlocm.Card | None]
+Belief = Callable[[Array, Observation], jaxlocm.Card | None]
 
 
 def score(env: jaxlocm.Env, belief: Belief, turns: Turns) -> tuple[Array, Array]:

@@ -10,8 +10,8 @@ from jax import Array
 
 import jaxlocm
 from jaxlocm.env.builders import default_builder
-from jaxlocm.env.observation import ObservationWithHistory, with_history
-from jaxlocm.env.state import at_battle_start
+from jaxlocm.env.environment import at_battle_start
+from jaxlocm.env.observation import Observation, with_history
 from jaxlocm.game.battle import Battle
 from jaxlocm.game.decks import battle_with, deal
 
@@ -19,7 +19,7 @@ STEPS = 160  # of each game; few last longer
 
 
 class Turns(NamedTuple):
-    seen: ObservationWithHistory
+    seen: Observation
     battle: Battle  # the truth
 
 

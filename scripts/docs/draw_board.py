@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 import jaxlocm
-from jaxlocm.env.svg import HEIGHT, WIDTH
+from jaxlocm.env.board import HEIGHT, WIDTH
 
 PICTURE = Path(__file__).parents[2] / "docs/figures/board.svg"
 SEED, TURN, MARGIN = 4, 8, 190

@@ -9,7 +9,7 @@ from helpers import flattened, midgame_states, random_games, row, stacked
 
 import jaxlocm
 from jaxlocm import scripted
-from jaxlocm.env.state import seen_from
+from jaxlocm.env.environment import seen_from
 from jaxlocm.game.battle import by_number
 from jaxlocm.game.play import preview
 

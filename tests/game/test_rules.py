@@ -3,7 +3,7 @@
 import pytest
 from positions import BLUE, DECKS, GREEN, IN_ORDER, RED, Game, card
 
-from jaxlocm.env.state import at_battle_start
+from jaxlocm.env.environment import at_battle_start
 from jaxlocm.game.battle import start_battle
 from jaxlocm.game.rules import LOCM_12, LOCM_15, Area
 

@@ -7,10 +7,10 @@ import pytest
 import jaxlocm
 from jaxlocm.arena.games import Duels, paired
 from jaxlocm.card_files.cards import every_copy
-from jaxlocm.design.mini_players import PLAYERS, mini_player
 from jaxlocm.env import mini
 from jaxlocm.game.cards import as_cards
 from jaxlocm.game.rules import ENEMY, OWN, GivenCard, Keyword
+from jaxlocm.scripted import MINI_PLAYERS, mini_player
 
 ENV = jaxlocm.make("mini-tcg")
 UNIT = GivenCard(0, 0, 2, 3, 0, 0, 0, 0, 0)
@@ -73,7 +73,7 @@ def test_the_dqn_learns():
     pair, deals = paired(cards_of("paper"), cards_of("paper")), duels.fresh_deals(1000)
 
     def win_rate_after(steps):
-        dqn = train_mini_dqn(jax.random.key(0), deck, [(PLAYERS["aggro"], deck)], steps)
+        dqn = train_mini_dqn(jax.random.key(0), deck, [(MINI_PLAYERS["aggro"], deck)], steps)
         return np.mean(~duels.first_won(mini_player("aggro"), dqn, pair, deals))
 
     trained, untrained = win_rate_after(300_000), win_rate_after(0)

@@ -11,8 +11,7 @@ from helpers import SAVED_RUN, midgame_states, stacked
 from positions import Game
 
 import jaxlocm
-from jaxlocm.env.state import keeping_plays
-from jaxlocm.game.battle import FIRST_ATTACK
+from jaxlocm.game.battle import FIRST_ATTACK, keeping_plays
 from jaxlocm.game.rules import LOCM_15
 from jaxlocm.player import wanting_history
 from jaxlocm.search.beam import PolicyValue

@@ -7,8 +7,7 @@ import jax
 from helpers import midgame_states, row
 
 import jaxlocm
-from jaxlocm.env.board import scene_of
-from jaxlocm.env.svg import as_svg
+from jaxlocm.env.board import as_svg, scene_of
 
 
 def test_a_state_shows_the_movers_view():
