@@ -14,14 +14,12 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 
 from jaxlocm.env.environment import Env, Environment, State
 from jaxlocm.env.observation import Observation, with_history, with_plays
-from jaxlocm.game.arrays import fold_in
 from jaxlocm.game.battle import PASS, Battle, keeping_plays
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Pool, public_pool
-from jaxlocm.game.rules import Rules
-from jaxlocm.nets.custom import fingerprint, has_users_code
 from jaxlocm.system.errors import require_type
-from jaxlocm.xla.guards import RAW_KEY, usual_settings
+from jaxlocm.system.user_code import fingerprint
+from jaxlocm.xla.guards import usual_settings
 from jaxlocm.xla.hints import fast_vmap
 
 Memory = Any
@@ -59,7 +57,7 @@ class Player:
     plays_others: bool = field(default=False, metadata=STATIC)  # then `version` is only a default
     # The "decks", "cards" and "generator" that an agent learned with, which its matches then use.
     trained_with: tuple[tuple[str, str], ...] = field(default=(), metadata=STATIC)
-    fingerprint: str = field(default="", metadata=STATIC)  # so that `jit` sees a change of code
+    fingerprint: str | None = field(default=None, metadata=STATIC)  # of a user's code in it
 
     def __post_init__(self) -> None:
         for name in ("act", "build_deck"):
@@ -83,7 +81,8 @@ class Player:
         if build_deck is None:
             return self
         require_type("build_deck", build_deck, Callable, "a function of a key and a pool")
-        return self._replace(build_deck=build_deck)
+        conditions = dict(self.trained_with) | {"decks": "own"}
+        return self._replace(build_deck=build_deck, trained_with=tuple(conditions.items()))
 
     def with_clues(self, *, in_order: bool = False) -> "Player":
         """The same player, which is then shown the history, as by `Env.observe_with_clues`.
@@ -177,22 +176,10 @@ def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observatio
     return observation._replace(legal_action_mask=observation.legal_action_mask & allowed)
 
 
-def fingerprinted(player: Player, rules: Rules) -> Player:
-    """The same player, for which `jit` compiles again if, and only if, its code has changed."""
-    if not has_users_code((player.act, player.build_deck)):
-        return player
-    env = Env(rules)
-
-    def plays(words: Array, player: Player, state: Any, observation: Observation) -> tuple:
-        pool = state.building.pool
-        battle = battle_for([player], state.battle)
-        seen = shown_to(player, observation._replace(offer=None), battle, public_pool(rules, pool))
-        picks = player.build_deck and player.build_deck(fold_in(words, 1), pool)
-        return player.act(fold_in(words, 0), seen, player.memory), picks
-
-    state = jax.eval_shape(env.init, RAW_KEY)
-    traced = jax.make_jaxpr(plays)(RAW_KEY, player, state, jax.eval_shape(env.observe, state))
-    return player._replace(fingerprint=fingerprint(traced))
+def fingerprinted(player: Player, rules: Any = None) -> Player:  # TEMP: rules
+    """The same player, for which `jit` compiles again if a user's code in it has changed."""
+    without_weights = jax.tree.map(lambda _: None, (player.act, player.build_deck))
+    return player._replace(fingerprint=fingerprint(without_weights))
 
 
 # TEMP: all below

@@ -10,9 +10,9 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.game.arrays import first_best, fold_in, ranks, uniform
+from jaxlocm.game.arrays import first_best, ranks, uniform
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import DeckBuilder, Picks, Pool, deal, given_picks
+from jaxlocm.game.decks import DeckBuilder, Picks, Pool, given_picks
 from jaxlocm.game.rules import (
     DECK_SIZE,
     MAX_COPIES,
@@ -24,9 +24,9 @@ from jaxlocm.game.rules import (
     is_deck_file,
     is_values_file,
 )
-from jaxlocm.nets.custom import fingerprint, has_users_code
 from jaxlocm.system.errors import JaxlocmError, as_path, known_name
-from jaxlocm.xla.guards import RAW_KEY, usual_settings
+from jaxlocm.system.user_code import fingerprint
+from jaxlocm.xla.guards import usual_settings
 
 
 @usual_settings()
@@ -151,13 +151,9 @@ class _UsersBuilder:
         return self.build(key, pool)
 
 
-def as_it_is_now(builder: DeckBuilder, rules: Rules) -> DeckBuilder:
-    if not has_users_code(builder):
-        return builder
-    with usual_settings():
-        pool = jax.eval_shape(lambda key: deal(rules, key).pool, RAW_KEY)
-        traced = jax.make_jaxpr(lambda key, pool: builder(fold_in(key, 0), pool))(RAW_KEY, pool)
-    return _UsersBuilder(builder, fingerprint(traced))
+def as_it_is_now(builder: DeckBuilder) -> DeckBuilder:
+    digest = fingerprint(builder)
+    return builder if digest is None else _UsersBuilder(builder, digest)
 
 
 def default_builder_name(rules: Rules) -> str:

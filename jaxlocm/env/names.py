@@ -49,7 +49,7 @@ def make(
         raise unknown_name("environment", name, [*(f"locm-{each}" for each in VERSIONS), MINI])
     if decks is None or callable(decks):
         rules = customised(VERSIONS[version], (), cards, generator)
-        builder = None if decks is None else as_it_is_now(decks, rules)
+        builder = None if decks is None else as_it_is_now(decks)
     else:
         rules = customised(VERSIONS[version], [decks], cards, generator)
         builder = builder_named(decks, rules)

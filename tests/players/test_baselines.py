@@ -6,7 +6,7 @@ import pytest
 from helpers import json_lines, midgame_states, row, stacked
 
 from jaxlocm.bot.programs import battle_request, turn_program
-from jaxlocm.bot.tracker import Tracker
+from jaxlocm.bot.responder import Tracker
 from jaxlocm.config.names import SCRIPTED_PLAYERS
 from jaxlocm.env.builders import inspirai_deck
 from jaxlocm.game.rules import Keyword, Kind, rules_named
