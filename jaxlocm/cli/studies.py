@@ -4,12 +4,11 @@ import argparse
 import functools
 import json
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxlocm.cli.options import between, picture, unused_path
+from jaxlocm.cli.options import add_overwrite, between, check_outputs, picture, unused_path
 from jaxlocm.cli.train import (
     add_config_fields,
     add_source,
@@ -18,14 +17,14 @@ from jaxlocm.cli.train import (
     config_fields,
     study_progress,
 )
-from jaxlocm.config.conditions import Conditions, grouped
+from jaxlocm.config.conditions import Conditions
+from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import RunFolder
-from jaxlocm.studies.folder import Run, StudyFolder
-from jaxlocm.studies.jobs import Place, ThisMachine, as_jobs, cards_for_jobs, label
+from jaxlocm.studies.folder import Batch, Curve, Run, StudyFolder
+from jaxlocm.studies.jobs import Place, Slurm, ThisMachine, as_jobs, cards_for_jobs
 from jaxlocm.studies.plans import (
-    TEST_OF_METRIC,
+    METRIC_OF_TEST,
     Ablation,
-    Summary,
     checked_levels,
     load_ablation,
     load_search,
@@ -52,7 +51,7 @@ def add_ablate_arguments(parser: argparse.ArgumentParser) -> None:
         "--levels",
         nargs="+",
         metavar="RATE",
-        help="report the games that it took to reach these win rates (default: 50%% 59.2%%)",
+        help="report the games that it took to reach these win rates, such as 50%% or 0.6",
     )
     parser.add_argument(
         "--report", action="store_true", help="train nothing, and report on what has finished"
@@ -97,16 +96,16 @@ def _variant(text: str) -> tuple[str, dict[str, Any]]:
 
 
 def run_ablate(options: argparse.Namespace) -> None:
-    if options.job:
-        return _as_a_job(StudyFolder(options.out), tuple(options.job))
     name = Path(options.source or "default").stem.removeprefix("ablate-")
     folder = StudyFolder(options.out or Path("runs") / f"ablate-{name}")
-    report = (_report if options.report else _ablate)(options, folder)
+    if options.job:
+        _as_a_job(folder, tuple(options.job))
+        return
+    report = _report(options, folder) if options.report else _ablate(options, folder)
 
-    from jaxlocm.studies.tables import as_markdown
+    from jaxlocm.studies.report import as_markdown
 
     print(json.dumps(report) if options.json else f"{as_markdown(report)}\nSaved in {folder.path}")
-    return None
 
 
 def _plan(options: argparse.Namespace) -> Ablation:
@@ -118,39 +117,36 @@ def _plan(options: argparse.Namespace) -> Ablation:
 
 
 def _ablate(options: argparse.Namespace, folder: StudyFolder) -> dict[str, Any]:
-    plan, is_spread = _plan(options), options.slurm is not None or (options.jobs or 1) > 1
+    plan = _plan(options)
+    is_spread = options.slurm is not None or (options.jobs or 1) > 1
     if is_spread:
         stay_on_the_cpu()  # the cards are the jobs'
 
-    from jaxlocm.studies.ablation import in_turn, run_ablation
-    from jaxlocm.studies.folder import devices_per_run
-    from jaxlocm.system.devices import caches_programs, configure_jax
+    from jaxlocm.studies.ablation import Spread, devices_per_run, in_turn, run_ablation
+    from jaxlocm.system.devices import configure_jax
 
-    devices = devices_per_run(plan, folder)
-    configure_jax(devices=devices)
+    configure_jax(devices=(devices := devices_per_run(plan, folder)))
+    spread: Spread = in_turn
     if is_spread:
         spread = functools.partial(as_jobs, _place(options, plan, devices), options.imports)
     else:
         announce_device(*plan.variants.values())
         print(f"Each run takes {devices}; --jobs makes several at once.", file=sys.stderr)
-        spread = functools.partial(in_turn, stores_program=caches_programs())
     with study_progress() as on_metrics:
-        return run_ablation(plan, folder.path, options.vmap, on_metrics, spread)
+        return run_ablation(plan, folder, spread, on_metrics, options.vmap)
 
 
 def _place(options: argparse.Namespace, plan: Ablation, devices: int) -> Place:
-    if options.slurm is None:
-        if not (cards := cards_for_jobs()):
-            announce_device(*plan.variants.values())
-        for config in plan.variants.values() if cards else ():  # a job warns only in its log
+    if options.slurm is not None:
+        pairs = (text.partition("=") for text in options.slurm)
+        settings = {key.lstrip("-").replace("_", "-"): value or True for key, _, value in pairs}
+        return Slurm(settings, options.jobs)
+    if cards := cards_for_jobs():
+        for config in plan.variants.values():  # a job warns only in its log
             warn_of_emulation(config.precision, cards_in_view().values())
-        return ThisMachine(options.jobs, devices, cards, plan.variants.values())
-
-    from jaxlocm.studies.jobs import Slurm
-
-    pairs = (text.partition("=") for text in options.slurm)
-    settings = {key.lstrip("-").replace("_", "-"): value or True for key, _, value in pairs}
-    return Slurm(settings, options.jobs)
+    else:
+        announce_device(*plan.variants.values())
+    return ThisMachine(options.jobs, devices, cards, plan.variants.values())
 
 
 def _report(options: argparse.Namespace, folder: StudyFolder) -> dict[str, Any]:
@@ -161,29 +157,25 @@ def _report(options: argparse.Namespace, folder: StudyFolder) -> dict[str, Any]:
         raise JaxlocmError(f"there is no study in {folder.path}")
     stay_on_the_cpu()
 
-    from jaxlocm.studies.folder import as_it_was_begun, planned, warn_of_changed_files
+    from jaxlocm.studies.ablation import changes_since, planned
     from jaxlocm.studies.report import write_report
 
-    if plan:
-        return write_report(folder, planned(as_it_was_begun(plan, folder), folder))
-    warn_of_changed_files(study := folder.study())
+    study = planned(plan, folder) if plan else folder.study()
     study.levels = checked_levels(options.levels) or study.levels
-    return write_report(folder, study)
+    if (changes := changes_since(folder, study)) and options.imports:
+        raise JaxlocmError(f"{changes[0]} To see those results all the same, leave out --import.")
+    return write_report(folder, study, changes)
 
 
-def _as_a_job(folder: StudyFolder, batch: tuple[Run, ...]) -> None:
-    from jaxlocm.studies.ablation import run_batch
-    from jaxlocm.system.devices import caches_programs, configure_jax
+def _as_a_job(folder: StudyFolder, batch: Batch) -> None:
+    from jaxlocm.studies.ablation import in_turn
+    from jaxlocm.system.devices import configure_jax
 
-    # The command that planned it has said these, and knew which settings the user chose.
-    warnings.filterwarnings("ignore", "these settings have no effect|no code has read")
-    study = folder.study()
-    config = study.variants[batch[0].variant].config
-    configure_jax(devices=study.devices)
-    announce_device(config)
-    with study_progress() as show:
-        on_metrics = functools.partial(show, label(batch), config, 0)
-        run_batch(folder, study, batch, on_metrics, caches_programs())
+    with study_progress() as on_metrics, folder.noting_failure(batch):
+        study = folder.study()
+        configure_jax(devices=study.devices)
+        announce_device(study.variants[batch[0].variant].config)
+        in_turn(folder, study, [batch], on_metrics)
 
 
 def add_tune_arguments(parser: argparse.ArgumentParser) -> None:
@@ -201,12 +193,12 @@ def run_tune(options: argparse.Namespace) -> None:
     out = options.out or Path("runs") / f"tune-{Path(source).stem}"
 
     from jaxlocm.studies.tuning import tune
-    from jaxlocm.system.devices import caches_programs, configure_jax
+    from jaxlocm.system.devices import configure_jax
 
     configure_jax(1 if "num_envs" in search.space else search.base.num_envs)
     announce_device(search.base)
     with study_progress() as on_metrics:
-        study = tune(search, out, on_metrics, caches_programs())
+        study = tune(search, out, on_metrics)
     for number, trial in enumerate(study.trials):
         fields = ", ".join(
             f"{name} = {value:.3g}" if isinstance(value, float) else f"{name} = {value}"
@@ -214,24 +206,16 @@ def run_tune(options: argparse.Namespace) -> None:
         )
         mark = "*" if trial is study.best else " "
         print(f"{mark}{number:3} {fields}: {trial.failure or format(trial.win_rate, '.1%')}")
-    scored = [(number, each) for number, each in enumerate(study.trials) if not each.failure]
-    conditions = ((str(number), study.conditions_of(trial)) for number, trial in scored)
-    groups = grouped((name, f"{each}, over {each.games:,} games") for name, each in conditions)
-    for played, numbers in groups.items():
-        print(f"Win rates{f' of trials {numbers}' * (len(groups) > 1)} are {played}.")
-    print(
-        "Those are the validation games that chose the best (*), so they flatter it.\n"
-        f"Its config is {out / 'best.toml'}"
-    )
-
-
-Points = Sequence[tuple[float, float, float]]  # the games, the seconds and the metric
-
-
-class Line(NamedTuple):
-    name: str
-    runs: Sequence[Points]
-    conditions: Conditions | None  # if the metric is a win rate
+    if len(study.trials) < search.trials:
+        print("The space has no other trials.")
+    print("Those validation games chose the best (*), so they flatter it.")
+    if (test := study.best.test) and test.ci95:
+        print(
+            f"In {test.conditions.games:,} fresh test games it won {test.win_rate:.1%} (95% "
+            f"interval {test.ci95[0]:.1%} to {test.ci95[1]:.1%})."
+        )
+        print(f"Win rates are {test.conditions}.")
+    print(f"Its config is {out / 'best.toml'}")
 
 
 def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
@@ -243,7 +227,9 @@ def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
         help="a run, finished or not; or a study, which gives a line for each variant",
     )
     parser.add_argument(
-        "--metric", default="win_rate", metavar="NAME", help="of metrics.jsonl (default: win_rate)"
+        "--metric",
+        metavar="NAME",
+        help="of metrics.jsonl (default: champion_win_rate, or win_rate if that says more)",
     )
     parser.add_argument("--axis", choices=("games", "seconds"), help="default: a panel for each")
     parser.add_argument(
@@ -252,54 +238,53 @@ def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=".png, or .svg or .pdf for one column of a paper (default: runs.png)",
     )
+    add_overwrite(parser)
 
 
 def run_plot(options: argparse.Namespace) -> None:
-    paths, metric, lines = list(dict.fromkeys(options.runs)), options.metric, list[Line]()
-    for path in paths:
-        if (study := StudyFolder(path)).holds_a_study():
-            lines += _variants(study, metric, f"{path}/" * (len(paths) > 1))
-        else:
-            lines.append(_run(path, metric))
-
-    import numpy as np
+    check_outputs(options, "out")
+    paths = list(dict.fromkeys(options.runs))
+    lines = dict(line for path in paths for line in _lines(path, is_alone=len(paths) == 1))
 
     from jaxlocm.runs.plots import AXES, save_comparison
-    from jaxlocm.studies.report import BANDS, caption, on_one_grid
+    from jaxlocm.studies.report import caption, leading_test
 
-    curves = {
-        line.name: {
-            axis: on_one_grid([np.transpose(points)[[column, -1]] for points in line.runs])
-            for column, axis in enumerate(AXES)
-            if options.axis in (None, axis)
-        }
-        for line in lines
+    configs = {name: runs[0].config for name, runs in lines.items()}
+    metric = options.metric or METRIC_OF_TEST[leading_test(list(configs.values()))]
+    curves = {name: [run.points(metric) for run in runs] for name, runs in lines.items()}
+    played = {
+        name: Conditions.of(configs[name], runs[0].inputs or {}, metric == "champion_win_rate")
+        for name, runs in lines.items()
+        if metric in METRIC_OF_TEST.values()
     }
-    words = [caption({line.name: line.conditions for line in lines if line.conditions})]
-    words += [BANDS] * any(len(line.runs) > 1 for line in lines)
-    save_comparison(out := options.out or unused_path("runs.png"), curves, " ".join(words), metric)
+    out = options.out or unused_path("runs.png")
+    save_comparison(out, curves, caption(played), metric, [options.axis] if options.axis else AXES)
     print(f"Wrote {out}", file=sys.stderr)
 
 
-def _run(path: Path, metric: str) -> Line:
-    folder = RunFolder(path)
-    points, inputs = folder.curve(metric), folder.summary().get("inputs") or {}
-    conditions = Conditions.of(folder.config(), inputs, champion=metric == "champion_win_rate")
-    return Line(str(path), [points], conditions if metric in TEST_OF_METRIC else None)
+class _Plotted(NamedTuple):
+    folder: RunFolder
+    config: Config
+    inputs: dict[str, str] | None
+    curve: Curve | None = None  # a study has its win rates even when the run's folder is gone
+
+    def points(self, metric: str) -> Sequence[tuple[float, float, float]]:
+        if self.curve and metric in METRIC_OF_TEST.values() and getattr(self.curve, metric):
+            return self.curve.of(metric)
+        points = self.folder.curve(metric)  # which an extension may have carried further
+        return [each for each in points if not self.curve or each[0] <= self.curve.games[-1]]
 
 
-def _variants(folder: StudyFolder, metric: str, prefix: str) -> Iterator[Line]:
-    def points(run: Run, summary: Summary) -> Points:
-        curve = summary.curve
-        if metric in TEST_OF_METRIC and (rates := getattr(curve, metric)):
-            return list(zip(curve.games, curve.seconds, rates, strict=True))
-        return folder.run_folder(run).curve(metric)
-
-    if not (variants := folder.results(study := folder.study())):
-        raise JaxlocmError(f"no run in {folder.path} has finished yet; plot those in its runs/")
-    if left := [str(run) for run in study.runs if not folder.finished(study, run)]:
-        print(f"These have not finished, and are left out: {', '.join(left)}", file=sys.stderr)
-    for name, summaries in variants.items():
-        runs = [points(Run(name, each.config.seed), each) for each in summaries]
-        result = summaries[0].results.get(TEST_OF_METRIC.get(metric, ""))
-        yield Line(prefix + name, runs, result.conditions if result else None)
+def _lines(path: Path, is_alone: bool) -> Iterator[tuple[str, list[_Plotted]]]:
+    """One for a run, or one for each variant of a study, with the runs that have finished."""
+    if not (folder := StudyFolder(path)).holds_a_study():
+        run = RunFolder(path)
+        yield str(path), [_Plotted(run, run.config(), run.summary().get("inputs"))]
+        return
+    study = folder.study()
+    if left := [str(run) for run in study.runs if not folder.is_finished(study, run)]:
+        print(f"These runs have not finished: {', '.join(left)}", file=sys.stderr)
+    for name, summaries in folder.results(study).items():
+        runs = [(folder.run_folder(Run(name, each.config.seed)), each) for each in summaries]
+        plotted = [_Plotted(run, each.config, each.inputs, each.curve) for run, each in runs]
+        yield name if is_alone else f"{path}/{name}", plotted

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -17,7 +18,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatt
 
 from jaxlocm.system.files import replacing
 
-Curves = tuple[np.ndarray, np.ndarray]  # the places along the axis, and a row for each run
+Points = Sequence[tuple[float, float, float]]  # of one run: its games, seconds and metric
 AXES = "games", "seconds"
 COLUMN_INCHES = 3.25
 # Okabe and Ito's colours, which suit colour-blind readers, but for the palest. The three cycles
@@ -56,26 +57,42 @@ def save_learning_curve(
     _save(figure, path)
 
 
+def on_one_grid(
+    runs: Sequence[Points], axis: str
+) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, "runs points"]]:
+    """Each run is measured at slightly other places along the axis than another."""
+    curves = [np.transpose(points)[[AXES.index(axis), -1]] for points in runs]
+    count = min(map(len, runs))
+    grid = np.mean([[*x[: count - 1], x[-1]] for x, _ in curves], axis=0)
+    return grid, np.array([np.interp(grid, x, y) for x, y in curves])
+
+
 def save_comparison(
-    path: Path, curves: Mapping[str, Mapping[str, Curves]], caption: str, metric: str = "win_rate"
+    path: Path,
+    lines: Mapping[str, Sequence[Points]],
+    caption: str,
+    metric: str,
+    axes_shown: Sequence[str] = AXES,
 ) -> None:
-    """A line for each name, with a band over its runs, in a panel for each of its `AXES`.
+    """A line for each name, with a band over its runs, in a panel for each axis.
 
     A PNG is for a screen. A vector file is as wide as one column of a paper, with its panels
     stacked. Lines differ in their dashes and markers, so that they can be told apart in grey.
     """
-    names, is_wide = list(next(iter(curves.values()))), path.suffix == ".png"
-    labels, (size, letters) = list(map(_label, curves)), (10, 140) if is_wide else (8, 62)
-    caption = textwrap.fill(caption, letters)
+    is_wide, labels = path.suffix == ".png", list(map(_label, lines))
+    size, letters = (10, 140) if is_wide else (8, 62)
+    if any(len(runs) > 1 for runs in lines.values()):
+        caption += " Lines are means over seeds, and bands one standard deviation."
+    caption = textwrap.fill(caption.strip(), letters)
     columns = max(int(0.8 * letters) // (max(map(len, labels)) + 7), 1)
-    lines = caption.count("\n") + 1 + 1.3 * math.ceil(len(labels) / columns)
-    width, height = (10, 3.8) if is_wide else (COLUMN_INCHES, 1.85 * len(names))
+    text_rows = caption.count("\n") + 1 + 1.3 * math.ceil(len(labels) / columns)
+    width, height = (10, 3.8) if is_wide else (COLUMN_INCHES, 1.85 * len(axes_shown))
     with rc_context({"font.size": size, "pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
-        figure = Figure(figsize=(width, height + lines * size / 60), layout="constrained")
-        shape = (1, len(names)) if is_wide else (len(names), 1)
+        figure = Figure(figsize=(width, height + text_rows * size / 60), layout="constrained")
+        shape = (1, len(axes_shown)) if is_wide else (len(axes_shown), 1)
         panels = figure.subplots(*shape, sharey=True, squeeze=False).ravel()
-        for axes, axis in zip(panels, names, strict=True):
-            _draw_curves(axes, [each[axis] for each in curves.values()], size / 8)
+        for axes, axis in zip(panels, axes_shown, strict=True):
+            _draw_curves(axes, [on_one_grid(runs, axis) for runs in lines.values()], size / 8)
             axes.set_xlabel(f"{axis} of training")
             if axes is panels[0] or not is_wide:
                 axes.set_ylabel("win rate" if metric.endswith("win_rate") else _label(metric))
@@ -88,7 +105,7 @@ def save_comparison(
         _save(figure, path)
 
 
-def _draw_curves(axes: Axes, curves: Sequence[Curves], scale: float) -> None:
+def _draw_curves(axes: Axes, curves: Sequence[tuple], scale: float) -> None:
     styles = zip(cycle(COLOURS), cycle(DASHES), cycle(MARKERS))
     for (x, runs), (colour, dashes, marker) in zip(curves, styles, strict=False):
         mean, spread = runs.mean(axis=0), runs.std(axis=0, ddof=min(len(runs) - 1, 1))
@@ -142,9 +159,11 @@ def save_heat_map(
 
 def save_power_map(path: Path, names: Sequence[str], matrix: np.ndarray) -> None:
     """Of win rates by the card that each seat lacks. The last row and column lack none."""
-    size, whole = 3.5 + 0.36 * len(matrix), matrix[-1, -1]
+    size = 3.5 + 0.36 * len(matrix)
+    whole = matrix[-1, -1]
     figure = Figure(figsize=(size + 2.5, size - 1), layout="constrained")
-    axes, reach = figure.subplots(), max(np.abs(matrix - whole).max(), 0.01)
+    axes = figure.subplots()
+    reach = max(np.abs(matrix - whole).max(), 0.01)
     image = axes.imshow(matrix, cmap="RdBu", vmin=whole - reach, vmax=whole + reach)
     # Letters identify a card even where the font cannot draw its name.
     letters = (string.ascii_uppercase + string.ascii_lowercase)[: len(names)]

@@ -1,168 +1,66 @@
-"""Runs every variant with every seed, skipping what is finished."""
+"""Trains every variant with every seed, skipping what is finished, and refusing what would mislead.
 
+`run_ablation` is the whole of it: lay the plan over the folder's study, rehearse it, do the runs
+that are left, and report.
+"""
+
+import contextlib
 import functools
-import time
+import hashlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlocm.config.conditions import OWN
-from jaxlocm.config.resuming import begun_in
-from jaxlocm.config.schema import Config
-from jaxlocm.config.unread import unread_options, warn_of_unread_options
+from jaxlocm.config.conditions import OWN, Conditions, digests_of, grouped
+from jaxlocm.config.presets import continued, differences, with_overrides
+from jaxlocm.config.schema import FOLLOW_THE_BUDGET, READ, Config
+from jaxlocm.config.unread import unread_options
 from jaxlocm.learn.algorithms import make_learner
-from jaxlocm.learn.learner import Learner
 from jaxlocm.loading import load_agent, opponent_of
-from jaxlocm.runs.evaluation import CHAMPION, TEST, Evaluation, evaluations_of
 from jaxlocm.runs.folder import OnRunMetrics, Row, RunFolder, stopping
-from jaxlocm.runs.recovery import continued_inputs, inputs_of
-from jaxlocm.runs.run import run_seeds
+from jaxlocm.runs.run import CHAMPION, TEST, Evaluation, inputs_of, require_same_inputs, run_seeds
 from jaxlocm.runs.trainer import DEVICE_AXIS
-from jaxlocm.storage.locations import find_checkpoint
-from jaxlocm.storage.manifest import Progress
+from jaxlocm.storage.checkpoints import Progress, open_checkpoint
+from jaxlocm.storage.formats import NOT_RECORDED
+from jaxlocm.storage.locations import newest_in
 from jaxlocm.studies.folder import (
+    MAY_CHANGE,
+    OUTPUTS,
     Batch,
+    Budget,
+    Curve,
+    Result,
     Run,
     Study,
     StudyFolder,
+    Summary,
     Variant,
-    as_it_was_begun,
-    devices_per_run,
-    enter,
-    left_to_do,
-    planned,
+    budget_in_words,
+    require_free,
 )
-from jaxlocm.studies.jobs import label
 from jaxlocm.studies.plans import (
     CHAMPION_TEST,
+    OF_MEASURING,
     OWN_TEST,
+    WITHOUT_EFFECT,
     Ablation,
-    Curve,
-    Result,
-    Summary,
     Test,
+    dotted,
     load_ablation,
 )
 from jaxlocm.studies.report import write_report
 from jaxlocm.system.backend import cpu_name
-from jaxlocm.system.errors import InUse, JaxlocmError, as_path, located
+from jaxlocm.system.errors import JaxlocmError, as_path, located
+from jaxlocm.system.files import locked
 from jaxlocm.xla.guards import compiled_run
 
-
-def rehearsed(config: Config) -> Learner:
-    """Its learner, which has been traced if that can show whether an option is read."""
-    learner = make_learner(config)
-    if unread_options(config):
-        jax.eval_shape(lambda key: learner.update(learner.init(key)), jax.random.key(0))
-    return learner
-
-
-SECONDS_BETWEEN_TRIES = 2
-
-
-def run_batch(
-    folder: StudyFolder,
-    study: Study,
-    batch: Batch,
-    on_metrics: Callable[[Row], object],
-    stores_program: bool,
-) -> None:
-    """If another process is at work on one of these runs, it waits for that."""
-    variant, devices = study.variants[batch[0].variant], _devices(study)
-    # A job may start days after it was planned.
-    continued_inputs(variant.inputs, inputs_of(variant.config), variant.config)
-    while left := [run for run in batch if not folder.finished(study, run)]:
-        configs = {folder.run_folder(run).path: variant.config_for(run) for run in left}
-        try:
-            run_seeds(configs, True, on_metrics, stores_program, devices)
-        except InUse as error:
-            warnings.warn(f"{error}; waiting for it", stacklevel=1)
-            time.sleep(SECONDS_BETWEEN_TRIES)
-            continue
-        for run in left:
-            with stopping(at_once=True):
-                summary = _summary(folder.run_folder(run), variant, devices)
-            folder.write_summary(run, summary)
-        return
-
-
-def _devices(study: Study) -> list[jax.Device]:
-    """A run's results depend on how many devices share its games, so that is the study's to say."""
-    if study.devices > (count := jax.local_device_count()):
-        raise JaxlocmError(f"each run needs {study.devices} devices, and JAX has {count}")
-    return jax.local_devices()[: study.devices]
-
-
-def _summary(folder: RunFolder, variant: Variant, devices: list[jax.Device]) -> Summary:
-    config, rows, notes = folder.config(), list(folder.timed_rows()), folder.summary()
-    if not any("win_rate" in row for row in rows[-1:]):
-        raise JaxlocmError(f"{folder.metrics_file} lacks its last lines; is the run half copied?")
-    agent = load_agent(find_checkpoint(folder.latest))
-    tests, player = _tests(folder, variant), agent.player()
-    matches = {name: test.play(player, TEST) for name, test in tests.items()}
-    results = {
-        name: Result(conditions=tests[name].conditions, **match.result._asdict())
-        for name, match in matches.items()
-    }
-    kind = cpu_name() if devices[0].platform == "cpu" else devices[0].device_kind
-    return Summary(
-        format=begun_in(config),
-        config=config,
-        machine=f"{len(devices)} x {kind}" + ", in processor time" * (config.clock == "cpu"),
-        parameters=sum(leaf.size for leaf in jax.tree.leaves(agent.params)),
-        steps=rows[-1]["steps"],
-        win_rate=results[OWN_TEST].win_rate,
-        ci95=matches[OWN_TEST].result.ci95,
-        champion_win_rate=results[CHAMPION_TEST].win_rate if config.champion else None,
-        statistics=matches[OWN_TEST].statistics,
-        metrics=_last_metrics(rows),
-        curve=_curve(rows),
-        tests=results,
-        **{key: notes[key] for key in ("inputs", "versions", "budget_changed_at") if key in notes},
-    )
-
-
-def _tests(folder: RunFolder, variant: Variant) -> dict[str, Evaluation]:
-    config, names = folder.config(), {"": OWN_TEST, CHAMPION: CHAMPION_TEST}
-    tests = {names[prefix]: each for prefix, each in evaluations_of(config).items()}
-    for name, asked in variant.tests.items():
-        test = Test(
-            **asked.model_dump(include={"opponent", "cards", "generator"}),
-            decks="learned" if asked.decks == OWN else asked.decks,
-            test_games=asked.games,
-        )
-        tests[name] = Evaluation.of(test.config_for(config))
-        if tests[name].conditions != asked:
-            raise JaxlocmError(f"a file or the opponent of the test {name} changed meanwhile")
-    # The training may have taken hours, and the test reads its files again.
-    if (recorded := folder.summary().get("inputs")) is not None:
-        continued_inputs(recorded, inputs_of(config, ignored=["init"]), config)
-    return tests
-
-
-def _curve(rows: list[Row]) -> Curve:
-    validated = [row | {"seconds": round(row["seconds"], 3)} for row in rows if "win_rate" in row]
-    names = (name for name in Curve.model_fields if name in validated[0])
-    return Curve(**{name: [row[name] for row in validated] for name in names})
-
-
-def _last_metrics(rows: list[Row]) -> dict[str, float]:
-    last = rows[len(rows) * 9 // 10 :]
-    return {
-        name: float(np.mean([row[name] for row in last]))
-        for name in last[0]
-        if all(name in row for row in last)
-        and name not in (*Progress.model_fields, "steps_per_second", "ci95")
-        and not name.startswith(("battle_", CHAMPION))
-    }
-
-
-Spread = Callable[[StudyFolder, Study, Sequence[Batch], OnRunMetrics], dict[Batch, str]]
-"""Does the batches somewhere, and returns why any of them failed."""
+Spread = Callable[[StudyFolder, Study, Sequence[Batch], OnRunMetrics], None]
+"""Has `run_batch` called somewhere for each of the batches, and waits for them."""
 
 
 @compiled_run()
@@ -190,85 +88,306 @@ def ablate(
         overrides: fields for all the variants.
 
     Raises:
-        JaxlocmError: before any run starts, if a variant is wrong, or if `out` holds runs with
-            other settings or inputs; or at the end, if a run failed.
+        JaxlocmError: before any run starts, if a variant is wrong or the same as another, or if
+            `out` is in use, or holds others' files or runs with other settings, inputs or code;
+            or at the end, if a run failed or came out as a copy of another.
     """
     plan = load_ablation(
         source, variants, seeds, tests=tests, levels=levels, devices=devices, **overrides
     )
-    return run_ablation(plan, as_path(out, "out"))
-
-
-def in_turn(
-    folder: StudyFolder,
-    study: Study,
-    batches: Sequence[Batch],
-    on_metrics: OnRunMetrics,
-    stores_program: bool = False,
-) -> dict[Batch, str]:
-    """The `Spread` that does all in this process."""
-    failures = {}
-    for done, batch in enumerate(batches):
-        config = study.variants[batch[0].variant].config
-        report = functools.partial(on_metrics, label(batch), config, done / len(batches))
-        try:
-            run_batch(folder, study, batch, report, stores_program)
-        except JaxlocmError as error:
-            failures[batch] = str(error)
-            if batch != batches[-1]:
-                warnings.warn(f"{label(batch)} failed, and the rest go on: {error}", stacklevel=1)
-    return failures
+    return run_ablation(plan, StudyFolder(as_path(out, "out")), in_turn)
 
 
 def run_ablation(
     plan: Ablation,
-    out: Path,
-    together: bool | None = None,
+    folder: StudyFolder,
+    spread: Spread,
     on_metrics: OnRunMetrics = lambda *_: None,
-    spread: Spread = in_turn,
+    together: bool | None = None,
 ) -> dict[str, Any]:
-    """`together` runs a variant's seeds under `vmap`; by default, where `_gains_by_vmap`."""
-    folder = StudyFolder(out)
-    plan = as_it_was_begun(plan, folder)
-    _rehearse(plan, devices_per_run(plan, folder))
-    study = enter(plan, folder)
-    batches: list[Batch] = []
-    left = left_to_do(plan, study, folder)
-    for name, config in plan.variants.items():
-        runs = tuple(run for run in left if run.variant == name)
-        is_batched = _gains_by_vmap(config) if together is None else together
-        batches += [runs] if is_batched and runs else [(run,) for run in runs]
-    failures = spread(folder, study, batches, on_metrics) if batches else {}
-    if failures:
-        if folder.results(folder.study()):
-            write_report(folder, folder.study())
-        raise JaxlocmError(_in_one_line(failures))
-    study = planned(plan, folder)  # another command may have added to it meanwhile
-    for run in left_to_do(plan, study, folder):
-        raise JaxlocmError(f"another command changed {run} meanwhile; run this one again")
-    return write_report(folder, study)
+    """`together` runs a variant's seeds under `vmap`; by default, where that gains."""
+    _rehearse(plan, planned(plan, folder))  # so that a mistake leaves no folder behind
+    with locked(folder.path, "a study folder"):
+        folder.write(study := planned(plan, folder))
+        batches = _left_to_do(plan, study, folder, together)
+        for batch in batches:
+            folder.log_file(batch, "failed").unlink(missing_ok=True)
+        if batches:
+            spread(folder, study, batches, on_metrics)
+        failures = grouped(
+            (str(run), folder.failure(batch) or f"it was lost; see {folder.log_file(batch)}")
+            for batch in batches
+            for run in batch
+            if not folder.is_finished(study, run)
+        )
+        if not failures:
+            return write_report(folder, study, changes_since(folder, study))
+        if any(map(folder.summary, study.runs)):
+            write_report(folder, study, changes_since(folder, study))
+        raise JaxlocmError("; ".join(f"{runs}: {reason}" for reason, runs in failures.items()))
 
 
-def _rehearse(plan: Ablation, devices: int) -> None:
-    """Any mistake is found before the first run starts."""
-    for name, config in plan.variants.items():
+def planned(plan: Ablation, folder: StudyFolder) -> Study:
+    """The folder's study, with the plan's variants and seeds added to it. It writes nothing."""
+    if not folder.holds_a_study():
+        own_runs = {str(Run(name, seed)) for name in plan.variants for seed in plan.seeds}
+        require_free(folder.path, OUTPUTS, own_runs)
+    study = folder.study()
+    begun = [run for run in study.runs if folder.configs_of(run)]
+    variants = {}
+    for name, asked in plan.variants.items():
+        if alike := [
+            each for each in study.variants if each != name and each.lower() == name.lower()
+        ]:
+            raise JaxlocmError(f"{folder.path} has a variant {alike[0]}, not {name}")
+        runs = [run for run in begun if run.variant == name]
+        others = [run.seed for run in runs if run.seed not in plan.seeds]
         with located(f"variant {name}"):
-            rehearsed(config).sharded(DEVICE_AXIS, devices)
+            config = _settled(name, asked, study, begun)
+            variants[name] = Variant(
+                config=config,
+                written=sorted(asked.model_fields_set),
+                seeds=sorted(plan.seeds + others) if others else plan.seeds,
+                inputs=inputs_of(config),
+                tests=_conditions_of(plan.tests, config),
+            )
+            if any(map(folder.summary, runs)):
+                require_same_inputs(study.variants[name].inputs, inputs_of(config), config)
+            for run in runs:
+                _require_fit(variants[name], run, folder, is_named=run.seed in plan.seeds)
+    # A command that names only some of the variants does not change the baseline.
+    is_whole = variants.keys() >= study.variants.keys()
+    return Study(
+        variants=variants if is_whole else study.variants | variants,
+        levels=study.levels if plan.levels is None else plan.levels,
+        devices=devices_per_run(plan, folder),
+    )
+
+
+def devices_per_run(plan: Ablation, folder: StudyFolder) -> int:
+    """Results depend on it, so it is fixed once a run has begun."""
+    study = folder.study()
+    if not (folder.study_file.exists() and any(map(folder.configs_of, study.runs))):
+        return plan.devices or 1
+    if plan.devices not in (None, study.devices):
+        raise JaxlocmError(f"{folder.path} was begun with --devices {study.devices}; change --out")
+    return study.devices
+
+
+def _settled(name: str, asked: Config, study: Study, begun: Sequence[Run]) -> Config:
+    """A study that has begun keeps the defaults that it began with."""
+    if not begun:
+        return asked
+    if stored := study.variants.get(name):
+        try:
+            return continued(stored.config, asked, also=stored.written)
+        except JaxlocmError as error:
+            if name in (run.variant for run in begun):
+                raise JaxlocmError(f"{error}; change --out, or the variant's name") from None
+    # The others' sizes follow the budget that they began with, which may since have grown.
+    first = study.variants[begun[0].variant]
+    sizes = set(FOLLOW_THE_BUDGET) - asked.model_fields_set - set(first.written)
+    is_same_budget = Budget.of(first.config) == Budget.of(asked)
+    return (
+        with_overrides(asked, first.config.model_dump(include=sizes)) if is_same_budget else asked
+    )
+
+
+def _conditions_of(tests: Mapping[str, Test], trained: Config) -> dict[str, Conditions]:
+    conditions = {}
+    for name, test in tests.items():
+        with located(f"test {name}"):
+            config = test.config_for(trained)
+            conditions[name] = Conditions.of(config, digests_of(config))
+    return conditions
+
+
+def _require_fit(variant: Variant, run: Run, folder: StudyFolder, is_named: bool) -> None:
+    """What a run has done so far must be on the way to what its variant now asks."""
+    config, summary, place = variant.config, folder.summary(run), folder.run_folder(run)
+    saved, anew = newest_in(place.latest), f"delete {folder.summary_file(run)} and {place.path}"
+    for each in folder.configs_of(run):
+        if other := differences(each, config, MAY_CHANGE):
+            raise JaxlocmError(f"{run} is a run with another {other[0]}; to train it anew, {anew}")
+    if summary or saved:
+        recorded = summary.inputs if summary else place.summary().get("inputs")
+        require_same_inputs(recorded, variant.inputs or {}, config)
+    if summary and variant.is_answered_by(summary):
+        return
+    before, now = folder.configs_of(run)[0], Budget.of(config)
+    if summary and Budget.of(summary.config) != now and not _is_larger(now, summary.config):
+        raise JaxlocmError(f"{run} has had {budget_in_words(summary.config)}, which can only grow")
+    if summary and not saved:
+        raise JaxlocmError(f"the weights of {run} are gone; to train it anew, {anew}")
+    if Budget.of(before) != now and not is_named:
+        raise JaxlocmError(f"a larger budget is for all of its seeds; add {run.seed} to --seeds")
+    if Budget.of(before) != now and saved:
+        progress = open_checkpoint(saved).progress
+        if progress.games >= now.games or progress.seconds >= 60 * now.minutes:
+            raise JaxlocmError(f"{run} has played {progress.games:,} games, past that budget")
+
+
+def _is_larger(budget: Budget, than: Config) -> bool:
+    return all(now >= before for now, before in zip(budget, Budget.of(than), strict=True))
+
+
+def changes_since(folder: StudyFolder, study: Study) -> list[str]:
+    """In what the finished variants read, as far as those files and that code are at hand."""
+    changes = []
+    for name, (run, *_) in folder.results(study).items():
+        now = {}
+        with contextlib.suppress(JaxlocmError):
+            now = inputs_of(run.config)
+        then = now | (run.inputs or {})
+        if changed := [key for key in now if then[key] not in (now[key], NOT_RECORDED)]:
+            changes.append(f"The {' and the '.join(changed)} of {name} changed after its runs.")
+    return changes
+
+
+def _rehearse(plan: Ablation, study: Study) -> None:
+    """Finds before the first run starts what can be found without training."""
+    settings, read = {}, {}
+    for name in plan.variants:
+        config = study.variants[name].config
+        settings[name] = dotted(config.model_dump())
+        with located(f"variant {name}"):
+            read[name] = settings_read(config, study.devices)
             opponent_of(config)
-            for test, tested in plan.tests_of(config).items():
-                with located(f"test {test}"):
-                    Evaluation.of(tested)
-    for config in plan.variants.values():
-        warn_of_unread_options(config)
+            for test_name, test in plan.tests.items():
+                with located(f"test {test_name}"):
+                    Evaluation.of(test.config_for(config))
+    for name in plan.variants:
+        if unread := unread_options(study.variants[name].config):
+            raise JaxlocmError(f"variant {name}: no code reads the option {unread[0]}")
+    for a, b in combinations(plan.variants, 2):
+        differing = {key for key, _ in settings[a].items() ^ settings[b].items()}
+        if not differing & (read[a] | read[b]):
+            reason = f"their training reads no {' or '.join(sorted(differing))}"
+            raise JaxlocmError(
+                f"the variants {a} and {b} would be the same runs: "
+                f"{reason if differing else 'their settings are equal'}"
+            )
 
 
-def _gains_by_vmap(config: Config) -> bool:
-    """Seeds that share a card get more games from a minute than one alone, so timed ones do not."""
-    return jax.default_backend() != "cpu" and config.minutes is None
+def settings_read(config: Config, devices: int) -> set[str]:
+    """The fields and `options.NAME`s that can change what a run learns, or how it plays."""
+    read_by_others = set(READ)
+    READ.clear()
+    try:
+        learner = make_learner(config)
+        learner.sharded(DEVICE_AXIS, devices)
+        if unread_options(config):  # most are read only when the update is traced
+            jax.eval_shape(lambda key: learner.update(learner.init(key)), jax.random.key(0))
+        unread = {*learner.unread_settings, *WITHOUT_EFFECT, *OF_MEASURING.split()}
+        unread |= {f"options.{name}" for name in unread_options(config)}
+    finally:
+        READ.update(read_by_others)
+    return dotted(config.model_dump()).keys() - unread
 
 
-def _in_one_line(failures: Mapping[Batch, str]) -> str:
-    runs: dict[str, list[Run]] = {}
-    for batch, reason in failures.items():
-        runs.setdefault(reason, []).extend(batch)
-    return "; ".join(f"{label(each)}: {reason}" for reason, each in runs.items())
+def _left_to_do(
+    plan: Ablation, study: Study, folder: StudyFolder, together: bool | None
+) -> list[Batch]:
+    """The plan's unfinished runs, and its variants' other seeds if they only lack a test."""
+    batches: list[Batch] = []
+    for name in plan.variants:
+        runs = [Run(name, seed) for seed in study.variants[name].seeds]
+        runs = [run for run in runs if run.seed in plan.seeds or folder.summary(run)]
+        runs = [run for run in runs if not folder.is_finished(study, run)]
+        # Seeds that share a card get more games from a minute than one alone, so timed ones do not.
+        gains = jax.default_backend() != "cpu" and study.variants[name].config.minutes is None
+        is_batched = gains if together is None else together
+        batches += [tuple(runs)] if is_batched and runs else [(run,) for run in runs]
+    return batches
+
+
+def in_turn(
+    folder: StudyFolder, study: Study, batches: Sequence[Batch], on_metrics: OnRunMetrics
+) -> None:
+    """The `Spread` that does all in this process."""
+    for done, batch in enumerate(batches):
+        label, config = ", ".join(map(str, batch)), study.variants[batch[0].variant].config
+        report = functools.partial(on_metrics, label, config, done / len(batches))
+        with folder.noting_failure(batch):
+            run_batch(folder, study, batch, report)
+        if batch != batches[-1] and (reason := folder.failure(batch)):
+            warnings.warn(f"{label} failed, and the rest go on: {reason}", stacklevel=1)
+
+
+def run_batch(
+    folder: StudyFolder, study: Study, batch: Batch, on_metrics: Callable[[Row], object]
+) -> None:
+    """Trains and tests these runs, and writes their summaries."""
+    variant = study.variants[batch[0].variant]
+    if study.devices > (count := jax.local_device_count()):
+        raise JaxlocmError(f"each run needs {study.devices} devices, and JAX has {count}")
+    devices = jax.local_devices()[: study.devices]
+    # A job may start days after it was planned.
+    require_same_inputs(variant.inputs, inputs_of(variant.config), variant.config)
+    configs = {folder.run_folder(run).path: variant.config_for(run) for run in batch}
+    run_seeds(configs, resume=True, on_metrics=on_metrics, devices=devices)
+    with stopping(at_once=True):
+        for run in batch:
+            folder.write_summary(run, _summary(folder.run_folder(run), variant, devices))
+
+
+def _summary(folder: RunFolder, variant: Variant, devices: Sequence[jax.Device]) -> Summary:
+    config, rows, notes = folder.config(), list(folder.rows()), folder.summary()
+    if not rows or "win_rate" not in rows[-1]:
+        raise JaxlocmError(f"{folder.metrics_file} lacks its last lines; is the run half copied?")
+    agent, tests = load_agent(folder.path), results_in(folder)
+    for name, asked in variant.tests.items():
+        test = Test(
+            **asked.model_dump(include={"opponent", "cards", "generator"}),
+            decks="learned" if asked.decks == OWN else asked.decks,
+            test_games=asked.games,
+        )
+        evaluation = Evaluation.of(test.config_for(config))
+        if evaluation.conditions != asked:
+            raise JaxlocmError(f"a file or the opponent of the test {name} changed meanwhile")
+        result = evaluation.play(agent.player(), TEST).result
+        tests[name] = Result(conditions=asked, **result._asdict())
+    weights = [np.asarray(leaf) for leaf in jax.tree.leaves(agent.params)]
+    kind = cpu_name() if devices[0].platform == "cpu" else devices[0].device_kind
+    return Summary(
+        config=config,
+        machine=f"{len(devices)} x {kind}{', in processor time' if config.clock == 'cpu' else ''}",
+        parameters=sum(leaf.size for leaf in weights),
+        weights=hashlib.sha256(b"".join(leaf.tobytes() for leaf in weights)).hexdigest()[:16],
+        steps=rows[-1]["steps"],
+        win_rate=tests[OWN_TEST].win_rate,
+        ci95=notes["result"]["ci95"],
+        champion_win_rate=tests[CHAMPION_TEST].win_rate if config.champion else None,
+        statistics=notes["statistics"],
+        metrics=_last_metrics(rows),
+        curve=_curve(rows),
+        tests=tests,
+        **{key: notes[key] for key in ("inputs", "versions", "budget_changed_at") if key in notes},
+    )
+
+
+def results_in(folder: RunFolder) -> dict[str, Result]:
+    """Of the tests with which a run ends."""
+    notes = folder.summary()
+    return {
+        name: Result(conditions=notes["tested"][f"{prefix}conditions"], **notes[f"{prefix}result"])
+        for name, prefix in {OWN_TEST: "", CHAMPION_TEST: CHAMPION}.items()
+        if notes.get(f"{prefix}result")
+    }
+
+
+def _curve(rows: list[Row]) -> Curve:
+    validated = [row | {"seconds": round(row["seconds"], 3)} for row in rows if "win_rate" in row]
+    names = (name for name in Curve.model_fields if name in validated[0])
+    return Curve(**{name: [row[name] for row in validated] for name in names})
+
+
+def _last_metrics(rows: list[Row]) -> dict[str, float]:
+    last = rows[len(rows) * 9 // 10 :]
+    return {
+        name: float(np.mean([row[name] for row in last]))
+        for name in last[0]
+        if all(name in row for row in last)
+        and name not in (*Progress.model_fields, "steps_per_second", "ci95")
+        and not name.startswith(("battle_", CHAMPION))
+    }

@@ -3,27 +3,24 @@
 import contextlib
 import json
 import math
-import time
-import warnings
+import traceback
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from pydantic import BaseModel, Field
 
-from jaxlocm.config.conditions import Conditions, digests_of
-from jaxlocm.config.presets import BUDGET, with_overrides
-from jaxlocm.config.resuming import as_begun, begun_in, differences
-from jaxlocm.config.schema import Config
-from jaxlocm.config.stored import Stored, StoredConfig
-from jaxlocm.runs.folder import RunFolder
-from jaxlocm.runs.recovery import continued_inputs, inputs_of
-from jaxlocm.storage.locations import newest_in
-from jaxlocm.storage.manifest import read_document
-from jaxlocm.studies.plans import Ablation, Summary, budget_in_words
-from jaxlocm.system.errors import InUse, JaxlocmError, located
-from jaxlocm.system.files import locked, read_text, write_text
+from jaxlocm.config.conditions import Conditions
+from jaxlocm.config.presets import differences, with_overrides
+from jaxlocm.config.schema import BUDGET, MOST_GAMES, Config
+from jaxlocm.runs.folder import RunFolder, Stopped
+from jaxlocm.storage.formats import Stored, read_document
+from jaxlocm.studies.plans import WITHOUT_EFFECT
+from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.system.files import read_text, write_text
 
-WITHOUT_EFFECT = "seed", "allow_cpu", "keep_checkpoints"  # on a variant's results
+MAY_CHANGE = (*BUDGET, "test_games", *WITHOUT_EFFECT)  # in a variant that has begun
+OUTPUTS = "report.*", "comparisons.csv", "curves.*", "curves-*", "summaries/*", "runs/*", "run.json"
 
 
 class Run(NamedTuple):
@@ -43,8 +40,69 @@ Batch = tuple[Run, ...]
 """Seeds of one variant that train together."""
 
 
+class Curve(BaseModel):
+    """A point for each validation."""
+
+    games: list[int]
+    seconds: list[float]  # of training alone: compiling, evaluating and saving are left out
+    win_rate: list[float]
+    champion_win_rate: list[float] | None = None
+
+    def of(self, metric: str) -> list[tuple[int, float, float]]:
+        return list(zip(self.games, self.seconds, getattr(self, metric), strict=True))
+
+
+class Result(BaseModel):
+    """Of the last weights, on the test deals."""
+
+    conditions: Conditions
+    win_rate: float
+    ci95: tuple[float, float] | None
+
+
+class Summary(Stored):
+    """All that a report needs of a finished run."""
+
+    config: Config
+    machine: str
+    parameters: int
+    weights: str | None = None  # their digest
+    steps: int
+    win_rate: float
+    ci95: tuple[float, float]
+    champion_win_rate: float | None = None
+    statistics: dict[str, float]  # of the games against the config's opponent
+    metrics: dict[str, float]  # the means over the last tenth of the training
+    curve: Curve
+    tests: dict[str, Result]
+    inputs: dict[str, str] | None = None
+    versions: dict[str, str] = Field(default_factory=dict)
+    budget_changed_at: list[int] = Field(default_factory=list)  # games
+
+
+Results = dict[str, list[Summary]]  # by their variants
+
+
+class Budget(NamedTuple):
+    games: int
+    minutes: float
+
+    @classmethod
+    def of(cls, config: Config) -> Self:
+        return cls(config.games, config.minutes or math.inf)
+
+
+def budget_in_words(config: Config) -> str:
+    games = f"{config.games:,} games"
+    if not config.minutes:
+        return games
+    minutes = f"{config.minutes:g} min of {'processor' if config.clock == 'cpu' else 'wall'} time"
+    return f"{games} or {minutes}" if config.games < MOST_GAMES else minutes
+
+
 class Variant(Stored):
-    config: StoredConfig
+    config: Config
+    written: list[str] = Field(default_factory=list)  # the fields that are no defaults
     seeds: list[int]
     inputs: dict[str, str] | None = None
     tests: dict[str, Conditions] = Field(default_factory=dict)  # besides the config's own
@@ -63,7 +121,7 @@ class Study(BaseModel):
 
     format: int = 1
     variants: dict[str, Variant] = {}  # the first is the baseline
-    levels: list[float] = [0.5, 0.592]  # the 1.5 paper's mean, and its best
+    levels: list[float] = []
     devices: int = Field(default=1, ge=1)  # for each run
 
     @property
@@ -71,30 +129,41 @@ class Study(BaseModel):
         return [Run(name, seed) for name, each in self.variants.items() for seed in each.seeds]
 
 
+def require_free(folder: Path, patterns: tuple[str, ...], own_runs: Container[str]) -> None:
+    """For a new study, which must not write over anything that is not its own."""
+    for pattern in patterns:
+        if taken := [path for path in folder.glob(pattern) if path.name not in own_runs]:
+            raise JaxlocmError(f"{min(taken)} is not this study's; change --out")
+
+
+def in_one_line(error: Exception) -> str:
+    reason = str(error).strip().partition("\n")[0]
+    return reason if isinstance(error, JaxlocmError) else f"{type(error).__name__}: {reason}"
+
+
 class StudyFolder:
     def __init__(self, path: Path) -> None:
-        self.path, self.study_file = path, path / "study.json"
-        self.summaries, self.logs = path / "summaries", path / "logs"
+        self.path = path
+        self.study_file = path / "study.json"
+        self.summaries = path / "summaries"
 
     def holds_a_study(self) -> bool:
-        return self.study_file.is_file() or self.summaries.is_dir()
+        summarised = (Run.named(path.stem) for path in self.summaries.glob("*.json"))
+        return self.study_file.is_file() or any(summarised)
 
     def study(self) -> Study:
-        """With every run that has begun, even if it was copied here or is an earlier release's."""
+        """With every run that has begun, even if it was only copied here."""
         study = read_document(self.study_file, Study) if self.study_file.exists() else Study()
-        begun = {run: configs[0] for run in self._runs() if (configs := self.configs_of(run))}
-        for name in [*self._order_in_report(), *(run.variant for run in begun)]:
-            if runs := [run for run in begun if run.variant == name]:
-                config = begun[runs[0]]
-                found = Variant(format=begun_in(config), config=config, seeds=[])
-                variant = study.variants.setdefault(name, found)
-                variant.seeds = list(dict.fromkeys([*variant.seeds, *(run.seed for run in runs)]))
-        return study
-
-    def _runs(self) -> list[Run]:
         names = [path.stem for path in self.summaries.glob("*.json")]
         names += [path.name for path in self.path.glob("runs/*")]
-        return sorted(set(filter(None, map(Run.named, names))))
+        begun = sorted(run for run in set(map(Run.named, names)) if run and self.configs_of(run))
+        for name in [*self._order_in_report(), *(run.variant for run in begun)]:
+            if runs := [run for run in begun if run.variant == name]:
+                if name not in study.variants:
+                    study.variants[name] = Variant(config=self.configs_of(runs[0])[0], seeds=[])
+                seeds = study.variants[name].seeds
+                seeds += [run.seed for run in runs if run.seed not in seeds]
+        return study
 
     def _order_in_report(self) -> list[str]:
         with contextlib.suppress(ValueError, TypeError, KeyError):
@@ -107,6 +176,12 @@ class StudyFolder:
 
     def run_folder(self, run: Run) -> RunFolder:
         return RunFolder(self.path / "runs" / str(run))
+
+    def configs_of(self, run: Run) -> list[Config]:
+        """Of its folder and of its summary, which differ while it is being extended."""
+        folder, summary = self.run_folder(run), self.summary(run)
+        configs = [folder.config()] if folder.config_file.exists() else []
+        return [*configs, summary.config] if summary else configs
 
     def summary_file(self, run: Run) -> Path:
         return self.summaries / f"{run}.json"
@@ -121,153 +196,63 @@ class StudyFolder:
 
     def write_summary(self, run: Run, summary: Summary) -> None:
         """One that it replaces is kept, since the weights that it describes may be gone."""
-        if (before := self.summary(run)) and before.model_dump() != summary.model_dump():
+        if (file := self.summary_file(run)).exists():
             (kept := self.summaries / "superseded").mkdir(exist_ok=True)
-            number = len(list(kept.glob(f"{run}.*.json"))) + 1
-            write_text(kept / f"{run}.{number}.json", before.model_dump_json() + "\n")
-        self.summaries.mkdir(exist_ok=True)
-        write_text(self.summary_file(run), summary.model_dump_json() + "\n")
+            write_text(kept / f"{run}.{len(self._superseded(run)) + 1}.json", read_text(file))
+        write_text(file, summary.model_dump_json() + "\n")
 
-    def configs_of(self, run: Run) -> list[Config]:
-        """Of its folder and of its summary, which differ while it is being extended."""
-        folder, summary = self.run_folder(run), self.summary(run)
-        configs = [folder.config()] if folder.config_file.exists() else []
-        return configs + ([summary.config] if summary else [])
+    def _superseded(self, run: Run) -> list[Path]:
+        """The oldest first."""
+        files = self.summaries.glob(f"superseded/{run}.*.json")
+        own = (file for file in files if file.stem.rpartition(".")[0] == str(run))
+        return sorted(own, key=lambda file: (len(file.name), file.name))
 
-    def finished(self, study: Study, run: Run) -> Summary | None:
+    def is_finished(self, study: Study, run: Run) -> bool:
         summary = self.summary(run)
-        return summary if summary and study.variants[run.variant].is_answered_by(summary) else None
+        return summary is not None and study.variants[run.variant].is_answered_by(summary)
 
-    def results(self, study: Study) -> dict[str, list[Summary]]:
-        """Of the finished runs, by their variants."""
-        results: dict[str, list[Summary]] = {}
-        for run in study.runs:
-            if summary := self.finished(study, run):
-                results.setdefault(run.variant, []).append(summary)
-        return results
+    def results(self, study: Study) -> Results:
+        """What can be reported. While budgets are being raised, that is the study as it was."""
+        stages = {name: self._stages(name, each) for name, each in study.variants.items()}
+        stages = {name: each for name, each in stages.items() if each}
+        if not stages:
+            raise JaxlocmError(f"no run in {self.path} has finished yet")
+        asked = {name: Budget.of(study.variants[name].config) for name in stages}
+        if all(asked[name] in each for name, each in stages.items()):
+            return {name: each[asked[name]] for name, each in stages.items()}
+        shared = set.intersection(*map(set, stages.values()))
+        return {name: each[max(shared or each)] for name, each in stages.items()}
 
+    def _stages(self, name: str, variant: Variant) -> Mapping[Budget, list[Summary]]:
+        """Its summaries at each budget that the most of its seeds have finished."""
+        stages: dict[Budget, dict[int, Summary]] = {}
+        for run in (Run(name, seed) for seed in variant.seeds):
+            if (last := self.summary(run)) is None:
+                continue
+            for each in [*(read_document(file, Summary) for file in self._superseded(run)), last]:
+                is_same_run = each.inputs == last.inputs or not each.inputs
+                if is_same_run and not differences(each.config, variant.config, MAY_CHANGE):
+                    stages.setdefault(Budget.of(each.config), {})[run.seed] = each
+        most = max(map(len, stages.values()), default=0)
+        return {budget: list(each.values()) for budget, each in stages.items() if len(each) == most}
 
-MAY_CHANGE = (*BUDGET, "test_games", *WITHOUT_EFFECT)
-TRIES_FOR_THE_LOCK = 100  # another command holds it only while it enters its own plan
+    def log_file(self, batch: Batch, suffix: str = "log") -> Path:
+        (logs := self.path / "logs").mkdir(exist_ok=True)
+        return logs / f"{batch[0]}.{suffix}"
 
+    @contextlib.contextmanager
+    def noting_failure(self, batch: Batch) -> Iterator[None]:
+        """Whatever goes wrong with a batch is written down, so that the others can go on."""
+        file = self.log_file(batch, "failed")
+        try:
+            yield
+        except Stopped:
+            raise
+        except JaxlocmError as error:
+            write_text(file, f"{in_one_line(error)}\n")
+        except Exception as error:
+            write_text(file, f"{in_one_line(error)} (see {file})\n\n{traceback.format_exc()}")
 
-def as_it_was_begun(plan: Ablation, folder: StudyFolder) -> Ablation:
-    """In all of its variants, even those that have not started."""
-    begun = [
-        (run.variant, config)
-        for run in folder.study().runs
-        if run.variant in plan.variants
-        for config in folder.configs_of(run)
-    ]
-
-    def misfits(reading: Ablation) -> list[str]:
-        pairs = ((reading.variants.get(name), config) for name, config in begun)
-        return [key for a, b in pairs for key in (differences(a, b, {"seed"}) if a else ["name"])]
-
-    return as_begun(plan, plan.read_again, begun[0][1], misfits) if begun else plan
-
-
-def enter(plan: Ablation, folder: StudyFolder) -> Study:
-    """Writes `planned` down, for the jobs and for later reports."""
-    for _ in range(TRIES_FOR_THE_LOCK):
-        with contextlib.suppress(InUse), locked(folder.path, "a study folder"):
-            folder.write(study := planned(plan, folder))
-            return study
-        time.sleep(0.1)
-    raise InUse(f"another process is working in {folder.path}")
-
-
-def planned(plan: Ablation, folder: StudyFolder) -> Study:
-    """The folder's study, with the plan's variants and seeds added to it."""
-    study = folder.study()
-    begun = [run for run in study.runs if folder.configs_of(run)]
-    spelt = {name.lower(): name for name in study.variants}
-    variants = {}
-    for name, config in plan.variants.items():
-        if spelt.get(name.lower(), name) != name:
-            raise JaxlocmError(f"{folder.path} has a variant {spelt[name.lower()]}, not {name}")
-        runs = [run for run in begun if run.variant == name]
-        seeds = plan.seeds + [run.seed for run in runs if run.seed not in plan.seeds]
-        with located(f"variant {name}"):
-            variants[name] = variant = Variant(
-                format=begun_in(config),
-                config=config,
-                seeds=plan.seeds if seeds == plan.seeds else sorted(seeds),
-                inputs=inputs_of(config),
-                tests={
-                    test: Conditions.of(tested, digests_of(tested))
-                    for test, tested in plan.tests_of(config).items()
-                },
-            )
-            for run in runs:
-                _require_fit(variant, run, folder, is_named=run.seed in plan.seeds)
-    # A command that names only some of the variants does not change the baseline.
-    is_whole = variants.keys() >= study.variants.keys()
-    return Study(
-        variants=variants if is_whole else study.variants | variants,
-        levels=study.levels if plan.levels is None else plan.levels,
-        devices=devices_per_run(plan, folder),
-    )
-
-
-def devices_per_run(plan: Ablation, folder: StudyFolder) -> int:
-    """Results depend on it, so it is fixed once a run has begun."""
-    study = folder.study()
-    if not (folder.study_file.exists() and any(map(folder.configs_of, study.runs))):
-        return plan.devices or 1
-    if plan.devices not in (None, study.devices):
-        raise JaxlocmError(f"{folder.path} was begun with --devices {study.devices}; change --out")
-    return study.devices
-
-
-def left_to_do(plan: Ablation, study: Study, folder: StudyFolder) -> list[Run]:
-    """The plan's unfinished runs, and its variants' other seeds if they only lack a test."""
-    return [
-        run
-        for run in study.runs
-        if run.variant in plan.variants
-        and (run.seed in plan.seeds or folder.summary_file(run).exists())
-        and not folder.finished(study, run)
-    ]
-
-
-def warn_of_changed_files(study: Study) -> None:
-    """For a report that is made with no plan, perhaps far from the files that the runs read."""
-    for variant in study.variants.values():
-        with contextlib.suppress(JaxlocmError):
-            for field, digest in digests_of(variant.config).items():
-                if (variant.inputs or {}).get(field, digest) != digest:
-                    name = getattr(variant.config, field)
-                    warnings.warn(
-                        f"{field} {name} has changed since the study used it", stacklevel=1
-                    )
-
-
-def _require_fit(variant: Variant, run: Run, folder: StudyFolder, is_named: bool) -> None:
-    config, summary, place = variant.config, folder.summary(run), folder.run_folder(run)
-    for saved in folder.configs_of(run):
-        for name in differences(saved, config, MAY_CHANGE):
-            raise JaxlocmError(
-                f"{folder.summary_file(run) if summary else place.path} is of a run with another "
-                f"{name}; change --out, or the variant's name"
-            )
-        if any(before > now for before, now in zip(_budget(saved), _budget(config), strict=True)):
-            raise JaxlocmError(
-                f"{run} is of a run with another budget ({budget_in_words(saved)}), which can "
-                "only grow; change --out"
-            )
-    if not is_named and _budget(folder.configs_of(run)[0]) != _budget(config):
-        raise JaxlocmError(f"a larger budget is for all of its seeds; add {run.seed} to --seeds")
-    is_saved = newest_in(place.latest) is not None
-    if summary and not is_saved and not variant.is_answered_by(summary):
-        raise JaxlocmError(
-            f"{run} cannot be trained or tested further, since its weights in {place.path} are "
-            f"gone; to train it anew, delete {folder.summary_file(run)}"
-        )
-    if summary or is_saved:
-        recorded = (summary.inputs if summary else None) or place.summary().get("inputs")
-        continued_inputs(recorded, variant.inputs or {}, config)
-
-
-def _budget(config: Config) -> tuple[int, float]:
-    return config.games, config.minutes or math.inf
+    def failure(self, batch: Batch) -> str | None:
+        file = self.log_file(batch, "failed")
+        return read_text(file).partition("\n")[0] if file.exists() else None

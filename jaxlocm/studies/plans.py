@@ -1,85 +1,26 @@
-"""The `[ablate]` and `[tune]` tables of a config. Loads without JAX."""
+"""What is asked of a study: the `[ablate]` and `[tune]` tables of a config. Loads without JAX."""
 
 import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self, TypeVar
+from typing import Annotated, Any, NamedTuple, Self, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from jaxlocm.config.conditions import Conditions
 from jaxlocm.config.names import DECK_BUILDERS
-from jaxlocm.config.presets import (
-    BUDGET,
-    document_in,
-    laid_over,
-    read_config,
-    require_fields,
-    varied,
-    with_overrides,
-)
-from jaxlocm.config.schema import MOST_GAMES, Config
-from jaxlocm.config.stored import Stored, StoredConfig
+from jaxlocm.config.presets import document_in, laid_over, require_fields, with_overrides
+from jaxlocm.config.schema import BUDGET, Config
 from jaxlocm.game.rules import is_deck_file
 from jaxlocm.system.errors import JaxlocmError, as_path, first_problem, located
 
 OWN_TEST, CHAMPION_TEST = "own", "champion"  # those that a config itself describes
-TEST_OF_METRIC = {"win_rate": OWN_TEST, "champion_win_rate": CHAMPION_TEST}
-
-
-class Curve(BaseModel):
-    """A point for each validation."""
-
-    games: list[int]
-    seconds: list[float]  # of training alone: compiling, evaluating and saving are left out
-    win_rate: list[float]
-    champion_win_rate: list[float] | None = None
-
-
-class Result(BaseModel):
-    """Of the last weights, on the test deals."""
-
-    conditions: Conditions
-    win_rate: float
-    ci95: tuple[float, float] | None
-
-
-class Summary(Stored):
-    config: StoredConfig
-    machine: str
-    parameters: int
-    steps: int
-    win_rate: float
-    ci95: tuple[float, float]
-    champion_win_rate: float | None = None
-    statistics: dict[str, float]  # of the games against the config's opponent
-    metrics: dict[str, float]  # the means over the last tenth of the training
-    curve: Curve
-    # Earlier releases did not record these.
-    tests: dict[str, Result] = Field(default_factory=dict)
-    inputs: dict[str, str] | None = None
-    versions: dict[str, str] = Field(default_factory=dict)
-    budget_changed_at: list[int] = Field(default_factory=list)  # games
-
-    @property
-    def results(self) -> dict[str, Result]:
-        """By the test's name, whichever release wrote it."""
-        rates = {OWN_TEST: self.win_rate, CHAMPION_TEST: self.champion_win_rate}
-        return self.tests or {
-            name: Result(
-                conditions=Conditions.of(self.config, {}, name == CHAMPION_TEST),
-                win_rate=rate,
-                ci95=self.ci95 if name == OWN_TEST else None,
-            )
-            for name, rate in rates.items()
-            if rate is not None
-        }
-
-
-Table = TypeVar("Table", bound=BaseModel)
-Seed = Annotated[int, Field(ge=0, lt=2**32)]
+METRIC_OF_TEST = {OWN_TEST: "win_rate", CHAMPION_TEST: "champion_win_rate"}
 NAME = re.compile(r"\w[\w.+-]{0,63}", re.ASCII)  # it becomes part of a file's name
+WITHOUT_EFFECT = "seed", "allow_cpu", "keep_checkpoints"  # on a variant's results
+OF_MEASURING = "validation_games test_games champion chunks_per_checkpoint early_checkpoints"
+OF_THE_GAME = "rules opponent decks cards generator"
+Table = TypeVar("Table", bound=BaseModel)
 
 
 class _Strict(BaseModel):
@@ -98,11 +39,12 @@ class Test(_Strict):
     def config_for(self, trained: Config) -> Config:
         """The opponent and the deck builder are the variant's unless named. Its cards never are."""
         decks = DECK_BUILDERS[trained.rules][0] if is_deck_file(trained.decks) else trained.decks
-        fields = {"decks": decks, "cards": None, "generator": None, "fixed_opponent": None}
-        config = with_overrides(trained, fields | self.model_dump(exclude_none=True))
+        cleared = dict.fromkeys(("cards", "generator", "fixed_opponent", "init"))
+        fields = cleared | {"decks": decks} | self.model_dump(exclude_none=True)
+        config = with_overrides(trained, fields)
         if config.learns_decks and not trained.learns_decks:
             raise JaxlocmError("this variant has not learned to build decks; name a builder")
-        return config.model_copy(update={"init": None})
+        return config
 
 
 def _as_share(level: Any) -> Any:
@@ -111,6 +53,7 @@ def _as_share(level: Any) -> Any:
 
 
 Level = Annotated[float, BeforeValidator(_as_share), Field(gt=0, le=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
 
 
 class _AblateTable(_Strict):
@@ -127,14 +70,6 @@ class Ablation(NamedTuple):
     tests: dict[str, Test]
     levels: list[float] | None  # None leaves a study's as they are, and so for its devices
     devices: int | None
-    read_again: Callable[[int], "Ablation"]  # for `as_begun`
-
-    def tests_of(self, trained: Config) -> dict[str, Config]:
-        configs = {}
-        for name, test in self.tests.items():
-            with located(f"test {name}"):
-                configs[name] = test.config_for(trained)
-        return configs
 
 
 def load_ablation(
@@ -148,61 +83,45 @@ def load_ablation(
     **overrides: Any,
 ) -> Ablation:
     """A variant is the fields that it changes. With `base`, it starts from another config."""
-    given = {"variants": variants, "seeds": seeds, "tests": tests}
-    return _ablation(source, overrides, given | {"levels": levels, "devices": devices})
-
-
-def checked_levels(levels: Sequence[float | str] | None) -> list[float] | None:
-    return _validated(_AblateTable, {"levels": levels}).levels
-
-
-def budget_in_words(config: Config) -> str:
-    games = [f"{config.games:,} games"] * (config.games < MOST_GAMES or not config.minutes)
-    clock = "processor time" if config.clock == "cpu" else "wall time"
-    return " or ".join(games + ([f"{config.minutes:g} min of {clock}"] if config.minutes else []))
-
-
-def _ablation(
-    source: str | Path, overrides: dict[str, Any], given: dict[str, Any], release: int | None = None
-) -> Ablation:
-    table = _table(_AblateTable, "ablate", source, release, given)
-    config_in = functools.cache(lambda base: read_config(base, overrides, release))
+    document = document_in(source)
+    given = {"variants": variants, "seeds": seeds, "tests": tests, "levels": levels}
+    with located(f"{source}: [ablate]"):
+        table = _validated(
+            _AblateTable, document.tables.get("ablate", {}), devices=devices, **given
+        )
     if not table.variants:
         raise JaxlocmError(f"{source} has no [ablate.variants]; add some, or use --variant")
     if len(set(table.seeds)) < len(table.seeds):
         raise JaxlocmError("each seed may be named only once")
     if len({name.lower() for name in table.variants}) < len(table.variants):
         raise JaxlocmError("variants' names must differ by more than their case")
-    for name in table.tests:
-        with located(f"test {name}"):
-            _require_name(name)
-            if name in (OWN_TEST, CHAMPION_TEST):
-                raise JaxlocmError("the report uses that name for a config's own test")
+    for name in (*table.variants, *table.tests):
+        if not NAME.fullmatch(name):
+            raise JaxlocmError(f"{name!r}: a name is up to 64 letters, digits and any of _ . + -")
+    if taken := table.tests.keys() & {OWN_TEST, CHAMPION_TEST}:
+        raise JaxlocmError(f"test {taken.pop()}: the report uses that name for a config's own test")
+
+    folder = document.folders["ablate"] if variants is None else as_path(source).parent
     configs = {}
     for name, changes in table.variants.items():
         with located(f"variant {name}"):
-            _require_name(name)
-            fields = {key: value for key, value in changes.items() if key != "base"}
-            if "seed" in {*fields, *overrides}:
+            if "seed" in {*changes, *overrides}:
                 raise JaxlocmError("an ablation takes `seeds`, not `seed`")
-            base = _beside(source, str(changes["base"])) if "base" in changes else source
-            configs[name] = varied(config_in(base), fields)
-    read_again = functools.partial(_ablation, source, overrides, given)
-    return Ablation(configs, table.seeds, table.tests, table.levels, table.devices, read_again)
+            base = document
+            if "base" in changes:
+                named = str(changes.pop("base"))
+                beside = folder / as_path(named)
+                base = document_in(beside if beside.is_file() else named)
+            configs[name] = base.config(overrides, changes)
+    return Ablation(configs, table.seeds, table.tests, table.levels, table.devices)
 
 
-def _require_name(name: str) -> None:
-    if not NAME.fullmatch(name):
-        raise JaxlocmError("a name is up to 64 letters, digits and any of _ . + -")
-
-
-def _beside(source: str | Path, name: str) -> str | Path:
-    path = as_path(source).parent / as_path(name)
-    return path if path.is_file() else name
+def checked_levels(levels: Sequence[float | str] | None) -> list[float] | None:
+    return _validated(_AblateTable, {}, levels=levels).levels
 
 
 class Range(_Strict):
-    """Whole numbers if both ends are."""
+    """Of whole numbers if both ends are."""
 
     low: int | float
     high: int | float
@@ -227,63 +146,71 @@ class Search(NamedTuple):
     base: Config
     space: dict[str, Range | Choices]
     trials: int
-    read_again: Callable[[int], "Search"]  # for `as_begun`
+    config_with: Callable[..., Config]  # the base under more fields, which its defaults follow
 
 
 def load_search(
     source: str | Path = "default", trials: int | None = None, **overrides: Any
 ) -> Search:
-    return _search(source, laid_over({}, overrides), {"trials": trials})
-
-
-def _search(
-    source: str | Path, overrides: dict[str, Any], given: dict[str, Any], release: int | None = None
-) -> Search:
-    table = _table(_TuneTable, "tune", source, release, given)
-    base = read_config(source, overrides, release)
+    """A field among the `overrides` is not searched."""
+    document = document_in(source)
+    with located(f"{source}: [tune]"):
+        table = _validated(_TuneTable, document.tables.get("tune", {}), trials=trials)
+    base, fixed = document.config(overrides), dotted(laid_over({}, overrides))
     if not table.space:
         raise JaxlocmError(f"{source} has no [tune.space]; the preset paper-1.5 shows one")
-    space, fixed = {}, _dotted(overrides)
-    for name, entry in _dotted(table.space).items():
+    space = {}
+    for name, entry in dotted(table.space).items():
         with located(f"{source}: tune.space.{name}"):
-            if name == "options":
-                raise JaxlocmError("name one of them, as in options.strength = [1, 2, 4]")
-            require_fields([] if name.startswith("options.") else [name])
-            if name in (*BUDGET, "seed", "rules", "opponent"):
-                raise JaxlocmError("trials that differ in this cannot be compared")
-            space[name] = _dimension(entry)
-    space = {name: space[name] for name in space if name not in fixed}
-    return Search(base, space, table.trials, functools.partial(_search, source, overrides, given))
+            if name not in fixed:
+                space[name] = _dimension(name, entry, base)
+    return Search(base, space, table.trials, functools.partial(document.config, overrides))
 
 
-def _dotted(fields: dict[str, Any]) -> dict[str, Any]:
+def dotted(fields: Mapping[str, Any]) -> dict[str, Any]:
     """With each option as a field of its own."""
     if not isinstance(options := fields.get("options"), dict):
-        return fields
+        return dict(fields)
     others = {name: value for name, value in fields.items() if name != "options"}
     return others | {f"options.{name}": value for name, value in options.items()}
 
 
-def _dimension(entry: Any) -> Range | Choices:
-    if isinstance(entry, dict):
-        return _validated(Range, entry)
+def _dimension(name: str, entry: Any, base: Config) -> Range | Choices:
+    if name == "options":
+        raise JaxlocmError("name one of them, as in options.strength = [1, 2, 4]")
+    if not name.startswith("options."):
+        require_fields([name])
+    if name in (*BUDGET, *WITHOUT_EFFECT, *OF_MEASURING.split(), *OF_THE_GAME.split()):
+        raise JaxlocmError("this decides how a trial is scored, so trials must not differ in it")
     if isinstance(entry, list) and entry and all(isinstance(x, int | float | str) for x in entry):
-        return entry
-    raise JaxlocmError("give a list of choices, or { low = ..., high = ..., log = ... }")
+        return list(dict.fromkeys(entry))
+    if not isinstance(entry, dict):
+        raise JaxlocmError("give a list of choices, or { low = ..., high = ..., log = ... }")
+    low, high, log = dict(_validated(Range, entry)).values()
+    number = _kind_of_number(name, base, low, high)
+    if (number(low), number(high)) != (low, high):
+        raise JaxlocmError("this is a whole number, and so must both ends be")
+    return Range(low=number(low), high=number(high), log=log)
 
 
-def _table(
-    model: type[Table], name: str, source: str | Path, release: int | None, given: dict[str, Any]
-) -> Table:
-    table = document_in(source, release).tables.get(name, {})
-    with located(f"{source}: [{name}]"):
-        if not isinstance(table, dict):
-            raise JaxlocmError("this must be a table")
-        return _validated(model, table | {k: v for k, v in given.items() if v is not None})
+def _kind_of_number(name: str, base: Config, low: float, high: float) -> type:
+    """A field's type says it. An option has none, so it is real if any of its values is."""
+    if name in Config.model_fields:
+        annotation = Config.model_fields[name].annotation
+        kinds = {int, float} & {annotation, *get_args(annotation)}
+        if not kinds:
+            raise JaxlocmError("this is not a number; give a list of choices")
+        return kinds.pop()
+    usual = dotted(base.model_dump()).get(name)
+    is_a_share = (low, high) == (0, 1)
+    return float if is_a_share or float in map(type, (low, high, usual)) else int
 
 
-def _validated(model: type[Table], fields: Mapping[str, Any]) -> Table:
+def _validated(model: type[Table], table: Any, **given: Any) -> Table:
+    """What is `given` takes the place of the table's entries."""
+    if not isinstance(table, dict):
+        raise JaxlocmError("this must be a table")
     try:
-        return model.model_validate(fields)
+        return model.model_validate(table | {k: v for k, v in given.items() if v is not None})
     except ValidationError as error:
         raise JaxlocmError(first_problem(error)) from None

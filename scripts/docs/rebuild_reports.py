@@ -3,29 +3,33 @@
 python scripts/docs/rebuild_reports.py [NAME ...]
 """
 
-import json
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
-import jaxlocm
+from jaxlocm.studies.folder import StudyFolder
+from jaxlocm.studies.plans import load_ablation
+from jaxlocm.studies.report import write_report
 
 ROOT = Path(__file__).parents[2]
 
 
 def rebuild(name: str, out: Path) -> None:
-    """An ablation whose summaries are all there trains nothing, and only writes its report."""
-    summaries = ROOT / "results" / name / "summaries"
+    """The study's preset gives the order of the variants, and the levels."""
     preset = f"ablate-{name}" if (ROOT / f"configs/ablate-{name}.toml").exists() else name
-    clock = json.loads(next(summaries.iterdir()).read_text())["config"].get("clock", "wall")
-    with tempfile.TemporaryDirectory() as folder:
-        shutil.copytree(summaries, Path(folder, "summaries"))
-        jaxlocm.ablate(preset, folder, clock=clock)
-        if Path(folder, "runs").exists():
-            sys.exit(f"error: {summaries} lacks some of the runs of {preset}")
-        for path in (Path(folder, "report.md"), *Path(folder).glob("*.png")):
-            shutil.copy(path, out)
+    plan = load_ablation(preset)
+    with tempfile.TemporaryDirectory() as path:
+        folder = StudyFolder(Path(path))
+        shutil.copytree(ROOT / "results" / name / "summaries", folder.summaries)
+        study = folder.study()
+        study.variants = {variant: study.variants[variant] for variant in plan.variants}
+        study.levels = plan.levels or []
+        write_report(folder, study)
+        report = Path(shutil.copy(folder.path / "report.md", out)).read_text()
+        for picture in folder.path.glob("*.png"):
+            if f"({picture.name})" in report:
+                shutil.copy(picture, out)
 
 
 if __name__ == "__main__":

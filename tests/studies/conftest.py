@@ -1,9 +1,9 @@
+import counting
 import pytest
 
 from jaxlocm.config.conditions import Conditions
-from jaxlocm.config.resuming import begun_in
 from jaxlocm.studies import ablation
-from jaxlocm.studies.plans import Curve, Result, Summary
+from jaxlocm.studies.folder import Curve, Result, Summary
 
 
 def made_up_summary(variant, run):
@@ -16,7 +16,6 @@ def made_up_summary(variant, run):
     curve = Curve(games=[100, 200, 400], seconds=[1, 2, 4], win_rate=[0.3, 0.4, rate])
     curve.champion_win_rate = [0.1, 0.2, 0.3] if config.champion else None
     return Summary(
-        format=begun_in(config),
         config=config,
         machine="1 x abacus",
         parameters=10,
@@ -51,4 +50,11 @@ def trained(monkeypatch):
 @pytest.fixture
 def undrawn(monkeypatch):
     """Drawing takes a second for each report."""
-    monkeypatch.setattr("jaxlocm.studies.report.draw", lambda *_: None)
+    for user in ("studies.report.save_comparison", "runs.plots.save_learning_curve"):
+        monkeypatch.setattr(f"jaxlocm.{user}", lambda path, *_: path.touch())
+
+
+@pytest.fixture
+def counted(monkeypatch, undrawn):
+    """Real runs of the algorithm "counting", with made-up matches."""
+    counting.without_matches(monkeypatch)

@@ -3,14 +3,18 @@
 import csv
 import json
 import re
+import runpy
 import shutil
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
-from helpers import FIXTURES
+from helpers import FIXTURES, ROOT
+from scipy import stats
 
 import jaxlocm
 from jaxlocm.runs.plots import COLUMN_INCHES
-from jaxlocm.studies import folder as planning
+from jaxlocm.studies.report import estimate, first_reaching, holm, paired_difference
 
 VARIANTS = {"a": {}, "b_2": {"learning_rate": 0.018, "width": 30}}
 DECK = "name,type,cost,attack,defense,copies\nScout,creature,1,{},1,30\n"
@@ -34,6 +38,35 @@ def text_of(path):
     return " ".join(path.read_text().split())
 
 
+def difference(a, b, games):
+    conditions = SimpleNamespace(games=games)
+    sides = ([SimpleNamespace(win_rate=x, conditions=conditions) for x in side] for side in (a, b))
+    return paired_difference(*sides).values()
+
+
+def test_the_statistics():
+    assert holm([0.04, 0.01, 0.03, 0.9]) == pytest.approx([0.09, 0.04, 0.09, 0.9])
+    assert estimate([0.5, 0.6, 0.7], 1000).ci95 == pytest.approx((0.3516, 0.8484), abs=1e-4)
+    assert estimate([0.5], 1000).ci95 is None
+    assert estimate([1, 1], 10).ci95 == pytest.approx((0.8389, 1), abs=1e-4)  # Wilson's, of 20
+    assert estimate([0, 0], 10).ci95 == pytest.approx((0, 0.1611), abs=1e-4)
+    mean, ci95, p = difference([0.2, 0.5, 0.8], [0.1, 0.3, 0.5], 4000)
+    assert (mean, p) == pytest.approx((0.2, 2 * stats.t.sf(0.2 / (0.1 / 3**0.5), 2)))
+    assert ci95 == pytest.approx((-0.0484, 0.4484), abs=1e-4)
+    games, wins = np.array([10, 20, 30, 40]), np.array([0.3, 0.7, 0.4, 0.8])
+    crossings = [first_reaching(games, wins, level) for level in (0.2, 0.5, 0.9)]
+    assert crossings == [(10, (0, 10)), (15, (10, 20)), None]
+
+
+def test_a_difference_is_no_surer_than_its_games():
+    _, ci95, _ = difference([0.570, 0.5705, 0.5695], [0.5] * 3, 4000)
+    assert ci95 == pytest.approx((0.0574, 0.0826), abs=1e-4)
+    _, ci95, p = difference([0.75] * 3, [0.25] * 3, 128)
+    assert (ci95, p < 1e-9) == (pytest.approx((0.4385, 0.5615), abs=1e-3), True)
+    mean, ci95, p = difference([1, 1], [1, 1], 100)
+    assert (mean, ci95[0] < 0 < ci95[1], p) == (0, True, 1)
+
+
 def test_a_report_has_every_format_that_a_paper_needs(study, tmp_path, cli):
     report = study(levels=[0.2, 0.35, 0.9])
     (pair,) = report["comparisons"]
@@ -46,26 +79,74 @@ def test_a_report_has_every_format_that_a_paper_needs(study, tmp_path, cli):
     assert "against champion-1.5, with own decks for both and the official cards" in markdown
     rows = list(csv.DictReader((tmp_path / "report.csv").read_text().splitlines()))
     assert [(row["test"], row["opponent"]) for row in rows[1:3]] == [
-        ("own", "greedy"),
         ("champion", "champion-1.5"),
+        ("own", "greedy"),
     ]
-    assert float(rows[1]["win_rate"]) == report["variants"]["b_2"]["win_rate"]
-    assert (rows[0]["games_to_20%"], rows[0]["games_to_20%_high"]) == ("", "100.0")
-    first, _ = csv.DictReader((tmp_path / "comparisons.csv").read_text().splitlines())
-    assert float(first["ci95_low"]) == pair["ci95"][0]
+    assert float(rows[3]["win_rate"]) == report["variants"]["b_2"]["win_rate"]
+    assert (rows[2]["games_to_20%"], rows[2]["games_to_20%_high"]) == ("", "100.0")
+    _, own = csv.DictReader((tmp_path / "comparisons.csv").read_text().splitlines())
+    assert float(own["ci95_low"]) == pair["ci95"][0]
     latex = (tmp_path / "report.tex").read_text()
     assert r"b\_2 & $61.0$" in latex
     assert r"$+11.0$ {\scriptsize$[+8.5, +13.5]$}" in latex
     assert not re.search(r"(?<!\\)[%_]", latex.partition("\n")[2])
 
-    for name in ("curves", "curves-champion"):
+    for name in ("curves", "curves-own"):
         pdf = (tmp_path / f"{name}.pdf").read_bytes()
         assert f"/MediaBox [ 0 0 {72 * COLUMN_INCHES:g} ".encode() in pdf
         assert (b"/Type3" in pdf, b"/Subtype /Image" in pdf) == (False, False)
+    assert (tmp_path / "curves.pdf").read_bytes() == (tmp_path / "curves-champion.pdf").read_bytes()
     assert cli("plot", tmp_path, "--axis", "games", "--out", tmp_path / "mine.svg")[0] == 0
     picture = (tmp_path / "mine.svg").read_text()
     assert ("b_2" in picture, "stroke-dasharray" in picture) == (True, True)
-    assert "seconds of training" not in picture
+    assert ("seconds of training" in picture, "against champion-1.5" in picture) == (False, True)
+
+
+@pytest.mark.usefixtures("undrawn")
+class TestTables:
+    @pytest.mark.parametrize(
+        ("fields", "opponent"),
+        [
+            ({}, "champion-1.5,"),
+            ({"champion": False}, "greedy,"),
+            ({"opponent": "champion-1.5-v2"}, "champion-1.5-v2 "),
+        ],
+    )
+    def test_the_opponent_that_tells_variants_apart_leads(self, study, tmp_path, fields, opponent):
+        study(**fields)
+        for name in ("report.md", "report.tex"):
+            assert text_of(tmp_path / name).split("played against ")[1].startswith(opponent)
+        assert "games to" not in text_of(tmp_path / "report.md")
+
+    def test_unequal_budgets_show_in_every_table(self, study, tmp_path):
+        study({"a": {}, "b": {"games": 900}})
+        for name in ("report.md", "report.tex"):
+            rows = re.findall(r"^(?:\| |    )b .*", (tmp_path / name).read_text(), re.MULTILINE)
+            assert {"b (900 games)" in row for row in rows} == {True}
+        for name in ("report.csv", "comparisons.csv"):
+            assert "900 games" in (tmp_path / name).read_text()
+
+    def test_names_stay_text(self, study, tmp_path, cheap, monkeypatch):
+        monkeypatch.chdir(tmp_path)
+        shutil.move(cheap, "=*cheap*.json")
+        study({"_a--b_": {"generator": "=*cheap*.json"}})
+        markdown = text_of(tmp_path / "report.md")
+        assert (r"| \_a--b\_ |" in markdown, r"=\*cheap\*.json" in markdown) == (True, True)
+        assert r"\_a-{}-b\_ &" in text_of(tmp_path / "report.tex")
+        row, _ = csv.DictReader((tmp_path / "report.csv").read_text().splitlines())
+        assert row["generator"] == "'=*cheap*.json"
+
+    def test_mixed_versions_are_named(self, study, tmp_path):
+        assert not study(seeds=[0])["cautions"]
+        summary = json.loads((file := tmp_path / "summaries/a-0.json").read_text())
+        file.write_text(json.dumps(summary | {"versions": {"jaxlocm": "0.1.0"}}))
+        assert "versions of jaxlocm: 0.1.0 for a-0;" in study(seeds=[0])["cautions"][0]
+
+    @pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("docs/results/*")))
+    def test_the_published_reports_follow_from_their_summaries(self, name, tmp_path):
+        runpy.run_path(str(ROOT / "scripts/docs/rebuild_reports.py"))["rebuild"](name, tmp_path)
+        published = ROOT / "docs/results" / name / "report.md"
+        assert (tmp_path / "report.md").read_text() == published.read_text()
 
 
 @pytest.mark.usefixtures("undrawn")
@@ -74,7 +155,6 @@ class TestConditions:
         report = study({"a": {}, "b": {"generator": cheap}, "c": {"width": 30}})
         assert [(each["a"], each["b"]) for each in report["comparisons"]] == [("c", "a")]
         assert report["not_compared"][0] == {"a": "b", "b": "a", "differences": ["generator"]}
-        assert "a's final" not in report["variants"]["b"]["games_to"]
         for name in ("report.md", "report.json", "report.csv", "report.tex"):
             assert "cheap.json" in (tmp_path / name).read_text()
 
@@ -106,18 +186,8 @@ class TestConditions:
         deck.write_text(DECK.format(9))
         with pytest.raises(jaxlocm.JaxlocmError, match=r"deck\.csv has changed"):
             study({"a": {}}, decks=deck)
-        assert "deck.csv has changed" in cli("ablate", "--report", "--out", tmp_path)[2]
+        assert "The decks of a changed" in cli("ablate", "--report", "--out", tmp_path)[1]
         assert study({"b": {}}, decks=deck)["not_compared"][0]["differences"] == ["opponent_decks"]
-
-    def test_changed_code_is_named_in_the_report(self, study, tmp_path, monkeypatch):
-        monkeypatch.setattr(planning, "inputs_of", lambda config: {"encoder": "v1"})
-        assert not study()["cautions"]
-        monkeypatch.setattr(planning, "inputs_of", lambda config: {"encoder": "v2"})
-        with pytest.warns(UserWarning, match="the code of the encoder deep-sets has changed"):
-            study()
-        assert "The encoder of a has changed since it began: v1, then v2." in text_of(
-            tmp_path / "report.md"
-        )
 
 
 @pytest.mark.usefixtures("undrawn")
@@ -135,7 +205,8 @@ class TestGrowing:
     @pytest.mark.parametrize(
         ("change", "words"),
         [
-            ({"seeds": [5], "clip": 0.3}, "of a run with another clip"),
+            ({"seeds": [5], "clip": 0.3}, "clip"),
+            ({"variants": {"b_2": {"width": 30}}}, "learning_rate"),
             ({"games": 300}, "can only grow"),
             ({"games": 500, "seeds": [1, 2]}, "add 0 to --seeds"),
             ({"games": 500}, "are gone"),
@@ -165,3 +236,20 @@ class TestGrowing:
         report = json.loads(cli("ablate", "--report", "--out", tmp_path, "--json")[1])
         assert (list(report["variants"]), report["unfinished"]) == (["slow", "fast"], [])
         assert report["tests"]["greedy"]["variants"]["fast"]["seeds"] == [0]
+
+    def test_a_study_keeps_the_defaults_that_it_began_with(self, tmp_path, trained):
+        shutil.copytree(ROOT / "results/next-steps/summaries", tmp_path / "summaries")
+        (tmp_path / "summaries/joint-head-1.json").unlink()
+        jaxlocm.ablate("ablate-next-steps", tmp_path, num_envs=512)
+        config = json.loads((tmp_path / "summaries/joint-head-1.json").read_text())["config"]
+        assert (trained, config["optimizer"]) == (["joint-head-1"], "adam")
+
+    def test_a_variant_that_joins_an_extended_study_gets_its_batch(self, study, tmp_path):
+        study({"a": {}}, [0], games=100_000)
+        for name in ("study.json", "summaries/a-0.json"):
+            text = (tmp_path / name).read_text()
+            (tmp_path / name).write_text(re.sub(r'"num_envs": ?\d+', '"num_envs": 32', text))
+        study(seeds=[0], games=100_000)
+        assert (
+            json.loads((tmp_path / "summaries/b_2-0.json").read_text())["config"]["num_envs"] == 32
+        )
