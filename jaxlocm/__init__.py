@@ -26,11 +26,11 @@ if TYPE_CHECKING:
     from jaxlocm.env.observation import Observation as Observation
     from jaxlocm.env.state import State as State
     from jaxlocm.game.cards import Card as Card
-    from jaxlocm.learn.algorithms import make_learner as make_learner
-    from jaxlocm.learn.algorithms import make_ppo as make_ppo
-    from jaxlocm.learn.decks import DeckLearning as DeckLearning
+    from jaxlocm.learn.learner import DeckLearning as DeckLearning
     from jaxlocm.learn.learner import Learner as Learner
+    from jaxlocm.learn.learner import make_learner as make_learner
     from jaxlocm.learn.ppo import PPO as PPO
+    from jaxlocm.learn.ppo import make_ppo as make_ppo
     from jaxlocm.learn.self_play import Policy as Policy
     from jaxlocm.learn.self_play import SelfPlay as SelfPlay
     from jaxlocm.learn.self_play import Trajectory as Trajectory
@@ -61,7 +61,7 @@ _HOMES = {
     "Card": "game.cards",
     "Config": "config.schema",
     "Dataset": "arena.dataset",
-    "DeckLearning": "learn.decks",
+    "DeckLearning": "learn.learner",
     "Encoding": "nets.encoder",
     "Env": "env.environment",
     "JaxlocmError": "system.errors",
@@ -90,9 +90,9 @@ _HOMES = {
     "load_dataset": "arena.dataset",
     "load_player": "arena.players",
     "make": "env.names",
-    "make_learner": "learn.algorithms",
+    "make_learner": "learn.learner",
     "make_network": "nets.building",
-    "make_ppo": "learn.algorithms",
+    "make_ppo": "learn.ppo",
     "player_features": "nets.features",
     "rate": "arena.ladder",
     "read_games": "referee.replay",

@@ -1,9 +1,11 @@
-"""The base class of an algorithm: its state, its self-play and its optimiser."""
+"""The base class of an algorithm, and the deck learning that any algorithm can use."""
 
 import collections
 import functools
+import math
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
@@ -16,43 +18,78 @@ from flax import struct
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxlocm.agent import BUILT_IN, Agent, shapes_of
+from jaxlocm.agent import ALGORITHMS, Agent, shapes_of
 from jaxlocm.config.presets import with_overrides
-from jaxlocm.config.schema import HYPERPARAMETER, PROGRAM, Config, fields_that_shape
-from jaxlocm.config.unread import warn_of_unread
-from jaxlocm.env.environment import Env, in_32_bits
+from jaxlocm.config.schema import HYPERPARAMETER, PROGRAM, RUN, Config, fields_that_shape
+from jaxlocm.config.unread import unread_settings, warn_of_unread
+from jaxlocm.env.environment import Env, State, in_32_bits
 from jaxlocm.env.observation import Observation
-from jaxlocm.env.state import State
-from jaxlocm.game.arrays import Tree, fold_in, split, take, uniform
-from jaxlocm.learn.decks import Credit, DeckLearning
-from jaxlocm.learn.losses import ExtraLoss, Loss, Metrics, checked, no_loss, total
-from jaxlocm.learn.optax_cases import (
+from jaxlocm.game.arrays import Tree, entry, fold_in, split, take, uniform
+from jaxlocm.game.decks import Pool
+from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.learn.envs import check_own_env, training_env
+from jaxlocm.learn.optimizers import (
+    OPTIMIZERS,
+    ExtraLoss,
+    Loss,
+    LossFn,
+    MeanOverRows,
+    Metrics,
+    Optimizer,
+    at_learning_rate,
     check_optimizer,
+    checked,
+    clipped_loss,
+    even_weights,
+    has_own_learning_rate,
     keywords,
-    keywords_wanted,
+    linear_decay,
+    log_ratio_of,
+    no_loss,
+    total,
     trained_weights,
+    weighted_means,
     with_injected_rate,
 )
-from jaxlocm.learn.optimizers import (
-    Optimizer,
-    adam,
-    at_learning_rate,
-    has_own_learning_rate,
-    linear_decay,
-    muon,
-)
-from jaxlocm.learn.self_play import Policy, SelfPlay, Tables, Trajectory, as_opponent
+from jaxlocm.learn.self_play import LEARNER, Policy, SelfPlay, Tables, Trajectory, as_opponent
 from jaxlocm.loading import fixed_opponents_of, inherited_params
-from jaxlocm.nets.building import network_for, training_env
+from jaxlocm.nets.building import network_for
+from jaxlocm.nets.custom import CustomNetwork
+from jaxlocm.nets.heads import chosen, entropy
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.player import Memory, Player
 from jaxlocm.system.errors import JaxlocmError, require_type, unknown_name
-from jaxlocm.xla.column_major import with_cpu_gradient
-from jaxlocm.xla.gpu_forms import Rows
-from jaxlocm.xla.guards import require_one_key, usual_settings
-from jaxlocm.xla.hints import LARGEST_TILE, materialize, varying_with
+from jaxlocm.xla.guards import require_one_key, usual_settings, varying_with
+from jaxlocm.xla.hints import TILE, Rows, fast_value_and_grad, materialize
+
+Hyperparameters: Any = collections.namedtuple(  # type: ignore[misc]
+    "Hyperparameters", fields_that_shape(HYPERPARAMETER)
+)
+
+Objective = tuple[LossFn, Any]
+"""A loss of the weights and a minibatch, and its minibatches along a first axis."""
+
+Credit = Float[Array, "pairs seat=2 pick=30"]
+
+
+class LearnerState(NamedTuple):
+    """Everything that the next update depends on."""
+
+    params: Params
+    optimizer_state: optax.OptState
+    key: UInt32[Array, "2"]  # never changes: each update derives its own from `updates`
+    updates: Int[Array, ""]
+    games: Int[Array, ""]
+    tables: Tables  # the games in play
+    deck_credit: Credit | None  # what their cards have earned, if decks are learned
+    own: Any = None  # the algorithm's, the same on every device
+    own_per_env: Any = None  # the algorithm's, with a row for each game in play
+    hyper: Any = None  # those of the latest update, for the agent's config; a `Trainer` has none
+
+
+PER_ENV = "tables", "deck_credit", "own_per_env"  # devices divide these, and share the others
 
 
 @dataclass(frozen=True)
@@ -76,154 +113,6 @@ class Shard:
         return unravel(jax.lax.pmean(vector, self.axis_name))
 
 
-CAPPING_ROUNDS = 3
-
-
-def draw_by_priority(
-    key: PRNGKeyArray, priority: Float[Array, " moves"], count: int
-) -> tuple[Int[Array, " count"], Float[Array, " count"]]:
-    """Rows in proportion to their priority, and weights under which no mean is biased.
-
-    Most moves change little, and their gradients cost as much as those of the moves that matter.
-    """
-
-    def summing_to_count(draws: Array) -> Array:
-        return draws * count / jnp.maximum(draws.sum(), 1e-20)
-
-    expected = summing_to_count(priority)
-    for _ in range(CAPPING_ROUNDS):  # a second copy of a move would teach nothing new
-        expected = summing_to_count(jnp.minimum(expected, 1))
-    # Systematic sampling, from one random number: a draw's row counts the moves that end before it.
-    ends = jnp.ceil(jnp.cumsum(expected) - uniform(key)).astype(jnp.int32)
-    rows = jnp.minimum(jnp.cumsum(jnp.bincount(ends, length=count)), len(priority) - 1)
-    weight = jnp.where(expected[rows] > 0, 1 / expected[rows], 0)
-    return rows, weight / jnp.maximum(weight.mean(), 1e-20)
-
-
-def shuffled_rows(
-    key: PRNGKeyArray, count: int, epochs: int, minibatches: int
-) -> Int[Array, "epochs*minibatches size"]:
-    """Lays the rows out as minibatches, and turns each column at random. That needs no sort."""
-    size, left_over = divmod(count, minibatches)
-    if left_over:
-        raise JaxlocmError(f"{count} samples do not divide evenly over {minibatches} minibatches")
-    turns = (uniform(key, (epochs, 1, size)) * minibatches).astype(jnp.int32)
-    rows = (jnp.arange(minibatches)[:, None] + turns) % minibatches * size + jnp.arange(size)
-    return rows.reshape(-1, size)
-
-
-Hyperparameters: Any = collections.namedtuple(  # type: ignore[misc]
-    "Hyperparameters", fields_that_shape(HYPERPARAMETER)
-)
-
-
-def hyperparameters_of(config: Config) -> Any:
-    def number(name: str) -> Any:
-        value = getattr(config, name)
-        dtype = np.float32 if Config.model_fields[name].annotation is float else np.int32
-        # A copy of a config that is made under `vmap` may hold a tracer.
-        return value.astype(dtype) if isinstance(value, Array) else dtype(value or 0)
-
-    return Hyperparameters(*map(number, fields_that_shape(HYPERPARAMETER)))
-
-
-def with_values(
-    config: Config, hyper: Any, optimizer: Optimizer, values: Mapping[str, ArrayLike]
-) -> Any:
-    for name, value in values.items():
-        if name not in Hyperparameters._fields:
-            raise unknown_name("hyperparameter", name, Hyperparameters._fields)
-        if np.ndim(value):
-            raise JaxlocmError(f"{name} is one number; for several, call this under jax.vmap")
-        if name in fields_that_shape(PROGRAM) and not getattr(config, name):
-            raise JaxlocmError(f"{name} is switched off in the config; set it there first")
-        if name.startswith("learning_rate") and has_own_learning_rate(optimizer):
-            raise JaxlocmError(
-                f"{name} has no effect on an optimiser with a learning rate of its own; "
-                "give make_learner a function of the rate, such as optax.adam"
-            )
-    with jax.ensure_compile_time_eval():  # a plain number stays one, for the config to record
-        typed = {name: jnp.asarray(values[name], getattr(hyper, name).dtype) for name in values}
-    plain = {name: _setting(name, x) for name, x in typed.items() if _is_number(x)}
-    with_overrides(Config.model_validate({}), plain)  # refuses one that is out of range
-    return hyper._replace(**typed)
-
-
-def recorded_in(
-    config: Config, hyper: Any, names: Collection[str], with_tracers: bool = True
-) -> Config:
-    """The config with these hyperparameters. An agent's is static, and so can hold no tracer."""
-    values = {name: getattr(hyper, name) for name in names}
-    plain = {name: _setting(name, value) for name, value in values.items() if _is_number(value)}
-    return config.model_copy(update=values | plain if with_tracers else plain) if names else config
-
-
-def _is_number(value: Any) -> bool:
-    return not (isinstance(value, jax.core.Tracer) or np.ndim(value))
-
-
-def _setting(name: str, value: ArrayLike) -> float:
-    """0.1, and not 0.10000000149. A config has no infinity, and no learning rate of just 0."""
-    if Config.model_fields[name].annotation is not float:
-        return int(np.asarray(value))
-    number = min(float(str(np.asarray(value))), 1e6)
-    return number or (1e-30 if name in ("learning_rate", "max_grad_norm", "clip") else 0.0)
-
-
-def check_settings(
-    config: Config,
-    settings: Collection[str],
-    optimizer: Optimizer | None,
-    network: object,
-    has_opponents: bool,
-    has_env: bool,
-) -> None:
-    """Names those that a learner would not read, and refuses the papers' methods that it lacks."""
-    lacking = {
-        "shaping": config.shaping != "none" and not has_env,
-        "encoder = 'mlp-shuffled'": config.encoder == "mlp-shuffled" and not has_env,
-        "refresh_games": config.refresh_games and "refresh_games" not in settings,
-        "hand_weight": config.hand_weight and "hand_weight" not in settings,
-        "memory_turns": config.memory_turns and "memory_turns" not in settings,
-    }
-    for name in (name for name in lacking if lacking[name]):
-        raise JaxlocmError(f"the algorithm {config.algorithm} does not support {name}")
-    if any(isinstance(value, Array) for _, value in config):
-        return  # a sweep's tracer cannot be compared with a default
-    warn_of_unread(
-        config,
-        algorithm_settings=(*settings, "shaping"),
-        own_network=network is not None and not isinstance(network, Network),
-        own_optimizer=optimizer is not None,
-        own_opponent=has_opponents,
-        takes_learning_rate=callable(optimizer),
-    )
-
-
-OPTIMIZERS = {"adam": adam, "muon": muon}
-
-LossFn = Callable[[Params, Any], Loss]
-Objective = tuple[LossFn, Any]
-"""A loss of the weights and a minibatch, and its minibatches along a first axis."""
-
-
-class LearnerState(NamedTuple):
-    """Everything that the next update depends on."""
-
-    params: Params
-    optimizer_state: optax.OptState
-    key: UInt32[Array, "2"]  # never changes: each update derives its own from `updates`
-    updates: Int[Array, ""]
-    games: Int[Array, ""]
-    tables: Tables  # the games in play
-    deck_credit: Credit | None  # what their cards have earned, if decks are learned
-    own: Any = None  # the algorithm's, the same on every device
-    own_per_env: Any = None  # the algorithm's, with a row for each game in play
-
-
-PER_ENV = "tables", "deck_credit", "own_per_env"  # devices divide these, and share the others
-
-
 class Learner(struct.PyTreeNode, ABC):
     """The base class of an algorithm, which defines `act` and `update`. `make_learner` gives one.
 
@@ -238,14 +127,15 @@ class Learner(struct.PyTreeNode, ABC):
         JaxlocmError: from any method, for a batch in place of one key, state or number.
     """
 
-    base_config: Config = struct.field(pytree_node=False, repr=False)
-    changed: frozenset[str] = struct.field(pytree_node=False)  # in `hyper`, since that config
+    static: Config = struct.field(pytree_node=False, repr=False)  # with None for what is data
     env: Env = struct.field(pytree_node=False, repr=False)
     network: Network = struct.field(pytree_node=False, repr=False)
     optimizer: Optimizer = struct.field(pytree_node=False)
     extra_loss: ExtraLoss = struct.field(pytree_node=False)
     shard: Shard = struct.field(pytree_node=False)
+    game_change: str | None = struct.field(pytree_node=False)  # what a user's env has changed
     hyper: Any
+    seed: ArrayLike
     opponents: tuple[Player, ...] = struct.field(repr=False)
     inherited_params: Params = struct.field(repr=False)  # they replace new ones in `init`
 
@@ -254,7 +144,7 @@ class Learner(struct.PyTreeNode, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        is_taken = cls.__name__.lower() in BUILT_IN
+        is_taken = cls.__name__.lower() in ALGORITHMS.built_in
         cls.name = vars(cls).get("name", f"own-{cls.__name__}" if is_taken else cls.__name__)
         for method in vars(cls).keys() & {"init", "update"}:
             setattr(cls, method, in_32_bits(vars(cls)[method]))
@@ -274,39 +164,60 @@ class Learner(struct.PyTreeNode, ABC):
     ) -> Self:
         """This algorithm for a config, with the arguments of `make_ppo` and any fields of its own.
 
-        `env` takes the place of the config's environment, to change its rewards, say.
+        `env` takes the place of the config's environment, to change its rewards, say. It must
+        start games as usual, pay one seat what it takes from the other, and agree with the config.
         """
         require_type("config", config, Config, "a Config, from load_config")
+        opponents = [opponents] if isinstance(opponents, Player) else opponents
         require_type("opponents", opponents, list | tuple, "a list of players or agents")
         if extra_loss is not None and not callable(extra_loss):
             raise JaxlocmError(f"extra_loss must be a function, not {extra_loss!r}")
-        if config.algorithm in BUILT_IN:  # it is saved under its own name
-            config = config.model_copy(update={"algorithm": cls.name})
-        opponents = [opponents] if isinstance(opponents, Player) else opponents
-        check_settings(config, cls.settings, optimizer, network, bool(opponents), bool(env))
-        optimizer = OPTIMIZERS[config.optimizer] if optimizer is None else optimizer
-        env, built = env or training_env(config), network_for(config, network)
-        if built.is_recurrent and "memory" not in cls.settings:
-            raise JaxlocmError(
-                f"the algorithm {config.algorithm} does not support memory, which is to say a "
-                "network with a carry; ppo does"
-            )
-        if optimizer not in OPTIMIZERS.values() and cls.optimize is Learner.optimize:
-            decay = config.learning_rate_decay
-            check_optimizer(optimizer, shapes_of(built), isinstance(decay, Array) or decay > 0)
-        return cls(
-            base_config=config,
-            changed=frozenset(),
+        if config.algorithm in ALGORITHMS.built_in:  # it is saved under its own name
+            config = _replaced(config, {"algorithm": cls.name})
+        built = network_for(config, network)
+        cls._require_support(config, built)
+        if env is None:
+            env, game_change = cls._env_for(config), None
+        else:
+            game_change = check_own_env(env, config, built)
+            config = _replaced(config, {"auto_pass": env.auto_pass})
+        is_traced = any(isinstance(value, Array) for _, value in config)
+        if optimizer is not None and cls.optimize is Learner.optimize:
+            decays = is_traced or config.learning_rate_decay > 0
+            check_optimizer(optimizer, shapes_of(built), decays)
+        learner = cls(
+            **_resolved(config),
             env=env,
             network=built,
-            optimizer=optimizer,
+            optimizer=OPTIMIZERS[config.optimizer] if optimizer is None else optimizer,
             extra_loss=extra_loss or no_loss,
             shard=Shard(),
-            hyper=hyperparameters_of(config),
+            game_change=game_change,
             opponents=(*fixed_opponents_of(config), *(as_opponent(x, env) for x in opponents)),
             inherited_params=inherited_params(config, built),
             **fields,
         )
+        if not is_traced:
+            warn_of_unread(config, **learner._own_parts())
+        return learner
+
+    @classmethod
+    def _env_for(cls, config: Config) -> Env:
+        return training_env(config)
+
+    @classmethod
+    def _require_support(cls, config: Config, network: Network) -> None:
+        """These would change what the agent is, so they may not just go unread."""
+        is_asked = {
+            "shaping": config.shaping != "none",
+            "mlp-shuffled": config.encoder == "mlp-shuffled",
+            "refresh_games": config.refresh_games,
+            "hand_weight": config.hand_weight,
+            "memory_turns": config.memory_turns,
+            "memory": network.is_recurrent,
+        }
+        if lacking := [name for name in is_asked if is_asked[name] and name not in cls.settings]:
+            raise JaxlocmError(f"the algorithm {config.algorithm} does not support {lacking[0]}")
 
     @abstractmethod
     def act(
@@ -336,10 +247,17 @@ class Learner(struct.PyTreeNode, ABC):
         require_one_key("init", key)
         params_key, key = split(key)
         params = self.network.init_params(params_key) | self.inherited_params
-        optimizer_state = at_learning_rate(self.optimizer, self.hyper.learning_rate).init(params)
-        credit = self.deck_learning.init(self.num_envs) if self.config.learns_decks else None
-        shared = params, optimizer_state, jax.random.key_data(key), jnp.int32(0), jnp.int32(0)
-        state = LearnerState(*shared, cast(Tables, None), credit, self.init_own(params))
+        state = LearnerState(
+            params=params,
+            optimizer_state=at_learning_rate(self.optimizer, self.hyper.learning_rate).init(params),
+            key=jax.random.key_data(key),
+            updates=jnp.int32(0),
+            games=jnp.int32(0),
+            tables=cast(Tables, None),  # their shapes depend on the policy of this state
+            deck_credit=self.deck_learning.init(self.num_envs) if self.learns_decks else None,
+            own=self.init_own(params),
+            hyper=as_arrays(self.hyper),
+        )
         state = state._replace(tables=self.self_play(state).init(self.policy(state)))
         return varying_with((key, self.hyper), state)
 
@@ -353,7 +271,9 @@ class Learner(struct.PyTreeNode, ABC):
 
         With a schedule-free optimiser they are its average, and with SAM the unperturbed ones.
         """
-        config = recorded_in(self.base_config, self.hyper, self.changed, with_tracers=False)
+        used = self.hyper if state.hyper is None else state.hyper
+        data = jax.tree.map(_recorded, self.hyper, used)._asdict()
+        config = _replaced(self.static, data | {"seed": _recorded(self.seed, self.seed)})
         return Agent(config, self.network, trained_weights(state.optimizer_state, state.params))
 
     def policy(self, state: LearnerState) -> Policy:
@@ -368,15 +288,15 @@ class Learner(struct.PyTreeNode, ABC):
 
     def self_play(self, state: LearnerState) -> SelfPlay:
         """This device's games, and their opponents."""
-        config, count = self.config, len(self.opponents)
+        config = self.config
         return SelfPlay(
             self.env,
             self.num_envs,
             config.rollout_steps,
-            config.games_per_deck if config.learns_decks else 1,
+            config.games_per_deck if self.learns_decks else 1,
             self.opponents,
-            [config.fixed_share / count for _ in self.opponents],
-            cpu_tile=self.network.cpu_tile or LARGEST_TILE,
+            [config.fixed_share / len(self.opponents) for _ in self.opponents],
+            cpu_tile=self.network.cpu_tile or TILE,
         )
 
     def play(self, state: LearnerState) -> tuple[LearnerState, Trajectory]:
@@ -388,11 +308,16 @@ class Learner(struct.PyTreeNode, ABC):
         return state, trajectory._replace(steps=steps)
 
     @property
-    def deck_learning(self) -> DeckLearning:
+    def deck_learning(self) -> "DeckLearning":
         """With the config's settings."""
-        hyper = self.hyper
-        numbers = hyper.discount, hyper.deck_lambda, hyper.deck_entropy_weight, hyper.clip
-        return DeckLearning(self.network, *numbers, multiple_of=self.config.minibatches)
+        return DeckLearning(
+            self.network,
+            self.hyper.discount,
+            gae_lambda=self.hyper.deck_lambda,
+            temperature=self.hyper.deck_entropy_weight,
+            clip=self.hyper.clip,
+            multiple_of=self.config.minibatches,
+        )
 
     def learn_decks(
         self, state: LearnerState, trajectory: Trajectory, value: Array, next_value: Array
@@ -402,12 +327,19 @@ class Learner(struct.PyTreeNode, ABC):
             return state, None
         credit, decks = self.deck_learning.samples(state.deck_credit, trajectory, value, next_value)
         minibatches = self.epochs(self.keys(state, 1, stream=2)[0], decks)
-        return state._replace(deck_credit=credit), (self.deck_learning.loss, minibatches)
+        objective = MeanOverRows(self.deck_learning.loss), minibatches
+        return state._replace(deck_credit=credit), objective
 
     def epochs(self, key: PRNGKeyArray, samples: Tree) -> Tree:
         """The samples as the minibatches of every epoch, each of which divides them anew."""
-        count = len(jax.tree.leaves(samples)[0])
-        return take(samples, shuffled_rows(key, count, self.config.epochs, self.config.minibatches))
+        count, minibatches = len(jax.tree.leaves(samples)[0]), self.config.minibatches
+        size, left_over = divmod(count, minibatches)
+        if left_over:
+            raise JaxlocmError(f"{count} samples do not divide over {minibatches} minibatches")
+        # The rows are laid out as minibatches, and each column is turned. That needs no sort.
+        turns = (uniform(key, (self.config.epochs, 1, size)) * minibatches).astype(jnp.int32)
+        rows = (jnp.arange(minibatches)[:, None] + turns) % minibatches * size + jnp.arange(size)
+        return take(samples, rows.reshape(-1, size))
 
     @jax.named_scope("optimizer")
     @usual_settings()
@@ -419,43 +351,52 @@ class Learner(struct.PyTreeNode, ABC):
         An objective is a pair: `loss(params, minibatch) -> (loss, metrics)`, which are means over
         the minibatch, and its minibatches, from `epochs`. Gradients are averaged over the devices.
         """
-        hyper, (losses, minibatches) = self.hyper, zip(*filter(None, objectives), strict=True)
-        rate = linear_decay(hyper.learning_rate, hyper.learning_rate_decay, budget_used)
+        losses, minibatches = zip(*filter(None, objectives), strict=True)
+        rate = linear_decay(self.hyper.learning_rate, self.hyper.learning_rate_decay, budget_used)
         optimizer = at_learning_rate(self.optimizer, rate)
-        is_ours = self.optimizer in OPTIMIZERS.values()
-        wanted = () if is_ours else keywords_wanted(self.optimizer, state.params)
-        clip = optax.flatten(optax.clip_by_global_norm(hyper.max_grad_norm))
-        parts = [self._for_gradient(number, loss) for number, loss in enumerate(losses)]
-
-        def loss(params: Params, batches: tuple) -> Loss:
-            return total(*(part(params, batch) for part, batch in zip(parts, batches, strict=True)))
+        clip = optax.flatten(optax.clip_by_global_norm(self.hyper.max_grad_norm))
 
         def step(carry: tuple, batches: tuple) -> tuple[tuple, Rows[Metrics]]:
-            (params, optimizer_state), batches = carry, materialize(batches)
-            (value, metrics), gradient = jax.value_and_grad(loss, has_aux=True)(params, batches)
+            params, optimizer_state = carry
+            batches = materialize(batches)
+            (value, metrics), gradient = self._value_and_grad(losses, params, batches)
             value, gradient = self.shard.mean((value, gradient))
             clipped, _ = clip.update(gradient, clip.init(params))
 
             def shared_loss(params: Params) -> Array:
-                # The inner mean changes no weight. It is there to average the gradient too.
-                return self.shard.mean(loss(self.shard.mean(params), batches)[0])
+                params = self.shard.mean(params)  # changes no weight, but averages their gradient
+                parts = (f(params, batch)[0] for f, batch in zip(losses, batches, strict=True))
+                return self.shard.mean(sum(parts, jnp.float32(0)))
 
-            extra = keywords(wanted, shared_loss, value, gradient)
+            extra = keywords(optimizer_state, shared_loss, value, gradient)
             updates, optimizer_state = optimizer.update(clipped, optimizer_state, params, **extra)
             metrics = {"gradient_norm": jnp.linalg.norm(ravel_pytree(gradient)[0])} | metrics
             params = optax.apply_updates(params, updates)
             return (params, optimizer_state), Rows.of(take(metrics, None))
 
         at_rate = with_injected_rate(self.optimizer, rate, state.optimizer_state, state.params)
-        start = state.params, at_rate
-        (params, optimizer_state), metrics = jax.lax.scan(step, start, minibatches)
-        known_rate = {} if has_own_learning_rate(self.optimizer) else {"learning_rate": rate}
+        (params, optimizer_state), rows = jax.lax.scan(step, (state.params, at_rate), minibatches)
         state = state._replace(params=params, optimizer_state=optimizer_state)
-        return state, known_rate | jax.tree.map(jnp.mean, metrics.tree)
+        if state.hyper is not None:
+            state = state._replace(hyper=varying_with(state.hyper, as_arrays(self.hyper)))
+        known_rate = {} if has_own_learning_rate(self.optimizer) else {"learning_rate": rate}
+        return state, known_rate | jax.tree.map(jnp.mean, rows.tree)
 
-    def _for_gradient(self, number: int, loss: LossFn) -> LossFn:
-        hinted = with_cpu_gradient(lambda *x: checked(loss(*x), "a loss"), self.network.cpu_tile)
-        return jax.named_scope(f"objective_{number}")(hinted)
+    def _value_and_grad(
+        self, losses: Sequence[LossFn], params: Params, batches: tuple
+    ) -> tuple[Loss, Params]:
+        """Of the sum of the losses, each on its own minibatch."""
+
+        def of_one(number: int, loss: LossFn) -> tuple[Loss, Params]:
+            tile = self.network.cpu_tile if isinstance(loss, MeanOverRows) else None
+            with jax.named_scope(f"objective_{number}"):
+                hinted = fast_value_and_grad(lambda *x: checked(loss(*x), "a loss"), tile=tile)
+                return hinted(params, batches[number])
+
+        results, gradients = zip(*(of_one(*each) for each in enumerate(losses)), strict=True)
+        return total(*results), jax.tree.map(
+            lambda *x: functools.reduce(operator.add, x), *gradients
+        )
 
     def keys(self, state: LearnerState, count: int, stream: int = 0) -> PRNGKeyArray:
         """Keys for this update and this device."""
@@ -470,16 +411,42 @@ class Learner(struct.PyTreeNode, ABC):
 
     @property
     def config(self) -> Config:
-        return recorded_in(self.base_config, self.hyper, self.changed)
+        """With this learner's own numbers, which inside a compiled program may be traced."""
+        data = self.hyper._asdict() | {"seed": self.seed}
+        return _replaced(self.static, {name: _plain(value) for name, value in data.items()})
+
+    def with_config(self, config: Config) -> Self:
+        """For a config that asks for the same network and environment."""
+        return self.replace(**_resolved(config))
+
+    def for_any_run(self) -> Self:
+        """Without the settings that only a run's Python reads, so that runs share a program."""
+        return self.replace(static=_replaced(self.static, dict.fromkeys(fields_that_shape(RUN))))
 
     @usual_settings()
     def with_hyperparameters(self, **values: ArrayLike) -> Self:
         """The same learner with other numbers, which may be traced: `vmap` over this to sweep.
 
-        Its `config` has them too. So has its agent's, except for one that is being traced.
+        Its `config` has them too, and so has the agent of any state that it has trained.
         """
-        hyper = with_values(self.base_config, self.hyper, self.optimizer, values)
-        return self.replace(hyper=hyper, changed=self.changed | values.keys())
+        for name, value in values.items():
+            if name not in Hyperparameters._fields:
+                raise unknown_name("hyperparameter", name, Hyperparameters._fields)
+            if np.ndim(value):
+                raise JaxlocmError(f"{name} is one number; for several, call this under jax.vmap")
+            own = getattr(self.hyper, name)
+            if name in fields_that_shape(PROGRAM) and not (_is_traced(own) or own):
+                raise JaxlocmError(f"{name} is switched off in the config; set it there first")
+            if name.startswith("learning_rate") and has_own_learning_rate(self.optimizer):
+                raise JaxlocmError(
+                    f"{name} has no effect on an optimiser with a learning rate of its own; "
+                    "give make_learner a function of the rate, such as optax.adam"
+                )
+        known = {name: _plain(value) for name, value in values.items() if not _is_traced(value)}
+        in_range = with_overrides(Config.model_validate({}), known)
+        hyper = self.hyper._replace(**values | {name: getattr(in_range, name) for name in known})
+        written = self.static.model_copy(update=dict.fromkeys(values))  # for `model_fields_set`
+        return self.replace(static=written, hyper=hyper)
 
     def sharded(self, axis_name: str, devices: int) -> Self:
         """The learner of one device under `shard_map`, which divides the `PER_ENV` fields."""
@@ -497,9 +464,214 @@ class Learner(struct.PyTreeNode, ABC):
         """On this device."""
         return self.config.num_envs // self.shard.count
 
+    @property
+    def learns_decks(self) -> bool:
+        return self.env.builder is None
+
+    @property
+    def unread_settings(self) -> dict[str, str]:
+        """The fields of the config that it never reads, each with the reason."""
+        return unread_settings(self.config, **self._own_parts())
+
+    def _own_parts(self) -> dict[str, Any]:
+        return {
+            "algorithm_settings": self.settings,
+            "own_network": isinstance(self.network, CustomNetwork),
+            "own_optimizer": self.optimizer not in OPTIMIZERS.values(),
+            "own_opponent": bool(self.opponents),
+            "takes_learning_rate": callable(self.optimizer),
+        }
+
+    def require_testable(self) -> None:
+        """A run's validations and tests play the config's game, so training must play it too."""
+        if self.game_change is not None:
+            raise JaxlocmError(
+                f"env: it has {self.game_change}, but a run is validated and tested in the "
+                "config's game; change only the rewards, or train in a loop of your own"
+            )
+
+
+def make_learner(
+    config: Config,
+    *,
+    optimizer: Optimizer | None = None,
+    network: nn.Module | None = None,
+    extra_loss: ExtraLoss | None = None,
+) -> Learner:
+    """The config's algorithm, with `init(key)`, `update(state)` and `agent(state)`.
+
+    The arguments are those of `make_ppo`. A registered algorithm takes only the config.
+
+    Raises:
+        JaxlocmError: for an unknown algorithm, encoder or player, a file that is wrong, or a
+            network that cannot do what the config asks.
+    """
+    if not isinstance(config, Config):
+        raise JaxlocmError(f"make_learner takes a Config, from load_config, not {config!r}")
+    name, factory = config.algorithm, ALGORITHMS[config.algorithm]
+    if name in ALGORITHMS.built_in:
+        return factory(config, optimizer=optimizer, network=network, extra_loss=extra_loss)
+    if any(part is not None for part in (optimizer, network, extra_loss)):
+        raise JaxlocmError(f"{name} is made from the config alone; in its factory, call make_ppo")
+    learner = factory(config)
+    require_type(f"what the factory of {name} returns", learner, Learner, "a Learner")
+    made = learner.config
+    if lost := [field for field in TASK if getattr(made, field) != getattr(config, field)]:
+        raise JaxlocmError(f"the factory of {name} must keep the config's {', '.join(lost)}")
+    of_the_run = {field: getattr(config, field) for field in fields_that_shape(RUN)}
+    return learner.with_config(_replaced(made, of_the_run))
+
+
+TASK = "games", "rules", "decks", "cards", "generator", "init"  # results name these as given
+
 
 def require_one_state(state: Any) -> None:
     if not isinstance(state, LearnerState):
         raise JaxlocmError(f"state must be what init gave, not {type(state).__name__}")
     if np.ndim(state.updates):
         raise JaxlocmError("this state is a batch of seeds: call the function through jax.vmap")
+
+
+def as_arrays(hyper: Any) -> Any:
+    def array(name: str, value: ArrayLike | None) -> Array | None:
+        dtype = jnp.float32 if Config.model_fields[name].annotation is float else jnp.int32
+        return None if value is None else jnp.asarray(value, dtype)
+
+    return Hyperparameters(*map(array, hyper._fields, hyper))
+
+
+def _resolved(config: Config) -> dict[str, Any]:
+    """A learner's fields for a config: what is compiled in, and what is data."""
+    return {
+        "static": _replaced(config, dict.fromkeys(("seed", *Hyperparameters._fields))),
+        "hyper": Hyperparameters(*(getattr(config, name) for name in Hyperparameters._fields)),
+        "seed": np.uint32(config.seed),
+    }
+
+
+def _replaced(config: Config, values: Mapping[str, Any]) -> Config:
+    """Unchecked, and with no change to which fields count as written by the user."""
+    copy = config.model_copy()
+    vars(copy).update(values)
+    return copy
+
+
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def _plain(value: Any) -> Any:
+    """A Python number, if it is one known number."""
+    return value if _is_traced(value) or np.ndim(value) else np.asarray(value).item()
+
+
+def _recorded(own: Any, used: Any) -> float | None:
+    """A hyperparameter for an agent's config, which can hold no tracer and no batch."""
+    if _is_traced(used):
+        used = own
+    if _is_traced(used) or len(values := np.unique(used)) > 1:
+        return None
+    is_own = not _is_traced(own) and np.ndim(own) == 0 and values.dtype.type(own) == values[0]
+    return _plain(own if is_own else values[0])  # the learner's own is not rounded to 32 bits
+
+
+COLDEST_PICKS = 1e-4  # the loss divides by the temperature
+
+
+class DeckSamples(NamedTuple):
+    """Pairs of decks that have played their last game, padded to a fixed number."""
+
+    pool: Pool
+    picks: Int[Array, "pairs seat=2 30"]
+    log_probs: Float[Array, "pairs seat=2 30"]
+    credit: Credit  # the mean over the pair's games, for the seat that made the pick
+    has_opponent: Bool[Array, " pairs"]
+    weight: Float[Array, "pairs seat=2"]  # 0 for the padding and for opponents; the mean is 1
+
+
+@dataclass(frozen=True, eq=False)
+class DeckLearning:
+    """Trains a network's deck head from any algorithm's values. Its methods are pure."""
+
+    network: Network
+    discount: ArrayLike
+    gae_lambda: ArrayLike  # of the advantage that a card earns by being drawn
+    temperature: ArrayLike  # of the picks' values, or the weight of a policy's entropy
+    clip: ArrayLike = 0.2  # for a head that is a policy
+    multiple_of: int = 1  # the number of samples is, so that they fill the minibatches evenly
+
+    def init(self, num_envs: int) -> Credit:
+        """What the picks of the decks in play have earned so far, which is nothing."""
+        return jnp.zeros((num_envs, 2, DECK_SIZE), jnp.float32)
+
+    @jax.named_scope("advantages")
+    def samples(
+        self,
+        credit: Credit,
+        trajectory: Trajectory,
+        value: Float[Array, "time env"],
+        next_value: Float[Array, "time env"],
+    ) -> tuple[Credit, DeckSamples]:
+        """The credit of the decks that stay in play, and each pair that has left, once.
+
+        A card cannot matter before it is drawn, so it earns the advantage of the move that drew
+        it. An opening hand earns the whole return, and a card that is never drawn nothing.
+        """
+        decks, draws = trajectory.decks, trajectory.draws
+        advantage = trajectory.advantages(value, next_value, self.discount, self.gae_lambda)
+        signs = jnp.where(trajectory.observation.position.seat[..., None] == jnp.arange(2), 1, -1)
+
+        def earned(cards: Int[Array, "time env seat=2"], gain: Array) -> Array:
+            is_drawn = cards[..., None] >> jnp.arange(DECK_SIZE) & 1
+            return is_drawn * (signs * gain[..., None])[..., None]
+
+        new = len(decks.games) - len(credit)
+        credit = jnp.concatenate([credit, self.init(new)])
+        credit = credit.at[draws.decks].add(
+            earned(draws.before, advantage + value) + earned(draws.after, advantage)
+        )
+
+        # A pair leaves only to make way for a new one, so there is room for all that did.
+        has_left = (decks.games > 0).at[trajectory.in_play].set(False)
+        room = math.ceil(new / self.multiple_of) * self.multiple_of
+        (rows,) = jnp.nonzero(has_left, size=room, fill_value=-1)
+        left, total = entry((decks, credit), rows)
+        return credit[trajectory.in_play], DeckSamples(
+            left.pool,
+            left.picks,
+            left.log_probs,
+            credit=total / jnp.maximum(left.games, 1)[:, None, None],
+            has_opponent=(left.roles != LEARNER).any(axis=1),
+            weight=even_weights((rows >= 0)[:, None] & (left.roles == LEARNER)),
+        )
+
+    def loss(self, params: Params, samples: DeckSamples) -> Loss:
+        """The loss and its metrics, as means over the samples."""
+        objective = self._value_loss if self.network.learns_card_values else self._policy_loss
+        return objective(params, samples, samples.weight[..., None])
+
+    def _value_loss(self, params: Params, samples: DeckSamples, weight: Array) -> Loss:
+        """Fits each pick's logit, times the temperature, to its credit.
+
+        That leads where a policy gradient with an entropy bonus does. But it also learns from
+        picks that were all but certain, and from decks that are many updates old.
+        """
+        temperature = jnp.maximum(self.temperature, COLDEST_PICKS)
+        of_pairs = jax.vmap(self.network.pick_logits, (None, 0, 0))
+        errors = temperature * of_pairs(params, samples.pool, samples.picks) - samples.credit
+        # Being stronger than an opponent adds to every pick's credit. No choice depends on that,
+        # and fitting it to the picked cards alone would spoil the order of the others.
+        errors -= samples.has_opponent[:, None, None] * errors.mean(axis=-1, keepdims=True)
+        means = weighted_means({"deck_loss": errors**2, "deck_entropy": -samples.log_probs}, weight)
+        return means["deck_loss"] / (2 * temperature), means
+
+    def _policy_loss(self, params: Params, samples: DeckSamples, weight: Array) -> Loss:
+        of_pairs = jax.vmap(self.network.pick_log_probs, (None, 0, 0))
+        log_probs = of_pairs(params, samples.pool, samples.picks)
+        log_ratio = log_ratio_of(chosen(log_probs, samples.picks), samples.log_probs, weight)
+        terms = {
+            "deck_loss": clipped_loss(log_ratio, samples.credit, self.clip),
+            "deck_entropy": entropy(log_probs),
+        }
+        means = weighted_means(terms, weight)
+        return means["deck_loss"] - self.temperature * means["deck_entropy"], means

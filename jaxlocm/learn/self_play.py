@@ -13,11 +13,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.arena.games import ask
 from jaxlocm.env.builders import default_builder
-from jaxlocm.env.environment import Env, in_32_bits
-from jaxlocm.env.observation import Observation
-from jaxlocm.env.state import State, at_first_move
+from jaxlocm.env.environment import Env, State, at_first_move, in_32_bits
+from jaxlocm.env.observation import Observation, with_played
 from jaxlocm.game.arrays import (
     by_weight,
     concatenate,
@@ -32,18 +30,34 @@ from jaxlocm.game.arrays import (
     uniform,
     zeros,
 )
-from jaxlocm.game.battle import Battle, legal_action_mask, start_battle
+from jaxlocm.game.battle import NUM_ACTIONS, Battle, legal_action_mask, start_battle
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool, deal, public_pool
 from jaxlocm.game.rules import DECK_SIZE
-from jaxlocm.player import MadeFor, Memory, Player, battle_for, shown_to, wanting_history
+from jaxlocm.player import Memory, Player, Sees, ask, battle_for, shown_to
 from jaxlocm.system.errors import JaxlocmError, require_type, whole_number
-from jaxlocm.xla.column_major import column_major
-from jaxlocm.xla.gpu_forms import Rows
-from jaxlocm.xla.guards import require_one_key
-from jaxlocm.xla.hints import LARGEST_TILE, in_tiles, varying_with
+from jaxlocm.xla.guards import require_one_key, varying_with
+from jaxlocm.xla.hints import TILE, Rows, fast_vmap
 
 LEARNER = 0  # the role of a seat that the policy has; the opponents count from 1
+SHORT_GAME = 40  # steps; an agent's games last 50 or more on average
+
+
+class Policy(NamedTuple):
+    """What self-play needs of the player that is learning. Its functions are of one game.
+
+    `act(key, observation, memory, state)` returns the action, any `extras` to keep with it, and the
+    seat's next memory. The `state` holds hidden cards: a critic may see it, but no action.
+    """
+
+    act: Callable[[PRNGKeyArray, Observation, Memory, State], tuple[Array, Any, Memory]]
+    build_deck: Callable[[PRNGKeyArray, Pool], tuple[Picks, Float[Array, "30"]]] | None = None
+    memory: Memory = ()  # what each seat starts a game with
+    sees: Sees = Sees.POSITION  # `with_clues` sets it
+
+    def with_clues(self, *, in_order: bool = False) -> "Policy":
+        """The same policy, which is then shown the history, as by `Player.with_clues`."""
+        return self._replace(sees=self.sees.with_clues(in_order))
 
 
 class Decks(NamedTuple):
@@ -100,6 +114,7 @@ class Trajectory(NamedTuple):
     games: Int[Array, " roles"]  # finished in self-play, and against each opponent
     wins: Int[Array, " roles"]  # the policy's among those; in self-play, all
     steps: Int[Array, ""]  # played by anyone
+    forfeits: Int[Array, ""]  # games that an opponent's illegal move ended; nobody wins those
 
     def advantages(
         self,
@@ -121,12 +136,302 @@ class Trajectory(NamedTuple):
         return jax.lax.scan(look_back, jnp.zeros_like(td_errors[0]), steps, reverse=True)[1]
 
 
+class Tables(NamedTuple):
+    """The games in play. Every array has a row for each."""
+
+    battles: Battle
+    ended: Bool[Array, " env"]
+    decks: Decks
+    memories: tuple[Memory, ...]  # the policy's, with one for each seat, and then each opponent's
+    waiting: Move  # the policy's latest move
+
+
+class Seating(NamedTuple):
+    """What changes at the tables from step to step, besides the memories."""
+
+    battles: Battle
+    ended: Bool[Array, " env"]
+    decks: Int[Array, " env"]  # their row among the rollout's
+    games: Int[Array, " env"]  # that those have finished
+    unused: Int[Array, " env"]  # the first new row: one number, but a GPU moves it with the rest
+
+
+class Answers(NamedTuple):
+    """Everyone is asked at every step, and the answer of the one to move counts."""
+
+    mover: Int[Array, " env"]  # its role
+    action: Array
+    own_action: Array  # the policy's
+    extras: Any
+    memories: tuple[Memory, ...]
+
+
+class Record(NamedTuple):
+    move: Move
+    learner_won: Bool[Array, ""]
+    is_forfeit: Bool[Array, ""]
+    was_live: Bool[Array, ""]  # it is not if a game is over as it starts
+
+
+@dataclass(frozen=True, eq=False)
+class SelfPlay:
+    """`num_envs` endless games of a policy against itself or others. Its methods are pure.
+
+    A game that ends is followed at once by another, so every step is played.
+
+    Raises:
+        JaxlocmError: for an opponent of the other version, shares that do not fit, or an `env`
+            with an `init` or a `start` of its own.
+    """
+
+    env: Env  # if it has no builder, each player builds its own deck
+    num_envs: int
+    steps: int  # of each game, in a rollout
+    games_per_deck: int = 1  # that a pair of decks plays, each time with a new shuffle
+    opponents: Sequence[Any] = ()  # each a `Player` or an `Agent`, which takes a seat at random
+    shares: Sequence[float] | None = None  # of the games, for each; by default they divide all
+    short_game: int = SHORT_GAME  # there are new decks enough for games of this mean length
+    cpu_tile: int = TILE  # the most games in which a CPU asks the policy at a time
+    rearrange: Callable[[PRNGKeyArray, State], State] | None = None  # before the policy's moves
+
+    def __post_init__(self) -> None:
+        require_usual_start(self.env)
+        for name in ("num_envs", "steps", "games_per_deck", "short_game"):
+            whole_number(name, getattr(self, name), least=1)
+        players = tuple(as_opponent(each, self.env) for each in self.opponents)
+        shares = [1 / len(players) for _ in players] if self.shares is None else self.shares
+        if len(shares) != len(players) or min(shares, default=0) < 0 or sum(shares) > 1 + 1e-6:
+            raise JaxlocmError("give each opponent a share of the games, and at most 1 in all")
+        object.__setattr__(self, "opponents", players)
+        object.__setattr__(self, "shares", tuple(shares))
+
+    @property
+    def role_shares(self) -> tuple[float, ...]:
+        """Of the games: in self-play, and against each opponent."""
+        shares = self.shares or ()
+        return max(1 - sum(shares), 0), *shares
+
+    @in_32_bits
+    def init(self, policy: Policy) -> Tables:
+        """Empty tables, at which the first rollout deals."""
+
+        def one_table(key: PRNGKeyArray) -> tuple[Battle, Decks, Move]:
+            """Only its shapes count, so it builds no deck and takes no step."""
+            pool, picks = deal(self.env.rules, key).pool, jnp.zeros((2, DECK_SIZE), jnp.int32)
+            roles, log_probs = jnp.zeros(2, jnp.int32), jnp.zeros(picks.shape)
+            decks = Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0))
+            battle = self._start(policy, decks.cards, picks)
+            state = at_first_move(battle, jnp.ones(NUM_ACTIONS, bool))
+            seen = self._observe(policy, state, pool)
+            memory = jax.tree.map(jnp.asarray, policy.memory)
+            action, extras, _ = policy.act(key, seen, memory, state)
+            answers = Answers(roles[0], action, action, extras, ())
+            record = self._record(policy, decks, decks.games, state, answers, state)
+            return battle, decks, record.move
+
+        shapes = jax.eval_shape(one_table, jax.random.key(0))
+        battles, decks, moves = zeros(shapes, (self.num_envs,))
+        ended = jnp.ones(self.num_envs, bool)
+        return Tables(battles, ended, decks, self._first_memories(policy), moves)
+
+    @in_32_bits
+    def rollout(
+        self, key: PRNGKeyArray, tables: Tables, policy: Policy
+    ) -> tuple[Tables, Trajectory]:
+        """Plays `steps` steps at every table. The policy may differ from the last rollout's."""
+        require_one_key("rollout", key)
+        deal_key, shuffle_key, play_key = split(key, 3)
+        decks = self._deal(deal_key, policy, tables.decks)
+        # Each table's shuffle, in the order of each step's, is a new one for every game at no cost.
+        shuffle_keys = split(shuffle_key, 2 * self.num_envs + self.steps)
+        shuffles = jax.vmap(lambda key: permutation(key, DECK_SIZE))(shuffle_keys)
+        by_table = shuffles[self.steps :].reshape(self.num_envs, 2, DECK_SIZE)
+
+        def step(carry: tuple, chance: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Rows[Record]]:
+            (packed, memories), (key, by_step) = carry, chance
+            keys = split(key, self.num_envs)
+
+            # Reseat.
+            orders = by_table[..., by_step]
+            seating, memories = self._reseat(policy, decks, orders, packed.tree, memories)
+            seated = entry(decks, seating.decks)
+            states = self._states(keys, seating.battles, seated)
+
+            # Act.
+            answers = self._ask(policy, keys, states, seated, memories)
+            after = jax.vmap(self.env.step)(states, answers.action, _other_keys(keys, 1))
+
+            # Record.
+            of_tables = jax.vmap(functools.partial(self._record, policy))
+            record = of_tables(seated, seating.decks, states, answers, after)
+            seating = seating._replace(
+                battles=after.battle, ended=after.terminated, games=seating.games + after.terminated
+            )
+            return (Rows.of(seating), answers.memories), Rows.of(record)
+
+        envs = jnp.arange(self.num_envs)
+        unused = jnp.full_like(envs, self.num_envs)
+        seating = Seating(tables.battles, tables.ended, envs, decks.games[envs], unused)
+        start = varying_with((key, tables), (Rows.of(seating), tables.memories))
+        chance = split(play_key, self.steps), shuffles[: self.steps]
+        with jax.named_scope("play"):
+            (packed, memories), record = jax.lax.scan(step, start, chance)
+        seating = packed.tree
+        waiting, trajectory = self._trajectory(tables.waiting, record.tree, decks, seating.decks)
+        in_play = take(trajectory.decks, seating.decks)
+        tables = Tables(seating.battles, seating.ended, in_play, memories, waiting)
+        return varying_with(start, tables), trajectory
+
+    @jax.named_scope("deal")
+    def _deal(self, key: PRNGKeyArray, policy: Policy, in_play: Decks) -> Decks:
+        """The decks in play, and then new ones. Those are made ahead, as each costs many steps."""
+        count = math.ceil(self.num_envs * self.steps / self.short_game / self.games_per_deck) + 2
+        build = fast_vmap(functools.partial(self._new_decks, policy), tile=TILE, batch_last=False)
+        new = build(split(key, count))
+        # For their very first games, the tables borrow these.
+        borrowed = take(new, np.arange(self.num_envs) % count)
+        in_play = jax.vmap(select)(in_play.cards.present[:, 0, 0], in_play, borrowed)
+        return concatenate(in_play, new)
+
+    def _new_decks(self, policy: Policy, key: PRNGKeyArray) -> Decks:
+        rules, keys = self.env.rules, split(key, 4)
+        pool_key, pick_keys, role_key = keys[0], keys[1:3], keys[3]
+        pool = deal(rules, pool_key).pool
+        for_opponent, for_seat = uniform(role_key, (2,))
+        roles = by_weight(for_opponent, self.role_shares) * (jnp.arange(2) == (for_seat < 0.5))
+        if self.env.builder is None and policy.build_deck is not None:
+            picks, log_probs = jax.vmap(policy.build_deck, (0, None))(pick_keys, pool)
+        else:
+            builder = self.env.builder or default_builder(rules)
+            picks = jax.vmap(builder, (0, None))(pick_keys, pool)
+            log_probs = jnp.zeros(picks.shape)
+        for role, opponent in enumerate(self.opponents if self.env.builder is None else (), 1):
+            theirs = (opponent.build_deck or default_builder(rules))(fold_in(role_key, role), pool)
+            picks = jnp.where(roles[:, None] == role, theirs, picks)
+        return Decks(pool, pool[picks], picks.astype(jnp.int32), log_probs, roles, jnp.int32(0))
+
+    def _reseat(
+        self,
+        policy: Policy,
+        decks: Decks,
+        draw_orders: Int[Array, "env seat=2 30"],
+        seating: Seating,
+        memories: tuple[Memory, ...],
+    ) -> tuple[Seating, tuple[Memory, ...]]:
+        """Starts a game wherever one has ended. Spent decks give way while new ones last."""
+        are_spent = seating.ended & (seating.games >= self.games_per_deck)
+        next_rows = seating.unused + jnp.cumsum(are_spent) - 1
+        changes = are_spent & (next_rows < len(decks.games))
+        rows = jnp.where(changes, next_rows, seating.decks)
+        start = jax.vmap(functools.partial(self._start, policy))
+        new_games = start(entry(decks.cards, rows), draw_orders), self._first_memories(policy)
+        battles, memories = jax.vmap(select)(seating.ended, new_games, (seating.battles, memories))
+        games = jnp.where(changes, 0, seating.games)
+        unused = jnp.full_like(rows, next_rows[-1] + 1)
+        return Seating(battles, jnp.zeros_like(changes), rows, games, unused), memories
+
+    def _start(self, policy: Policy, decks: Card, draw_order: Int[Array, "seat=2 30"]) -> Battle:
+        battle = start_battle(self.env.rules, decks, draw_order)
+        return battle_for([policy, *self.opponents], battle)
+
+    def _first_memories(self, policy: Policy) -> tuple[Memory, ...]:
+        memories = stack(policy.memory, policy.memory), *(each.memory for each in self.opponents)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_envs, *jnp.shape(x))), memories)
+
+    def _states(self, keys: PRNGKeyArray, battles: Battle, decks: Decks) -> State:
+        states = jax.vmap(at_first_move)(battles, fast_vmap(legal_action_mask)(battles.position))
+        if self.rearrange is None:
+            return states
+        # An opponent may be halfway through a plan, which names the cards by their places.
+        rearranged = jax.vmap(self.rearrange)(_other_keys(keys, 2), states)
+        return jax.vmap(select)(_mover(states, decks) == LEARNER, rearranged, states)
+
+    def _observe(self, policy: Policy, state: State, pool: Pool) -> Observation:
+        shown = public_pool(self.env.rules, pool)
+        return shown_to(policy, self.env.observe(state), state.battle, shown)
+
+    def _ask(
+        self,
+        policy: Policy,
+        keys: PRNGKeyArray,
+        states: State,
+        decks: Decks,
+        memories: tuple[Memory, ...],
+    ) -> Answers:
+        def act(key: PRNGKeyArray, state: State, pool: Pool, both: Memory) -> tuple:
+            first, second = take(both, 0), take(both, 1)
+            is_first = state.current_player == 0
+            seen = self._observe(policy, state, pool)
+            action, extras, memory = policy.act(key, seen, select(is_first, first, second), state)
+            return action, extras, select(is_first, stack(memory, second), stack(first, memory))
+
+        mover = _mover(states, decks)
+        act_in_all = fast_vmap(act, tile=self.cpu_tile)
+        own_action, extras, memory = act_in_all(keys, states, decks.pool, memories[LEARNER])
+        action = own_action
+        kept = [jax.vmap(select)(mover == LEARNER, memory, memories[LEARNER])]
+        for role, opponent in enumerate(self.opponents, 1):
+            moves = mover == role
+            theirs, memory = ask(
+                self.env, opponent, keys, states, decks.pool, moves, memories[role]
+            )
+            action = jnp.where(moves, theirs, action)
+            kept.append(jax.vmap(select)(moves, memory, memories[role]))
+        return Answers(mover, action, own_action, extras, tuple(kept))
+
+    def _record(
+        self, policy: Policy, decks: Decks, row: Array, state: State, answers: Answers, after: State
+    ) -> Record:
+        """Of one table."""
+        by_learner = answers.mover == LEARNER
+        is_forfeit = jnp.array(False)
+        if self.opponents:
+            is_legal = state.legal_action_mask & (jnp.arange(NUM_ACTIONS) == answers.action)
+            is_forfeit = ~by_learner & ~is_legal.any()
+        seen = self._observe(policy, state, decks.pool)
+        move = Move(
+            observation=seen._replace(played=None) if seen.plays else seen,  # those tell it
+            action=answers.own_action,
+            extras=answers.extras,
+            by_learner=by_learner,
+            rewards=jnp.where(is_forfeit, 0, after.rewards),
+            ends_game=after.terminated,
+            opens_game=jnp.array(False),  # only the move before it can tell
+            drawn=_drawn(state.battle),
+            decks=row,
+        )
+        winner = jnp.where(
+            after.illegal_action, 1 - after.current_player, after.battle.position.winner
+        )
+        learner_won = (jnp.where(winner == 0, *decks.roles) == LEARNER) & ~is_forfeit
+        return Record(move, learner_won, is_forfeit, ~state.battle.position.is_over)
+
+    def _trajectory(
+        self, waiting: Move, record: Record, decks: Decks, in_play: Int[Array, " env"]
+    ) -> tuple[Move, Trajectory]:
+        """From a record [time, env]. It also gives the moves that now wait."""
+        steps = record.move
+        against = np.arange(len(self.role_shares))[:, None, None]
+        finished = steps.ends_game & (decks.roles[steps.decks].max(axis=-1) == against)
+        moves, waiting = learners_moves(waiting, steps, bool(self.opponents))
+        return waiting, trajectory_of(
+            moves,
+            decks=decks._replace(games=decks.games.at[steps.decks].add(steps.ends_game)),
+            in_play=in_play,
+            games=grid_sum(finished),
+            wins=grid_sum(finished & record.learner_won),
+            steps=grid_sum(record.was_live),
+            forfeits=grid_sum(record.is_forfeit),
+        )
+
+
 def learners_moves(waiting: Move, steps: Move, has_opponents: bool) -> tuple[Move, Move]:
     """The move that was waiting [env] and those among the steps [time, env]; and the latest."""
     # Before any move, a real position pads better than zeros, which could make a loss NaN.
     padding = take(steps, 0)._replace(by_learner=waiting.by_learner, ends_game=~waiting.by_learner)
     waiting = jax.vmap(select)(waiting.by_learner, waiting, padding)
-    moves, envs = concatenate(take(waiting, None), steps), jnp.arange(len(waiting.by_learner))
+    moves = concatenate(take(waiting, None), steps)
+    envs = jnp.arange(len(waiting.by_learner))
     last: Any = -1
     if has_opponents:
         moves, counts = jax.vmap(_without_opponents, 1, (1, 0))(moves)
@@ -146,7 +451,8 @@ def _without_opponents(steps: Move) -> tuple[Move, Int[Array, ""]]:
     outcomes = steps.rewards, steps.ends_game, steps.by_learner
     nothing = jnp.zeros_like(steps.rewards[0]), jnp.zeros_like(steps.ends_game[0])
     _, (rewards, ends_game) = jax.lax.scan(look_back, nothing, outcomes, reverse=True)
-    is_kept, count = steps.by_learner.at[0].set(True), steps.by_learner[1:].sum()
+    is_kept = steps.by_learner.at[0].set(True)
+    count = steps.by_learner[1:].sum()
     (rows,) = jnp.nonzero(is_kept, size=len(is_kept))
     moves = take(steps._replace(rewards=rewards, ends_game=ends_game), rows)
     return moves._replace(by_learner=moves.by_learner & (jnp.arange(len(rows)) <= count)), count
@@ -155,16 +461,18 @@ def _without_opponents(steps: Move) -> tuple[Move, Int[Array, ""]]:
 def trajectory_of(moves: Move, **rest: Any) -> Trajectory:
     """From the learner's moves [time + 1, env]."""
     now, following = take(moves, slice(-1)), take(moves, slice(1, None))
-    seat, played = now.observation.position.seat, now.by_learner & following.by_learner
-    keeps_turn, goes_on = seat == following.observation.position.seat, played & ~now.ends_game
+    seat = now.observation.position.seat
+    keeps_turn = seat == following.observation.position.seat
+    played = now.by_learner & following.by_learner
+    goes_on = played & ~now.ends_game
     return Trajectory(
-        observation=now.observation,
+        observation=with_played(now.observation),
         action=now.action,
         extras=now.extras,
         reward=played * jnp.where(seat == 0, now.rewards[..., 0], now.rewards[..., 1]),
         sign=goes_on * jnp.where(keeps_turn, 1.0, -1.0),
         played=played,
-        next_observation=following.observation,
+        next_observation=with_played(following.observation),
         next_extras=following.extras,
         draws=Draws(
             now.decks,
@@ -175,231 +483,30 @@ def trajectory_of(moves: Move, **rest: Any) -> Trajectory:
     )
 
 
-SHORT_GAME = 40  # steps; an agent's games last 50 or more on average
-
-
-class Policy(NamedTuple):
-    """What self-play needs of the player that is learning. Its functions are of one game.
-
-    `act(key, observation, memory, state)` returns the action, any `extras` to keep with it, and the
-    seat's next memory. The `state` holds hidden cards: a critic may see it, but no action.
-    """
-
-    act: Callable[[PRNGKeyArray, Observation, Memory, State], tuple[Array, Any, Memory]]
-    build_deck: Callable[[PRNGKeyArray, Pool], tuple[Picks, Float[Array, "30"]]] | None = None
-    memory: Memory = ()  # what each seat starts a game with
-
-    def with_clues(self, *, in_order: bool = False) -> "Policy":
-        """The same policy, which is then shown the history, as by `Player.with_clues`."""
-        return self._replace(act=wanting_history(self.act, in_order))
-
-
-class Tables(NamedTuple):
-    """The games in play. Every array has a row for each."""
-
-    battles: Battle
-    ended: Bool[Array, " env"]
-    decks: Decks
-    memories: tuple[Memory, ...]  # the policy's, with one for each seat, and then each opponent's
-    waiting: Move  # the policy's latest move
-
-
-@dataclass(frozen=True, eq=False)
-class SelfPlay:
-    """`num_envs` endless games of a policy against itself or others. Its methods are pure.
-
-    A game that ends is followed at once by another, so every step is played.
-
-    Raises:
-        JaxlocmError: for an opponent of the other version, or shares that do not fit.
-    """
-
-    env: Env  # if it has no builder, each player builds its own deck
-    num_envs: int
-    steps: int  # of each game, in a rollout
-    games_per_deck: int = 1  # that a pair of decks plays, each time with a new shuffle
-    opponents: Sequence[Any] = ()  # each a `Player` or an `Agent`, which takes a seat at random
-    shares: Sequence[float] | None = None  # of the games, for each; by default they divide all
-    short_game: int = SHORT_GAME  # there are new decks enough for games of this mean length
-    cpu_tile: int = LARGEST_TILE  # the most games in which a CPU asks the policy at a time
-
-    def __post_init__(self) -> None:
-        require_type("env", self.env, Env, "an environment of LOCM, from jaxlocm.make")
-        for name in ("num_envs", "steps", "games_per_deck", "short_game"):
-            whole_number(name, getattr(self, name), least=1)
-        players = tuple(as_opponent(each, self.env) for each in self.opponents)
-        shares = [1 / len(players) for _ in players] if self.shares is None else self.shares
-        if len(shares) != len(players) or min(shares, default=0) < 0 or sum(shares) > 1 + 1e-6:
-            raise JaxlocmError("give each opponent a share of the games, and at most 1 in all")
-        object.__setattr__(self, "opponents", players)
-        object.__setattr__(self, "shares", tuple(shares))
-
-    @property
-    def role_shares(self) -> tuple[float, ...]:
-        """Of the games: in self-play, and against each opponent."""
-        shares = self.shares or ()
-        return max(1 - sum(shares), 0), *shares
-
-    @in_32_bits
-    def init(self, policy: Policy) -> Tables:
-        """Empty tables, at which the first rollout deals."""
-        key, count = jax.random.key(0), self.num_envs
-        decks = jax.eval_shape(functools.partial(self._new_decks, policy), key)
-        battle = jax.eval_shape(functools.partial(self._start, policy), decks.cards, decks.picks)
-        memories = self._first_memories(policy)
-        battles, decks = zeros((battle, decks), batch=(count,))
-        seated = split(key, count), battles, decks, jnp.arange(count), memories
-        moves = jax.eval_shape(functools.partial(self._play, policy), *seated)[2]
-        return Tables(battles, jnp.ones(count, bool), decks, memories, zeros(moves))
-
-    @in_32_bits
-    def rollout(
-        self, key: PRNGKeyArray, tables: Tables, policy: Policy
-    ) -> tuple[Tables, Trajectory]:
-        """Plays `steps` steps at every table. The policy may differ from the last rollout's."""
-        require_one_key("rollout", key)
-        deal_key, shuffle_key, play_key = split(key, 3)
-        envs, first_memories = jnp.arange(self.num_envs), self._first_memories(policy)
-        decks = self._deal(deal_key, policy, tables.decks)
-        # Each table's shuffle, in the order of each step's, is a new one for every game at no cost.
-        shuffles = jax.vmap(lambda key: permutation(key, DECK_SIZE))(
-            split(shuffle_key, 2 * self.num_envs + self.steps)
+def require_usual_start(env: Env) -> None:
+    require_type("env", env, Env, "an environment of LOCM, from jaxlocm.make")
+    if (type(env).init, type(env).start) != (Env.init, Env.start):
+        raise JaxlocmError(
+            f"env: {type(env).__name__} has an init or a start of its own, but self-play deals and "
+            "starts every game itself; it can follow only another step or observe"
         )
-        by_table = shuffles[self.steps :].reshape(self.num_envs, 2, DECK_SIZE)
-
-        def step(carry: tuple, chance: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Rows]:
-            (in_play, memories), (key, by_step) = carry, chance
-            battles, ended, rows, games, unused = in_play.tree
-
-            # Decks that have played their games give way to new ones, while those last.
-            are_spent = ended & (games >= self.games_per_deck)
-            next_rows = unused + jnp.cumsum(are_spent) - 1
-            changes = are_spent & (next_rows < len(decks.games))
-            rows, games = jnp.where(changes, next_rows, rows), jnp.where(changes, 0, games)
-            seated, unused = entry(decks, rows), jnp.full_like(unused, next_rows[-1] + 1)
-            start = jax.vmap(functools.partial(self._start, policy))
-            new_games = start(seated.cards, by_table[..., by_step]), first_memories
-            battles, memories = jax.vmap(select)(ended, new_games, (battles, memories))
-
-            keys = split(key, self.num_envs)
-            after, memories, moves = self._play(policy, keys, battles, seated, rows, memories)
-            games += after.terminated
-            in_play = Rows.of((after.battle, after.terminated, rows, games, unused))
-            winners = jnp.where(
-                after.illegal_action, 1 - after.current_player, after.battle.position.winner
-            )
-            is_live = ~battles.position.is_over
-            return (in_play, memories), Rows.of((moves, winners, is_live))
-
-        unused = jnp.full_like(envs, self.num_envs)  # one number, but a GPU moves it with the rest
-        in_play = Rows.of((tables.battles, tables.ended, envs, decks.games[envs], unused))
-        start = varying_with((key, tables), (in_play, tables.memories))
-        chance = split(play_key, self.steps), shuffles[: self.steps]
-        with jax.named_scope("play"):
-            (in_play, memories), record = jax.lax.scan(step, start, chance)
-        (battles, ended, rows, *_), (steps, winners, were_live) = in_play.tree, record.tree
-
-        decks = decks._replace(games=decks.games.at[steps.decks].add(steps.ends_game))
-        roles = decks.roles[steps.decks]
-        against = np.arange(len(self.role_shares))[:, None, None]
-        finished = steps.ends_game & (roles.max(axis=-1) == against)
-        won = finished & (jnp.where(winners == 0, roles[..., 0], roles[..., 1]) == LEARNER)
-        moves, waiting = learners_moves(tables.waiting, steps, bool(self.opponents))
-        counts = {"games": grid_sum(finished), "wins": grid_sum(won), "steps": grid_sum(were_live)}
-        trajectory = trajectory_of(moves, decks=decks, in_play=rows, **counts)
-        tables = Tables(battles, ended, take(decks, rows), memories, waiting)
-        return varying_with(start, tables), trajectory
-
-    @jax.named_scope("deal")
-    def _deal(self, key: PRNGKeyArray, policy: Policy, in_play: Decks) -> Decks:
-        """The decks in play, and then new ones. Those are made ahead, as each costs many steps."""
-        count = math.ceil(self.num_envs * self.steps / self.short_game / self.games_per_deck) + 2
-        new = in_tiles(jax.vmap(functools.partial(self._new_decks, policy)))(split(key, count))
-        # For their very first games, the tables borrow these.
-        borrowed = take(new, np.arange(self.num_envs) % count)
-        in_play = jax.vmap(select)(in_play.cards.present[:, 0, 0], in_play, borrowed)
-        return concatenate(in_play, new)
-
-    def _new_decks(self, policy: Policy, key: PRNGKeyArray) -> Decks:
-        keys, rules = split(key, 4), self.env.rules
-        pool, role_key = deal(rules, keys[0]).pool, keys[3]
-        for_opponent, for_seat = uniform(role_key, (2,))
-        roles = by_weight(for_opponent, self.role_shares) * (jnp.arange(2) == (for_seat < 0.5))
-        if self.env.builder is None and policy.build_deck is not None:
-            picks, log_probs = jax.vmap(policy.build_deck, (0, None))(keys[1:3], pool)
-        else:
-            builder = self.env.builder or default_builder(rules)
-            picks, log_probs = jax.vmap(builder, (0, None))(keys[1:3], pool), jnp.zeros((2, 30))
-        for role, opponent in enumerate(self.opponents if self.env.builder is None else (), 1):
-            theirs = (opponent.build_deck or default_builder(rules))(fold_in(role_key, role), pool)
-            picks = jnp.where(roles[:, None] == role, theirs, picks)
-        return Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0))
-
-    def _start(self, policy: Policy, decks: Card, draw_order: Int[Array, "seat=2 30"]) -> Battle:
-        battle = start_battle(self.env.rules, decks, draw_order)
-        return battle_for([policy.act, *self.opponents], battle)
-
-    def _play(
-        self,
-        policy: Policy,
-        keys: PRNGKeyArray,
-        battles: Battle,
-        decks: Decks,
-        rows: Int[Array, " env"],
-        memories: tuple[Memory, ...],
-    ) -> tuple[State, tuple[Memory, ...], Move]:
-        """One step at every table. Everyone is asked, and the answer of the one to move counts."""
-
-        def observe(state: State, pool: Pool) -> Observation:
-            shown = public_pool(self.env.rules, pool)
-            return shown_to(policy.act, self.env.observe(state), state.battle, shown)
-
-        def act(key: PRNGKeyArray, state: State, pool: Pool, both: Memory) -> tuple:
-            is_first, first, second = state.current_player == 0, take(both, 0), take(both, 1)
-            memory = select(is_first, first, second)
-            action, extras, memory = policy.act(key, observe(state, pool), memory, state)
-            return action, extras, select(is_first, stack(memory, second), stack(first, memory))
-
-        masks = column_major(jax.vmap(legal_action_mask))(battles.position)
-        states = jax.vmap(at_first_move)(battles, masks)
-        mover = jnp.where(states.current_player == 0, decks.roles[:, 0], decks.roles[:, 1])
-        act_in_all = in_tiles(column_major(jax.vmap(act)), self.cpu_tile)
-        own_actions, extras, own_memory = act_in_all(keys, states, decks.pool, memories[LEARNER])
-        actions, kept = own_actions, [own_memory]
-        for role, opponent in enumerate(self.opponents, 1):
-            seen = states, decks.pool, mover == role, memories[role]
-            theirs, memory = ask(self.env, opponent, keys, *seen)
-            actions, kept = jnp.where(mover == role, theirs, actions), [*kept, memory]
-        memories = tuple(
-            jax.vmap(select)(mover == role, *both)
-            for role, both in enumerate(zip(kept, memories, strict=True))
-        )
-        after = jax.vmap(self.env.step)(states, actions, jax.vmap(fold_in, (0, None))(keys, 1))
-        moves = Move(
-            observation=jax.vmap(observe)(states, decks.pool),
-            action=own_actions,
-            extras=extras,
-            by_learner=mover == LEARNER,
-            rewards=after.rewards,
-            ends_game=after.terminated,
-            opens_game=jnp.zeros_like(after.terminated),  # only the move before it can tell
-            drawn=jax.vmap(_drawn)(battles),
-            decks=rows,
-        )
-        return after, memories, moves
-
-    def _first_memories(self, policy: Policy) -> tuple[Memory, ...]:
-        memories = stack(policy.memory, policy.memory), *(each.memory for each in self.opponents)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_envs, *jnp.shape(x))), memories)
 
 
 def as_opponent(opponent: Any, env: Env) -> Player:
     player = opponent.player() if hasattr(opponent, "params") else opponent
     require_type("an opponent", player, Player, "a Player or an Agent, such as load_player gives")
-    label, version = MadeFor.of(player), env.rules.version
-    if label and label.version != version and not label.plays_others:
-        raise JaxlocmError(f"an opponent was made for LOCM {label.version}, not {version}")
+    version = env.rules.version
+    if player.version not in (None, version) and not player.plays_others:
+        raise JaxlocmError(f"an opponent was made for LOCM {player.version}, not {version}")
     return player
+
+
+def _mover(states: State, decks: Decks) -> Int[Array, " env"]:
+    return jnp.where(states.current_player == 0, decks.roles[:, 0], decks.roles[:, 1])
+
+
+def _other_keys(keys: PRNGKeyArray, stream: int) -> PRNGKeyArray:
+    return jax.vmap(fold_in, (0, None))(keys, stream)
 
 
 def _drawn(battle: Battle) -> Int[Array, "seat=2"]:

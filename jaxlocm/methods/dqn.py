@@ -11,9 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxlocm.config.schema import Config
-from jaxlocm.env.environment import Env
+from jaxlocm.env.environment import Env, State
 from jaxlocm.env.observation import Observation
-from jaxlocm.env.state import State
 from jaxlocm.game.arrays import (
     concatenate,
     first_best,
@@ -25,16 +24,30 @@ from jaxlocm.game.arrays import (
     zeros,
 )
 from jaxlocm.game.battle import PASS
+from jaxlocm.learn.envs import training_env
 from jaxlocm.learn.learner import Learner, LearnerState
-from jaxlocm.learn.losses import Loss, Metrics, checked, even_weights, total, weighted_means
+from jaxlocm.learn.optimizers import (
+    Loss,
+    MeanOverRows,
+    Metrics,
+    checked,
+    no_loss,
+    total,
+    weighted_means,
+)
 from jaxlocm.learn.self_play import Policy, SelfPlay
-from jaxlocm.methods.papers import PapersEnv, papers_env
+from jaxlocm.methods.papers import shuffling
 from jaxlocm.methods.q_agent import Decision, QFunction, RecentTurns, Rewards
-from jaxlocm.nets.building import training_env
 from jaxlocm.nets.heads import chosen
 from jaxlocm.nets.network import Params
 from jaxlocm.system.errors import needs_extra
-from jaxlocm.xla.hints import varying_with
+from jaxlocm.xla.guards import varying_with
+
+with needs_extra("dqn"):
+    from flashbax.buffers import trajectory_buffer
+
+EXPLORATION_SPAN = 0.1  # of the budget, over which the chance of a random choice falls from 1
+SHORT_GAME_TURNS = 10
 
 
 class Choice(NamedTuple):
@@ -72,7 +85,7 @@ class Transition(NamedTuple):
 
     @property
     def weight(self) -> Float[Array, "*samples"]:
-        return even_weights(self.is_whole)
+        return self.is_whole.astype(jnp.float32)
 
 
 def transitions_of(
@@ -105,7 +118,8 @@ def transitions_of(
             return (option == PASS) * (ending + next_start)
         return jax.vmap(rewards.for_ending)(decision.afterstates.position)[option] + next_start
 
-    goes_on, following = result == 0, choices.decision
+    goes_on = result == 0
+    following = choices.decision
     reward = jnp.where(goes_on, jax.vmap(shaped)(decision, option, following), result)
     transitions = Transition(decision, option, reward, following, goes_on, is_whole)
     return Waiting(take(every, latest), *rest), transitions
@@ -137,13 +151,6 @@ def q_loss(
     return means["value_loss"], means
 
 
-with needs_extra("dqn"):
-    from flashbax.buffers import trajectory_buffer
-
-EXPLORATION_SPAN = 0.1  # of the budget, over which the chance of a random choice falls from 1
-SHORT_GAME_TURNS = 10
-
-
 class Replay(NamedTuple):
     transitions: Transition  # [env, time]
     waiting: Waiting
@@ -154,7 +161,7 @@ class DQN(Learner):
 
     name: ClassVar[str] = "dqn"
     settings: ClassVar[tuple[str, ...]] = (
-        *("discount", "replay_rollouts", "target_updates", "exploration"),
+        *("discount", "replay_rollouts", "target_updates", "exploration", "mlp-shuffled"),
         *("resource_weight", "turn_penalty", "decompose_reward", "memory_turns"),
     )
 
@@ -171,15 +178,19 @@ class DQN(Learner):
 
     def init(self, key: PRNGKeyArray) -> LearnerState:
         state = super().init(key)
-        choice, envs = take(state.tables.waiting.extras, 0), self.num_envs
+        choice = take(state.tables.waiting.extras, 0)
         decision, option = jax.eval_shape(Decision.narrowed_to, *choice)
         number, flag = jnp.float32(0), jnp.array(False)
         transition = Transition(decision, option, number, choice.decision, flag, flag)
         capacity = self.config.replay_rollouts * self.config.rollout_steps
         replay = Replay(
-            zeros(transition, (envs, capacity)), zeros(Waiting(choice, flag, number), (envs, 2))
+            zeros(transition, (self.num_envs, capacity)),
+            zeros(Waiting(choice, flag, number), (self.num_envs, 2)),
         )
         return state._replace(own_per_env=varying_with((key, self.hyper), replay))
+
+    def self_play(self, state: LearnerState) -> SelfPlay:
+        return shuffling(super().self_play(state), self.config)
 
     def policy(self, state: LearnerState) -> Policy:
         turns = self.config.memory_turns
@@ -205,7 +216,8 @@ class DQN(Learner):
     def update(
         self, state: LearnerState, time_used: ArrayLike = 0.0
     ) -> tuple[LearnerState, Metrics]:
-        config, budget_used = self.config, self.budget_used(state, time_used)
+        config = self.config
+        budget_used = self.budget_used(state, time_used)
 
         # Explore.
         epsilon = jnp.maximum(1 - budget_used / EXPLORATION_SPAN, self.hyper.exploration)
@@ -226,15 +238,19 @@ class DQN(Learner):
         drawn = jax.vmap(lambda key: trajectory_buffer.sample(buffer, key, size, 1, 1))(keys)
         minibatches = jax.tree.map(lambda leaf: leaf[:, :, 0], drawn.experience)
         loss = functools.partial(self.loss, state.own)
-        state, metrics = self.optimize(state, budget_used, (loss, minibatches))
+        objective = MeanOverRows(loss) if self.extra_loss is no_loss else loss, minibatches
+        state, metrics = self.optimize(state, budget_used, objective)
 
         target_params = select(state.updates % config.target_updates == 0, state.params, state.own)
         metrics |= {"epsilon": epsilon, "steps": trajectory.steps}
         return state._replace(own=target_params), metrics
 
     def loss(self, target_params: Params, params: Params, batch: Transition) -> Loss:
-        q, discount = self.q_function, self.hyper.discount
-        own = q_loss(q, self.rewards, discount, params, target_params, batch)
+        own = q_loss(
+            self.q_function, self.rewards, self.hyper.discount, params, target_params, batch
+        )
+        if self.extra_loss is no_loss:
+            return own
         output = jax.vmap(self.network.forward, (None, 0))(params, batch.observation)
         return total(own, checked(self.extra_loss(params, batch, output), "extra_loss"))
 
@@ -254,12 +270,16 @@ class TurnDQN(DQN):
     name: ClassVar[str] = "turn-dqn"
     settings: ClassVar[tuple[str, ...]] = *DQN.settings, "turn_options"
 
+    @classmethod
+    def _env_for(cls, config: Config) -> Env:
+        return WholeTurns(**vars(training_env(config)))
+
     def self_play(self, state: LearnerState) -> SelfPlay:
         return dataclasses.replace(super().self_play(state), short_game=SHORT_GAME_TURNS)
 
 
 @dataclasses.dataclass(frozen=True)
-class WholeTurns(PapersEnv):
+class WholeTurns(Env):
     def step(self, state: State, action: Any, key: PRNGKeyArray | None = None) -> State:
         def goes_on(loop: tuple[Array, State]) -> Array:
             return (loop[1].current_player == state.current_player) & ~loop[1].terminated
@@ -268,11 +288,8 @@ class WholeTurns(PapersEnv):
             return loop[0] + 1, Env.step(self, loop[1], action[loop[0]])
 
         start = varying_with(action, (jnp.int32(0), state))
-        return self.reordered(jax.lax.while_loop(goes_on, play, start)[1], key)
+        return jax.lax.while_loop(goes_on, play, start)[1]
 
 
 def make_dqn(config: Config, **parts: Any) -> Learner:
-    if config.algorithm == DQN.name:
-        return DQN.create(config, env=papers_env(config), **parts)
-    env = WholeTurns(**vars(papers_env(config) or training_env(config)))
-    return TurnDQN.create(config, env=env, **parts)
+    return (DQN if config.algorithm == DQN.name else TurnDQN).create(config, **parts)

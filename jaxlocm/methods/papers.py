@@ -7,15 +7,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from flax import struct
 from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxlocm.agent import Agent
 from jaxlocm.config.schema import Config
-from jaxlocm.env.environment import Env
+from jaxlocm.env.environment import Env, State, seen_from
 from jaxlocm.env.observation import Observation, as_sent
-from jaxlocm.env.state import State, seen_from
 from jaxlocm.game.arrays import (
     Tree,
     computed_once,
@@ -30,12 +30,12 @@ from jaxlocm.game.arrays import (
 from jaxlocm.game.battle import Position, legal_action_mask
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import ENEMY, HAND_SIZE, LANE_SIZE, OWN, STARTING_HEALTH, Keyword
-from jaxlocm.learn.learner import LearnerState
-from jaxlocm.learn.losses import Loss, Metrics, even_weights, total, weighted_means
+from jaxlocm.learn.envs import training_env
+from jaxlocm.learn.learner import Learner, LearnerState
+from jaxlocm.learn.optimizers import Loss, Metrics, even_weights, no_loss, total, weighted_means
 from jaxlocm.learn.ppo import PPO, Batch
 from jaxlocm.learn.self_play import Policy, SelfPlay, Trajectory
 from jaxlocm.methods.hand_head import PoolHistory, copies_in
-from jaxlocm.nets.building import training_env
 from jaxlocm.nets.network import Network, Output, Params
 from jaxlocm.search.beam import PolicyValue, PolicyValueFn
 
@@ -89,6 +89,15 @@ SHAPINGS = {
     "opponent-health": Shaping(opponent_health, pays_result=True),
     "coac": Shaping(coac, pays_result=False),
 }
+
+
+@dataclass(frozen=True)
+class ShapedEnv(Env):
+    shaping: str = "coac"
+
+    def step(self, state: State, action: Any, key: PRNGKeyArray | None = None) -> State:
+        after = super().step(state, action)
+        return after._replace(rewards=SHAPINGS[self.shaping].rewards(state, after))
 
 
 class ShapedAgent(Agent):
@@ -149,28 +158,10 @@ def _moved(slots: Tree, places: Int[Array, " slots"]) -> Tree:
     return jax.tree.map(lambda word: jnp.where(arrives, word[:, None], 0).sum(axis=0), slots)
 
 
-@dataclass(frozen=True)
-class PapersEnv(Env):
-    shaping: str = "none"
-    reorders: bool = False
-
-    def step(self, state: State, action: Any, key: PRNGKeyArray | None = None) -> State:
-        after = super().step(state, action)
-        if self.shaping != "none":
-            after = after._replace(rewards=SHAPINGS[self.shaping].rewards(state, after))
-        return self.reordered(after, key)
-
-    def reordered(self, state: State, key: PRNGKeyArray | None) -> State:
-        return reordered(key, state) if self.reorders and key is not None else state
-
-
-def papers_env(config: Config) -> Env | None:
-    """None if the config asks for neither."""
-    reorders = config.encoder == "mlp-shuffled"
-    if config.shaping == "none" and not reorders:
-        return None
-    env = training_env(config)
-    return PapersEnv(env.rules, env.builder, env.auto_pass, config.shaping, reorders)
+def shuffling(games: SelfPlay, config: Config) -> SelfPlay:
+    """The same games, in which the encoder `mlp-shuffled` finds its cards in a random order."""
+    is_shuffled = config.encoder == "mlp-shuffled"
+    return dataclasses.replace(games, rearrange=reordered) if is_shuffled else games
 
 
 UPDATES_PER_OPPONENT = 8  # several games long, so that few games see their opponent change
@@ -187,8 +178,8 @@ class League(NamedTuple):
     @staticmethod
     def founded_by(params: Params, size: int) -> "League":
         members = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], size, axis=0), params)
-        record, first = jnp.zeros(size, jnp.float32), jnp.int32(0)
-        return League(members, record, record, first, first)
+        record = jnp.zeros(size, jnp.float32)
+        return League(members, record, record, copies=jnp.int32(0), opponent=jnp.int32(0))
 
     @property
     def opponent_params(self) -> Params:
@@ -261,15 +252,27 @@ FROZEN = 1  # the copy's role: it is the first opponent
 class PapersPPO(PPO):
     """Its own state is the league, if there is one."""
 
+    guesses_hand: bool = struct.field(pytree_node=False)
+
     name: ClassVar[str] = PPO.name
-    settings: ClassVar[tuple[str, ...]] = *PPO.settings, "refresh_games", "hand_weight"
+    settings: ClassVar[tuple[str, ...]] = (
+        *PPO.settings,
+        *("shaping", "mlp-shuffled", "refresh_games", "hand_weight"),
+    )
+
+    @classmethod
+    def _env_for(cls, config: Config) -> Env:
+        env = training_env(config)
+        return env if config.shaping == "none" else ShapedEnv(**vars(env), shaping=config.shaping)
 
     def init_own(self, params: Params) -> League | None:
-        config = self.base_config
-        return League.founded_by(params, config.league_size) if config.shares[FROZEN] else None
+        config = self.config
+        has_self_play = not self.opponents or config.fixed_share < 1
+        has_league = config.refresh_games is not None and config.frozen_share > 0 and has_self_play
+        return League.founded_by(params, config.league_size) if has_league else None
 
     def self_play(self, state: LearnerState) -> SelfPlay:
-        games = super().self_play(state)
+        games = shuffling(super().self_play(state), self.config)
         if state.own is None:
             return games
         copy = self.agent(state).replace(params=state.own.opponent_params)
@@ -292,10 +295,18 @@ class PapersPPO(PPO):
 
     def policy(self, state: LearnerState) -> Policy:
         policy = super().policy(state)
-        return policy.with_clues() if self.base_config.hand_weight else policy
+        return policy.with_clues() if self.guesses_hand else policy
+
+    @property
+    def _has_plain_loss(self) -> bool:
+        return self.extra_loss is no_loss and not self.guesses_hand
 
     def loss(self, state: LearnerState, params: Params, batch: Batch, output: Output) -> Loss:
         loss = super().loss(state, params, batch, output)
-        if not self.base_config.hand_weight:
+        if not self.guesses_hand:
             return loss
         return total(loss, hand_guess_loss(self.network, self.hyper.hand_weight, params, batch))
+
+
+def make_papers_ppo(config: Config, **parts: Any) -> Learner:
+    return PapersPPO.create(config, guesses_hand=bool(config.hand_weight), **parts)

@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxlocm.agent import Agent
 from jaxlocm.config.schema import Config
 from jaxlocm.env.observation import Observation, without_history
 from jaxlocm.game.arrays import first_best, select
 from jaxlocm.game.battle import NUM_ACTIONS, PASS, Position
-from jaxlocm.game.cards import Card
 from jaxlocm.methods.memory import TURN_FEATURES, turn_features
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.player import Act, Memory, Player
@@ -33,17 +32,6 @@ from jaxlocm.search.beam import (
 from jaxlocm.system.errors import JaxlocmError
 
 
-class ObservationWithTurns(NamedTuple):
-    """Stands in for an `Observation`."""
-
-    position: Position
-    legal_action_mask: Bool[Array, "145"]
-    deck: Shaped[Card, "30"]
-    undrawn: Bool[Array, "30"]
-    offer: Shaped[Card, " offer"] | None
-    recent_turns: Float[Array, "turns features"]
-
-
 class RecentTurns(NamedTuple):
     starts: Float[Array, "turns features"]  # of the player's last turns, this one last
     turn: Int[Array, ""]
@@ -56,10 +44,8 @@ class RecentTurns(NamedTuple):
         starts = jnp.vstack([self.starts[1:], turn_features(position)])
         return select(position.turn == self.turn, self, RecentTurns(starts, position.turn))
 
-    def added_to(self, observation: Observation) -> Any:
-        return ObservationWithTurns(
-            **without_history(observation)._asdict(), recent_turns=self.starts
-        )
+    def added_to(self, observation: Observation) -> Observation:
+        return without_history(observation)._replace(recent_turns=self.starts)
 
 
 def remembering(player: Player, turns: int) -> Player:
@@ -193,6 +179,8 @@ class QAgent(Agent):
 
     def _bound(self, method: Any) -> Partial:
         config = self.config
+        if None in (config.resource_weight, config.turn_penalty):
+            raise JaxlocmError("this agent's rewards were being swept; make it outside the vmap")
         rewards = Rewards(np.float32(config.resource_weight), np.float32(config.turn_penalty))
         return Partial(method, QFunction.of(config, self._playing), self.params, rewards)
 

@@ -14,10 +14,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-from jaxlocm.runs.bench import measure
 
 import jaxlocm
-from jaxlocm.runs import bench as workloads
+from jaxlocm import bench
 
 WARM_UP, UPDATES = 8, 3
 SCOPES = ("deal", "play", "advantages", "objective_0", "objective_1", "optimizer")  # moves, picks
@@ -79,7 +78,7 @@ def main() -> None:
         print(f"{scope:12}" + "".join(f"{share:10.1%}" for share in shares))
     steps = UPDATES * config.num_envs * config.rollout_steps
     rate = sum(work[name] * calls[name] for name in work) / total / 1e9
-    peak = measure(workloads.matrix_products, samples=3, seconds=0.3).median
+    peak = bench.measure(bench.matrix_products, samples=3, seconds=0.3).median
     print(f"{len(seconds)} kernels take {1e6 * total / steps:.1f} microseconds for each step.")
     print(
         f"Products run at {rate:.1f} GFLOP/s overall: {rate / peak:.0%} of the core's {peak:.0f}."

@@ -121,11 +121,36 @@ def test_players_and_agents_divide_the_games_against_fixed_opponents():
     assert state.tables.memories[-1].turn.shape == (config.num_envs,)  # the search's plan
 
 
-def test_each_trainer_of_a_users_code_traces_it_anew():
-    def program():
-        return jaxlocm.Trainer(jaxlocm.make_ppo(CONFIG, extra_loss=always_pass)).program()[0]
+GAIN = 1.0
 
-    assert program() is not program()
+
+class Reporting(Counting):
+    """It reports what its program sees of the config."""
+
+    def update(self, state, time_used=0.0):
+        seen = {"rate": GAIN * self.config.learning_rate, "seed": 1.0 * self.config.seed}
+        return state._replace(updates=state.updates + 1), {"steps": jnp.int32(1), **seen}
+
+
+def test_a_users_program_has_each_runs_own_numbers_and_is_traced_anew_only_if_edited(monkeypatch):
+    def run(**changes):
+        learner = Reporting.create(CONFIG.model_copy(update=changes), network=Bias())
+        trainer = jaxlocm.Trainer(learner)
+        _, metrics = trainer.train_chunk(trainer.init(), 1)
+        return trainer.compile().runtime_executable(), (metrics["rate"], metrics["seed"])
+
+    first, _ = run()
+    second, seen = run(seed=3, learning_rate=0.5)
+    assert (second is first, seen) == (True, (0.5, 3))
+    monkeypatch.setitem(globals(), "GAIN", 2.0)
+    assert run(seed=3, learning_rate=0.5)[1] == (1, 3)
+
+
+def test_a_factory_cannot_lose_the_runs_seed():
+    jaxlocm.register_algorithm("mine", lambda config: counting(CONFIG))
+    config = CONFIG.model_copy(update={"algorithm": "mine", "seed": 5, "test_games": 4})
+    learner = jaxlocm.make_learner(config)
+    assert (learner.config.seed, learner.config.test_games) == (5, 4)
 
 
 class Silent(Counting):
@@ -145,7 +170,7 @@ def made_by(factory, **parts):
         (lambda: jaxlocm.make_learner(jaxlocm.load_config(algorithm="mine")), "--import"),
         (lambda: made_by(lambda config: None), "must be a Learner, not NoneType"),
         (lambda: made_by(counting, network=Bias()), "made from the config alone"),
-        (lambda: made_by(lambda config: counting(CONFIG)), "must keep the config's games"),
+        (lambda: made_by(lambda config: counting(CONFIG)), "must keep the config's games, decks"),
         (lambda: counting(jaxlocm.load_config(shaping="coac")), "does not support shaping"),
         (lambda: counting(jaxlocm.load_config(refresh_games=9)), "not support refresh_games"),
         (lambda: jaxlocm.Trainer(Silent.create(CONFIG, network=Bias())).compile(), "steps"),
@@ -158,10 +183,11 @@ def test_misuse_is_named(misuse, words):
 
 def test_a_setting_that_the_algorithm_does_not_read_is_named():
     with pytest.warns(UserWarning, match=r"clip \(not read by the algorithm Counting"):
-        counting(jaxlocm.load_config(clip=0.1))
+        learner = counting(jaxlocm.load_config(clip=0.1))
+    assert {"clip", "width"} <= learner.unread_settings.keys()
 
 
-def test_decks_that_the_algorithm_does_not_learn_are_named():
+def test_decks_that_the_algorithm_does_not_learn_are_refused():
     chunk, arguments = jaxlocm.Trainer(counting(jaxlocm.load_config(TINY))).program()
-    with pytest.warns(UserWarning, match="call learn_decks"):
+    with pytest.raises(jaxlocm.JaxlocmError, match="call learn_decks"):
         chunk.trace(*arguments)

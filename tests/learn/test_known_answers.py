@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import jaxlocm
-from jaxlocm.learn.decks import DeckSamples
-from jaxlocm.learn.losses import clipped_loss
-from jaxlocm.learn.optimizers import linear_decay
-from jaxlocm.learn.ppo import explained_variance
+from jaxlocm.learn.learner import DeckSamples
+from jaxlocm.learn.optimizers import clipped_loss, linear_decay
+from jaxlocm.learn.ppo import PRIORITY_FLOOR, draw_by_priority, explained_variance
 from jaxlocm.nets.network import Output
 
 
@@ -113,7 +112,19 @@ def test_against_an_opponent_what_all_of_a_decks_picks_share_teaches_nothing(sha
     np.testing.assert_allclose(gradient, expected / 60, atol=1e-7)
 
 
-def test_the_learning_rate_falls_over_the_budget_and_never_turns_negative():
+def test_the_learning_rate_falls_over_the_budget_and_is_never_zero_after_it():
     used = np.array([0, 0.25, 1, 3])
-    np.testing.assert_allclose(linear_decay(0.004, 1.0, used), [0.004, 0.003, 0, 0])
+    np.testing.assert_allclose(linear_decay(0.004, 1.0, used), [0.004, 0.003, 0.0004, 0.0004])
     np.testing.assert_allclose(linear_decay(0.004, 0.5, used), [0.004, 0.0035, 0.002, 0.002])
+
+
+def test_moves_drawn_by_priority_keep_every_mean():
+    generator = np.random.default_rng(0)
+    size, counted = np.abs(generator.standard_t(3, 256)), generator.random(256) < 0.9
+    priority = ((size + PRIORITY_FLOOR * size.mean()) * counted).astype(np.float32)
+    draw = jax.jit(jax.vmap(lambda key: draw_by_priority(key, priority, 64)))
+    rows, weight = jax.device_get(draw(jax.random.split(jax.random.key(0), 2000)))
+    assert rows.shape == (2000, 64)
+    assert size[rows].mean() > 1.3 * size.mean()
+    influence = np.bincount(rows.ravel(), weight.ravel(), 256) / weight.size
+    np.testing.assert_allclose(influence, counted / counted.sum(), rtol=0.25)

@@ -1,6 +1,8 @@
 """`make_learner`: pure functions that a user transforms, and hands parts of their own."""
 
 import functools
+import sys
+from pathlib import Path
 
 import chex
 import flax.linen as nn
@@ -12,8 +14,8 @@ import pytest
 from helpers import TINY, row
 
 import jaxlocm
-from jaxlocm.learn.losses import checked
-from jaxlocm.xla.hints import only_hints
+from jaxlocm.learn.optimizers import checked
+from jaxlocm.xla.hints import cpu_hints
 
 KEY = jax.random.key(0)
 CONFIG = jaxlocm.load_config(TINY, num_envs=8)
@@ -73,17 +75,79 @@ def test_every_epoch_has_all_the_samples_in_an_order_of_its_own():
     assert len(np.unique(np.sort(rows), axis=0)) == len(rows)
 
 
-def test_other_hyperparameters_are_the_configs_and_the_agents_too():
-    learner, states, _ = sweep()
+def test_a_learners_config_is_the_one_that_it_was_given_or_has_its_new_numbers():
+    config = jaxlocm.load_config(TINY, learning_rate=0.0012345678912, seed=2**32 - 1)
+    learner = jaxlocm.make_learner(config)
+    assert (learner.config, learner.config.model_fields_set) == (config, config.model_fields_set)
     changed = learner.with_hyperparameters(games=50).with_hyperparameters(clip=0.1)
-    expected = learner.config.model_copy(update={"games": 50, "clip": 0.1})
-    assert changed.config == changed.agent(row(states, 0)).config == expected
-    assert jaxlocm.Trainer(changed).config == expected
+    expected = config.model_copy(update={"games": 50, "clip": 0.1})
+    assert changed.config == jaxlocm.Trainer(changed).config == expected
+    assert jax.tree.structure(changed) == jax.tree.structure(learner)
     clips = np.array([0.25, 0.5])
     of_config = jax.vmap(lambda clip: learner.with_hyperparameters(clip=clip).config.clip)
     assert of_config(clips).tolist() == [0.25, 0.5]
-    batch = jax.vmap(lambda clip: learner.with_hyperparameters(clip=clip))(clips)
-    assert row(batch, 1).agent(row(states, 0)).config.clip == 0.5
+
+
+def test_a_swept_runs_agent_records_the_numbers_that_trained_it():
+    learner, states, _ = sweep()
+    configs = [learner.agent(row(states, run)).config for run in range(3)]
+    assert [config.learning_rate for config in configs] == pytest.approx([0.02, 0.02, 0])
+    assert configs[0].model_copy(update={"learning_rate": CONFIG.learning_rate}) == learner.config
+    assert learner.agent(states).config.learning_rate is None
+
+    def agent_within(rate, state):
+        return learner.with_hyperparameters(learning_rate=rate).agent(state)
+
+    within = jax.eval_shape(jax.vmap(agent_within), np.ones(4, np.float32), states).config
+    assert (within.learning_rate, within.clip) == (None, CONFIG.clip)
+
+    params = jnp.zeros(1)
+    state = row(states, 0)._replace(params=params, optimizer_state=optax.adamw(1).init(params))
+    later = learner.with_hyperparameters(clip=0.5)
+    state, _ = later.optimize(state, 0.0, (lambda w, _: (w[0], {}), STEPS))
+    assert learner.agent(state).config == later.config
+
+
+def test_a_users_loss_sees_the_whole_minibatch_on_a_cpu_too():
+    sizes = set()
+
+    def noting(params, batch, output):
+        sizes.add(len(batch.weight))
+        return 0.0, {}
+
+    class Tiled(Linear):
+        cpu_tile = 16
+
+    class Own(jaxlocm.PPO):
+        def loss(self, state, params, batch, output):
+            return noting(params, batch, output)
+
+    config = jaxlocm.load_config(TINY, num_envs=8, decks="random", minibatches=1, sample_share=1)
+    for learner in (
+        jaxlocm.make_ppo(config, network=Tiled([145, 1]), extra_loss=noting),
+        Own.create(config, network=Tiled([145, 1])),
+    ):
+        assert learner.network.cpu_tile == 16
+        sizes.clear()
+        jax.eval_shape(learner.update, jax.eval_shape(learner.init, KEY))
+        assert sizes == {8 * 16}
+
+
+def test_the_default_update_runs_functions_in_at_most_twenty_files():
+    learner = jaxlocm.make_learner(jaxlocm.load_config())
+    state = jax.eval_shape(learner.init, KEY)
+    files = set()
+    # A new context is a part of every key of `jit`'s caches, so that nothing is traced already.
+    with jax.make_user_context(False)(True):
+        sys.setprofile(lambda frame, event, _: files.add(frame.f_code.co_filename))
+        try:
+            jax.eval_shape(learner.update, state)
+        finally:
+            sys.setprofile(None)
+    package = Path(jaxlocm.__file__).parent
+    ours = {str(path.relative_to(package)) for path in map(Path, files) if package in path.parents}
+    assert {"learn/ppo.py", "game/play.py"} <= ours
+    assert len(ours) <= 20, " ".join(sorted(ours))
 
 
 def test_a_config_may_hold_a_traced_number():
@@ -140,7 +204,7 @@ def test_any_optimiser_takes_a_step_down(optimizer):
 
 
 @pytest.mark.parametrize(
-    ("games", "time_used", "rate"), [(150, 0, 0.75), (150, 0.5, 0.5), (900, 0, 0)]
+    ("games", "time_used", "rate"), [(150, 0, 0.75), (150, 0.5, 0.5), (900, 0, 0.1)]
 )
 def test_the_schedule_follows_whichever_budget_is_further_along(games, time_used, rate):
     learner = jaxlocm.make_learner(CONFIG, optimizer=optax.sgd).with_hyperparameters(
@@ -187,7 +251,7 @@ def test_the_path_of_a_gpu_learns_what_the_cpu_hints_do(changes):
         return update(update(start)[0])
 
     hinted = two_updates(jax.jit(learner.update))
-    with only_hints(frozenset()):
+    with cpu_hints(False):
         plain = two_updates(jax.jit(learner.update))
     chex.assert_trees_all_close(hinted, plain, atol=1e-4, rtol=1e-3)
     moved = jax.tree.map(lambda a, b: (a != b).any(), start.params, plain[0].params)

@@ -1,4 +1,4 @@
-"""Each of optax's optimisers and wrappers works in a learner, or is refused with the cause."""
+"""Muon is optax's, and each of optax's works in a learner or is refused with the cause."""
 
 import functools
 
@@ -14,11 +14,12 @@ from jax.sharding import Mesh, PartitionSpec
 from optax import contrib
 
 import jaxlocm
+from jaxlocm.learn import optimizers as muon
 from jaxlocm.learn.learner import LearnerState
-from jaxlocm.learn.optax_cases import check_optimizer
-from jaxlocm.learn.optimizers import at_learning_rate
+from jaxlocm.learn.optimizers import at_learning_rate, check_optimizer
 from jaxlocm.storage import checkpoints as checkpoint
 from jaxlocm.storage.manifest import Progress
+from jaxlocm.xla.hints import cpu_hints
 
 pytestmark = pytest.mark.filterwarnings("ignore:these settings have no effect")
 CONFIG = jaxlocm.load_config(TINY, decks="random", learning_rate=0.1, max_grad_norm=100)
@@ -85,7 +86,7 @@ def test_the_others_are_refused_at_once(optimizer, cause):
 
 def test_a_rate_that_is_read_once_or_never():
     check_optimizer(optax.rprop, PARAMS, decays=False)
-    with pytest.warns(UserWarning, match="learning_rate has no effect"):
+    with pytest.raises(jaxlocm.JaxlocmError, match="ignores the learning rate"):
         check_optimizer(lambda rate: optax.sgd(0.1), PARAMS, decays=True)
 
 
@@ -140,3 +141,35 @@ def test_a_noisy_optimisers_key_is_saved_and_restored(tmp_path):
     checkpoint.save(tmp_path / "saved", CONFIG, Progress(), state)
     again = checkpoint.restore(tmp_path / "saved", jax.eval_shape(lambda: state))
     assert again[0].rng_key == jax.random.key(7, impl="rbg")
+
+
+@pytest.mark.parametrize("hints", [True, False], ids=["cpu", "gpu"])
+def test_stacking_the_matrices_leaves_muons_steps_as_optax_makes_them(hints):
+    generator = np.random.default_rng(0)
+    shapes = {"tall": (9, 4), "wide": (3, 7), "square": (20, 20), "bias": (5,)}
+    params, first, second = (
+        {name: generator.normal(size=shape).astype(np.float32) for name, shape in shapes.items()}
+        for _ in range(3)
+    )
+    options = {"weight_decay": muon.WEIGHT_DECAY, "consistent_rms": muon.UPDATE_RMS}
+    momentum = optax.trace(muon.MOMENTUM, nesterov=True)
+    theirs = optax.chain(momentum, optax.contrib.muon(0.1, beta=0, nesterov=False, **options))
+
+    def second_step(optimizer, *trees):
+        _, state = optimizer.update(trees[1], optimizer.init(trees[0]), trees[0])
+        return optimizer.update(trees[2], state, trees[0])[0]
+
+    step = jax.jit(second_step, static_argnums=0)
+    with cpu_hints(hints):
+        assert len(muon._stacked([params["tall"], params["square"]])) == (2 if hints else 1)
+        ours = step(
+            muon.muon(0.1), *({"encoder": x, "deck_head": x} for x in (params, first, second))
+        )
+    expected = step(theirs, params, first, second)
+    for name in ("tall", "wide", "square"):
+        np.testing.assert_allclose(ours["encoder"][name], expected[name], atol=1e-4)
+    agreed = np.sign(first["bias"]) == np.sign(second["bias"])
+    assert agreed.any()
+    assert (np.sign(ours["encoder"]["bias"]) == -np.sign(second["bias"]))[agreed].all()
+    slower = optax.tree.scale(muon.DECK_HEAD_RATE, ours["encoder"])
+    chex.assert_trees_all_close(ours["deck_head"], slower, atol=1e-6)

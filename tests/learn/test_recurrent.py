@@ -1,7 +1,5 @@
 """Gradients through time, and a user's network with a carry."""
 
-from types import SimpleNamespace
-
 import chex
 import flax.linen as nn
 import jax
@@ -11,9 +9,7 @@ import pytest
 from helpers import TINY
 
 import jaxlocm
-from jaxlocm.bot.programs import Programs
-from jaxlocm.learn.ppo import Batch
-from jaxlocm.methods.recurrent import Sequences, unrolled
+from jaxlocm.learn.ppo import Batch, Sequences, unrolled
 from jaxlocm.nets.building import network_for
 
 KEY = jax.random.key(0)
@@ -121,13 +117,3 @@ class Plain(nn.Module):
 def test_a_network_that_cannot_do_what_is_asked_is_refused(network, fields, words):
     with pytest.raises(jaxlocm.JaxlocmError, match=words):
         jaxlocm.make_learner(jaxlocm.load_config(decks="random", **fields), network=network)
-
-
-def test_a_bot_with_a_users_carry_refuses_a_game_that_it_has_not_followed(tmp_path, monkeypatch):
-    network = network_for(CONFIG, Fading())
-    jaxlocm.Agent(CONFIG, network, network.init_params(KEY)).save(tmp_path / "agent")
-    programs = Programs(str(tmp_path / "agent"), None, print)
-    turn = SimpleNamespace(out_info=((), jax.tree.leaves(network.first_carry())))
-    monkeypatch.setattr(programs, "get", lambda rules, task: turn)
-    with pytest.raises(jaxlocm.JaxlocmError, match="remembers its game"):
-        programs.require_no_past(network.rules)

@@ -106,11 +106,31 @@ def against_an_opponent():
 def test_an_opponent_has_a_seat_a_deck_a_memory_and_the_history():
     tables, trajectories, samples = against_an_opponent()
     games, wins = trajectories.games.sum(axis=0), trajectories.wins.sum(axis=0)
-    assert games.sum() == 600 // 7 * ENVS  # so it never forfeited
+    assert (games.sum(), trajectories.forfeits.sum()) == (600 // 7 * ENVS, 0)
     assert games[1] / games.sum() == pytest.approx(0.5, abs=0.08)
     assert wins[1] / games[1] == pytest.approx(0.5, abs=0.1)  # the second seat always wins
     np.testing.assert_array_equal(tables.decks.picks[..., 0], 30 * tables.decks.roles)
     assert samples.picks[samples.weight > 0][:, 0].max() == 0
+
+
+def test_a_forfeit_is_no_win_and_only_the_policys_moves_are_rearranged():
+    def poorer(key, state):
+        position = state.battle.position
+        position = position._replace(me=position.me.replace(health=7))
+        return state._replace(battle=state.battle._replace(position=position))
+
+    def late_fault(key, observation):
+        """It would lose on its first move if it were rearranged for, and loses on its second."""
+        position = observation.position
+        return jnp.where((position.turn >= 2) | (position.me.health == 7), 144, 0)
+
+    env, opponent = jaxlocm.make("locm-1.5", "random"), jaxlocm.Player.from_policy(late_fault)
+    games = jaxlocm.SelfPlay(env, ENVS, 12, opponents=[opponent], rearrange=poorer)
+    _, moves = jax.jit(lambda key: games.rollout(key, games.init(PASSING), PASSING))(KEY)
+    assert 3 * ENVS <= moves.forfeits == moves.games[1] <= 4 * ENVS
+    assert not moves.wins.any()
+    assert not moves.reward.any()
+    assert set(moves.observation.position.me.health[moves.played].tolist()) == {7}
 
 
 def test_each_move_comes_once_with_what_followed_it_though_rollouts_end_in_between():
@@ -165,7 +185,12 @@ def test_a_card_is_credited_from_the_move_that_drew_it():
     moves, _ = learners_moves(move(0, [0b11, 0b1]), steps, has_opponents=False)
     _, first, _ = played(1, 5, 256)
     decks = jax.tree.map(lambda leaf: leaf[0, :2], first.decks)._replace(games=jnp.array([1, 0]))
-    trajectory = trajectory_of(moves, decks=decks, in_play=np.array([1]), games=0, wins=0, steps=0)
+    trajectory = trajectory_of(
+        moves,
+        decks=decks,
+        in_play=np.array([1]),
+        **dict.fromkeys(("games", "wins", "steps", "forfeits"), 0),
+    )
     value, next_value = np.array([[1.0], [0], [0.25]]), np.array([[-3.0], [0], [-1]])
     learning = jaxlocm.DeckLearning(None, discount=1, gae_lambda=0, temperature=1)
     credit, samples = learning.samples(learning.init(1), trajectory, value, next_value)

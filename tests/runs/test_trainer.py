@@ -10,13 +10,15 @@ import pytest
 from helpers import TINY
 
 import jaxlocm
-from jaxlocm.config.schema import RUN, fields_that_shape, program_part
 from jaxlocm.runs import trainer as compiling
 
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"rules": "1.2"}, {"decks": "inspirai", "precision": "bfloat16", "relations": True}],
+    [
+        pytest.param({}, marks=pytest.mark.gpu),
+        {"rules": "1.2", "precision": "bfloat16", "relations": True},
+    ],
     ids=str,
 )
 @pytest.mark.slow
@@ -30,15 +32,13 @@ def test_it_learns(changes):
         state, _ = trainer.train_chunk(state, updates=100)
 
     def win_rate(player):
-        decks = None if config.learns_decks else config.decks
-        return jaxlocm.evaluate(player, "greedy", 1000, rules=config.rules, decks=decks)
+        return jaxlocm.evaluate(player, "greedy", 1000, rules=config.rules)
 
     trained, new = trainer.player(state), trainer.player(start)
     result = win_rate(trained)
     assert result.win_rate > 0.5
     assert result.ci95[0] > win_rate(new).ci95[1]
-    if config.learns_decks:
-        assert result.ci95[0] > win_rate(trained.with_decks(new.build_deck)).ci95[1]
+    assert result.ci95[0] > win_rate(trained.with_decks(new.build_deck)).ci95[1]
 
 
 def test_chunks_compile_once_move_no_data_and_keep_the_devices_in_step(caplog):
@@ -87,15 +87,15 @@ def test_a_config_that_cannot_fit_is_refused(monkeypatch):
         jaxlocm.Trainer(trainer.config).init()
 
 
-def test_minutes_end_the_training_and_its_learning_rate_with_them(monkeypatch):
+def test_minutes_end_the_training_and_lower_its_learning_rate(monkeypatch):
     trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY, minutes=2))
     # The starts and ends of chunks. What comes before and between them is free.
-    monkeypatch.setattr(trainer, "now", iter([1000, 1119, 5000, 5001, 6000, 6001]).__next__)
+    monkeypatch.setattr(trainer, "now", iter([1000, 1119, 5000, 5001]).__next__)
     state, _ = trainer.train_chunk(trainer.init(), 1)
     assert not trainer.is_finished(state)
-    state, _ = trainer.train_chunk(state, 1)
+    state, metrics = trainer.train_chunk(state, 1)
     assert trainer.is_finished(state)
-    chex.assert_trees_all_equal(trainer.train_chunk(state, 1)[0].params, state.params)
+    assert metrics["learning_rate"] == pytest.approx(trainer.config.learning_rate / 120, rel=1e-3)
     assert not trainer.is_finished(trainer.init())
 
 
@@ -107,13 +107,20 @@ def test_the_seed_is_a_key():
 
 
 def test_configs_share_a_program_exactly_when_they_differ_only_outside_it():
-    def program(**changes):
-        return jaxlocm.Trainer(jaxlocm.load_config(TINY, **changes)).program()[0]
+    def traced(**changes):
+        chunk, arguments = jaxlocm.Trainer(jaxlocm.load_config(TINY, **changes)).program()
+        return chunk, jax.tree.structure(arguments)
 
-    assert program(seed=3, clip=0.1, games=9, opponent="greedy") is program()
-    assert program(epochs=2) is not program()
-    assert program_part(jaxlocm.Config(hand_weight=1)) != program_part(jaxlocm.Config())
-    assert {"seed", "minutes", "init"} <= set(fields_that_shape(RUN))
+    assert traced(seed=3, clip=0.1, games=9, opponent="greedy") == traced()
+    assert traced(epochs=2) != traced()
+
+
+def test_a_chunk_ends_with_the_update_that_reaches_the_games_asked_for():
+    trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY))
+    start = trainer.init()
+    state, _ = trainer.train_chunk(start, 100, until_games=50)
+    before, _ = trainer.train_chunk(start, int(state.updates) - 1)
+    assert before.games < 50 <= state.games
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The papers' ways to train: the league, shaping, reordering and the guess at the hand."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,6 @@ from jaxlocm.methods.papers import (
     League,
     coac,
     opponent_health,
-    papers_env,
     reordered,
 )
 from jaxlocm.search.beam import fingerprint
@@ -49,7 +50,7 @@ def test_the_potentials_are_the_papers():
 def test_shaped_rewards_are_the_rise_in_the_potential(shaping, health, action, rewards):
     state = Game(own=[["3/2"], []], me={"health": 6}, them={"health": health}).state
     attack = np.flatnonzero(state.legal_action_mask)[-1]
-    env = papers_env(jaxlocm.load_config(shaping=shaping, auto_pass=False))
+    env = jaxlocm.make_learner(jaxlocm.load_config(shaping=shaping, auto_pass=False)).env
     after = env.step(state, attack if action == "attack" else 0)
     np.testing.assert_allclose(after.rewards, rewards, atol=1e-6)
 
@@ -90,6 +91,12 @@ def test_reordering_keeps_the_game():
     assert not swapped.all()
     assert (old.hand.id != new.hand.id).any(axis=1).mean() > 0.5
     np.testing.assert_array_equal(after.legal_action_mask.sum(1), states.legal_action_mask.sum(1))
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "dqn"])
+def test_the_shuffled_mlp_is_shown_reordered_cards(algorithm):
+    config = jaxlocm.load_config(algorithm=algorithm, encoder="mlp-shuffled", decks="random")
+    assert jaxlocm.make_learner(config).self_play(SimpleNamespace(own=None)).rearrange is reordered
 
 
 @pytest.mark.slow

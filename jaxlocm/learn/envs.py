@@ -1,0 +1,114 @@
+"""The environment that a learner trains in: the config's, or a user's, which is checked."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxlocm.card_files.rules import customised
+from jaxlocm.config.schema import Config
+from jaxlocm.env.builders import BUILDERS, builder_named, default_builder
+from jaxlocm.env.environment import Env, State, in_32_bits
+from jaxlocm.game.arrays import fold_in, sample, split
+from jaxlocm.game.rules import rules_named
+from jaxlocm.learn.self_play import require_usual_start
+from jaxlocm.nets.custom import CustomNetwork
+from jaxlocm.nets.network import Network
+from jaxlocm.system.errors import JaxlocmError
+
+TRIAL_GAMES = 64
+TRIAL_STEPS = 256  # nearly every game of random moves is over by then
+ROUNDING = 1e-4
+
+
+def training_env(config: Config) -> Env:
+    rules = customised(rules_named(config.rules), [config.decks], config.cards, config.generator)
+    builder = None if config.learns_decks else builder_named(config.decks, rules)
+    # DQN is paid for a turn when it passes.
+    return Env(rules, builder, config.auto_pass and not config.is_q_learning)
+
+
+def check_own_env(env: Env, config: Config, network: Network) -> str | None:
+    """Refuses one that self-play cannot honour. Else says how its game is not the config's."""
+    require_usual_start(env)
+    usual = training_env(config)
+    _refuse_displaced(env, usual, config)
+    if type(env) is not Env:
+        trial = jax.device_get(_random_games(env))
+        is_bounded = config.critic == "informed" and not isinstance(network, CustomNetwork)
+        _refuse_unfit_rewards(trial.rewards, is_bounded)
+        if not trial.is_usual.all():
+            return "a step or an observe that changes more than the rewards"
+    if env.rules != usual.rules:
+        return "other cards"
+    return None if _are_equal(env.builder, usual.builder) else "another deck builder"
+
+
+def _refuse_displaced(env: Env, usual: Env, config: Config) -> None:
+    # No config can name a user's function, so any builder that it does name may stand for one.
+    is_named = env.builder is None or env.builder in BUILDERS[config.rules].values()
+    is_displaced = {
+        "rules": env.rules.version != config.rules,
+        "cards": config.cards is not None and env.rules != usual.rules,
+        "generator": config.generator is not None and env.rules != usual.rules,
+        "decks": (config.learns_decks or is_named) and not _are_equal(env.builder, usual.builder),
+        "auto_pass": config.auto_pass
+        not in (env.auto_pass, Config.model_fields["auto_pass"].default),
+        "shaping": config.shaping != "none",
+    }
+    if names := [name for name in is_displaced if is_displaced[name]]:
+        setting = f"{names[0]} = {getattr(config, names[0])!r}"
+        raise JaxlocmError(f"env: it does not follow the config's {setting}; make the two agree")
+
+
+def _refuse_unfit_rewards(rewards: Float[np.ndarray, "game step seat=2"], is_bounded: bool) -> None:
+    if rewards.shape[2:] != (2,) or not np.allclose(rewards.sum(axis=-1), 0, atol=ROUNDING):
+        raise JaxlocmError(
+            "env: its rewards must be one for each seat and sum to 0, since self-play takes one "
+            "seat's gain for the other's loss"
+        )
+    largest = np.abs(rewards[:, ::-1].cumsum(axis=1)).max()
+    if is_bounded and largest > 1 + ROUNDING:
+        raise JaxlocmError(
+            f"env: its returns reach {largest:.3g}, but the critic's values lie between -1 and 1; "
+            "scale the rewards down, or set critic = 'plain'"
+        )
+
+
+class Trial(NamedTuple):
+    rewards: Float[Array, "game step seat=2"]
+    is_usual: Bool[Array, "game step"]  # all else is as in the official game
+
+
+@in_32_bits
+def _random_games(env: Env) -> Trial:
+    usual = Env(env.rules, env.builder or default_builder(env.rules), env.auto_pass)
+
+    def step(state: State, key: PRNGKeyArray) -> tuple[State, Trial]:
+        action = sample(key, state.legal_action_mask)
+        after, expected = env.step(state, action, fold_in(key, 1)), usual.step(state, action)
+        is_usual = _match(after._replace(rewards=expected.rewards), expected)
+        is_usual &= _match(env.observe(state), usual.observe(state))
+        trial = Trial(after.rewards * ~state.terminated, is_usual | state.terminated)
+        return after._replace(rewards=state.rewards), trial
+
+    def game(key: PRNGKeyArray) -> Trial:
+        deal_key, play_key = split(key)
+        return jax.lax.scan(step, usual.init(deal_key), split(play_key, TRIAL_STEPS))[1]
+
+    return jax.jit(lambda key: jax.vmap(game)(split(key, TRIAL_GAMES)))(jax.random.key(0))
+
+
+def _match(a: Any, b: Any) -> Bool[Array, ""]:
+    if jax.tree.structure(a) != jax.tree.structure(b):
+        return jnp.array(False)
+    return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, a, b))).all()
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    """Of two builders, which may hold arrays of draft values."""
+    is_alike = jax.tree.structure(a) == jax.tree.structure(b)
+    return is_alike and jax.tree.all(jax.tree.map(np.array_equal, a, b))
