@@ -11,8 +11,8 @@ from jaxlocm.system.package import __version__ as __version__
 if TYPE_CHECKING:
     from jaxlocm.agent import Agent as Agent
     from jaxlocm.agent import register_algorithm as register_algorithm
-    from jaxlocm.arena.collect import collect_dataset as collect_dataset
     from jaxlocm.arena.dataset import Dataset as Dataset
+    from jaxlocm.arena.dataset import collect_dataset as collect_dataset
     from jaxlocm.arena.dataset import load_dataset as load_dataset
     from jaxlocm.arena.ladder import rate as rate
     from jaxlocm.arena.players import evaluate as evaluate
@@ -80,7 +80,7 @@ _HOMES = {
     "action_to_words": "referee.positions",
     "board_features": "nets.features",
     "card_features": "nets.features",
-    "collect_dataset": "arena.collect",
+    "collect_dataset": "arena.dataset",
     "configure_jax": "system.devices",
     "decisions": "referee.replay",
     "evaluate": "arena.players",

@@ -8,35 +8,39 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlocm.adapters import OBSERVATION_BOUND, share_the_card
-from jaxlocm.adapters.rendering import FRAMES_PER_SECOND, RENDER_MODES, checked_mode, rendered
-from jaxlocm.env.environment import Env
+from jaxlocm.adapters import OBSERVATION_BOUND, key_from, share_the_card
+from jaxlocm.env.environment import Env, State, seen_from
 from jaxlocm.env.names import make
 from jaxlocm.env.observation import flat_size
-from jaxlocm.env.state import State, seen_from
 from jaxlocm.game.battle import NUM_ACTIONS
 from jaxlocm.game.rules import rules_named
-from jaxlocm.system.errors import needs_extra, whole_number
+from jaxlocm.system.errors import JaxlocmError, needs_extra, whole_number
 from jaxlocm.xla.guards import compiled_run
 
 with needs_extra("pettingzoo"):
     from gymnasium.spaces import Box, Dict, Space
     from pettingzoo import AECEnv
+    from pettingzoo.utils import wrappers
 
-    from jaxlocm.adapters.rendering import Actions
+    from jaxlocm.adapters.rendering import METADATA, Actions, checked_mode, rendered
 
 share_the_card()  # on import, which a worker that unpickles an environment does too
 
+OPTIONS = {"rules", "decks", "mean_deck_card", "render_mode"}
+
+
+def env(**options: Any) -> AECEnv:
+    """A `LocmEnv` in the wrappers that check the calls to PettingZoo's own games."""
+    return wrappers.OrderEnforcingWrapper(wrappers.AssertOutOfBoundsWrapper(LocmEnv(**options)))
+
 
 class LocmEnv(AECEnv):
-    """Without `decks` the agents build their own first, and observations end with the offer."""
+    """Without `decks` the agents build their own first, and observations end with the offer.
 
-    metadata: dict[str, Any] = {  # noqa: RUF012
-        "name": "locm_v0",
-        "render_modes": RENDER_MODES,
-        "render_fps": FRAMES_PER_SECOND,
-        "is_parallelizable": False,
-    }
+    As in PettingZoo's classic games, an illegal action pays its agent -1 and the other agent 0.
+    """
+
+    metadata = METADATA | {"name": "locm_v1", "is_parallelizable": False}
 
     def __init__(
         self,
@@ -47,7 +51,9 @@ class LocmEnv(AECEnv):
     ) -> None:
         super().__init__()
         self._env = make(f"locm-{rules_named(rules).version}", decks)
-        self._chance, self._mean_deck_card = np.random.default_rng(), mean_deck_card
+        self._chance = np.random.default_rng()
+        self._mean_deck_card = mean_deck_card
+        self.agents = []
         self.render_mode = checked_mode(render_mode)
         self.possible_agents = ["player_0", "player_1"]
         shape = (flat_size(self._env.rules, mean_deck_card, with_offer=decks is None),)
@@ -68,14 +74,19 @@ class LocmEnv(AECEnv):
 
     @compiled_run()
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
+        # PettingZoo's own test gives an option that means nothing, so only ours are refused.
+        if fixed := OPTIONS & set(options or ()):
+            raise JaxlocmError(f"reset cannot change {min(fixed)}; make another environment")
         if seed is not None:
             self._chance = np.random.default_rng(whole_number("seed", seed))
         self.agents = list(self.possible_agents)
         self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
-        self._show(self._env.init(self._chance.integers(2**32, size=2, dtype=np.uint32)))
+        self._show(self._env.init(key_from(self._chance)))
 
     @compiled_run()
     def step(self, action: Any) -> None:
+        if not self.agents:
+            raise JaxlocmError("no game is under way; call reset()")
         if self.terminations[self.agent_selection] or self.truncations[self.agent_selection]:
             self._was_dead_step(action)
             return
@@ -108,7 +119,8 @@ class LocmEnv(AECEnv):
     def _show(self, state: State) -> None:
         self._state = state
         self.agent_selection = self.agents[state.current_player.item()]
-        self.rewards = dict(zip(self.agents, state.rewards.tolist(), strict=True))
+        rewards = np.minimum(state.rewards, 0) if state.illegal_action else state.rewards
+        self.rewards = dict(zip(self.agents, rewards.tolist(), strict=True))
         self.terminations = dict.fromkeys(self.agents, bool(state.terminated))
         self.truncations = dict.fromkeys(self.agents, False)
         self.infos = {
@@ -116,6 +128,9 @@ class LocmEnv(AECEnv):
         }
         if self.render_mode == "human":
             self.render()
+
+
+raw_env = LocmEnv
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

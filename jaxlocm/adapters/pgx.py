@@ -1,5 +1,6 @@
 """LOCM as a `pgx.Env`, for pgx's wrappers and training scripts."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,15 @@ from flax import struct
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from jaxlocm.env.environment import State, seen_from
 from jaxlocm.env.names import make
 from jaxlocm.env.observation import flat_size
-from jaxlocm.env.state import State, seen_from
+from jaxlocm.game.arrays import split, uniform
 from jaxlocm.game.battle import NUM_ACTIONS
 from jaxlocm.game.rules import rules_named
 from jaxlocm.system.errors import as_path, needs_extra
 from jaxlocm.system.files import write_text
-from jaxlocm.xla.guards import usual_settings
+from jaxlocm.xla.guards import require_one_key, usual_settings
 
 with needs_extra("pgx"):
     import pgx
@@ -34,6 +36,7 @@ class PgxState(pgx.State):
     legal_action_mask: Array
     _step_count: Array
     _game: State
+    _first_player: Array  # the id of the player in the first seat
     _id: str = struct.field(pytree_node=False)
 
     @property
@@ -52,7 +55,8 @@ class PgxState(pgx.State):
 class PgxEnv(pgx.Env):
     """Without `decks` the players build their own first, and observations end with the offer.
 
-    Any other options are those of `jaxlocm.make`.
+    As in pgx's games, `init` draws the player who starts. Unlike in most of them, a turn is many
+    steps, so the player to move often stays the same. Other options are those of `jaxlocm.make`.
     """
 
     def __init__(
@@ -62,9 +66,11 @@ class PgxEnv(pgx.Env):
         self._env = make(f"locm-{rules_named(rules).version}", decks, **options)
         self._mean_deck_card = mean_deck_card
 
+    @usual_settings()
+    @functools.partial(jax.jit, static_argnums=0)
     def step(self, state: Any, action: Any, key: Array | None = None) -> Any:
-        """As pgx's own, but our engine already handles finished games and illegal actions."""
-        return self._step(state, action, key)
+        """pgx's own step. It needs no key."""
+        return super().step(state, action, key)
 
     @usual_settings()
     def observe(self, state: Any, player_id: Any = None) -> Array:
@@ -72,36 +78,32 @@ class PgxEnv(pgx.Env):
         return self._observe(state, state.current_player if player_id is None else player_id)
 
     @usual_settings()
-    def _init(self, key: PRNGKeyArray) -> Any:
-        return self._state_of(self._env.init(key), jnp.array(False), jnp.int32(0))
+    def sample_state(self, key: PRNGKeyArray, state: Any) -> Any:
+        """The state with all that the player to move cannot see drawn anew, as a search's root."""
+        observe = self._env.observe_with_clues if self._env.history else self._env.observe
+        return state.replace(_game=self._env.sample_state(key, observe(state._game)))
 
     @usual_settings()
+    def _init(self, key: PRNGKeyArray) -> Any:
+        require_one_key("init", key)
+        deal_key, seat_key = split(key)
+        game, first_player = self._env.init(deal_key), (uniform(seat_key) < 0.5).astype(jnp.int32)
+        return PgxState(
+            observation=jnp.zeros(self.observation_shape, jnp.float32),  # `init` fills it in
+            truncated=jnp.array(False),
+            _step_count=jnp.int32(0),
+            _first_player=first_player,
+            _id=self.id,
+            **_fields_of(game, first_player),
+        )
+
     def _step(self, state: Any, action: Any, key: Array | None) -> Any:
-        # Wrappers set these flags on pgx's fields, so those decide whether the game goes on.
-        has_ended = state.terminated | state.truncated
-        after = self._env.step(state._game._replace(terminated=has_ended), action)
-        terminated = jnp.where(has_ended, state.terminated, after.terminated)
-        steps = state._step_count + ~has_ended
-        return self._state_of(after._replace(terminated=terminated), state.truncated, steps)
+        return state.replace(**_fields_of(self._env.step(state._game, action), state._first_player))
 
     def _observe(self, state: Any, player_id: Any) -> Array:
-        return self._vector(seen_from(state._game, jnp.asarray(player_id, jnp.int32)))
-
-    def _vector(self, game: State) -> Array:
+        seat = jnp.asarray(player_id, jnp.int32) ^ state._first_player
+        game = seen_from(state._game, seat)
         return self._env.observe_flat(game, mean_deck_card=self._mean_deck_card)
-
-    def _state_of(self, game: State, truncated: Array, steps: Array) -> PgxState:
-        return PgxState(
-            current_player=game.current_player,
-            observation=self._vector(game),
-            rewards=game.rewards,
-            terminated=game.terminated,
-            truncated=truncated,
-            legal_action_mask=game.legal_action_mask,
-            _step_count=steps,
-            _game=game,
-            _id=self.id,
-        )
 
     @property
     def id(self) -> Any:
@@ -109,7 +111,7 @@ class PgxEnv(pgx.Env):
 
     @property
     def version(self) -> str:
-        return "v0"
+        return "v1"
 
     @property
     def num_players(self) -> int:
@@ -123,3 +125,14 @@ class PgxEnv(pgx.Env):
     def observation_shape(self) -> tuple[int, ...]:
         env = self._env
         return (flat_size(env.rules, self._mean_deck_card, with_offer=env.builder is None),)
+
+
+def _fields_of(game: State, first_player: Array) -> dict[str, Any]:
+    """With players' ids in place of seats."""
+    return {
+        "current_player": game.current_player ^ first_player,
+        "rewards": jnp.where(first_player == 0, game.rewards, game.rewards[::-1]),
+        "terminated": game.terminated,
+        "legal_action_mask": game.legal_action_mask,
+        "_game": game,
+    }

@@ -11,14 +11,28 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from jaxlocm.env.board import Face, Offer, Scene, Side, as_text
-from jaxlocm.env.state import State, scene_for
-from jaxlocm.env.svg import FELT, FILLS, GOLD, INK, PALE
+from jaxlocm.env.board import FELT, FILLS, GOLD, INK, PALE, Face, Offer, Scene, Side, as_text
+from jaxlocm.env.environment import State, scene_for
 from jaxlocm.system.errors import known_name
 
+RENDER_MODES = ["ansi", "human", "rgb_array"]
+METADATA: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 2}
 INCHES, DOTS_PER_INCH = (9.6, 6.4), 100
 BACK, LANE = "#4b3f78", "#2e4152"
 SCENE_COLUMNS, POOL_COLUMNS = 10, 15
+
+
+def checked_mode(render_mode: str | None) -> str | None:
+    return None if render_mode is None else known_name("render_mode", render_mode, RENDER_MODES)
+
+
+def rendered(state: State, seat: int, render_mode: str | None) -> str | np.ndarray | None:
+    """What that seat may see. `human` prints it."""
+    if render_mode == "rgb_array":
+        return as_pixels(scene_for(state, seat))
+    if render_mode == "human":
+        print(as_text(scene_for(state, seat)))
+    return as_text(scene_for(state, seat)) if render_mode == "ansi" else None
 
 
 def as_pixels(scene: Scene | Offer) -> UInt8[np.ndarray, "640 960 3"]:
@@ -54,7 +68,8 @@ def _side(axes: Axes, side: Side, hand_row: int, lanes_row: int) -> None:
 
 
 def _card(axes: Axes, x: float, y: float, card: Face | None, size: float = 8) -> None:
-    fill, edge = FILLS[card.kind] if card else BACK, GOLD if card and card.is_ready else "none"
+    fill = FILLS[card.kind] if card else BACK
+    edge = GOLD if card and card.is_ready else "none"
     axes.add_patch(Rectangle((x + 0.04, y + 0.05), 0.92, 0.9, fc=fill, ec=edge, linewidth=3))
     if card:
         title = card.name if card.cost is None else f"({card.cost}) {card.name}"
@@ -65,23 +80,6 @@ def _card(axes: Axes, x: float, y: float, card: Face | None, size: float = 8) ->
 
 def _write(axes: Axes, x: float, y: float, words: str, size: float, colour: str) -> None:
     axes.text(x, y, words, size=size, color=colour, ha="center", va="center")
-
-
-RENDER_MODES = ["ansi", "human", "rgb_array"]
-FRAMES_PER_SECOND = 2
-
-
-def checked_mode(render_mode: str | None) -> str | None:
-    return None if render_mode is None else known_name("render_mode", render_mode, RENDER_MODES)
-
-
-def rendered(state: State, seat: int, render_mode: str | None) -> str | np.ndarray | None:
-    """What that seat may see. `human` prints it."""
-    if render_mode == "rgb_array":
-        return as_pixels(scene_for(state, seat))
-    if render_mode == "human":
-        print(as_text(scene_for(state, seat)))
-    return as_text(scene_for(state, seat)) if render_mode == "ansi" else None
 
 
 class Actions(Discrete):

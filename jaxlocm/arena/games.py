@@ -1,8 +1,14 @@
-"""Batches of games between two players, each deal played from both seats."""
+"""The one loop that plays batches of whole games, for matches, duels and data sets alike.
 
+A batch is made of parts: the deal, each builder, each player's answer, and the move. For a few
+games each part is a program of its own, so a player is compiled once, whomever it meets. Many
+games repay one program for the whole batch. The games are the same either way.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,63 +16,82 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped, UInt32
+from jax.tree_util import Partial
+from jaxtyping import Bool, Int, PRNGKeyArray, UInt32
 
 from jaxlocm.env.builders import default_builder
-from jaxlocm.env.environment import Env, Environment
-from jaxlocm.env.state import State, at_battle_start, keeping_plays
+from jaxlocm.env.environment import Env, Environment, State, at_battle_start
+from jaxlocm.env.observation import Observation
 from jaxlocm.game.arrays import Tree, fold_in, mix, select, split, stack
-from jaxlocm.game.battle import FIRST_ATTACK, FIRST_SUMMON, FIRST_USE, NUM_ACTIONS, PASS
-from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import Deal, Picks, Pool, battle_with, deal, public_pool
-from jaxlocm.game.rules import Rules
-from jaxlocm.player import Memory, Player, battle_for, only_if, shown_to, wants_plays
-from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.system.journal import Journal
-from jaxlocm.xla.column_major import column_major
+from jaxlocm.game.battle import (
+    FIRST_ATTACK,
+    FIRST_SUMMON,
+    FIRST_USE,
+    NUM_ACTIONS,
+    PASS,
+    keeping_plays,
+)
+from jaxlocm.game.decks import Deal, DeckBuilder, Picks, Pool, battle_with, deal, public_pool
+from jaxlocm.game.rules import OFFICIAL_WEIGHTS, Rules
+from jaxlocm.player import Memory, Player, Sees, ask, fingerprinted
+from jaxlocm.xla.guards import full_precision
 
-# Enough for 125 rounds of full boards. From round 50 every turn costs its player health.
-MAX_RECORDED_STEPS = 2048
-# Games on each device.
+FEW_GAMES = 10_000
+# Games on each device. Each size is compiled, so there are only a few. A batch lasts as long as its
+# longest game, so on a CPU small ones waste less.
 CPU_BATCHES, GPU_BATCHES = (8, 128), (2, 16, 64, 256, 1024, 4096)
 FIRST_OF_KIND = np.array([PASS, FIRST_SUMMON, FIRST_USE, FIRST_ATTACK], np.int32)
+NO_ACTION = NUM_ACTIONS  # the game was over, or the player's action was illegal
 
-
-class Games(NamedTuple):
-    """Finished games. In the even-numbered ones player A has the first seat."""
-
-    a_won: Bool[Array, " games"]
-    forfeited: Bool[Array, " games"]  # the loser made an illegal move
-    deal: Deal
-    picks: Int[Array, "games seat=2 30"]
-    actions: Int[Array, "games steps"]  # without forced passes; only if asked for
-    rounds: Int[Array, " games"]
-    tally: Int[Array, "games kind=4"]  # A's passes, forced or not, summons, uses and attacks
-    digest: UInt32[Array, " games"]  # of the actions
+Run = Callable[..., Any]
+"""`inline` or `on_devices`. It takes a part, and then its arguments: a tuple of the static ones, a
+tuple of those that all games share, and those that have a row for each game."""
 
 
 class GameKeys(NamedTuple):
     """A game's chance, fixed by its number whatever the batch that it is played in."""
 
-    deal: PRNGKeyArray
     decks: PRNGKeyArray  # one for each seat
     moves: PRNGKeyArray
 
 
-def game_keys(key: PRNGKeyArray, number: Int[Array, ""] | int) -> GameKeys:
-    keys = split(fold_in(key, number // 2), 5)
-    return GameKeys(keys[0], keys[1:3], keys[3 + number % 2])
+class Table(NamedTuple):
+    """A game in play, and what is noted of it. Forced passes take no step."""
+
+    state: State
+    pool: Pool | None  # if a player is to see it
+    key: PRNGKeyArray  # a move's chance comes from this and the step
+    step: Int[Array, ""]
+    action: Int[Array, ""]  # of the last step
+    tally: Int[Array, "seat=2 kind=4"]  # passes, forced or not, summons, uses and attacks
+    digest: UInt32[Array, ""]  # of the actions
+
+    @staticmethod
+    def at(state: State, pool: Pool | None, key: PRNGKeyArray, step: int = 0) -> "Table":
+        tally = jnp.zeros((2, len(FIRST_OF_KIND)), jnp.int32)
+        return Table(state, pool, key, jnp.int32(step), jnp.int32(NO_ACTION), tally, jnp.uint32(0))
 
 
-def batch_size(games: int | None = None) -> int:
-    """For so many games, or the largest. Each size is compiled, so there are only a few.
+class Side(NamedTuple):
+    """A player's part in a game. Against itself it has both seats, and is asked once a step."""
 
-    A batch lasts as long as its longest game, so on a CPU small ones waste less.
-    """
-    devices = jax.local_device_count()
-    sizes = CPU_BATCHES if jax.default_backend() == "cpu" else GPU_BATCHES
-    fitting = (size for size in sizes if games is not None and devices * size >= games)
-    return devices * next(fitting, sizes[-1])
+    has_seat: Bool[Array, "seat=2"]
+    memories: tuple[Memory, Memory]  # by seat
+
+
+class Games(NamedTuple):
+    """Finished games, on the host. In the even-numbered ones player A has the first seat."""
+
+    a_won: Bool[np.ndarray, " games"]
+    forfeited: Bool[np.ndarray, " games"]  # the loser made an illegal move
+    deal: Deal
+    picks: Int[np.ndarray, "games seat=2 30"]
+    rounds: Int[np.ndarray, " games"]
+    tally: Int[np.ndarray, "games kind=4"]  # A's
+    digest: UInt32[np.ndarray, " games"]
+    # These two have the axes [games, steps], and are there only if asked for.
+    observations: Observation | None = None
+    actions: Int[np.ndarray, "games steps"] | None = None
 
 
 def play_games(
@@ -75,322 +100,251 @@ def play_games(
     b: Player,
     key: PRNGKeyArray,
     count: int,
-    keep_actions: bool = False,
     *,
-    in_parts: bool = False,
+    paired: bool = True,
+    keep_steps: bool = False,
 ) -> Iterator[Games]:
     """Plays `count` games on all local devices, and yields them a batch at a time.
 
-    A pair of players is one program. With `in_parts`, each player is a program of its own, which
-    Python calls at every step. The games are the same, and many pairs compile in far less time.
+    If `paired`, each deal is played from both seats. Otherwise every game has a deal of its own.
     """
-    mesh = Mesh(jax.local_devices(), "games")
+    players = [fingerprinted(player) for player in ([a] if a is b else [a, b])]
+    shared = on_every_device((players, jax.random.key_data(key)))
     size = batch_size(count)
-    a, b, key_data = jax.device_get((a, b, jax.random.key_data(key)))
-    if in_parts:
-        a, b = jax.device_put((a, b), NamedSharding(mesh, PartitionSpec()))
 
-    def start(first: int) -> Games:
+    def start(first: int) -> tuple[Deal, Array, list[Table]]:
         # Padding repeats the last game, and so cannot make the batch last longer.
-        numbers = np.arange(first, first + size, dtype=np.int32).clip(max=count - 1)
-        if in_parts:
-            run = functools.partial(_run_on_devices, mesh)
-            return play_batch(rules, keep_actions, a, b, key_data, numbers, run, _python_loop)
-        return _play_on_devices(rules, mesh, keep_actions, a, b, key_data, numbers)
+        games = np.arange(first, first + size, dtype=np.int32).clip(max=count - 1)
+        numbers = games if paired else number_in_a_match(games)
+        if keep_steps or count <= FEW_GAMES:
+            return play_batch(on_devices, rules, keep_steps, *shared, numbers)
+        return on_devices(play_batch, (inline, rules, False), shared, numbers)
 
     following = start(0)
     for first in range(0, count, size):
-        # The devices work on the next batch while the caller reads this one.
-        batch, following = following, start(first + size) if first + size < count else following
-        yield jax.tree.map(lambda leaf, kept=count - first: np.asarray(leaf)[:kept], batch)
+        batch = following
+        if first + size < count:  # the devices work on it while the caller reads this one
+            following = start(first + size)
+        games = _finished(rules, *batch)
+        yield jax.tree.map(lambda leaf, kept=count - first: np.asarray(leaf)[:kept], games)
+
+
+def number_in_a_match(game: Any) -> Any:
+    """Of a game with a deal of its own, and with the seats that its own number would give."""
+    return 2 * game + game % 2
+
+
+def play_batch(
+    run: Run,
+    rules: Rules,
+    keep_steps: bool,
+    players: Sequence[Player],
+    key: PRNGKeyArray,
+    numbers: Int[Array | np.ndarray, " games"],
+) -> tuple[Deal, Int[Array, "games seat=2 30"], list[Table]]:
+    """Deals those games of a match, has the decks built, and plays the battles out."""
+    deals, keys = run(_deal, (rules,), (key,), numbers)
+    seats_of_a = numbers % 2
+    builds = []
+    for player, seats in ((players[0], seats_of_a), (players[-1], 1 - seats_of_a)):
+        build = player.build_deck or Partial(default_builder(rules))
+        builds.append(run(_build, (player.fingerprint,), (build,), seats, keys, deals))
+    sees = max(player.sees for player in players)
+    picks, tables = run(_sit_down, (rules, sees), (), seats_of_a, keys, deals, *builds)
+    return deals, picks, play_out(run, _battle_env(rules), players, seats_of_a, tables, keep_steps)
+
+
+def play_out(
+    run: Run,
+    env: Environment,
+    players: Sequence[Player],
+    seats_of_a: Int[Array | np.ndarray, " games"],
+    tables: Table,
+    keep_steps: bool = False,
+) -> list[Table]:
+    """The batch at its end, or at every step. A single player takes both seats."""
+    has_seat = seats_of_a[:, None] == np.arange(2, dtype=np.int32)
+    seats = [has_seat, ~has_seat] if len(players) == 2 else [has_seat | ~has_seat]
+    sides = [run(_side, (), (each.memory,), has) for each, has in zip(players, seats, strict=True)]
+    # Whatever else a player holds would only tell equal programs apart.
+    players = [Player(each.act, sees=each.sees, fingerprint=each.fingerprint) for each in players]
+
+    def advance(loop: tuple[list[Side], Table]) -> tuple[list[Side], Table]:
+        sides, tables = loop
+        actions, sides_after = tables.action, []
+        for player, side in zip(players, sides, strict=True):
+            actions, side = run(_answer, (env,), (player,), side, tables, actions)
+            sides_after.append(side)
+        return sides_after, run(_move, (env,), (), tables, actions)
+
+    if run is inline:
+        _, ends = jax.lax.while_loop(
+            lambda loop: ~loop[1].state.terminated.all(), advance, (sides, tables)
+        )
+        return [ends]
+    steps = [tables]
+    while not np.asarray(tables.state.terminated).all():
+        sides, tables = advance((sides, tables))
+        steps = [*steps, tables] if keep_steps else [tables]
+    return steps
+
+
+def winners(states: State) -> Int[np.ndarray, " games"]:
+    """The seats that won these finished games."""
+    ends = states.illegal_action, states.current_player, states.battle.position
+    forfeited, seat, position = jax.tree.map(np.asarray, ends)
+    return np.where(forfeited, 1 - seat, position.winner)
+
+
+def _finished(rules: Rules, deals: Deal, picks: Array, steps: list[Table]) -> Games:
+    ends = steps[-1]
+    places = np.arange(len(picks))
+    games = Games(
+        a_won=winners(ends.state) == places % 2,
+        forfeited=np.asarray(ends.state.illegal_action),
+        deal=deals,
+        picks=np.asarray(picks),
+        rounds=np.asarray(ends.state.battle.position.turn) // 2 + 1,
+        tally=np.asarray(ends.tally)[places, places % 2],
+        digest=np.asarray(ends.digest),
+    )
+    if len(steps) == 1:
+        return games
+    rows = [
+        (on_devices(_observe, (_battle_env(rules),), (), before.state), after.action)
+        for before, after in itertools.pairwise(steps)
+    ]
+    observations, actions = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *rows)
+    return games._replace(observations=observations, actions=actions)
+
+
+def _battle_env(rules: Rules) -> Env:
+    """A battle is the same wherever its cards came from, and so are its programs."""
+    plain = dataclasses.replace(rules, given_decks=(), card_set=(), weights=OFFICIAL_WEIGHTS)
+    return Env(plain, auto_pass=True)
+
+
+# The parts.
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def deal_game(rules: Rules, key: PRNGKeyArray, number: int) -> tuple[Deal, GameKeys]:
+    """Games 2n and 2n + 1 of a match have the same deal."""
+    keys = split(fold_in(key, number // 2), 5)
+    return deal(rules, keys[0]), GameKeys(decks=keys[1:3], moves=keys[3 + number % 2])
+
+
+def _deal(rules: Rules, key: PRNGKeyArray, numbers: Array) -> tuple[Deal, GameKeys]:
+    return jax.vmap(functools.partial(deal_game, rules, key))(numbers)
+
+
+def _build(
+    fingerprint: str | None, build: DeckBuilder, seats: Array, keys: GameKeys, deals: Deal
+) -> Picks:
+    """The fingerprint has a user's builder compiled anew after an edit."""
+
+    def of_one(seat: Array, keys: GameKeys, pool: Pool) -> Picks:
+        return build(jax.random.clone(keys.decks[seat]), pool)  # the opponent takes the other key
+
+    return jax.vmap(of_one)(seats, keys, deals.pool)
+
+
+def _sit_down(rules: Rules, sees: Sees, *games: Any) -> tuple[Array, Table]:
+    def of_one(
+        seat_of_a: Array, keys: GameKeys, dealt: Deal, of_a: Picks, of_b: Picks
+    ) -> tuple[Array, Table]:
+        picks = select(seat_of_a == 0, stack(of_a, of_b), stack(of_b, of_a))
+        battle = battle_with(rules, dealt, picks)
+        state = at_battle_start(keeping_plays(battle) if sees == Sees.PLAYS else battle)
+        pool = None if sees == Sees.POSITION else public_pool(rules, dealt.pool)
+        return picks, Table.at(state, pool, keys.moves)
+
+    return jax.vmap(of_one)(*games)
+
+
+def _side(memory: Memory, has_seat: Array) -> Side:
+    return jax.vmap(lambda has_seat: Side(has_seat, (memory, memory)))(has_seat)
+
+
+def _answer(
+    env: Environment, player: Player, side: Side, tables: Table, actions: Array
+) -> tuple[Array, Side]:
+    """Fills in the actions of the games in which this player is to move."""
+    choose = jax.vmap(select)
+    is_first = tables.state.current_player == 0
+    moves = ~tables.state.terminated & jnp.where(is_first, *side.has_seat.T)
+    keys = jax.vmap(fold_in)(tables.key, tables.step)
+    memory = choose(is_first, *side.memories)
+    answers, memory = ask(env, player, keys, tables.state, tables.pool, moves, memory)
+    first = choose(moves & is_first, memory, side.memories[0])
+    second = choose(moves & ~is_first, memory, side.memories[1])
+    return jnp.where(moves, answers, actions), side._replace(memories=(first, second))
+
+
+def _move(env: Environment, tables: Table, actions: Array) -> Table:
+    def of_one(table: Table, action: Array) -> Table:
+        seat, goes_on = table.state.current_player, ~table.state.terminated
+        state = env.step(table.state, action)
+        is_played = goes_on & ~state.illegal_action
+        noted = jnp.where(is_played, action, NO_ACTION).astype(jnp.int32)
+        is_kind = (action >= FIRST_OF_KIND).sum() - 1 == np.arange(len(FIRST_OF_KIND))
+        is_kind = is_kind.at[0].set(state.current_player != seat)
+        counts = is_played & (seat == np.arange(2))
+        digest = mix(table.digest + noted.astype(jnp.uint32) + 1)
+        return table._replace(
+            state=state,
+            step=table.step + 1,
+            action=noted,
+            tally=table.tally + (counts[:, None] & is_kind),
+            digest=jnp.where(goes_on, digest, table.digest),
+        )
+
+    return jax.vmap(of_one)(tables, actions)
+
+
+def _observe(env: Environment, states: State) -> Observation:
+    return jax.vmap(env.observe)(states)
+
+
+# Where the parts run.
+
+
+def inline(part: Callable[..., Tree], static: tuple, shared: tuple, *games: Any) -> Tree:
+    """Within the program that is being traced."""
+    return part(*static, *shared, *games)
+
+
+def on_devices(part: Callable[..., Tree], static: tuple, shared: tuple, *games: Any) -> Tree:
+    """As a program of its own. Each device has a share of the games, and waits for no other."""
+    return _sharded(_mesh(), part, static, shared, games)
 
 
 # Not with `quick_compiler_options`, under which scripted players run several times as slowly.
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _play_on_devices(
-    rules: Rules, mesh: Mesh, keep_actions: bool, a: Player, b: Player, key: Array, numbers: Array
-) -> Games:
-    play = functools.partial(play_batch, rules, keep_actions)
-    return over_devices(play, mesh, shared=(a, b, key), divided=(numbers,))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run_on_devices(mesh: Mesh, part: Callable, static: tuple, shared: tuple, *divided: Any) -> Any:
-    return over_devices(functools.partial(part, *static), mesh, shared, divided)
-
-
-def _run_inline(part: Callable, static: tuple, shared: tuple, *divided: Any) -> Any:
-    return part(*static, *shared, *divided)
-
-
-def _python_loop(goes_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], x: Tree) -> Tree:
-    while goes_on(x):
-        x = advance(x)
-    return x
-
-
-def over_devices(play: Callable[..., Tree], mesh: Mesh, shared: tuple, divided: tuple) -> Tree:
-    """Each device plays its part of the games, and waits for no other."""
+@full_precision()
+def _sharded(mesh: Mesh, part: Callable, static: tuple, shared: tuple, games: tuple) -> Any:
     return jax.shard_map(
-        lambda shared, divided: play(*shared, *divided),
+        lambda shared, games: part(*static, *shared, *games),
         mesh=mesh,
         in_specs=(PartitionSpec(), PartitionSpec("games")),
         out_specs=PartitionSpec("games"),
         check_vma=False,
-    )(shared, divided)
+    )(shared, games)
 
 
-def ask(
-    env: Environment,
-    player: Player,
-    keys: PRNGKeyArray,
-    states: State,
-    pools: Pool | None,
-    moves: Array,
-    memories: Memory,
-) -> tuple[Array, Memory]:
-    """A player's answers in a batch of games, of which it is to move in some."""
-
-    def observe(state: State, pool: Pool | None, is_to_move: Array) -> Any:
-        return shown_to(player, only_if(is_to_move, env.observe(state)), state.battle, pool)
-
-    pools = public_pool(env.rules, pools) if isinstance(env, Env) else None
-    seen = jax.vmap(observe)(states, pools, moves)
-    keys = jax.random.clone(keys)  # every player gets these, but only one answer in a game counts
-    return column_major(jax.vmap(player.act))(keys, seen, memories)
+def on_every_device(tree: Tree) -> Tree:
+    """Through the host, since a learner's weights may lie on other devices."""
+    return jax.device_put(jax.device_get(tree), NamedSharding(_mesh(), PartitionSpec()))
 
 
-class _Table(NamedTuple):
-    state: State
-    a_won: Bool[Array, ""]
-    actions: Int[Array, " steps"]
-    tally: Int[Array, "kind=4"]
-    digest: UInt32[Array, ""]
+def batch_size(games: int | None = None) -> int:
+    """For so many games, or the largest."""
+    devices = jax.local_device_count()
+    sizes = CPU_BATCHES if jax.default_backend() == "cpu" else GPU_BATCHES
+    fitting = (size for size in sizes if games is not None and devices * size >= games)
+    return devices * next(fitting, sizes[-1])
 
 
-def play_batch(
-    rules: Rules,
-    keep_actions: bool,
-    a: Player,
-    b: Player,
-    key: PRNGKeyArray,
-    numbers: Array | np.ndarray,
-    run: Callable[..., Any] = _run_inline,
-    while_loop: Callable[..., Any] = jax.lax.while_loop,
-) -> Games:
-    """`run` takes a part, and its arguments: the static, the shared, and those of each game."""
-    keys, deals = run(_deal, (rules,), (key,), numbers)
-    sides = (a, numbers % 2), (b, 1 - numbers % 2)
-    ready = [run(_prepare, (rules,), (who,), seats, keys, deals.pool) for who, seats in sides]
-    picks, memories = zip(*ready, strict=True)
-    static = rules, keep_actions, wants_plays(a, b)
-    tables, picks = run(_sit_down, static, (), numbers % 2, deals, picks)
-
-    def advance(loop: tuple[Array, _Table, tuple]) -> tuple[Array, _Table, tuple]:
-        step, tables, memories = loop
-        answers = [
-            run(_answer, (rules,), (who, step), seats, keys.moves, tables.state, deals.pool, memory)
-            for (who, seats), memory in zip(sides, memories, strict=True)
-        ]
-        actions, memories = zip(*answers, strict=True)
-        return step + 1, run(_move, (rules,), (step,), numbers % 2, tables, actions), memories
-
-    start = np.int32(0), tables, memories
-    _, tables, _ = while_loop(lambda loop: ~loop[1].state.terminated.all(), advance, start)
-    state, a_won, actions, tally, digest = tables
-    rounds = state.battle.position.turn // 2 + 1
-    return Games(a_won, state.illegal_action, deals, picks, actions, rounds, tally, digest)
-
-
-def _deal(rules: Rules, key: PRNGKeyArray, numbers: Array) -> tuple[GameKeys, Deal]:
-    keys = jax.vmap(game_keys, (None, 0))(key, numbers)
-    return keys, jax.vmap(functools.partial(deal, rules))(keys.deal)
-
-
-def _prepare(
-    rules: Rules, player: Player, seats: Array, keys: GameKeys, pools: Pool
-) -> tuple[Picks, Memory]:
-    def prepare(seat: Array, keys: GameKeys, pool: Pool) -> tuple[Picks, Memory]:
-        key = jax.random.clone(keys.decks[seat])  # the other player takes the other seat's
-        return (player.build_deck or default_builder(rules))(key, pool), player.memory
-
-    return jax.vmap(prepare)(seats, keys, pools)
-
-
-def _sit_down(
-    rules: Rules,
-    keep_actions: bool,
-    keep_plays: bool,
-    seats_of_a: Array,
-    deals: Deal,
-    picks: tuple[Picks, Picks],
-) -> tuple[_Table, Array]:
-    def sit_down(seat_of_a: Array, dealt: Deal, of_a: Picks, of_b: Picks) -> tuple[_Table, Array]:
-        picks = select(seat_of_a == 0, stack(of_a, of_b), stack(of_b, of_a))
-        battle = battle_with(rules, dealt, picks)
-        state = at_battle_start(keeping_plays(battle) if keep_plays else battle)
-        actions = jnp.zeros(MAX_RECORDED_STEPS if keep_actions else 0, jnp.uint8)
-        tally = jnp.zeros(len(FIRST_OF_KIND), jnp.int32)
-        return _Table(state, jnp.array(False), actions, tally, jnp.uint32(0)), picks
-
-    return jax.vmap(sit_down)(seats_of_a, deals, *picks)
-
-
-def _answer(
-    rules: Rules,
-    player: Player,
-    step: Array,
-    seats: Array,
-    keys: PRNGKeyArray,
-    states: State,
-    pools: Pool,
-    memories: Memory,
-) -> tuple[Array, Memory]:
-    keys, moves = jax.vmap(fold_in, (0, None))(keys, step), states.current_player == seats
-    seen = keys, states, pools, moves & ~states.terminated, memories
-    actions, recalled = ask(Env(rules, auto_pass=True), player, *seen)
-    return actions, jax.vmap(select)(moves, recalled, memories)
-
-
-def _move(
-    rules: Rules, step: Array, seats_of_a: Array, tables: _Table, actions: tuple[Array, Array]
-) -> _Table:
-    def move(seat_of_a: Array, table: _Table, of_a: Array, of_b: Array) -> _Table:
-        a_moves, goes_on = table.state.current_player == seat_of_a, ~table.state.terminated
-        action = jnp.where(a_moves, of_a, of_b)
-        state = Env(rules, auto_pass=True).step(table.state, action)
-        recorded = jnp.where(state.illegal_action, NUM_ACTIONS, action).astype(jnp.uint8)
-        is_kind = (action >= FIRST_OF_KIND).sum() - 1 == np.arange(len(FIRST_OF_KIND))
-        passed = state.current_player != table.state.current_player
-        counts = a_moves & goes_on & ~state.illegal_action
-        return _Table(
-            state,
-            table.a_won | (state.rewards[seat_of_a] > 0),
-            table.actions.at[step].set(recorded) if table.actions.size else table.actions,
-            table.tally + (counts & is_kind.at[0].set(passed)),
-            jnp.where(goes_on, mix(table.digest + recorded + 1), table.digest),
-        )
-
-    return jax.vmap(move)(seats_of_a, tables, *actions)
-
-
-Pairs = Shaped[Card, "pairs seat=2 30"]
-Deals = Int[np.ndarray, " games"]
-"""Numbers that fix the shuffles and the players' chance. Every pair plays the same ones."""
-
-BATCHES_PER_ENTRY = 64  # of the journal
-
-
-@dataclass
-class Duels:
-    env: Environment
-    key: PRNGKeyArray
-    journal: Journal = field(default_factory=Journal)
-    on_progress: Callable[[int, int], object] = lambda played, planned: None
-    played: int = 0
-    planned: int = 0  # for progress: the caller adds what it means to play
-    _deals_used: int = 0
-
-    def fresh_deals(self, count: int) -> Deals:
-        self._deals_used += count
-        return np.arange(self._deals_used - count, self._deals_used, dtype=np.uint32)
-
-    def first_won(
-        self, first: Player, second: Player, pairs: Pairs, deals: Deals
-    ) -> Bool[np.ndarray, "pairs games"]:
-        """Whether the first seat wins each deal of each pair."""
-        players = jax.device_get((first,) if first is second else (first, second))
-        won = np.empty(pairs.shape[0] * len(deals), bool)
-        for start in range(0, won.size, step := BATCHES_PER_ENTRY * batch_size()):
-            pair, deal = np.divmod(np.arange(start, min(start + step, won.size)), len(deals))
-            won[start : start + step] = self._recalled_or_played(players, pairs[pair], deals[deal])
-            self.played += len(pair)
-            self.on_progress(self.played, max(self.planned, self.played))
-        return won.reshape(-1, len(deals))
-
-    def scores(
-        self, a: Player, b: Player, pairs: Pairs, deals: Deals
-    ) -> Float[np.ndarray, "pairs games"]:
-        """A's share of each deal's two games, one from each seat. A has each pair's first deck."""
-        if a is b:  # one batch wastes less than two
-            both = jax.tree.map(lambda words: np.concatenate([words, words[:, ::-1]]), pairs)
-            won, lost = np.split(self.first_won(a, a, both, deals), 2)
-        else:
-            won = self.first_won(a, b, pairs, deals)
-            lost = self.first_won(b, a, pairs[:, ::-1], deals)
-        return (won.astype(np.float32) + ~lost) / 2
-
-    def _recalled_or_played(
-        self, players: tuple[Player, ...], pairs: Pairs, deals: Deals
-    ) -> np.ndarray:
-        key = np.asarray(jax.random.key_data(self.key))
-        inputs = jax.tree.leaves((players, key, pairs, deals))
-        question = b"".join(np.asarray(leaf).tobytes() for leaf in inputs)
-        # A job's calls come in a fixed order, so the count tells apart players without weights.
-        question += b"%d" % self.played
-        if (answer := self.journal.recall(question)) is not None:
-            return np.unpackbits(np.frombuffer(answer, np.uint8), count=len(deals))
-        mesh, size = Mesh(jax.local_devices(), "games"), batch_size(len(deals))
-        batches = np.resize(np.arange(len(deals)), (-(-len(deals) // size), size))
-        results = [
-            _on_devices(self.env, mesh, players, key, pairs[at], deals[at]) for at in batches
-        ]
-        won, forfeited = np.concatenate(results, axis=1)[:, : len(deals)]
-        if forfeited.any():
-            raise JaxlocmError(
-                "a player made an illegal move, so its games say nothing of the cards"
-            )
-        self.journal.note(question, np.packbits(won).tobytes())
-        return won
-
-
-def paired(first: Shaped[Card, "*pairs 30"], second: Shaped[Card, "*pairs 30"]) -> Pairs:
-    """Decks on the host, broadcast against each other."""
-
-    def pair(*words: np.ndarray) -> np.ndarray:
-        return np.stack(np.broadcast_arrays(*words), axis=-2).reshape(-1, 2, words[0].shape[-1])
-
-    return jax.tree.map(pair, first, second)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _on_devices(
-    env: Environment, mesh: Mesh, players: tuple, key: Array, pairs: Pairs, deals: Array
-) -> tuple[Array, Array]:
-    play = functools.partial(first_seat_wins, env)
-    return over_devices(play, mesh, shared=(players, key), divided=(pairs, deals))
-
-
-def first_seat_wins(
-    env: Environment, players: tuple[Player, ...], key: Array, pairs: Pairs, deals: Array
-) -> tuple[Bool[Array, " games"], Bool[Array, " games"]]:
-    """And whether by a forfeit. A single player takes both seats, and is asked only once a step."""
-    keys = fold_in(key, deals)
-    choose = jax.vmap(select)
-
-    def advance(loop: tuple[Array, State, list[Memory], Array]) -> tuple:
-        step, state, memories, won = loop
-        now = jax.vmap(fold_in, (0, None))(keys, step), state, None  # given decks have no pool
-        is_first, goes_on = state.current_player == 0, ~state.terminated
-        if len(players) == 1:
-            answers = [ask(env, players[0], *now, goes_on, choose(is_first, *memories))] * 2
-        else:
-            moving = zip(players, (goes_on & is_first, goes_on & ~is_first), memories, strict=True)
-            answers = [ask(env, player, *now, moves, memory) for player, moves, memory in moving]
-        actions, recalled = zip(*answers, strict=True)
-        state = jax.vmap(env.step)(state, jnp.where(is_first, *actions))
-        memories = [
-            choose(is_first, recalled[0], memories[0]),
-            choose(is_first, memories[1], recalled[1]),
-        ]
-        return step + 1, state, memories, won | (state.rewards[:, 0] > 0)
-
-    start = jax.vmap(env.start)(jax.vmap(fold_in, (0, None))(keys, 0), pairs)
-    start = start._replace(battle=jax.vmap(functools.partial(battle_for, players))(start.battle))
-    memories = jax.vmap(lambda _: [players[0].memory, players[-1].memory])(deals)
-    _, state, _, won = jax.lax.while_loop(
-        lambda loop: ~loop[1].terminated.all(),
-        advance,
-        (jnp.int32(1), start, memories, jnp.zeros(len(deals), bool)),
-    )
-    return won, state.illegal_action
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(jax.local_devices(), "games")

@@ -5,9 +5,8 @@ changes in any way is another benchmark, with another name.
 """
 
 import functools
-import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,16 +15,15 @@ from jaxtyping import PRNGKeyArray
 from pydantic import BaseModel
 
 from jaxlocm.arena.match import Match, match_key, play_match
-from jaxlocm.arena.outside import Contestant
-from jaxlocm.arena.players import Entrant, as_contestant, enter, rules_for, sources_of
+from jaxlocm.arena.players import OFFICIAL, Lineup, as_contestant, line_up
 from jaxlocm.arena.statistics import anchored_elo, expected_score
 from jaxlocm.config.conditions import player_digest
-from jaxlocm.env.builders import builder_named, default_builder_name
+from jaxlocm.env.builders import builder_named
 from jaxlocm.game.rules import is_deck_file, rules_named
 from jaxlocm.player import Player
 from jaxlocm.search.beam import scripted_player
+from jaxlocm.storage.formats import read_document
 from jaxlocm.storage.locations import AGENTS
-from jaxlocm.storage.manifest import read_document
 from jaxlocm.system.errors import JaxlocmError, as_text
 
 if TYPE_CHECKING:
@@ -71,24 +69,31 @@ class Ladder(BaseModel):
 
     def rate(
         self,
-        name: str,
-        contestant: Contestant,
+        entry: Lineup,
         games: int | None = None,
         jobs: int = 1,
+        imports: Iterable[Path] = (),
         on_progress: Callable[[float], object] = lambda share: None,
     ) -> dict[str, Any]:
-        """Plays every rung on the same deals. The report is plain JSON data."""
+        """One player meets every rung on the same deals. The report is plain JSON data."""
         games = self.games if games is None else games
+        conditions = entry.conditions(imports)
+        (name,), (decks,) = conditions.pop("players"), conditions.pop("decks")
         matches: list[Match] = []
-        play = functools.partial(
-            play_match,
-            rules_named(self.rules),
-            jobs=jobs,
-            on_progress=lambda done: on_progress((len(matches) + done / games) / len(self.rungs)),
-            in_parts=True,
-        )
-        for rung, player in self.players().items():
-            matches.append(play(contestant, player, games, self.key, names=(name, rung)))
+        for rung, opponent in self.players().items():
+            match = play_match(
+                entry.rules,
+                entry.contestants[0],
+                opponent,
+                games,
+                self.key,
+                jobs=jobs,
+                on_progress=lambda done: on_progress(
+                    (len(matches) + done / games) / len(self.rungs)
+                ),
+                names=(name, rung),
+            )
+            matches.append(match)
         anchors = np.array([rung.elo for rung in self.rungs])
         elo, (low, high) = anchored_elo(np.array([match.a_won for match in matches]), anchors)
         is_below = high is not None and high < anchors.min()
@@ -109,10 +114,9 @@ class Ladder(BaseModel):
                 | {"expected": expected, "distinct_games": match.distinct_games}
                 for rung, match, expected in results
             ],
-            "rules": self.rules,
-            "cards": None,
-            "generator": None,
             "seed": self.seed,
+            "decks": decks,
+            **conditions,
         }
 
 
@@ -129,10 +133,13 @@ def _player(rung: Rung, version: str) -> Player:
     return agent.player(search=rung.search or False, temperature=rung.temperature)
 
 
-def ladder_for(players: list[str | Player], version: str | None, decks: str | None) -> Ladder:
-    if decks is not None and is_deck_file(decks):
+def entry_for(
+    player: str | Player, rules: str | None, decks: str | Path | None, time_scale: float = 1.0
+) -> Lineup:
+    """A player alone, with the official cards."""
+    if decks is not None and is_deck_file(as_text(decks, "decks")):
         raise JaxlocmError(f"a benchmark's deals are frozen, so a deck such as {decks} cannot play")
-    return Ladder.of(rules_for(players, version, [decks]).version)
+    return line_up([player], rules, decks, cards=OFFICIAL, time_scale=time_scale)
 
 
 def rate(
@@ -155,20 +162,8 @@ def rate(
         the `benchmark`, and the result against each of the `rungs`.
 
     Raises:
-        JaxlocmError: for an unknown player, a player of another version, or an odd count.
+        JaxlocmError: for an unknown player, a player of another version, an agent that learned
+            with a deck's file and is given no `decks`, or an odd count.
     """
-    decks = None if decks is None else as_text(decks, "decks")
-    who = as_contestant(player, "player")
-    ladder = ladder_for([who], rules, decks)
-    version = rules_named(ladder.rules)
-    if isinstance(who, Player):
-        builder = None if decks is None else builder_named(decks, version)
-        own = "its own" if who.build_deck else default_builder_name(version)
-        name, entrant = "the player", Entrant(who.with_decks(builder), decks or own)
-    else:
-        name, entrant = who, enter(who, version, decks)
-    sources = sources_of([] if isinstance(who, Player) else [who], [decks])
-    report = ladder.rate(name, entrant.contestant, games)
-    if skipped := report["skipped_actions"]:
-        warnings.warn(f"{skipped:,} illegal actions of {name} were skipped", stacklevel=2)
-    return report | {"decks": entrant.decks, "time_scale": 1.0} | sources
+    entry = entry_for(as_contestant(player, "player"), rules, decks)
+    return Ladder.of(entry.rules.version).rate(entry, games)

@@ -1,12 +1,11 @@
-"""A match between any two players, and its result."""
+"""A match between any two players, and a tournament among several."""
 
 import contextlib
 import functools
-import operator
+import itertools
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +13,12 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from jaxlocm.arena.games import Games, play_games
-from jaxlocm.arena.outside import Contestant, Fault, Referee, referee_games
-from jaxlocm.arena.statistics import WinRate, bradley_terry, win_rate
+from jaxlocm.arena.outside import Contestant, Fault, Referee, require_known_cards
+from jaxlocm.arena.statistics import WinRate, bradley_terry, faults_in_words, win_rate
+from jaxlocm.game.arrays import take
 from jaxlocm.game.battle import PASS
 from jaxlocm.game.rules import Rules
-from jaxlocm.player import Player, fingerprinted
+from jaxlocm.player import Player
 from jaxlocm.referee.messages import PASS_COMMAND
 from jaxlocm.referee.records import Record, definition_of, new_record, table_for
 from jaxlocm.referee.replay import replayed
@@ -31,30 +31,16 @@ KINDS = ("pass", "summon", "use", "attack")
 ILLEGAL = Fault("illegal", "the action is not legal")
 
 
-class Result(WinRate):
-    """What it adds to a win rate is not in the tuple, which callers unpack."""
-
-    faults: tuple[Mapping[str, int], Mapping[str, int]] = ({}, {})
-
-    def __str__(self) -> str:
-        lost = [
-            f"; games that {side} lost by a fault: {faults_in_words(faults)}"
-            for side, faults in zip("AB", self.faults, strict=True)
-            if faults
-        ]
-        return super().__str__() + "".join(lost)
-
-    def __repr__(self) -> str:
-        plain = repr(WinRate(*self))
-        return f"{plain[:-1]}, faults={self.faults})" if any(self.faults) else plain
-
-
 class Match(NamedTuple):
     a_won: Bool[np.ndarray, " games"]  # A is first in the even-numbered games
     faults: tuple[Counter[str], Counter[str]]  # games that A and B lost outside the rules, by kind
     tally: Counter[str]  # of rounds, and of A's actions by kind
     skipped: list[int]  # illegal actions of A and of B, which only an outside bot survives
     is_repeated: Bool[np.ndarray, " deals"]  # its second game is its first, move for move
+
+    @property
+    def result(self) -> WinRate:
+        return win_rate(self.a_won)._replace(faults=(dict(self.faults[0]), dict(self.faults[1])))
 
     @property
     def distinct_games(self) -> int:
@@ -67,12 +53,6 @@ class Match(NamedTuple):
             "players that choose alike play the same game from both seats; a temperature, as in "
             "AGENT@0.5, makes them differ"
         )
-
-    @property
-    def result(self) -> Result:
-        result = Result(*win_rate(self.a_won))
-        result.faults = dict(self.faults[0]), dict(self.faults[1])
-        return result
 
     @property
     def statistics(self) -> dict[str, float]:
@@ -91,6 +71,22 @@ def match_key(seed: int, stream: int = 0) -> PRNGKeyArray:
     )
 
 
+class _Deals(NamedTuple):
+    """Some of a match's deals, each played from both seats."""
+
+    a_won: Bool[np.ndarray, " games"]
+    is_repeated: Bool[np.ndarray, " deals"]
+    tally: Counter[str]
+    skipped: Sequence[int]
+    faults: dict[int, Fault]  # the losers', by the games' places here
+    record: Callable[[int], Record]  # likewise
+
+    def distinct_records(self, names: Sequence[str]) -> Iterator[Record]:
+        for at in range(len(self.a_won)):
+            if not (at % 2 and self.is_repeated[at // 2]):
+                yield replayed(self.record(at)) | {"players": [names[at % 2], names[1 - at % 2]]}
+
+
 @compiled_run()
 def play_match(
     rules: Rules,
@@ -101,14 +97,12 @@ def play_match(
     *,
     jobs: int = 1,
     on_record: Callable[[Record], object] | None = None,
-    on_progress: Callable[[int], object] | None = None,
-    names: Sequence[str] | None = None,
-    in_parts: bool = False,
+    on_progress: Callable[[int], object] = lambda played: None,
+    names: Sequence[str] = ("the player", "the opponent"),
 ) -> Match:
     """Plays each of `games / 2` deals from both seats, and warns of games that a fault decided.
 
-    `on_record` gets each distinct game once, with the `names` by seat if there are any. `jobs` only
-    matters with an outside bot, and `in_parts` is as in `play_games`.
+    `on_record` gets each distinct game once. `jobs` only matters with an outside bot.
     """
     games = whole_number("games", games, least=None)
     if games % 2 or not 2 <= games <= MOST_GAMES:
@@ -116,79 +110,95 @@ def play_match(
             f"games must be even, as each deal is played from both seats, and from 2 to "
             f"{MOST_GAMES:,}; got {games}"
         )
-    if on_record is not None or not (isinstance(a, Player) and isinstance(b, Player)):
-        require_known_cards(rules)
-    a, b = (fingerprinted(x, rules) if isinstance(x, Player) else x for x in (a, b))
-    won, is_repeated, played = np.zeros(games, bool), np.zeros(games // 2, bool), 0
+    if isinstance(a, Player) and isinstance(b, Player):
+        parts = _in_batches(rules, a, b, key, games, keep_steps=on_record is not None)
+    else:
+        parts = _refereed(Referee(rules, (a, b), key), games, jobs)
+
+    won, is_repeated = np.zeros(games, bool), np.zeros(games // 2, bool)
     match = Match(won, (Counter(), Counter()), Counter(), [0, 0], is_repeated)
     first_faults: dict[int, Fault] = {}
+    played = 0
+    with contextlib.closing(parts):  # which ends the bots that still run
+        for part in parts:
+            first, played = played, played + len(part.a_won)
+            won[first:played] = part.a_won
+            is_repeated[first // 2 : played // 2] = part.is_repeated
+            match.tally.update(part.tally)
+            match.skipped[:] = np.add(match.skipped, part.skipped).tolist()
+            for at, fault in part.faults.items():
+                loser = int(part.a_won[at])
+                match.faults[loser][fault.kind] += 1
+                first_faults.setdefault(loser, fault)
+            if on_record is not None:
+                for record in part.distinct_records(names):
+                    on_record(record)
+            on_progress(played)
 
-    def note(at: int, fault: Fault | None, record: Callable[[], Record]) -> None:
-        if fault is not None:
-            match.faults[int(won[at])][fault.kind] += 1
-            first_faults.setdefault(int(won[at]), fault)
-        if on_record is not None and not (at % 2 and is_repeated[at // 2]):
-            seated = {"players": [names[at % 2], names[1 - at % 2]]} if names else {}
-            on_record(replayed(record()) | seated)
-
-    if isinstance(a, Player) and isinstance(b, Player):
-        for batch in play_games(rules, a, b, key, games, on_record is not None, in_parts=in_parts):
-            first, played = played, played + len(batch.a_won)
-            won[first:played], is_repeated[first // 2 : played // 2] = batch.a_won, _repeats(batch)
-            actions = dict(zip(KINDS, batch.tally.sum(axis=0).tolist(), strict=True))
-            match.tally.update(actions, rounds=int(batch.rounds.sum()))
-            for at in np.flatnonzero(batch.forfeited | (on_record is not None)).tolist():
-                fault = ILLEGAL if batch.forfeited[at] else None
-                note(first + at, fault, functools.partial(_record, rules, batch, at))
-            if on_progress is not None:
-                on_progress(played)
-    else:
-        before = None
-        with contextlib.closing(referee_games(rules, a, b, key, games, jobs)) as refereed:
-            for at, game in enumerate(refereed):
-                won[at], is_repeated[at // 2] = game.a_won, game.record == before
-                match.tally.update(_tally(game.record, seat=at % 2))
-                match.skipped[:] = map(operator.add, match.skipped, game.skipped)
-                note(at, game.fault, (before := game.record).copy)
-                if on_progress is not None:
-                    on_progress(at + 1)
-
-    _warn_of_faults(match, first_faults, names or ("the player", "the opponent"))
+    for side, fault in sorted(first_faults.items()):
+        warnings.warn(
+            f"{names[side]} lost {match.faults[side].total():,} of {games:,} games against "
+            f"{names[1 - side]} by a fault ({faults_in_words(match.faults[side])}); "
+            f"the first was {fault}",
+            stacklevel=4,
+        )
+    for name, count in zip(names, match.skipped, strict=True):
+        if count:
+            warnings.warn(f"{count:,} illegal actions of {name} were skipped", stacklevel=4)
     return match
 
 
-def _warn_of_faults(match: Match, first_faults: Mapping[int, Fault], names: Sequence[str]) -> None:
-    for side, fault in sorted(first_faults.items()):
-        warnings.warn(
-            f"{names[side]} lost {match.faults[side].total():,} of {len(match.a_won):,} games "
-            f"against {names[1 - side]} by a fault ({faults_in_words(match.faults[side])}); "
-            f"the first was {fault}",
-            stacklevel=5,
+def _in_batches(
+    rules: Rules, a: Player, b: Player, key: PRNGKeyArray, count: int, keep_steps: bool
+) -> Generator[_Deals, None, None]:
+    if keep_steps:
+        require_known_cards(rules)
+    for batch in play_games(rules, a, b, key, count, keep_steps=keep_steps):
+        same_picks = (batch.picks[::2] == batch.picks[1::2]).all(axis=(1, 2))
+        actions = dict(zip(KINDS, batch.tally.sum(axis=0).tolist(), strict=True))
+        yield _Deals(
+            a_won=batch.a_won,
+            is_repeated=same_picks & (batch.digest[::2] == batch.digest[1::2]),
+            tally=Counter(actions, rounds=int(batch.rounds.sum())),
+            skipped=(0, 0),
+            faults=dict.fromkeys(np.flatnonzero(batch.forfeited).tolist(), ILLEGAL),
+            record=functools.partial(_record, rules, batch),
         )
 
 
-def faults_in_words(faults: Mapping[str, int]) -> str:
-    return ", ".join(f"{count:,} {kind}" for kind, count in Counter(faults).most_common())
+def _record(rules: Rules, batch: Games, at: int) -> Record:
+    """Puts one game of a batch into words, with the forced passes that the batch skipped."""
+    game = take(batch, at)
+    assert game.actions is not None
+    record = new_record(
+        rules, lines_of(game.deal.pool), game.picks.tolist(), game.deal.draw_order.tolist()
+    )
+    table, actions = table_for(definition_of(record)), iter(game.actions.tolist())
+    starts_turn = True
+    while not table.is_over:
+        action = PASS if len(table.legal) == 1 and not starts_turn else next(actions)
+        if (command := table.command_for(action)) is None:
+            return record | {"forfeit": {"seat": table.seat, "reason": str(ILLEGAL)}}
+        if starts_turn:
+            record["turns"].append({"actions": []})
+        table.perform(command)
+        record["turns"][-1]["actions"].append(str(command))
+        starts_turn = command == PASS_COMMAND
+    return record
 
 
-def _repeats(batch: Games) -> Bool[np.ndarray, " deals"]:
-    same_picks = (batch.picks[::2] == batch.picks[1::2]).all(axis=(1, 2))
-    return np.asarray(same_picks & (batch.digest[::2] == batch.digest[1::2]))
-
-
-@compiled_run()
-def one_game(rules: Rules, a: Contestant, b: Contestant, key: PRNGKeyArray, number: int) -> Record:
-    """On the deal and seats of that game of a match, without a batch."""
-    require_known_cards(rules)
-    game = Referee(rules, (a, b), key).play(number)
-    if game.fault is not None:
-        warnings.warn(f"{'AB'[game.a_won]} lost by a fault ({game.fault})", stacklevel=2)
-    return game.record
-
-
-def require_known_cards(rules: Rules) -> None:
-    if rules.draft and (rules.given_decks or rules.card_set):
-        raise JaxlocmError("records and outside bots of LOCM 1.2 know only its own 160 cards")
+def _refereed(referee: Referee, count: int, jobs: int) -> Generator[_Deals, None, None]:
+    with contextlib.closing(referee.games(range(count), jobs)) as games:
+        for pair in zip(games, games, strict=True):
+            records = [game.record for game in pair]
+            yield _Deals(
+                a_won=np.array([game.a_won for game in pair]),
+                is_repeated=np.array([records[0] == records[1]]),
+                tally=_tally(records[0], seat=0) + _tally(records[1], seat=1),
+                skipped=np.add(pair[0].skipped, pair[1].skipped).tolist(),
+                faults={at: game.fault for at, game in enumerate(pair) if game.fault},
+                record=records.__getitem__,
+            )
 
 
 def _tally(record: Record, seat: int) -> Counter[str]:
@@ -199,26 +209,16 @@ def _tally(record: Record, seat: int) -> Counter[str]:
     return Counter(verbs) + Counter(rounds=turns_passed // 2 + 1)
 
 
-def _record(rules: Rules, batch: Games, at: int) -> Record:
-    """Puts one game of a batch into words, with the forced passes that the batch skipped."""
-    game = jax.tree.map(lambda leaf: leaf[at], batch)
-    record = new_record(
-        rules, lines_of(game.deal.pool), game.picks.tolist(), game.deal.draw_order.tolist()
-    )
-    table, actions = table_for(definition_of(record)), iter(game.actions.tolist())
-    command = PASS_COMMAND
-    while not table.is_over:
-        starts_turn = command == PASS_COMMAND
-        action = PASS if len(table.legal) == 1 and not starts_turn else next(actions, None)
-        if action is None:
-            raise JaxlocmError(f"a game of over {len(game.actions):,} actions cannot be recorded")
-        if (legal := table.command_for(action)) is None:
-            return record | {"forfeit": {"seat": table.seat, "reason": str(ILLEGAL)}}
-        if starts_turn:
-            record["turns"].append({"actions": []})
-        table.perform(command := legal)
-        record["turns"][-1]["actions"].append(str(command))
-    return record
+@compiled_run()
+def one_game(rules: Rules, a: Contestant, b: Contestant, key: PRNGKeyArray, number: int) -> Record:
+    """On the deal and seats of that game of a match. It may end in a fault, but not start so."""
+    game = Referee(rules, (a, b), key).play(number)
+    if game.fault is not None:
+        loser = "AB"[game.a_won]
+        if len(game.record["turns"]) < 2:
+            raise JaxlocmError(f"{loser} never finished a turn ({game.fault})")
+        warnings.warn(f"{loser} lost by a fault ({game.fault})", stacklevel=2)
+    return game.record
 
 
 def play_tournament(
@@ -237,7 +237,7 @@ def play_tournament(
     won: dict[tuple[int, int], np.ndarray] = {}
     faults: list[Counter[str]] = [Counter() for _ in names]
     skipped = np.zeros(len(names), int)
-    for done, (row, column) in enumerate(combinations(range(len(names)), 2)):
+    for row, column in itertools.combinations(range(len(names)), 2):
         match = play_match(
             rules,
             players[row],
@@ -245,9 +245,8 @@ def play_tournament(
             games,
             key,
             jobs=jobs,
-            on_progress=lambda played, done=done: on_progress(done * games + played),  # type: ignore[misc]
+            on_progress=lambda played: on_progress(len(won) // 2 * games + played),
             names=(names[row], names[column]),
-            in_parts=len(names) > 2,
         )
         won[row, column], won[column, row] = match.a_won, ~match.a_won
         faults[row] += match.faults[0]

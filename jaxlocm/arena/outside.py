@@ -3,6 +3,8 @@
 import collections
 import contextlib
 import functools
+import io
+import itertools
 import os
 import secrets
 import selectors
@@ -13,7 +15,7 @@ import subprocess
 import threading
 import time
 import warnings
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, NamedTuple, Protocol, cast
 
@@ -23,30 +25,42 @@ import psutil
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxlocm.arena.games import GameKeys, game_keys
+from jaxlocm.arena.games import GameKeys, deal_game
 from jaxlocm.config.names import OUTSIDE_2022
 from jaxlocm.env.builders import default_builder
+from jaxlocm.env.environment import State
 from jaxlocm.env.observation import observe_battle
-from jaxlocm.env.state import State
 from jaxlocm.game.arrays import fold_in
-from jaxlocm.game.decks import Deal, Picks, Pool, deal, public_pool
+from jaxlocm.game.decks import Deal, Picks, Pool, public_pool
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
-from jaxlocm.player import Memory, Player, shown_to, wants_plays
-from jaxlocm.referee import messages as answers
+from jaxlocm.player import Memory, Player, Sees, fingerprinted, shown_to
 from jaxlocm.referee.messages import (
     PASS_COMMAND,
     Command,
     deck_turn,
     ids_of_2022,
+    parse_battle_answer,
+    parse_constructed_answer,
+    parse_draft_answer,
     renumbered_command,
     renumbered_turn,
 )
 from jaxlocm.referee.records import Record, definition_of, new_record, table_for
 from jaxlocm.referee.table import Table, lines_of
 from jaxlocm.system.errors import JaxlocmError
+from jaxlocm.xla.guards import full_precision
 
 MOST_UNREAD = 2**15  # bytes; the longest real answer is a fiftieth of this
+LONGEST_REMARK = 400  # bytes of a line of standard error
+OUR_WARNING = "jaxlocm: warning: "  # from our own bot, such as of a move that it had no time for
 MARK = "JAXLOCM_BOT_MARK"
+TRIAL_GAMES = 8  # a bot that loses all of its first games by a fault is broken, and not beaten
+
+# The official limits, in seconds. A program's start counts against its first answer.
+CONSTRUCTED_TURN = 4.0
+FIRST_TURN = 1.0  # of the draft, and of the battle
+DRAFT_TURN = 0.1
+BATTLE_TURN = 0.2
 
 
 class Fault(Exception):
@@ -58,7 +72,7 @@ class Fault(Exception):
 
 
 class BotProcess:
-    def __init__(self, command: Sequence[str]) -> None:
+    def __init__(self, command: Sequence[str], time_scale: float = 1.0) -> None:
         if not hasattr(os, "killpg"):  # Windows, which cannot wait on a pipe either
             raise JaxlocmError("an outside bot needs Linux or macOS; on Windows, use WSL2")
         self._mark = secrets.token_hex(8)
@@ -69,10 +83,10 @@ class BotProcess:
                 command,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
+                stderr=subprocess.PIPE,
                 bufsize=0,
                 start_new_session=True,
-                env=os.environ | {MARK: self._mark},
+                env=os.environ | {MARK: self._mark, "JAXLOCM_TIME_SCALE": str(time_scale)},
             )
         except OSError as error:
             raise JaxlocmError(f"cannot start {command[0]!r}: {error.strerror}") from None
@@ -80,6 +94,18 @@ class BotProcess:
         self._output = cast(IO[bytes], self._process.stdout)
         os.set_blocking(self._input.fileno(), False)
         os.set_blocking(self._output.fileno(), False)
+        self._last_words = ""
+        self.warning = ""
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
+
+    def _listen(self) -> None:
+        with io.BufferedReader(cast(io.RawIOBase, self._process.stderr)) as errors:
+            while received := errors.readline(LONGEST_REMARK):
+                line = received.decode(errors="replace").strip()
+                self._last_words = line or self._last_words
+                if line.startswith(OUR_WARNING):
+                    self.warning = self.warning or line.removeprefix(OUR_WARNING)
 
     def ask(self, message: str, seconds: float) -> str:
         """Sends the message, and returns the next line of output."""
@@ -95,7 +121,9 @@ class BotProcess:
                     line, self._unread = self._unread.split(b"\n", 1)
                     return line.decode(errors="replace").removesuffix("\r")
                 if self._output_ended:
-                    raise Fault("crash", "its output ended before it answered")
+                    self._listener.join(timeout=1)
+                    said = f", after it wrote {self._last_words!r}" if self._last_words else ""
+                    raise Fault("crash", f"it ended without an answer{said}")
                 if time.monotonic() >= deadline:
                     raise Fault("timeout", f"no answer within {seconds * 1000:.0f} ms")
                 selector.select(deadline - time.monotonic())
@@ -127,15 +155,9 @@ class BotProcess:
     def close(self) -> None:
         self.kill()
         self._process.wait()
+        self._listener.join(timeout=1)
         self._input.close()
         self._output.close()
-
-
-# The official limits, in seconds. A program's start counts against its first answer.
-CONSTRUCTED_TURN = 4.0
-FIRST_TURN = 1.0  # of the draft, and of the battle
-DRAFT_TURN = 0.1
-BATTLE_TURN = 0.2
 
 
 class OutsideBot(NamedTuple):
@@ -194,11 +216,13 @@ class OwnSeat:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision()
 def _build_deck(rules: Rules, player: Player, key: PRNGKeyArray, pool: Pool) -> Picks:
     return (player.build_deck or default_builder(rules))(key, pool)
 
 
 @jax.jit
+@full_precision()
 def _act(
     player: Player, key: PRNGKeyArray, step: int, state: State, pool: Pool | None, memory: Memory
 ) -> tuple[Array, Memory]:
@@ -213,28 +237,26 @@ class OutsideSeat:
     def build_deck(self, key: PRNGKeyArray, pool: Pool) -> list[int]:
         cards = lines_of(pool)
         if not self._rules.draft:
-            with self._answer(
-                deck_turn(self._rules, cards, self._seat, 0).message(), CONSTRUCTED_TURN
-            ) as answer:
-                return answers.parse_constructed_answer(answer)
+            message = deck_turn(self._rules, cards, self._seat, 0).message()
+            with self._answer(message, CONSTRUCTED_TURN) as answer:
+                return parse_constructed_answer(answer)
         picks = []
         for made in range(DECK_SIZE):
             offer = cards[OFFER_SIZE * made :][:OFFER_SIZE]
             message = deck_turn(self._rules, offer, self._seat, made).message()
             with self._answer(message, DRAFT_TURN if made else FIRST_TURN) as answer:
-                picks.append(
-                    OFFER_SIZE * made
-                    + answers.parse_draft_answer(answer, [card.id for card in offer])
-                )
+                choice = parse_draft_answer(answer, [card.id for card in offer])
+            picks.append(OFFER_SIZE * made + choice)
         return picks
 
     def commands(self, table: Table) -> Iterator[Command]:
         seconds = FIRST_TURN if table.position.turn < 2 else BATTLE_TURN
-        turn, is_renumbered = table.turn(), self._bot.numbers_as_in_2022 and self._rules.areas
+        is_renumbered = self._bot.numbers_as_in_2022 and self._rules.areas
+        turn = table.turn()
         if is_renumbered:
             turn = renumbered_turn(turn, ids_of_2022(table.copies))
         with self._answer(turn.message(), seconds) as answer:
-            commands = answers.parse_battle_answer(answer)
+            commands = parse_battle_answer(answer)
         for command in commands:
             if is_renumbered:  # anew for each, since the one before may have placed a copy
                 ours = {theirs: ours for ours, theirs in ids_of_2022(table.copies).items()}
@@ -259,44 +281,31 @@ class RefereedGame(NamedTuple):
     skipped: tuple[int, int]  # illegal actions of A and of B
 
 
-def referee_games(
-    rules: Rules, a: Contestant, b: Contestant, key: PRNGKeyArray, count: int, jobs: int
-) -> Generator[RefereedGame, None, None]:
-    """Plays `jobs` games at a time, on the deals of `play_games`, and yields them in order."""
-    referee = Referee(rules, (a, b), key)
-    pending: collections.deque[Future[RefereedGame]] = collections.deque()
-    with ThreadPoolExecutor(jobs) as pool:
-        try:
-            for number in range(count):
-                pending.append(pool.submit(referee.play, number))
-                if len(pending) > 4 * jobs:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-            referee.stop()
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def deal_game(rules: Rules, key: PRNGKeyArray, number: int) -> tuple[Deal, GameKeys]:
-    keys = game_keys(key, number)
-    return deal(rules, keys.deal), keys
+def require_known_cards(rules: Rules) -> None:
+    if rules.draft and (rules.given_decks or rules.card_set):
+        raise JaxlocmError("records and outside bots of LOCM 1.2 know only its own 160 cards")
 
 
 class Referee:
+    """Plays on the deals of `play_games`, so A has the first seat in the even-numbered games."""
+
     def __init__(
         self, rules: Rules, contestants: tuple[Contestant, Contestant], key: PRNGKeyArray
     ) -> None:
-        self._rules, self._contestants, self._key = rules, contestants, key
-        self._running: set[BotProcess] = set()
-        self._lock, self._stopped = threading.Lock(), False
         if rules.given_decks and any(isinstance(each, OutsideBot) for each in contestants):
-            warnings.warn(
-                "the protocol cannot give an outside bot a deck: it builds its own, from a pool "
-                "that shows it every card of the given decks",
-                stacklevel=1,
+            raise JaxlocmError(
+                "an outside bot cannot play a deck's file, since the protocol has it build its own"
             )
+        require_known_cards(rules)
+        self._rules, self._key = rules, key
+        self._contestants = [
+            fingerprinted(each) if isinstance(each, Player) else each for each in contestants
+        ]
+        self._players = [each for each in self._contestants if isinstance(each, Player)]
+        self._running: set[BotProcess] = set()
+        self._lock = threading.Lock()
+        self._stopped = False
+        self._warned_of: set[OutsideBot] = set()
         self._warm_up()
 
     def _warm_up(self) -> None:
@@ -304,48 +313,76 @@ class Referee:
         dealt, keys = deal_game(self._rules, self._key, 0)
         table = self._table(self._record(dealt, []))
         table.perform(PASS_COMMAND)
-        for contestant in self._contestants:
-            if isinstance(contestant, Player):
-                seat = OwnSeat(self._rules, contestant, keys.moves)
-                seat.build_deck(keys.decks[0], dealt.pool)
-                with contextlib.suppress(Fault):
-                    next(seat.commands(table), None)
+        for player in self._players:
+            seat = OwnSeat(self._rules, player, keys.moves)
+            seat.build_deck(keys.decks[0], dealt.pool)
+            with contextlib.suppress(Fault):
+                next(seat.commands(table), None)
 
-    def stop(self) -> None:
-        with self._lock:
-            self._stopped = True
-            for process in self._running:
-                process.kill()
+    def games(self, numbers: Iterable[int], jobs: int) -> Generator[RefereedGame, None, None]:
+        """Plays `jobs` games at a time, and yields them in order."""
+        with contextlib.closing(self._in_parallel(numbers, jobs)) as games:
+            trial = list(itertools.islice(games, TRIAL_GAMES))
+            losers = [self._contestants[game.a_won] for game in trial if game.fault]
+            bots = [loser for loser in losers if isinstance(loser, OutsideBot)]
+            if len(bots) == len(trial):
+                raise JaxlocmError(
+                    f"{shlex.join(bots[0].command)} does not work as a bot of LOCM "
+                    f"{self._rules.version}: a fault ended each of the first {len(trial)} games "
+                    f"({trial[0].fault})"
+                )
+            yield from trial
+            yield from games
+
+    def _in_parallel(
+        self, numbers: Iterable[int], jobs: int
+    ) -> Generator[RefereedGame, None, None]:
+        pending: collections.deque[Future[RefereedGame]] = collections.deque()
+        with ThreadPoolExecutor(jobs) as pool:
+            try:
+                for number in numbers:
+                    pending.append(pool.submit(self.play, number))
+                    if len(pending) > 4 * jobs:
+                        yield pending.popleft().result()
+                while pending:
+                    yield pending.popleft().result()
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+                with self._lock:
+                    self._stopped = True
+                    for process in self._running:
+                        process.kill()
 
     def play(self, number: int) -> RefereedGame:
         dealt, keys = deal_game(self._rules, self._key, number)
         seat_of_a = number % 2
         seats: list[Seat] = []
         picks: list[list[int]] = []
-        skipped, table, record, fault = [0, 0], None, None, None
+        skipped = [0, 0]
+        table = record = fault = None
         with contextlib.ExitStack() as processes:
             try:
                 for seat in (0, 1):
-                    seats.append(
-                        self._sit(self._contestants[seat ^ seat_of_a], seat, keys, processes)
-                    )
+                    contestant = self._contestants[seat ^ seat_of_a]
+                    seats.append(self._sit(contestant, seat, keys, processes))
                     picks.append(seats[seat].build_deck(keys.decks[seat], dealt.pool))
                 record = self._record(dealt, picks)
                 table = self._table(record)
                 _battle(table, seats, record["turns"], skipped)
                 winner = table.winner
             except Fault as error:
-                fault, loser = error, len(picks) if table is None else table.seat
+                fault = error
+                loser = len(picks) if table is None else table.seat
+                winner = 1 - loser
                 record = record or self._record(dealt, picks)
                 record["turns"] = [turn for turn in record["turns"] if turn["actions"]]
-                record["forfeit"], winner = {"seat": loser, "reason": str(fault)}, 1 - loser
-        return RefereedGame(
-            record, winner == seat_of_a, fault, (skipped[seat_of_a], skipped[1 - seat_of_a])
-        )
+                record["forfeit"] = {"seat": loser, "reason": str(fault)}
+        by_player = skipped[seat_of_a], skipped[1 - seat_of_a]
+        return RefereedGame(record, winner == seat_of_a, fault, by_player)
 
     def _table(self, record: Record) -> Table:
         table = table_for(definition_of(record))
-        if wants_plays(*(each for each in self._contestants if isinstance(each, Player))):
+        if any(player.sees == Sees.PLAYS for player in self._players):
             table.keep_plays()
         return table
 
@@ -362,13 +399,16 @@ class Referee:
         with self._lock:
             if self._stopped:
                 raise Fault("stopped", "the match is over")
-            self._running.add(process := BotProcess(bot.command))
+            self._running.add(process := BotProcess(bot.command, bot.time_scale))
         try:
             yield process
         finally:
             with self._lock:
                 self._running.remove(process)
             process.close()
+            if process.warning and bot not in self._warned_of:
+                self._warned_of.add(bot)
+                warnings.warn(f"{shlex.join(bot.command)}: {process.warning}", stacklevel=1)
 
     def _record(self, dealt: Deal, picks: list[list[int]]) -> Record:
         """A deck that was never built is recorded as if its player had passed."""

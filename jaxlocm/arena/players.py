@@ -1,20 +1,32 @@
-"""Players by name: scripted, shipped, a run folder or checkpoint, or `cmd:` and a program."""
+"""Players by name, the decks and cards that they meet with, and `evaluate`.
 
-import shlex
+A name is that of a script, a shipped agent, a run folder or a checkpoint, or `cmd:` and a program.
+"""
+
+import functools
+import hashlib
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxlocm.arena.match import Result, match_key, play_match
+import jax
+import numpy as np
+
+from jaxlocm.arena.match import match_key, play_match
 from jaxlocm.arena.outside import Contestant, OutsideBot
+from jaxlocm.arena.statistics import WinRate
 from jaxlocm.card_files.rules import customised
-from jaxlocm.config.conditions import file_digest, player_digest
-from jaxlocm.config.names import OUTSIDE, Search, checkpoint_named, spelled_out, without_search
-from jaxlocm.config.schema import Config
-from jaxlocm.config.stored import config_of
-from jaxlocm.design.mini_players import mini_player
+from jaxlocm.config.conditions import OWN, file_digest, player_digest
+from jaxlocm.config.names import (
+    OUTSIDE,
+    Search,
+    as_name,
+    checkpoint_named,
+    spelled_out,
+    without_search,
+)
 from jaxlocm.env.builders import builder_named, default_builder_name
 from jaxlocm.game.rules import (
     LOCM_12,
@@ -27,208 +39,28 @@ from jaxlocm.game.rules import (
     rules_named,
     version_named,
 )
-from jaxlocm.player import MadeFor, Player
+from jaxlocm.player import Player
+from jaxlocm.scripted import mini_player
 from jaxlocm.search.beam import scripted_player
+from jaxlocm.storage.checkpoints import open_checkpoint
 from jaxlocm.storage.locations import AGENTS
-from jaxlocm.storage.manifest import read_manifest
-from jaxlocm.system.errors import JaxlocmError, as_path, as_text
+from jaxlocm.system.errors import JaxlocmError, as_path, as_text, located
 from jaxlocm.system.package import __version__
-
-Report = dict[str, Any]
-
-
-def sources_of(
-    players: Sequence[str],
-    decks: Iterable[str | None] = (),
-    files: Iterable[str | Path | None] = (),
-) -> Report:
-    """What names and paths stand for today. Those of `decks` that are no files are left out."""
-    named = [*(name for name in decks if name and not is_builder_name(name)), *filter(None, files)]
-    return {
-        "full_names": [name if name.startswith(OUTSIDE) else spelled_out(name) for name in players],
-        "weights": [_weights(name) for name in players],
-        # A pipe cannot be read twice.
-        "files": {str(file): file_digest(file) for file in named if as_path(file).is_file()},
-        "jaxlocm": __version__,
-    }
-
-
-def _weights(name: str) -> Report | None:
-    if name.startswith(OUTSIDE) or (checkpoint := checkpoint_named(name)) is None:
-        return None
-    return {
-        "checkpoint": checkpoint.name if checkpoint.parent == AGENTS else str(checkpoint),
-        "digest": player_digest(name),
-        "training_games": read_manifest(checkpoint).progress.games,
-    }
-
-
-def sources_in_words(sources: Report) -> list[str]:
-    lines = []
-    for name, weights in zip(sources["full_names"], sources["weights"], strict=True):
-        if weights is not None:
-            games = weights["training_games"]
-            trained = f", after {games:,} games of training" if games else ""
-            lines.append(
-                f"{name}: weights {weights['digest']} from {weights['checkpoint']}{trained}"
-            )
-        elif "+search" in name and not name.startswith(OUTSIDE):
-            lines.append(f"{name}: no weights")
-    lines += [f"{file}: SHA-256 {digest}" for file, digest in sources["files"].items()]
-    return [*dict.fromkeys(lines), f"jaxlocm {sources['jaxlocm']}"]
-
-
-def conditions_in_words(conditions: Report) -> list[str]:
-    """Of `sources_of`, and of the rules, cards, generator, seed and time scale beside them."""
-    decks = conditions["decks"]
-    if any(map(is_deck_file, [decks] if isinstance(decks, str) else decks)):
-        words = ["cards: those of the given decks"]
-    else:
-        words = [f"cards: {conditions['cards'] or 'official'}"]
-        if conditions["rules"] == "1.5":
-            words.append(f"generator: {conditions['generator'] or 'official'}")
-    words.append(f"time scale {conditions['time_scale']:g}")
-    return ["; ".join(words), *sources_in_words(conditions)]
-
-
-def warn_of_other_conditions(
-    name: str, config: Config, unasked_decks: Mapping[str, str], chose_cards: bool, as_flags: bool
-) -> None:
-    """A run's own report gives its decks and cards to both sides, and a match does not by itself.
-
-    What the user chose needs no warning, so `unasked_decks` are those that players have by default.
-    """
-    decks = None if config.learns_decks else config.decks
-    settings = {"decks": decks, "cards": config.cards, "generator": config.generator}
-    own = {key: value for key, value in settings.items() if value is not None}
-    differences = [
-        f"{who} {theirs} decks"
-        for who, theirs in unasked_decks.items()
-        if decks not in (None, theirs)
-    ]
-    if own.keys() - {"decks"} and not chose_cards:
-        differences.append("both players the official cards")
-    if differences:
-        flags = " ".join(f"--{key} {shlex.quote(value)}" for key, value in own.items())
-        keywords = ", ".join(f"{key}={value!r}" for key, value in own.items())
-        warnings.warn(
-            f"{name} was trained and tested under other conditions than this match, which gives "
-            f"{' and '.join(differences)}; for those of its own report, add "
-            f"{flags if as_flags else keywords}",
-            stacklevel=4,
-        )
-
+from jaxlocm.xla.guards import is_typed_key, key_words
 
 if TYPE_CHECKING:
     from jaxlocm.agent import Agent
 
+Report = dict[str, Any]
+Generator = str | Path | Mapping[str, Any]
 
-class Entrant(NamedTuple):
-    contestant: Contestant
-    decks: str  # in words, for reports
-
-
-def rules_for(
-    players: Sequence[str | Player],
-    version: str | None = None,
-    decks: Sequence[str | None] = (),
-    cards: str | Path | None = None,
-    generator: str | Path | Mapping[str, Any] | None = None,
-) -> Rules:
-    """The version asked for, or else the first player's own, or a drafter's, or else 1.5."""
-    own = [(player, label) for player in players if (label := _made_for(player))]
-    if version is None:
-        usual = LOCM_12 if any(map(is_values_file, filter(None, decks))) else LOCM_15
-        labels = sorted((label for _, label in own), key=lambda label: label.plays_others)
-        version = labels[0].version if labels else usual.version
-    rules = rules_named(version)
-    for player, label in own:
-        if label.version != rules.version and not label.plays_others:
-            who = "a Player was made" if isinstance(player, Player) else f"{player} was trained"
-            raise JaxlocmError(f"{who} for LOCM {label.version}, not {rules.version}")
-    return customised(rules, decks, cards, generator)
-
-
-def _made_for(player: str | Player) -> MadeFor | None:
-    if isinstance(player, Player):
-        return MadeFor.of(player)
-    if player.startswith(OUTSIDE) or (checkpoint := checkpoint_named(player)) is None:
-        return None
-    return MadeFor(config_of(checkpoint).rules, plays_others=False)
-
-
-def as_contestant(player: Any, what: str) -> str | Player:
-    """A name from a path, and a player from an agent."""
-    if isinstance(player, Player):
-        return player
-    if hasattr(player, "params") and hasattr(player, "player"):  # importing `Agent` is slow
-        return player.player()
-    return as_text(player, f"{what}, unless it is a Player or an Agent,")
-
-
-def enter(
-    name: str, rules: Rules, decks: str | None = None, time_scale: float = 1.0, side: int = 0
-) -> Entrant:
-    builder = None if decks is None else builder_named(decks, rules, side)
-    if name.startswith(OUTSIDE):
-        return Entrant(OutsideBot.parse(name, time_scale), "its own")
-    if checkpoint_named(name) is None:
-        script, suffix = without_search(name)
-        search = suffix if isinstance(suffix, Search) else None
-        player = scripted_player(rules_named(rules.version), script, search)
-    else:
-        from jaxlocm.loading import player_named  # scripted players need no training library
-
-        player = player_named(name, rules.version)
-    return Entrant(player.with_decks(builder), decks or own_decks(name, rules))
-
-
-def own_decks(name: str, rules: Rules) -> str:
-    """In words, what one of our players builds when it is left to itself."""
-    return _decks_of(_config_named(name), rules)
-
-
-def _config_named(name: str) -> Config | None:
-    return config_of(checkpoint) if (checkpoint := checkpoint_named(name)) else None
-
-
-def _decks_of(config: Config | None, rules: Rules) -> str:
-    if config is None or not is_builder_name(config.decks):
-        return default_builder_name(rules)
-    return "its own" if config.learns_decks else config.decks
-
-
-def check_conditions(
-    players: Sequence[Any],
-    decks: Sequence[str | None],
-    rules: Rules,
-    cards: object,
-    generator: object,
-    as_flags: bool = True,
-) -> None:
-    """Warns if a run or an agent among the players meets other conditions than it was tested in.
-
-    `decks` are those that the user asked for, one for each player.
-    """
-    trained, unasked = {}, {}
-    for player, asked in zip(players, decks, strict=True):
-        if isinstance(player, Player) or str(player).startswith(OUTSIDE):
-            continue
-        is_agent = hasattr(player, "config")
-        name = "the agent" if is_agent else as_text(player)
-        if config := player.config if is_agent else _config_named(name):
-            trained[name] = config
-        if asked is None:
-            unasked[name] = _decks_of(config, rules)
-    chose_cards = any(each is not None for each in (cards, generator)) or bool(rules.given_decks)
-    for name, config in trained.items():
-        warn_of_other_conditions(name, config, unasked, chose_cards, as_flags)
+OFFICIAL = "official"  # as `cards` or `generator`, in place of those that an agent learned with
 
 
 def load_player(
     name: str | Path, rules: str | None = None, decks: str | Path | None = None
 ) -> Player:
-    """A player by its name. It remembers its version of the game, which `evaluate` then takes.
+    """A player by its name. In `evaluate` it gives the same result as that name.
 
     Args:
         name: a scripted player, a shipped agent, or the path of a run, a checkpoint or a saved
@@ -240,18 +72,31 @@ def load_player(
         JaxlocmError: for an unknown name, a damaged checkpoint, an agent of the other version, or
             an outside bot.
     """
-    name, decks = as_text(name, "name"), None if decks is None else as_text(decks, "decks")
+    name = as_name(name, "name")
+    decks = None if decks is None else as_text(decks, "decks")
     if version_named(rules) == MINI:
         return mini_player(name).made_for(MINI)
-    version = rules_for([name], rules, [decks])
-    player = enter(name, replace(version, given_decks=()), decks).contestant
-    if not isinstance(player, Player):
+    if name.startswith(OUTSIDE):
         raise JaxlocmError(f"{name} is an outside program, which can only play refereed matches")
+    version = rules_for([name], rules, [decks])
+    player = _player_named(name, version.version)
+    if decks is not None:
+        player = player.with_decks(builder_named(decks, version))
     # A search and a builder each work under one version, and a script alone under either.
     plays_others = without_search(name)[1] is None and decks is None
-    if MadeFor.of(player) or (plays_others and rules is None):
+    if player.version or (plays_others and rules is None):
         return player
     return player.made_for(version.version, plays_others=plays_others)
+
+
+def _player_named(name: str, version: str) -> Player:
+    if checkpoint_named(name) is None:
+        script, suffix = without_search(name)
+        search = suffix if isinstance(suffix, Search) else None
+        return scripted_player(rules_named(version), script, search)
+    from jaxlocm.loading import player_named  # scripted players need no training library
+
+    return player_named(name, version)
 
 
 def evaluate(
@@ -264,46 +109,244 @@ def evaluate(
     seed: int = 0,
     cards: str | Path | None = None,
     generator: str | Path | Mapping[str, Any] | None = None,
-) -> Result:
+) -> WinRate:
     """A's win rate against B, with each deal played from both seats.
 
-    It warns of games that were lost by a fault, such as a crash or an illegal move; of players that
-    play alike; and of a run whose own report had other decks or cards than this match.
+    If an agent learned with given decks, cards or a generator, both players get those by default,
+    as in its own report. It warns of games that were lost by a fault, such as an illegal move.
 
     Args:
         a: a `Player`, an `Agent`, a name for `load_player`, or "cmd:" and an outside bot's command.
         b: its opponent, likewise.
         games: an even number.
         rules: "1.5" or "1.2". By default it is the players' own version, or else 1.5.
-        decks: a builder's name or a file, for both players. By default each builds its own.
+        decks: a builder's name or a file, for both players, or "own" to have each build its own.
         seed: decides the deals, and the players' chance.
-        cards: as in `make`.
-        generator: as in `make`.
+        cards: as in `make`, or "official".
+        generator: as in `make`, or "official".
 
     Returns:
         A named tuple of `games`, `wins`, `win_rate`, `ci95` (the low and high ends of its 95%
-        interval), `wins_as_first` and `wins_as_second`. Its attribute `faults` has, for A and for
-        B, the games lost by each kind of fault.
+        interval), `wins_as_first`, `wins_as_second` and `faults` (for A and for B, the games lost
+        by each kind of fault).
 
     Raises:
-        JaxlocmError: for an unknown player, players of different versions, or an odd count.
+        JaxlocmError: for an unknown player, players of different versions, agents that learned
+            with different decks or cards, an outside bot that does not work, or an odd count.
     """
-    decks = None if decks is None else as_text(decks, "decks")
     players = as_contestant(a, "a"), as_contestant(b, "b")
-    version = rules_for(players, rules, [decks], cards, generator)
-
-    def seated(player: Player | str) -> Contestant:
-        if not isinstance(player, Player):
-            return enter(player, version, decks).contestant
-        return player.with_decks(None if decks is None else builder_named(decks, version))
-
-    first, second = map(seated, players)
-    check_conditions((a, b), (decks, decks), version, cards, generator, as_flags=False)
-    names = [x if isinstance(x, str) else side for x, side in zip(players, "AB", strict=True)]
-    match = play_match(version, first, second, games, match_key(seed), names=names)
-    for name, count in zip(names, match.skipped, strict=True):
-        if count:
-            warnings.warn(f"{count:,} illegal actions of {name} were skipped", stacklevel=2)
+    lineup = line_up(players, rules, decks, cards=cards, generator=generator)
+    first, second = lineup.contestants
+    match = play_match(lineup.rules, first, second, games, match_key(seed), names=lineup.names)
     if match.is_repeated.all():
         warnings.warn(match.repeats_in_words, stacklevel=2)
     return match.result
+
+
+def as_contestant(player: Any, what: str) -> str | Player:
+    """A name from a path, and a player from an agent."""
+    if isinstance(player, Player):
+        return player
+    if hasattr(player, "params") and hasattr(player, "player"):  # importing `Agent` is slow
+        return player.player()
+    return as_name(player, f"{what}, unless it is a Player or an Agent,")
+
+
+@dataclass
+class Lineup:
+    """Who is to play, and with what. Nothing here starts JAX until the contestants are needed."""
+
+    players: Sequence[str | Player]
+    rules: Rules
+    decks: Sequence[str | None]  # for each player; None leaves it to build its own
+    cards: str | Path | None
+    generator: Generator | None
+    time_scale: float
+
+    @property
+    def names(self) -> list[str]:
+        return [_called(player, side) for side, player in enumerate(self.players)]
+
+    @functools.cached_property
+    def contestants(self) -> list[Contestant]:
+        return [self._contestant(side) for side in range(len(self.players))]
+
+    def _contestant(self, side: int) -> Contestant:
+        player, decks = self.players[side], self.decks[side]
+        if isinstance(player, str):
+            if player.startswith(OUTSIDE):
+                return OutsideBot.parse(player, self.time_scale)
+            player = _player_named(player, self.rules.version)
+        return player.with_decks(builder_named(decks, self.rules, side)) if decks else player
+
+    def conditions(self, imports: Iterable[Path] = ()) -> Report:
+        """All that the games are played with, but for their seed, as plain JSON data."""
+        decks = list(map(self._decks_in_words, self.contestants, self.decks))
+        is_file = not isinstance(self.generator, Mapping | None)
+        generator = str(self.generator) if is_file else self.generator
+        files = [self.cards, generator if is_file else None, *imports]
+        return {
+            "players": self.names,
+            "decks": decks,
+            "rules": self.rules.version,
+            "cards": self.cards and str(self.cards),
+            "generator": generator,
+            "time_scale": self.time_scale,
+        } | sources_of(self.players, decks, files)
+
+    def _decks_in_words(self, contestant: Contestant, given: str | None) -> str:
+        if isinstance(contestant, OutsideBot):
+            return "its own"
+        if given or contestant.build_deck is None:
+            return given or default_builder_name(self.rules)
+        trained = dict(contestant.trained_with).get("decks", OWN)
+        return "its own" if trained == OWN else trained
+
+
+def line_up(
+    players: Sequence[str | Player],
+    rules: str | None = None,
+    decks: str | Path | None = None,
+    *,
+    opponent_decks: str | None = None,
+    cards: str | Path | None = None,
+    generator: Generator | None = None,
+    time_scale: float = 1.0,
+) -> Lineup:
+    """The decks, cards and generator that the user leaves open are those that the agents had.
+
+    `opponent_decks` are for the second of two players, and `decks` then for the first alone.
+    """
+    decks = None if decks is None else as_text(decks, "decks")
+    sharing = players if opponent_decks is None else players[:1]
+    for asked, takers in ((decks, sharing), (opponent_decks, players[1:])):
+        if asked not in (None, OWN) and all(map(_is_outside, takers)):
+            raise JaxlocmError(f"{takers[0]} builds its own decks, and cannot be given {asked}")
+
+    chose_cards = cards is not None or generator is not None
+    if decks is None:
+        decks = _trained_with("decks", sharing)
+        if chose_cards and decks and is_deck_file(decks):
+            raise JaxlocmError(
+                f"the agent learned with the deck {decks}; for other cards, choose decks too"
+            )
+    each = [decks] * len(sharing) + [opponent_decks] * (len(players) - len(sharing))
+    each = [None if name == OWN else name for name in each]
+    if not (chose_cards or any(map(is_deck_file, filter(None, each)))):
+        cards, generator = _trained_with("cards", players), _trained_with("generator", players)
+    cards = None if cards == OFFICIAL else cards
+    generator = None if generator == OFFICIAL else generator
+
+    version = rules_for(players, rules, each)
+    distinct = each[:1] if opponent_decks is None else each
+    dealing = customised(version, distinct, cards, generator)
+    return Lineup(players, dealing, each, cards, generator, time_scale)
+
+
+def rules_for(
+    players: Sequence[str | Player], version: str | None = None, decks: Sequence[str | None] = ()
+) -> Rules:
+    """The version asked for, or else the first player's own, or a drafter's, or else 1.5."""
+    origins = list(map(_origin_of, players))
+    if version is None:
+        usual = LOCM_12 if any(map(is_values_file, filter(None, decks))) else LOCM_15
+        firmest_first = sorted(origins, key=lambda origin: origin.plays_others)
+        version = next((each.version for each in firmest_first if each.version), usual.version)
+    rules = rules_named(version)
+    for player, origin in zip(players, origins, strict=True):
+        if origin.version not in (None, rules.version) and not origin.plays_others:
+            who = "a Player was made" if isinstance(player, Player) else f"{player} was trained"
+            raise JaxlocmError(f"{who} for LOCM {origin.version}, not {rules.version}")
+    return rules
+
+
+class _Origin(NamedTuple):
+    """These fields of a `Player`, which for a name are known without its weights."""
+
+    version: str | None = None
+    plays_others: bool = False
+    trained_with: tuple[tuple[str, str], ...] = ()
+
+
+def _origin_of(player: str | Player) -> _Origin | Player:
+    if isinstance(player, Player):
+        return player
+    if _is_outside(player) or (checkpoint := checkpoint_named(player)) is None:
+        return _Origin()
+    config = open_checkpoint(checkpoint).config
+    return _Origin(config.rules, trained_with=config.trained_with)
+
+
+def _trained_with(setting: str, players: Sequence[str | Player]) -> str | None:
+    """What those of the players that have such a setting agree on."""
+    found: dict[str, tuple[str, str]] = {}
+    for side, player in enumerate(players):
+        if (value := dict(_origin_of(player).trained_with).get(setting)) is None:
+            continue
+        name = _called(player, side)
+        is_file = setting != "decks" or not is_builder_name(value)
+        with located(f"{name} learned with {setting} that are gone, so choose others"):
+            found.setdefault(file_digest(value) if is_file else value, (name, value))
+    if len(found) > 1:
+        whose = " and ".join(f"{name} has {value}" for name, value in found.values())
+        neutral = OWN if setting == "decks" else OFFICIAL
+        raise JaxlocmError(f"{setting}: {whose}; choose one for all, or {neutral!r}")
+    return next((value for _, value in found.values()), None)
+
+
+def _is_outside(player: str | Player) -> bool:
+    return isinstance(player, str) and player.startswith(OUTSIDE)
+
+
+def _called(player: str | Player, side: int) -> str:
+    return player if isinstance(player, str) else ("the player", "the opponent")[side]
+
+
+def sources_of(
+    players: Sequence[str | Player], decks: Iterable[str] = (), files: Iterable[Any] = ()
+) -> Report:
+    """What names and paths stand for today. Those of `decks` that are no files are left out."""
+    paths = [*(name for name in decks if not is_builder_name(name)), *filter(None, files)]
+    names = [_called(player, side) for side, player in enumerate(players)]
+    return {
+        "full_names": [name if _is_outside(name) else spelled_out(name) for name in names],
+        "weights": list(map(_weights, players)),
+        # A pipe cannot be read twice.
+        "files": {str(path): file_digest(path) for path in paths if as_path(path).is_file()},
+        "jaxlocm": __version__,
+    }
+
+
+def _weights(player: str | Player) -> Report | None:
+    if isinstance(player, Player):
+        leaves = [key_words(x) if is_typed_key(x) else x for x in jax.tree.leaves(player)]
+        content = b"".join(np.asarray(leaf).tobytes() for leaf in leaves)
+        return {"digest": hashlib.sha256(content).hexdigest()[:16]} if leaves else None
+    if _is_outside(player) or (checkpoint := checkpoint_named(player)) is None:
+        return None
+    return {
+        "checkpoint": checkpoint.name if checkpoint.parent == AGENTS else str(checkpoint),
+        "digest": player_digest(player),
+        "training_games": open_checkpoint(checkpoint).progress.games,
+    }
+
+
+def sources_in_words(sources: Report) -> list[str]:
+    lines = []
+    for name, weights in zip(sources["full_names"], sources["weights"], strict=True):
+        if weights is not None:
+            games = weights["training_games"]
+            trained = f", after {games:,} games of training" if games else ""
+            origin = f"{weights['digest']} from {weights['checkpoint']}"
+            lines.append(f"{name}: weights {origin}{trained}")
+        elif "+search" in name and not _is_outside(name):
+            lines.append(f"{name}: no weights")
+    lines += [f"{file}: SHA-256 {digest}" for file, digest in sources["files"].items()]
+    return [*dict.fromkeys(lines), f"jaxlocm {sources['jaxlocm']}"]
+
+
+def enter(name: str, rules: Rules, decks: str | None, time_scale: float) -> Any:  # TEMP
+    import types
+
+    lineup = line_up([name], rules.version, decks, time_scale=time_scale)
+    return types.SimpleNamespace(contestant=lineup.contestants[0])

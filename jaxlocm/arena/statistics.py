@@ -3,8 +3,10 @@
 The two games of a deal are not independent, so the deal is the unit of every estimate here.
 """
 
+from collections import Counter
+from collections.abc import Mapping
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,6 +14,7 @@ from jaxtyping import Bool, Float
 Z95 = NormalDist().inv_cdf(0.975)
 ELO_PER_LOG_ODDS = 400 / np.log(10)
 RESAMPLES = 1000
+NEWTON_STEPS = 50
 
 
 class WinRate(NamedTuple):
@@ -21,10 +24,20 @@ class WinRate(NamedTuple):
     ci95: tuple[float, float]
     wins_as_first: int
     wins_as_second: int
+    # For A and for B, the games lost outside the rules, by the kind of fault.
+    faults: tuple[Mapping[str, int], Mapping[str, int]] = ({}, {})
 
     def __str__(self) -> str:
         low, high = self.ci95
-        return f"{self.win_rate:.1%} of {self.games:,} games (95% interval {low:.1%} to {high:.1%})"
+        text = f"{self.win_rate:.1%} of {self.games:,} games (95% interval {low:.1%} to {high:.1%})"
+        for side, faults in zip("AB", self.faults, strict=True):
+            if faults:
+                text += f"; games that {side} lost by a fault: {faults_in_words(faults)}"
+        return text
+
+
+def faults_in_words(faults: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {kind}" for kind, count in Counter(faults).most_common())
 
 
 def win_rate(won: Bool[np.ndarray, " games"]) -> WinRate:
@@ -74,20 +87,35 @@ def bradley_terry(wins: Float[np.ndarray, "players players deals"], seed: int = 
     """From each row player's wins against each column player, deal by deal.
 
     Every pairing plays the same deals, so the interval comes from reweighting whole deals: a
-    Bayesian bootstrap. Each pairing also gets Jeffreys' prior, half a deal won and half a deal
-    lost, which leaves room for doubt about a player that was never beaten.
+    Bayesian bootstrap. A prior keeps an unbeaten player's rating finite, and leaves doubt about it.
+    It is about one win and one loss for each player, since one for each pairing would draw a wide
+    field together by more than its intervals.
     """
-    generator, is_pairing = np.random.default_rng(seed), 1 - np.eye(len(wins))
+    generator, players = np.random.default_rng(seed), len(wins)
+    prior = (1 - np.eye(players)) / players
     resampled = [
-        _fit(
-            wins @ generator.exponential(size=wins.shape[-1])
-            + is_pairing * 2 * generator.gamma(0.5, size=is_pairing.shape)
-        )
+        wins @ generator.exponential(size=wins.shape[-1]) + generator.gamma(prior)
         for _ in range(RESAMPLES)
     ]
-    # Half a win each way in every pairing keeps an unbeaten player's rating finite.
-    ratings = _fit(wins.sum(axis=-1) + 0.5 * is_pairing)
-    return Ratings(ratings, np.quantile(resampled, [0.025, 0.975], axis=0).T)
+    interval = np.quantile(_fit(np.array(resampled)), [0.025, 0.975], axis=0)
+    return Ratings(_fit(wins.sum(axis=-1) + prior), interval.T)
+
+
+def _fit(
+    wins: Float[np.ndarray, "*fields players players"],
+) -> Float[np.ndarray, "*fields players"]:
+    """The likeliest ratings, by Newton's method in steps of at most one in the log odds."""
+    wins = wins / wins.mean()
+    games, identity = wins + wins.swapaxes(-1, -2), np.eye(wins.shape[-1])
+    strengths = np.zeros(wins.shape[:-1])
+    for _ in range(NEWTON_STEPS):
+        chances = 1 / (1 + np.exp(strengths[..., None, :] - strengths[..., None]))
+        slope = (wins - games * chances).sum(axis=-1, keepdims=True)
+        variances = games * chances * (1 - chances)
+        curvature = identity * (variances.sum(axis=-1, keepdims=True) + 1e-12) - variances
+        step = np.linalg.solve(curvature + 1, slope)[..., 0]  # the 1 holds the mean at 0
+        strengths += step / np.maximum(np.abs(step).max(axis=-1, keepdims=True), 1)
+    return ELO_PER_LOG_ODDS * strengths
 
 
 class Elo(NamedTuple):
@@ -118,17 +146,3 @@ def anchored_elo(
     low, high = (rating(end) if 0 < end < 1 else None for end in mean_interval(scores))
     half_a_game = 0.5 / won.size  # keeps the rating of a clean sweep finite
     return Elo(rating(np.clip(scores.mean(), half_a_game, 1 - half_a_game)), (low, high))
-
-
-def _fit(wins: Float[np.ndarray, "players players"]) -> Float[np.ndarray, " players"]:
-    from scipy import optimize, special  # slow to import, and most commands need no ratings
-
-    wins = wins / wins.mean()
-
-    def misfit(strengths: np.ndarray) -> tuple[Any, np.ndarray]:
-        leads = strengths[:, None] - strengths
-        residuals = wins * special.expit(-leads)
-        return -(wins * special.log_expit(leads)).sum(), residuals.sum(0) - residuals.sum(1)
-
-    strengths = optimize.minimize(misfit, np.zeros(len(wins)), jac=True, tol=1e-8).x
-    return ELO_PER_LOG_ODDS * (strengths - strengths.mean())

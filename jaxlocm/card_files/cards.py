@@ -31,9 +31,186 @@ from jaxlocm.system.tables import Cells, as_cell, lines_of, readings_of, table_t
 EFFECTS = ("own_health", "enemy_health", "draw")
 REQUIRED = ("type", "cost", "attack", "defense")
 COLUMNS = ("name", *REQUIRED, "copies", "keywords", *EFFECTS, "area")
-IGNORED = ""
-LONGEST_HEADING = 100  # the rest is not read
+MOST_CARDS = Card.bits["id"].highest
+LONGEST_NAME = 100  # and no more than this is read of a heading
 
+Row = dict[str, str]
+Numbered = list[tuple[int, Cells]]
+
+
+class Entry(NamedTuple):
+    name: str
+    card: GivenCard
+    copies: int
+
+
+Deck = tuple[Entry, ...]
+"""Each distinct card once, under a name of its own."""
+
+
+def read_deck(path: Path, limits: CardLimits) -> Deck:
+    deck = _entries(path, limits, counts_copies=True)
+    if (size := sum(entry.copies for entry in deck)) != DECK_SIZE:
+        raise JaxlocmError(f"{path} has {size} cards, and a deck has {DECK_SIZE}")
+    return deck
+
+
+def read_set(path: Path, limits: CardLimits) -> tuple[GivenCard, ...]:
+    """Every card of the file, whatever its copies."""
+    cards = tuple(entry.card for entry in _entries(path, limits, counts_copies=False))
+    if len(cards) < OFFER_SIZE:
+        raise JaxlocmError(f"{path} has {len(cards)} cards, and a set has at least {OFFER_SIZE}")
+    return cards
+
+
+def write_deck(path: Path, deck: Deck) -> None:
+    def row(entry: Entry) -> list[object]:
+        letters = keyword_letters(entry.card.keywords).replace("-", "")
+        words = {"type": KIND_NAMES[entry.card.kind], "keywords": letters}
+        cells = entry._asdict() | entry.card._asdict() | words
+        return [cells[column] for column in COLUMNS]
+
+    write_table(path, [COLUMNS, *map(row, deck)])
+
+
+def every_copy(deck: Deck) -> tuple[GivenCard, ...]:
+    return tuple(entry.card for entry in deck for _ in range(entry.copies))
+
+
+def stat_ranges(kind: int, limits: CardLimits) -> dict[str, tuple[int, int]]:
+    stat = Card.bits["attack"]
+    low, high = (stat.lowest, 0) if kind in (Kind.RED, Kind.BLUE) else (0, stat.highest)
+    return {
+        "attack": (low, high),
+        "defense": (1 if kind == Kind.CREATURE else low, high),
+        "cost": (0, limits.highest_cost),
+    }
+
+
+def _entries(path: Path, limits: CardLimits, counts_copies: bool) -> Deck:
+    entries: dict[tuple[str, GivenCard], Entry] = {}
+    for number, row in _rows(path):
+        with located(f"{path}, row {number}"):
+            name, card = row.get("name", ""), _card(row, limits)
+            copies = _number(row, "copies", 0, DECK_SIZE, default=1) if counts_copies else 1
+            if len(name) > LONGEST_NAME:
+                raise JaxlocmError(f"name must have at most {LONGEST_NAME} characters")
+            is_taken = not name or any(entry.name == name for entry in entries.values())
+            unique = f"{name} (row {number})".lstrip() if is_taken else name
+            entry = entries.get((name, card), Entry(unique, card, 0))
+            if copies:
+                entries[name, card] = entry._replace(copies=entry.copies + copies)
+            if len(entries) > MOST_CARDS:
+                raise JaxlocmError(f"a file may have at most {MOST_CARDS} different cards")
+    return tuple(entries.values())
+
+
+def _rows(path: Path) -> Iterator[tuple[int, Row]]:
+    """Those of a card list, or those below the first row that names the required columns."""
+    text = table_text(path)
+    as_listed = _as_the_referee_reads(text)
+    nearest: Cells = []  # to a header
+    best = 0, False
+    for rows in [as_listed] if as_listed else readings_of(path, text, _could_be_a_card):
+        filled = ((number, cells) for number, cells in enumerate(rows, start=1) if any(cells))
+        is_under_a_header = False
+        for number, cells in filled:
+            if _is_listed_card(cells) and not is_under_a_header:
+                return _listed_rows(path, [(number, cells), *filled])
+            if not (missing := _missing_from(cells)):
+                with located(f"{path}, row {number}"):
+                    _check_header(cells)
+                return _labelled_rows(path, cells, list(filled))
+            # A title or a comment fills fewer cells.
+            could_be_a_header = sum(map(_is_a_word, cells)) > len(REQUIRED)
+            is_under_a_header |= could_be_a_header
+            likeness = len(REQUIRED) - len(missing), could_be_a_header
+            if likeness > best:
+                best, nearest = likeness, cells
+    problem = f"{path} has no header row with the columns {', '.join(REQUIRED)}"
+    if nearest:
+        problem += f" (missing: {', '.join(_missing_from(nearest))})"
+    if unknown := _ignored(nearest, []):
+        problem += f"; these are unknown: {unknown}"
+    raise JaxlocmError(problem)
+
+
+# A card's cells.
+
+# Three decimals could be a thousands separator.
+NUMBER = re.compile(r"[-+]?([0-9]{1,9}([.,]0{1,2})?|[0-9]([.,][0-9]{1,15})?[eE][-+]?[0-9]{1,2})")
+
+
+def _card(row: Row, limits: CardLimits) -> GivenCard:
+    written = row.get("type", "")
+    if _kind_name(written) not in limits.kinds:
+        raise JaxlocmError(
+            f"unknown type {written[:40]!r}; choose from {', '.join(limits.kinds)}, and delete any "
+            "row that is no card, such as totals, units or a second header"
+        )
+    kind = KIND_NAMES.index(_kind_name(written))
+    stats = {name: _number(row, name, *ends) for name, ends in stat_ranges(kind, limits).items()}
+    effects = {
+        name: _number(row, name, Card.bits[name].lowest, Card.bits[name].highest, default=0)
+        for name in EFFECTS
+    }
+    keywords, area = _keywords(row, limits), _area(row, limits)
+    return GivenCard(kind=kind, keywords=keywords, area=area, **stats, **effects)
+
+
+def _kind_name(cell: str) -> str:
+    """One of `KIND_NAMES`, if the cell names a type of card."""
+    name = unicodedata.normalize("NFKC", cell[:LONGEST_NAME]).lower().replace("item", "")
+    return name.strip().strip(" _-").replace("unit", "creature")
+
+
+def _area(row: Row, limits: CardLimits) -> int:
+    text, names = row.get("area", ""), AREA_NAMES[: limits.highest_area + 1]
+    if (word := text.lower().replace(" ", "")) in names:
+        return names.index(word)
+    try:
+        return _number(row, "area", 0, limits.highest_area, default=0)
+    except JaxlocmError:
+        known = ", ".join(f"{name} or {number}" for number, name in enumerate(names))
+        why = "" if limits.highest_area else "; only LOCM 1.5 has other areas"
+        raise JaxlocmError(f"area must be {known}, not {text[:40]!r}{why}") from None
+
+
+def _keywords(row: Row, limits: CardLimits) -> int:
+    text = unicodedata.normalize("NFKC", row.get("keywords", ""))
+    initials = dict(zip(KEYWORD_NAMES, KEYWORD_LETTERS, strict=True)) | {"none": ""}
+    letters = "".join(initials.get(word.lower(), word) for word in re.findall(r"\w+", text)).upper()
+    if not set(letters) <= set(limits.keywords):
+        raise JaxlocmError(
+            f"keywords must be letters of {limits.keywords}, or their names, not {text[:40]!r}"
+        )
+    return keyword_bits(letters)
+
+
+def _number(row: Row, name: str, low: int, high: int, default: int | None = None) -> int:
+    text = unicodedata.normalize("NFKC", row.get(name, ""))
+    if not text and default is not None:
+        return default
+    match = NUMBER.fullmatch(re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", text))
+    number = float(match[0].replace(",", ".")) if match else math.nan
+    if not (number.is_integer() and low <= number <= high):
+        raise JaxlocmError(f"{name} must be a whole number from {low} to {high}, not {text[:40]!r}")
+    return int(number)
+
+
+def _could_be_a_card(cells: Cells) -> bool:
+    numbers = sum(bool(cell) and not _is_a_word(cell) for cell in map(str.strip, cells))
+    return numbers >= len(REQUIRED) - 1 and any(_kind_name(cell) in KIND_NAMES for cell in cells)
+
+
+def _is_a_word(cell: str) -> bool:
+    return bool(cell) and not re.fullmatch(r"[-+\N{MINUS SIGN}]?\d[\d.,]*%?", cell)
+
+
+# A table's header.
+
+IGNORED = ""
+MOST_NAMED = 30  # of the columns that are ignored
 OTHER_SPELLINGS = {
     "card": "name",
     "card_name": "name",
@@ -80,37 +257,57 @@ MEANINGS = {word: column for column, words in USUAL_WORDS.items() for word in wo
 MEANINGS |= OTHER_SPELLINGS
 
 
-def kind_name(cell: str) -> str:
-    """One of `KIND_NAMES`, if the cell names a type of card."""
-    name = unicodedata.normalize("NFKC", cell[:LONGEST_HEADING]).lower().replace("item", "")
-    return name.strip().strip(" _-").replace("unit", "creature")
+def _labelled_rows(path: Path, header: Cells, rows: Numbered) -> Iterator[tuple[int, Row]]:
+    if ignored := _ignored(header, rows):
+        warnings.warn(f"{path}: these columns are ignored: {ignored}", stacklevel=1)
+    columns = _columns_of(header)
+    for number, cells in rows:
+        if any(cells[len(header) :]):
+            raise JaxlocmError(f"{path}, row {number}: there are more cells than the header has")
+        yield number, dict(zip(columns, cells, strict=False))
 
 
-def columns_of(cells: list[str]) -> list[str]:
-    """The column that each cell of a header names, or `IGNORED`."""
-    names = list(map(_spelt_out, cells))
-    guesses = [IGNORED if name in COLUMNS else _guess(name) for name in names]
-    counts, taken = Counter(guesses), set(names)
+def _columns_of(header: Cells) -> list[str]:
+    """The column that each cell names, or `IGNORED`."""
+    names = list(map(_spelt_out, header))
+    taken = set(names)
     return [
-        name if name in COLUMNS else guess if guess not in taken and counts[guess] == 1 else IGNORED
-        for name, guess in zip(names, guesses, strict=True)
+        name if name in COLUMNS else IGNORED if _guess(name) in taken else _guess(name)
+        for name in names
     ]
 
 
-def check_header(cells: list[str]) -> None:
+def _missing_from(header: Cells) -> list[str]:
+    columns = set(_columns_of(header))
+    return [name for name in REQUIRED if name not in columns]
+
+
+def _check_header(header: Cells) -> None:
     """A column of notes is passed over, but not what looks like a misspelling."""
-    counts = Counter(columns := columns_of(cells))
-    for name, column in dict(zip(map(_spelt_out, cells), columns, strict=True)).items():
-        if column and counts[column] > 1:
-            raise JaxlocmError(f"there are two columns named {column}")
-        is_unknown = not column and not _guess(name)
-        if is_unknown and difflib.get_close_matches(name, COLUMNS, cutoff=0.75):
+    columns = _columns_of(header)
+    for column, count in Counter(columns).items():
+        if column and count > 1:
+            raise JaxlocmError(f"there are two columns named {column}, or meaning that")
+    for name in dict.fromkeys(map(_spelt_out, header)):
+        if not _guess(name) and difflib.get_close_matches(name, COLUMNS, cutoff=0.75):
             raise unknown_name("column", name, COLUMNS)
+
+
+def _ignored(header: Cells, rows: Numbered) -> str:
+    """In words. A column without a name matters only if something is written in it."""
+    filled = {place for _, cells in rows for place, cell in enumerate(cells) if cell}
+    names = [
+        repr(cell[:40]) if cell else f"column {place + 1}, which has no name"
+        for place, (cell, column) in enumerate(zip(header, _columns_of(header), strict=True))
+        if not column and (cell or place in filled)
+    ]
+    more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
+    return ", ".join(names[:MOST_NAMED]) + more
 
 
 @functools.lru_cache(1024)
 def _spelt_out(cell: str) -> str:
-    words = unicodedata.normalize("NFKC", cell[:LONGEST_HEADING])
+    words = unicodedata.normalize("NFKC", cell[:LONGEST_NAME])
     words = re.sub("(?<=[a-z])(?=[A-Z])", " ", words)
     name = "_".join(words.lower().replace("-", " ").split())
     return OTHER_SPELLINGS.get(name, name)
@@ -126,27 +323,41 @@ def _guess(name: str) -> str:
     return IGNORED
 
 
+# The referee's card list, which is read by position.
+
 # Then 1.5 has the area, and both versions may have the card's text.
 FIELDS = ("id", "name", *REQUIRED, "keywords", *EFFECTS)
 LIKE_AN_AREA = re.compile(r"target|lane ?\d", re.IGNORECASE)
 
 
-def is_listed_card(cells: Cells) -> bool:
+def _listed_rows(path: Path, rows: Numbered) -> Iterator[tuple[int, Row]]:
+    eleventh = [cell for _, cells in rows for cell in cells[len(FIELDS) :][:1] if cell]
+    has_areas = any(map(LIKE_AN_AREA.fullmatch, eleventh))
+    if all(map(str.isdecimal, eleventh)) and any(cell.strip("0") for cell in eleventh):
+        raise JaxlocmError(
+            f"{path}: the eleventh field has numbers; write an area as target, lane1 or lane2"
+        )
+    for number, cells in rows:
+        row = dict(zip((*FIELDS, "area") if has_areas else FIELDS, cells, strict=False))
+        yield number, row | {"keywords": _without_fillers(row.get("keywords", ""))}
+
+
+def _is_listed_card(cells: Cells) -> bool:
     row = dict(zip(FIELDS, cells, strict=False))
     return (
         len(row) == len(FIELDS)
         and re.fullmatch(r"[-+]?\d+(\.0+)?", row["id"]) is not None
-        and kind_name(row["type"]) in KIND_NAMES
+        and _kind_name(row["type"]) in KIND_NAMES
     )
 
 
-def as_the_referee_reads(text: str) -> list[Cells] | None:
+def _as_the_referee_reads(text: str) -> list[Cells] | None:
     """To it a quote is a character like any other. None for a table, or a spreadsheet's export."""
     lines = lines_of(text)
     filled = filter(any, map(_without_comment, filter(str.strip, lines)))
-    if not is_listed_card(next(filled, [])):
+    if not _is_listed_card(next(filled, [])):
         return None
-    if '"' in text and not all(map(is_listed_card, filled)):
+    if '"' in text and not all(map(_is_listed_card, filled)):
         return None
     return [_without_comment(line) if line.strip() else [] for line in lines]
 
@@ -154,36 +365,12 @@ def as_the_referee_reads(text: str) -> list[Cells] | None:
 def _without_comment(line: str) -> Cells:
     """A name such as "Fire // Ice" stays."""
     cells, whole = (list(map(_unquoted, part.split(";"))) for part in (line.split("//")[0], line))
-    return whole if any(cells) and not is_listed_card(cells) else cells
+    return whole if any(cells) and not _is_listed_card(cells) else cells
 
 
 def _unquoted(cell: str) -> str:
     quoted = re.fullmatch('"((?:[^"]|"")*)"', cell.strip())
     return as_cell(quoted[1].replace('""', '"') if quoted else cell)
-
-
-def listed_rows(path: Path, rows: list[tuple[int, Cells]]) -> Iterator[tuple[int, dict[str, str]]]:
-    eleventh = [cell for _, cells in rows for cell in cells[len(FIELDS) :][:1] if cell]
-    has_areas = any(map(LIKE_AN_AREA.fullmatch, eleventh))
-    if not has_areas and eleventh and all(map(str.isdecimal, eleventh)):
-        warnings.warn(
-            f"{path}: the numbers in the eleventh field are ignored; "
-            "an area is written target, lane1 or lane2",
-            stacklevel=1,
-        )
-    fields = (*FIELDS, "area") if has_areas else FIELDS
-    first_with_id: dict[str, tuple[int, dict[str, str]]] = {}
-    for number, cells in rows:
-        row = dict(zip(fields, cells, strict=False))
-        row["keywords"] = _without_fillers(row.get("keywords", ""))
-        first, card = first_with_id.setdefault(row["id"], (number, row))
-        if card != row:
-            warnings.warn(
-                f"{path}: rows {first} and {number} give one id to different cards; "
-                "both are kept, though the referee would keep only the last",
-                stacklevel=1,
-            )
-        yield number, row
 
 
 def _without_fillers(keywords: str) -> str:
@@ -192,215 +379,3 @@ def _without_fillers(keywords: str) -> str:
     pattern = "".join(f"(?:({letter})|{filler})" for letter in KEYWORD_LETTERS)
     match = re.fullmatch(f"{pattern}{filler}*", keywords, re.IGNORECASE)
     return "".join(filter(None, match.groups())) if match else keywords
-
-
-MOST_CARDS = Card.bits["id"].highest
-LONGEST_NAME = 100
-MOST_NAMED = 30  # of the columns that are ignored
-TOTALS = re.compile(r"(grand |sub-? ?)?(totals?|sums?|averages?|avg|mean)\b", re.IGNORECASE)
-# Three decimals could be a thousands separator.
-NUMBER = re.compile(r"[-+]?([0-9]{1,9}([.,]0{1,2})?|[0-9]([.,][0-9]{1,15})?[eE][-+]?[0-9]{1,2})")
-Row = dict[str, str]
-
-
-class Entry(NamedTuple):
-    name: str
-    card: GivenCard
-    copies: int
-
-
-Deck = tuple[Entry, ...]
-"""Each distinct card once, under a name of its own."""
-
-
-def read_deck(path: Path, limits: CardLimits) -> Deck:
-    deck = _entries(path, limits)
-    if (size := sum(entry.copies for entry in deck)) != DECK_SIZE:
-        raise JaxlocmError(f"{path} has {size} cards, and a deck has {DECK_SIZE}")
-    return deck
-
-
-def read_set(path: Path, limits: CardLimits) -> tuple[GivenCard, ...]:
-    cards = tuple(entry.card for entry in _entries(path, limits))
-    if len(cards) < OFFER_SIZE:
-        raise JaxlocmError(f"{path} has {len(cards)} cards, and a set has at least {OFFER_SIZE}")
-    return cards
-
-
-def write_deck(path: Path, deck: Deck) -> None:
-    def row(entry: Entry) -> list[object]:
-        letters = keyword_letters(entry.card.keywords).replace("-", "")
-        words = {"type": KIND_NAMES[entry.card.kind], "keywords": letters}
-        cells = entry._asdict() | entry.card._asdict() | words
-        return [cells[column] for column in COLUMNS]
-
-    write_table(path, [COLUMNS, *map(row, deck)])
-
-
-def every_copy(deck: Deck) -> tuple[GivenCard, ...]:
-    return tuple(entry.card for entry in deck for _ in range(entry.copies))
-
-
-def stat_ranges(kind: int, limits: CardLimits) -> dict[str, tuple[int, int]]:
-    stat = Card.bits["attack"]
-    low, high = (stat.lowest, 0) if kind in (Kind.RED, Kind.BLUE) else (0, stat.highest)
-    return {
-        "attack": (low, high),
-        "defense": (low + (kind == Kind.CREATURE), high),
-        "cost": (0, limits.highest_cost),
-    }
-
-
-def _entries(path: Path, limits: CardLimits) -> Deck:
-    entries: dict[tuple[str, GivenCard], Entry] = {}
-    for number, row in _rows(path):
-        with located(f"{path}, row {number}"):
-            name, card = row.get("name", ""), _card(row, limits)
-            copies = _number(row, "copies", 0, DECK_SIZE, default=1)
-            if len(name) > LONGEST_NAME:
-                raise JaxlocmError(f"name must have at most {LONGEST_NAME} characters")
-            is_taken = not name or any(entry.name == name for entry in entries.values())
-            unique = f"{name} (row {number})".lstrip() if is_taken else name
-            entry = entries.get((name, card), Entry(unique, card, 0))
-            if copies:
-                entries[name, card] = entry._replace(copies=entry.copies + copies)
-            if len(entries) > MOST_CARDS:
-                raise JaxlocmError(f"a file may have at most {MOST_CARDS} different cards")
-    return tuple(entries.values())
-
-
-def _rows(path: Path) -> Iterator[tuple[int, Row]]:
-    """Those below the header, which is the first row that names the required columns."""
-    nearest: set[str] = set()
-    unknown_header: list[str] = []
-    as_listed = as_the_referee_reads(text := table_text(path))
-    for rows in [as_listed] if as_listed else readings_of(path, text, _could_be_a_card):
-        filled = ((number, cells) for number, cells in enumerate(rows, start=1) if any(cells))
-        is_under_a_header = False
-        for number, cells in filled:
-            if is_listed_card(cells) and not is_under_a_header:
-                return listed_rows(path, [(number, cells), *filled])
-            named = set(REQUIRED) & set(columns_of(cells))
-            if len(named) == len(REQUIRED):
-                with located(f"{path}, row {number}"):
-                    check_header(cells)
-                return _labelled(path, cells, list(filled))
-            if _could_be_a_header(cells):
-                is_under_a_header = True
-                if len(named) >= len(nearest):
-                    unknown_header = cells
-            nearest = max(nearest, named, key=len)
-    missing = ", ".join(name for name in REQUIRED if name not in nearest)
-    unknown = _ignored(unknown_header, [])
-    raise JaxlocmError(
-        f"{path} has no header row with the columns {', '.join(REQUIRED)}"
-        + f" (missing: {missing})" * bool(nearest)
-        + f"; these are unknown or ambiguous: {', '.join(unknown[:12])}" * bool(unknown)
-    )
-
-
-def _could_be_a_card(cells: list[str]) -> bool:
-    numbers = sum(_is_a_number(cell.strip()) for cell in cells)
-    return numbers >= len(REQUIRED) - 1 and any(kind_name(cell) in KIND_NAMES for cell in cells)
-
-
-def _could_be_a_header(cells: list[str]) -> bool:
-    """A title or a comment fills fewer cells."""
-    return sum(bool(cell) and not _is_a_number(cell) for cell in cells) > len(REQUIRED)
-
-
-def _is_a_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+\N{MINUS SIGN}]?\d[\d.,]*%?", cell))
-
-
-def _labelled(
-    path: Path, header: list[str], rows: list[tuple[int, list[str]]]
-) -> Iterator[tuple[int, Row]]:
-    columns = columns_of(header)
-    if ignored := _ignored(header, [cells for _, cells in rows]):
-        more = f" and {len(ignored) - MOST_NAMED:,} more" * (len(ignored) > MOST_NAMED)
-        names = ", ".join(ignored[:MOST_NAMED]) + more
-        warnings.warn(f"{path}: these columns are ignored: {names}", stacklevel=1)
-    for number, cells in rows:
-        row = dict(zip(columns, cells, strict=False))
-        if _kind_name(row) not in KIND_NAMES and (what := _other_than_a_card(row, cells, header)):
-            raise JaxlocmError(
-                f"{path}, row {number}: this looks like {what}, not a card; delete it"
-            )
-        if any(cells[len(header) :]):
-            raise JaxlocmError(
-                f"{path}, row {number}: there are more cells than the header has columns"
-            )
-        yield number, row
-
-
-def _ignored(header: list[str], rows: list[list[str]]) -> list[str]:
-    """A column without a name matters only if something is written in it."""
-    filled = {place for cells in rows for place, cell in enumerate(cells) if cell}
-    return [
-        repr(cell[:40]) if cell else f"column {place + 1}, which has no name"
-        for place, (cell, column) in enumerate(zip(header, columns_of(header), strict=True))
-        if not column and (cell or place in filled)
-    ]
-
-
-def _other_than_a_card(row: Row, cells: list[str], header: list[str]) -> str | None:
-    has_numbers = any(map(_is_a_number, cells))
-    is_unnamed = "name" in row and not row["name"] and not row.get("type")
-    if any(map(TOTALS.match, cells)) or (is_unnamed and has_numbers):
-        return "a totals row"
-    if cells == header:
-        return "a second header"
-    stats = (row.get(name) for name in ("cost", "attack", "defense"))
-    return "a units row" if any(stats) and not has_numbers else None
-
-
-def _kind_name(row: Row) -> str:
-    return kind_name(row.get("type", ""))
-
-
-def _card(row: Row, limits: CardLimits) -> GivenCard:
-    if _kind_name(row) not in limits.kinds:
-        raise unknown_name("type", row.get("type", "")[:40], limits.kinds)
-    kind = KIND_NAMES.index(_kind_name(row))
-    stats = {name: _number(row, name, *ends) for name, ends in stat_ranges(kind, limits).items()}
-    effects = {
-        name: _number(row, name, Card.bits[name].lowest, Card.bits[name].highest, default=0)
-        for name in EFFECTS
-    }
-    keywords, area = _keywords(row, limits), _area(row, limits)
-    return GivenCard(kind=kind, keywords=keywords, area=area, **stats, **effects)
-
-
-def _area(row: Row, limits: CardLimits) -> int:
-    text, names = row.get("area", ""), AREA_NAMES[: limits.highest_area + 1]
-    if (word := text.lower().replace(" ", "")) in names:
-        return names.index(word)
-    try:
-        return _number(row, "area", 0, limits.highest_area, default=0)
-    except JaxlocmError:
-        known = ", ".join(f"{name} or {number}" for number, name in enumerate(names))
-        why = "; only LOCM 1.5 has other areas" * (not limits.highest_area)
-        raise JaxlocmError(f"area must be {known}, not {text[:40]!r}{why}") from None
-
-
-def _keywords(row: Row, limits: CardLimits) -> int:
-    text = unicodedata.normalize("NFKC", row.get("keywords", ""))
-    initials = dict(zip(KEYWORD_NAMES, KEYWORD_LETTERS, strict=True)) | {"none": ""}
-    letters = "".join(initials.get(word.lower(), word) for word in re.findall(r"\w+", text)).upper()
-    if not set(letters) <= set(limits.keywords):
-        raise JaxlocmError(
-            f"keywords must be letters of {limits.keywords}, or their names, not {text[:40]!r}"
-        )
-    return keyword_bits(letters)
-
-
-def _number(row: Row, name: str, low: int, high: int, default: int | None = None) -> int:
-    text = unicodedata.normalize("NFKC", row.get(name, ""))
-    if not text and default is not None:
-        return default
-    match = NUMBER.fullmatch(re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", text))
-    number = float(match[0].replace(",", ".")) if match else math.nan
-    if not (number.is_integer() and low <= number <= high):
-        raise JaxlocmError(f"{name} must be a whole number from {low} to {high}, not {text[:40]!r}")
-    return int(number)

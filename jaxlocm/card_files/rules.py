@@ -4,21 +4,21 @@ import dataclasses
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from pydantic import BaseModel, Field
 
 from jaxlocm.card_files.cards import every_copy, read_deck, read_set
 from jaxlocm.game.decks import AREA_KEEPS_PERCENT, DRAW_PRICES, HEALTH_PRICES, draft_cards
 from jaxlocm.game.rules import AREA_NAMES, KEYWORD_NAMES, Rules, Weights, is_deck_file
-from jaxlocm.storage.manifest import read_document
 from jaxlocm.system.errors import JaxlocmError, as_path, located, require_format, unknown_name
-from jaxlocm.system.files import read_text
+from jaxlocm.system.files import read_text, write_text
 
 WEIGHTS_FORMAT = 1
+VALUES_FORMAT = 1
 HEAVIEST = 1e9
+LARGEST_VALUE = 1e30
 Price = tuple[float, int]  # what a budget is multiplied by, and what is then taken from it
 
 
@@ -56,18 +56,23 @@ def read_weights(source: str | Path | Mapping[str, Any]) -> Weights:
     """A section that is left out keeps the official weights; an option left out is never drawn."""
     if isinstance(source, Mapping):
         return _weights(source)
-    text = read_text(as_path(source, "generator"))
+    document = _read_object(as_path(source, "generator"))
     with located(str(source)):
-        try:
-            document = json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise JaxlocmError(f"not valid JSON ({error})") from None
         return _weights(document)
 
 
-def _weights(document: Any) -> Weights:
-    if not isinstance(document, Mapping):
-        raise JaxlocmError("the generator's weights are a JSON object")
+def _read_object(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise JaxlocmError(f"{path} is not valid JSON ({error})") from None
+    if not isinstance(document, dict):
+        raise JaxlocmError(f"{path} must hold a JSON object")
+    return document
+
+
+def _weights(document: Mapping[str, Any]) -> Weights:
     require_format("weights", document.get("format", 1), WEIGHTS_FORMAT)
     fields = {}
     for name, section in document.items():
@@ -108,20 +113,25 @@ def _section(section: Any, prices: Mapping[str, Price]) -> tuple[float, ...]:
     return tuple(weights.values())
 
 
-class DraftValues(BaseModel):
-    format: int = 1
-    made_by: dict[str, str | int] = {}
-    # In the order of the cards' ids.
-    values: list[Annotated[float, Field(allow_inf_nan=False, ge=-1e30, le=1e30)]]
-
-
 def read_draft_values(path: Path, rules: Rules) -> Float[np.ndarray, " cards"]:
+    """In the order of the cards' ids."""
     if not rules.draft:
         raise JaxlocmError(f"{path} holds draft values, and LOCM {rules.version} has no draft")
-    values, (count,) = read_document(path, DraftValues).values, draft_cards(rules).shape
-    if len(values) != count:
+    document = _read_object(path)
+    require_format(f"{path}:", document.get("format", 1), VALUES_FORMAT)
+    values = document.get("values")
+    if not isinstance(values, list) or not all(
+        type(value) in (int, float) and abs(value) <= LARGEST_VALUE for value in values
+    ):
+        raise JaxlocmError(f"{path}: values must be a list of finite numbers")
+    if len(values) != (count := draft_cards(rules).shape[0]):
         raise JaxlocmError(f"{path} has {len(values)} values, and there are {count} cards")
     return np.array(values, np.float32)
+
+
+def write_draft_values(path: Path, values: np.ndarray, made_by: Mapping[str, Any]) -> None:
+    document = {"format": VALUES_FORMAT, "made_by": made_by, "values": values.tolist()}
+    write_text(path, json.dumps(document, indent=1) + "\n")
 
 
 def customised(

@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any
 from jaxlocm.cli.options import (
     PLAYER_HELP,
     add_json,
+    add_overwrite,
     add_seed,
     between,
+    check_outputs,
     even,
     picture,
     progress,
@@ -23,14 +25,13 @@ from jaxlocm.cli.options import (
 from jaxlocm.design.settings import BALANCE_METHODS, DRAFT_METHODS, BalanceSettings, DraftMethod
 from jaxlocm.game.rules import LOCM_12, MINI, VERSIONS, is_values_file, version_named
 from jaxlocm.system.errors import JaxlocmError, as_path
-from jaxlocm.system.files import require_writable, write_text
-from jaxlocm.system.journal import journal_of
 
 if TYPE_CHECKING:
-    from jaxlocm.arena.games import Duels
+    from jaxlocm.arena.duels import Duels
+    from jaxlocm.design.balance import Balanced
     from jaxlocm.env.environment import Environment
 
-ONLY_FOR_OUTPUT = ("run", "out", "json", "resume")
+ONLY_FOR_OUTPUT = ("run", "out", "json", "overwrite")
 
 
 def add_deck_and_game(parser: argparse.ArgumentParser) -> None:
@@ -53,8 +54,8 @@ def add_deck_and_game(parser: argparse.ArgumentParser) -> None:
 def add_job_options(parser: argparse.ArgumentParser) -> None:
     add_seed(parser)
     add_json(parser)
+    add_overwrite(parser)
     parser.epilog = "If it is stopped, the same command goes on from where it was."
-    parser.add_argument("--resume", action="store_true", help=argparse.SUPPRESS)
 
 
 def sources_for(
@@ -76,13 +77,11 @@ def print_sources(sources: dict[str, Any]) -> None:
 @contextlib.contextmanager
 def job(env: "Environment", options: argparse.Namespace) -> Iterator["Duels"]:
     """Games that show their progress, and are remembered until the block has ended well."""
-    from jaxlocm.arena.games import Duels
+    from jaxlocm.arena.duels import Duels, journal_of
     from jaxlocm.arena.match import match_key
-    from jaxlocm.system.user_code import versions_in_use
 
     asked = {name: value for name, value in vars(options).items() if name not in ONLY_FOR_OUTPUT}
-    # The games of a plug-in's earlier code must not be recalled.
-    with journal_of((asked, versions_in_use())) as journal, progress("compiling") as report:
+    with journal_of(asked) as journal, progress("compiling") as report:
         if len(journal):
             print("Resuming from the games already played.", file=sys.stderr)
 
@@ -119,16 +118,16 @@ def run_card_power(options: argparse.Namespace) -> None:
     game = game_for(options.rules, [options.player] if options.player else [])
     deck, name = game.deck_named(options.deck), options.player or game.usual_player
     player, names = load_player(name, game.name), [entry.name for entry in deck]
-    out = options.out or (None if options.json else Path(f"{Path(options.deck).stem}-power.png"))
-    if out:
-        require_writable(out, keeping=[options.deck])
+    if options.out is None and not options.json:
+        options.out = unused_path(f"{Path(options.deck).stem}-power.png")
+    check_outputs(options, "out")
     sources = sources_for(options, game.name, [name], [options.deck])
     with job(game.env, options) as duels:
         matrix, ranking, priority = card_power(duels, player, deck, options.games)
-        if out:
+        if options.out:
             from jaxlocm.runs.plots import save_power_map
 
-            save_power_map(out, names, matrix)
+            save_power_map(options.out, names, matrix)
 
     if options.json:
         found = {
@@ -152,12 +151,9 @@ def run_card_power(options: argparse.Namespace) -> None:
     for card, power, (low, high) in ranking:
         place = priority.index(names.index(card)) + 1
         print(f"{100 * power:+6.1f}  {100 * low:+5.1f} to {100 * high:+5.1f}   {place:8}  {card}")
-    print(f"\nWith whole decks the first seat wins {matrix[-1, -1]:.1%}. Heat map: {out}")
+    print(f"\nWith whole decks the first seat wins {matrix[-1, -1]:.1%}. Heat map: {options.out}")
     print_sources(sources)
 
-
-if TYPE_CHECKING:
-    from jaxlocm.design.balance import Balanced
 
 NUMBERS = {
     "k": (between(1, 30), "cards that the priority method may change"),
@@ -193,8 +189,9 @@ def add_balance_arguments(parser: argparse.ArgumentParser) -> None:
     )
     for name, (kind, words) in NUMBERS.items():
         default = getattr(BalanceSettings(), name)
-        flag, words = f"--{name.replace('_', '-')}", f"{words} (default: {default})"
-        parser.add_argument(flag, type=kind, default=default, metavar="N", help=words)
+        flag = f"--{name.replace('_', '-')}"
+        about = f"{words} (default: {default})"
+        parser.add_argument(flag, type=kind, default=default, metavar="N", help=about)
     parser.add_argument(
         "--by-seat",
         action="store_true",
@@ -223,8 +220,8 @@ def run_balance(options: argparse.Namespace) -> None:
     player = functools.cache(lambda name: load_player(name, game.name))
     sides = zip([name, *opponents], [options.deck, *options.against], strict=True)
     own, *others = (Side(player(who), game.deck_named(deck)) for who, deck in sides)
-    out = options.out or unused_path(f"{Path(options.deck).stem}-balanced.csv")
-    require_writable(out, keeping=[options.deck, *options.against])
+    out = options.out = options.out or unused_path(f"{Path(options.deck).stem}-balanced.csv")
+    check_outputs(options, "out")
 
     settings = BalanceSettings(*(getattr(options, field) for field in BalanceSettings._fields))
     sources = sources_for(options, game.name, [name, *opponents], [options.deck, *options.against])
@@ -244,7 +241,8 @@ def run_balance(options: argparse.Namespace) -> None:
 
 
 def _as_json(result: "Balanced", against: list[str]) -> dict[str, object]:
-    before, after = ([rate._asdict() for rate in each.against] for each in result[2:4])
+    measures = result.before, result.after
+    before, after = ([rate._asdict() for rate in each.against] for each in measures)
     return {
         "patch": [change._asdict() for change in result.patch.changes],
         "against": against,
@@ -309,14 +307,15 @@ def add_evolve_draft_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_evolve_draft(options: argparse.Namespace) -> None:
-    method, out = DraftMethod.named(options.method), options.out or unused_path("draft-values.json")
+    method = DraftMethod.named(options.method)
+    out = options.out = options.out or unused_path("draft-values.json")
     if not is_values_file(str(out)):
         raise JaxlocmError(f"--out must end in .json, by which --decks knows it, not {out}")
-    require_writable(out)
+    check_outputs(options, "out")
 
     from jaxlocm.arena.match import match_key, play_match
     from jaxlocm.arena.players import load_player
-    from jaxlocm.card_files.rules import DraftValues, customised
+    from jaxlocm.card_files.rules import customised, write_draft_values
     from jaxlocm.design.evolution import DraftGames, evolve
     from jaxlocm.env.builders import builder_named
     from jaxlocm.env.environment import Env
@@ -332,8 +331,7 @@ def run_evolve_draft(options: argparse.Namespace) -> None:
     with job(Env(LOCM_12, auto_pass=True), options) as duels:
         best = evolve(DraftGames(rules, duels, player), method, options.games, options.seed)[0]
         setting["games"] = duels.played
-        values = DraftValues(made_by=setting, values=best.tolist())
-        write_text(out, values.model_dump_json(indent=1) + "\n")
+        write_draft_values(out, best, made_by=setting)
 
     a, b = (player.with_decks(builder_named(name, rules)) for name in (str(out), "random"))
     result = play_match(rules, a, b, options.test_games, match_key(options.seed)).result

@@ -6,30 +6,77 @@ import json
 import math
 import sys
 import warnings
+from collections.abc import Sequence
 from itertools import zip_longest
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from jaxlocm.arena.statistics import faults_in_words
 from jaxlocm.cli.options import (
     PLAYER_HELP,
     add_card_files,
     add_json,
     add_match_options,
     add_outside_bots,
+    add_overwrite,
     add_player_options,
     add_rules,
     add_time_scale,
     as_table,
+    check_outputs,
     choose_device_for,
-    conditions_of,
     even,
     progress,
     unused_path,
 )
 from jaxlocm.config.names import OUTSIDE, without_search
+from jaxlocm.game.rules import is_deck_file
 from jaxlocm.storage.locations import checkpoints_in
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError, as_path
-from jaxlocm.system.files import replacing, require_writable, write_text
+from jaxlocm.system.files import replacing, write_text
+
+if TYPE_CHECKING:
+    from jaxlocm.arena.players import Lineup
+
+Report = dict[str, Any]
+
+
+def _start_for(players: Sequence[str]) -> None:
+    choose_device_for(players)
+    from jaxlocm.system.devices import configure_jax
+
+    configure_jax()
+
+
+def _jobs(options: argparse.Namespace) -> int:
+    from jaxlocm.system.devices import usable_cores
+
+    return options.jobs or usable_cores()
+
+
+def _lineup(options: argparse.Namespace, players: Sequence[str], **more: Any) -> "Lineup":
+    from jaxlocm.arena.players import line_up
+
+    chosen = {name: getattr(options, name) for name in ("cards", "generator", "time_scale")}
+    return line_up(players, options.rules, options.decks, **chosen, **more)
+
+
+def _conditions_in_words(report: Report) -> list[str]:
+    from jaxlocm.arena.players import sources_in_words
+
+    decks = report["decks"]
+    if any(map(is_deck_file, [decks] if isinstance(decks, str) else decks)):
+        words = ["cards: those of the given decks"]
+    else:
+        words = [f"cards: {report['cards'] or 'official'}"]
+        if report["rules"] == "1.5":
+            words.append(f"generator: {report['generator'] or 'official'}")
+    words.append(f"time scale {report['time_scale']:g}")
+    return ["; ".join(words), *sources_in_words(report)]
+
+
+def _indented(lines: Sequence[str]) -> str:
+    return "\n".join(f"  {line}" for line in lines)
 
 
 def add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,32 +91,28 @@ def add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--record", type=as_path, metavar="FILE", help="write the games here (.gz compresses)"
     )
+    add_overwrite(parser)
 
 
 def run_evaluate(options: argparse.Namespace) -> None:
     names = options.a, options.b
-    choose_device_for(names)
+    _start_for(names)
     from jaxlocm.arena.match import match_key, play_match
-    from jaxlocm.arena.players import check_conditions, conditions_in_words, enter, rules_for
     from jaxlocm.referee.records import record_line
-    from jaxlocm.system.devices import configure_jax, usable_cores
 
-    configure_jax()
-    decks = [options.decks, *filter(None, [options.opponent_decks])]
-    rules = rules_for(names, options.rules, decks, options.cards, options.generator)
-    a = enter(options.a, rules, decks[0], options.time_scale)
-    b = enter(options.b, rules, decks[-1], options.time_scale, side=1)
-    check_conditions(names, (decks[0], decks[-1]), rules, options.cards, options.generator)
-    conditions = conditions_of(options, names, [a.decks, b.decks], rules.version)
+    lineup = _lineup(options, names, opponent_decks=options.opponent_decks)
+    conditions = lineup.conditions(options.imports) | {"seed": options.seed}
+    check_outputs(options, "record", reads=conditions["files"])
+    a, b = lineup.contestants
     recording = replacing(options.record) if options.record else contextlib.nullcontext()
     with recording as file, progress("playing") as report:
         match = play_match(
-            rules,
-            a.contestant,
-            b.contestant,
+            lineup.rules,
+            a,
+            b,
             options.games,
             match_key(options.seed),
-            jobs=options.jobs or usable_cores(),
+            jobs=_jobs(options),
             on_record=None if file is None else lambda record: file.write(record_line(record)),
             on_progress=lambda played: report(played / options.games, f"{played:,} games"),
             names=names,
@@ -83,34 +126,27 @@ def run_evaluate(options: argparse.Namespace) -> None:
     if options.json:
         details = {
             "distinct_games": match.distinct_games,
-            "faults": match.faults,
             "skipped_actions": match.skipped,
             "statistics": match.statistics,
         }
         print(json.dumps({**result._asdict(), **conditions, **details}))
         return
-    print(f"{options.a} against {options.b}, LOCM {rules.version}: wins {result}")
-    print(
-        f"  by seat: {result.wins_as_first:,} wins as first and "
-        f"{result.wins_as_second:,} as second, of {result.games // 2:,} each"
-    )
-    print(f"  decks: {a.decks} against {b.decks}; seed {options.seed}")
-    for line in conditions_in_words(conditions):
-        print(f"  {line}")
+    notes = [
+        f"by seat: {result.wins_as_first:,} wins as first and "
+        f"{result.wins_as_second:,} as second, of {result.games // 2:,} each",
+        "decks: {} against {}; seed {}".format(*conditions["decks"], options.seed),
+        *_conditions_in_words(conditions),
+    ]
     if match.is_repeated.any():
-        print(f"  distinct games: {match.distinct_games:,}")
-    print(
-        "  a battle: {rounds:.1f} rounds and {actions:.1f} of A's actions: {summon:.0%} summon, "
+        notes.append(f"distinct games: {match.distinct_games:,}")
+    notes.append(
+        "a battle: {rounds:.1f} rounds and {actions:.1f} of A's actions: {summon:.0%} summon, "
         "{use:.0%} use, {attack:.0%} attack, {pass:.0%} pass".format_map(match.statistics)
     )
     if any(name.startswith(OUTSIDE) for name in names):
-        print("  illegal actions skipped: {:,} of A's and {:,} of B's".format(*match.skipped))
-
-
-RELATIVE = (
-    "These ratings are relative to this field, whose mean is 0. For a scale that can be compared "
-    "and cited, use `jaxlocm rate`."
-)
+        notes.append("illegal actions skipped: {:,} of A's and {:,} of B's".format(*match.skipped))
+    print(f"{options.a} against {options.b}, LOCM {lineup.rules.version}: wins {result}")
+    print(_indented(notes))
 
 
 def add_tournament_arguments(parser: argparse.ArgumentParser) -> None:
@@ -124,6 +160,7 @@ def add_tournament_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="write tournament.json and the heat map tournament.png here",
     )
+    add_overwrite(parser)
 
 
 def run_tournament(options: argparse.Namespace) -> None:
@@ -131,46 +168,44 @@ def run_tournament(options: argparse.Namespace) -> None:
     if len(set(names)) < max(len(names), 2):
         raise JaxlocmError("a tournament needs at least two players, each named once")
 
-    choose_device_for(names)
+    _start_for(names)
     from jaxlocm.arena.match import match_key, play_tournament
-    from jaxlocm.arena.players import check_conditions, conditions_in_words, enter, rules_for
-    from jaxlocm.system.devices import configure_jax, usable_cores
 
-    configure_jax()
-    rules = rules_for(names, options.rules, [options.decks], options.cards, options.generator)
-    entrants = {name: enter(name, rules, options.decks, options.time_scale) for name in names}
-    check_conditions(names, [options.decks] * len(names), rules, options.cards, options.generator)
-    decks = [entrant.decks for entrant in entrants.values()]
-    conditions = conditions_of(options, names, decks, rules.version)
-    if options.out:  # a folder that cannot be made should fail before the games, not after
+    lineup = _lineup(options, names)
+    conditions = lineup.conditions(options.imports) | {"seed": options.seed}
+    if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
+        report_file, heat_map = options.out / "tournament.json", options.out / "tournament.png"
+        outputs = argparse.Namespace(json=report_file, png=heat_map, overwrite=options.overwrite)
+        check_outputs(outputs, "json", "png", reads=conditions["files"])
     total = options.games * math.comb(len(names), 2)
     with progress("playing") as report:
         results = play_tournament(
-            rules,
-            {name: entrant.contestant for name, entrant in entrants.items()},
+            lineup.rules,
+            dict(zip(names, lineup.contestants, strict=True)),
             options.games,
             match_key(options.seed),
-            options.jobs or usable_cores(),
+            _jobs(options),
             lambda played: report(played / total, f"{played:,} games"),
         )
     results |= conditions
 
-    title = f"LOCM {rules.version}, {options.games:,} games a pair, seed {options.seed}"
-    notes = conditions_in_words(conditions)
-    text = "\n".join([_table(results, title), "", *(f"  {note}" for note in [*notes, RELATIVE])])
+    title = f"LOCM {lineup.rules.version}, {options.games:,} games a pair, seed {options.seed}"
+    notes = _conditions_in_words(conditions)
+    relative = (
+        "These ratings are relative to this field, whose mean is 0. For a scale that can be "
+        "compared and cited, use `jaxlocm rate`."
+    )
+    text = f"{_table(results, title)}\n\n{_indented([*notes, relative])}"
     print(json.dumps(results) if options.json else text)
     if options.out:
         from jaxlocm.runs.plots import save_heat_map
 
-        write_text(options.out / "tournament.json", json.dumps(results, indent=2) + "\n")
-        caption = [*_caption(results), *notes]
-        save_heat_map(options.out / "tournament.png", names, results["win_matrix"], title, caption)
+        write_text(report_file, json.dumps(results, indent=2) + "\n")
+        save_heat_map(heat_map, names, results["win_matrix"], title, [*_caption(results), *notes])
 
 
-def _table(results: dict[str, Any], title: str) -> str:
-    from jaxlocm.arena.match import faults_in_words
-
+def _table(results: Report, title: str) -> str:
     order = [results["players"].index(entry["name"]) for entry in results["ratings"]]
     against = [f"vs {rank + 1}" for rank in range(len(order))]
     header = "", "player", "decks", "rating", "95% interval", *against, "faults", "skipped actions"
@@ -192,10 +227,8 @@ def _table(results: dict[str, Any], title: str) -> str:
     return as_table(header, rows, title)
 
 
-def _caption(results: dict[str, Any]) -> list[str]:
+def _caption(results: Report) -> list[str]:
     """What the table says of the players, and the heat map would not."""
-    from jaxlocm.arena.match import faults_in_words
-
     decks = map("{} for {}".format, results["decks"], results["players"])
     faults = [
         f"games that {entry['name']} lost by a fault: {faults_in_words(entry['faults'])}"
@@ -236,35 +269,23 @@ def run_rate(options: argparse.Namespace) -> None:
     names = options.players
     if options.over_training:
         names = [checkpoint for run in names for checkpoint in _kept_checkpoints(run)]
-    choose_device_for(names)
-    from jaxlocm.arena.ladder import ladder_for
-    from jaxlocm.arena.players import enter, sources_of
-    from jaxlocm.game.rules import rules_named
-    from jaxlocm.system.devices import configure_jax, usable_cores
+    _start_for(names)
+    from jaxlocm.arena.ladder import Ladder, entry_for
+    from jaxlocm.arena.players import rules_for
 
-    configure_jax()
-    ladder = ladder_for(names, options.rules, options.decks)
-    rules, jobs = rules_named(ladder.rules), options.jobs or usable_cores()
-    entries = [
-        (
-            name,
-            enter(name, rules, options.decks, options.time_scale),
-            sources_of([name], [options.decks], options.imports),
-        )
-        for name in names
-    ]
-    reports, shared = [], {"time_scale": options.time_scale}
-    for at, (name, entrant, sources) in enumerate(entries):
+    version = rules_for(names, options.rules, [options.decks]).version
+    entries = [entry_for(name, version, options.decks, options.time_scale) for name in names]
+    ladder, reports = Ladder.of(version), []
+    for at, entry in enumerate(entries):
         with progress("compiling") as show:
 
-            def on_progress(share: float, at: int = at, name: str = name) -> None:
-                show((at + share) / len(entries), f"rating {name}")
+            def on_progress(share: float, at: int = at) -> None:
+                show((at + share) / len(names), f"rating {names[at]}")
 
-            report = ladder.rate(name, entrant.contestant, options.games, jobs, on_progress)
-        reports.append(report := report | {"decks": entrant.decks} | shared | sources)
+            report = ladder.rate(entry, options.games, _jobs(options), options.imports, on_progress)
+        reports.append(report)
         if options.json or not options.over_training:
-            text = json.dumps(report) if options.json else "\n" * (at > 0) + _text(report)
-            print(text, flush=True)
+            print(json.dumps(report) if options.json else _text(report) + "\n", flush=True)
     if options.over_training and not options.json:
         print(_text_over_training(reports))
 
@@ -277,7 +298,7 @@ def _kept_checkpoints(run: str) -> list[str]:
     return [f"{checkpoint}{run[len(name) :]}" for checkpoint in kept]
 
 
-def _text(report: dict[str, Any]) -> str:
+def _text(report: Report) -> str:
     rows = [
         [
             rung["name"],
@@ -293,28 +314,25 @@ def _text(report: dict[str, Any]) -> str:
     notes = _notes(report)
     notes.append("Wins far from those expected show that one number does not describe the player.")
     headline = f"{report['player']} on {report['benchmark']}: {_rating(report)}"
-    return "\n".join([headline, table, "", *(f"  {note}" for note in notes)])
+    return f"{headline}\n{table}\n\n{_indented(notes)}"
 
 
-def _text_over_training(reports: list[dict[str, Any]]) -> str:
+def _text_over_training(reports: list[Report]) -> str:
     rows = [
         [each["player"], f"{each['weights'][0]['training_games']:,}", _rating(each)]
         for each in reports
     ]
     table = as_table(["checkpoint", "games of training", reports[0]["benchmark"]], rows)
     notes = dict.fromkeys(note for notes in zip_longest(*map(_notes, reports)) for note in notes)
-    return "\n".join([table, "", *(f"  {note}" for note in notes if note)])
+    return f"{table}\n\n{_indented([note for note in notes if note])}"
 
 
-def _notes(report: dict[str, Any]) -> list[str]:
-    from jaxlocm.arena.match import faults_in_words
-    from jaxlocm.arena.players import conditions_in_words
-
+def _notes(report: Report) -> list[str]:
     name = report["player"]
     notes = [
         f"LOCM {report['rules']}, {report['rungs'][0]['games']:,} games against each rung, from "
         f"both seats, on the benchmark's deals (seed {report['seed']}); decks: {report['decks']}",
-        *conditions_in_words(report),
+        *_conditions_in_words(report),
         "The interval covers the luck of these games, and not that of training.",
     ]
     if report["faults"]:
@@ -326,7 +344,7 @@ def _notes(report: dict[str, Any]) -> list[str]:
     return notes
 
 
-def _rating(report: dict[str, Any]) -> str:
+def _rating(report: Report) -> str:
     match report["ci95"]:
         case None, None:
             return "too few games for a rating"
@@ -342,6 +360,7 @@ def add_dataset_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("b", metavar="B", nargs="?", help="its opponent (default: A)")
     parser.add_argument("--games", type=int, default=1000, metavar="N", help="default: 1000")
     parser.add_argument("--out", type=as_path, metavar="FILE", help="default: dataset.npz")
+    add_overwrite(parser)
     add_rules(parser)
     add_player_options(parser)
     add_card_files(parser)
@@ -350,14 +369,12 @@ def add_dataset_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_dataset(options: argparse.Namespace) -> None:
-    choose_device_for(filter(None, [options.a, options.b]))
-    from jaxlocm.arena.collect import collect_dataset
-    from jaxlocm.arena.dataset import npz_path
+    _start_for([options.a, options.b or options.a])
+    from jaxlocm.arena.dataset import collect_dataset, npz_path
     from jaxlocm.arena.players import sources_of
-    from jaxlocm.system.devices import configure_jax
 
-    require_writable(out := npz_path(options.out or unused_path("dataset.npz")))
-    configure_jax()
+    out = options.out = npz_path(options.out or unused_path("dataset.npz"))
+    check_outputs(options, "out")
     settings = ("games", "rules", "decks", "seed", "cards", "generator", "time_scale")
     with progress("playing") as report:
         data = collect_dataset(
@@ -369,7 +386,7 @@ def run_dataset(options: argparse.Namespace) -> None:
     conditions = data.conditions
     conditions["files"] |= sources_of([], files=options.imports)["files"]
     data.conditions = conditions
-    data.save(out)
+    data.save(out, overwrite=options.overwrite)
 
     decisions = len(data["action"])
     if options.json:
@@ -396,9 +413,11 @@ def add_replay_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="the records to write (.gz compresses)",
     )
+    add_overwrite(parser)
 
 
 def run_replay(options: argparse.Namespace) -> None:
+    check_outputs(options, "out")
     stay_on_the_cpu()
     from jaxlocm.referee.records import record_line
     from jaxlocm.referee.replay import read_games
@@ -410,4 +429,5 @@ def run_replay(options: argparse.Namespace) -> None:
         for record in read_games(options.source):
             file.write(record_line(record))
             count += 1
-    print(f"Wrote {count:,} game{'s' * (count != 1)} to {options.out}", file=sys.stderr)
+    games = "1 game" if count == 1 else f"{count:,} games"
+    print(f"Wrote {games} to {options.out}", file=sys.stderr)

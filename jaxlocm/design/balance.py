@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxlocm.arena.games import Deals, Duels, paired
+from jaxlocm.arena.duels import Deals, Duels, paired
 from jaxlocm.arena.statistics import WinRate, win_rate
 from jaxlocm.card_files.cards import Deck, every_copy
 from jaxlocm.design.cards import Game, card_power
@@ -17,8 +17,24 @@ from jaxlocm.game.cards import as_cards
 from jaxlocm.player import Player
 from jaxlocm.system.errors import needs_extra
 
+with needs_extra("balance"):
+    from pymoo.algorithms.base.genetic import GeneticAlgorithm
+    from pymoo.algorithms.moo.nsga2 import NSGA2
+    from pymoo.config import Config
+    from pymoo.core.mutation import Mutation
+    from pymoo.core.population import Population
+    from pymoo.core.problem import Problem
+    from pymoo.operators.crossover.pntx import TwoPointCrossover
+    from pymoo.operators.selection.tournament import TournamentSelection
+
 STATS = ("attack", "defense", "cost")
+FINALISTS = 5  # of the best balanced, and as many of the smallest that come close
+CROSSOVER_RATE, MUTATION_RATE, TOURNAMENT = 0.4, 0.2, 3
+MOST_REDRAWN = 0.25  # of a mutant's genes
+
 Stats = Int[np.ndarray, "*decks cards stat=3"]
+Genes = Int[np.ndarray, "*population genes"]
+Costs = Callable[[Genes], Float[np.ndarray, "population objectives"]]
 
 
 class Change(NamedTuple):
@@ -64,88 +80,6 @@ def patch_to(deck: Deck, stats: Stats) -> Patch:
         for card, stat in np.argwhere(stats != before)
     ]
     return Patch(changes, int(patch_sizes(deck, stats)), int((stats != before).any(axis=1).sum()))
-
-
-with needs_extra("balance"):
-    from pymoo.algorithms.base.genetic import GeneticAlgorithm
-    from pymoo.algorithms.moo.nsga2 import NSGA2
-    from pymoo.config import Config
-    from pymoo.core.mutation import Mutation
-    from pymoo.core.population import Population
-    from pymoo.core.problem import Problem
-    from pymoo.operators.crossover.pntx import TwoPointCrossover
-    from pymoo.operators.selection.tournament import TournamentSelection
-
-Genes = Int[np.ndarray, "*population genes"]
-Costs = Callable[[Genes], Float[np.ndarray, "population objectives"]]
-
-CROSSOVER_RATE, MUTATION_RATE, TOURNAMENT = 0.4, 0.2, 3
-MOST_REDRAWN = 0.25  # of a mutant's genes
-
-
-def minimise(
-    costs: Costs,
-    start: Genes,
-    bounds: tuple[Genes, Genes],
-    objectives: int,
-    population: int,
-    generations: int,
-    seed: int,
-) -> None:
-    """A GA for one objective, and NSGA-II for more. `costs` sees each generation as one batch."""
-    Config.warnings["not_compiled"] = False  # it would print to standard output
-    low, high = bounds
-    # The first generation runs from the deck as it is to a wholly random one.
-    shares = np.linspace(0, 1, population)[:, None]
-    first = _redrawn(start, shares, low, high, np.random.default_rng(seed))
-    operators = {
-        "pop_size": population,
-        "sampling": first,
-        "crossover": TwoPointCrossover(prob=CROSSOVER_RATE),
-        "mutation": _Redraw(prob=MUTATION_RATE),
-        "eliminate_duplicates": False,
-    }
-    if objectives > 1:
-        algorithm = NSGA2(**operators)
-    else:
-        selection = TournamentSelection(_fittest, pressure=TOURNAMENT)
-        algorithm = _OneElite(selection=selection, n_offsprings=population - 1, **operators)
-    problem = Problem(n_var=len(start), n_obj=objectives, xl=low, xu=high, vtype=int)
-    algorithm.setup(problem, termination=("n_gen", generations), seed=seed)
-    for _ in range(generations):
-        individuals = algorithm.ask()
-        individuals.set("F", costs(individuals.get("X").astype(int)))
-        algorithm.tell(infills=individuals)
-
-
-class _OneElite(GeneticAlgorithm):
-    def _advance(self, infills: Population, **_: Any) -> None:
-        self.pop: Population = Population.merge(self.pop[[self.pop.get("F").argmin()]], infills)
-
-
-class _Redraw(Mutation):
-    """Draws one gene afresh, and perhaps a few more."""
-
-    def _do(self, problem: Problem, X: Genes, random_state: np.random.Generator, **_: Any) -> Genes:
-        is_chosen = np.arange(problem.n_var) == random_state.integers(
-            problem.n_var, size=(len(X), 1)
-        )
-        shares = is_chosen + random_state.uniform(0, MOST_REDRAWN, (len(X), 1))
-        return _redrawn(X, shares, problem.xl, problem.xu, random_state)
-
-
-def _redrawn(
-    genes: Genes, shares: np.ndarray, low: Genes, high: Genes, chance: np.random.Generator
-) -> Genes:
-    shape = len(shares), len(low)
-    return np.where(chance.random(shape) < shares, chance.integers(low, high + 1, shape), genes)
-
-
-def _fittest(population: Population, rivals: np.ndarray, **_: Any) -> np.ndarray:
-    return np.take_along_axis(rivals, population.get("F")[rivals, 0].argmin(1)[:, None], axis=1)
-
-
-FINALISTS = 5  # of the best balanced, and as many of the smallest that come close
 
 
 class Side(NamedTuple):
@@ -204,12 +138,14 @@ class _Evaluator:
     by_seat: bool
 
     def cost(self, games: int) -> int:
-        return games * len(self.opponents) + games // 2 * self.by_seat
+        mirror_games = games // 2 if self.by_seat else 0
+        return games * len(self.opponents) + mirror_games
 
     def noise(self, games: int) -> float:
         """About one standard error of an imbalance."""
-        rates = 2 * len(self.opponents) + 1 if self.by_seat else len(self.opponents)
-        return 0.5 * math.sqrt(rates * (1 + self.by_seat) / games)
+        if self.by_seat:
+            return 0.5 * math.sqrt((2 * len(self.opponents) + 1) / (games / 2))
+        return 0.5 * math.sqrt(len(self.opponents) / games)
 
     def imbalance(self, stats: Stats, deals: Deals) -> Float[np.ndarray, " decks"]:
         """Minus the logarithm of the paper's f_w."""
@@ -222,19 +158,17 @@ class _Evaluator:
     def _play(
         self, stats: Stats, deals: Deals
     ) -> tuple[np.ndarray, Bool[np.ndarray, "opponents decks deals seat=2"]]:
-        player, first_won = self.own.player, self.duels.first_won
+        player = self.own.player
         decks = as_cards(np.array([every_copy(with_stats(self.own.deck, each)) for each in stats]))
 
         def against(opponent: Side) -> np.ndarray:
             pairs = paired(decks, as_cards(every_copy(opponent.deck)))
-            as_first = first_won(player, opponent.player, pairs, deals)
-            as_second = ~first_won(opponent.player, player, pairs[:, ::-1], deals)
-            return np.stack([as_first, as_second], axis=-1)
+            return self.duels.won(player, opponent.player, pairs, deals)
 
         won = np.stack([against(opponent) for opponent in self.opponents])
         if not self.by_seat:
             return np.abs(won.mean(axis=(2, 3)) - 0.5).sum(axis=0), won
-        mirror = first_won(player, player, paired(decks, decks), deals).mean(axis=1)
+        mirror = self.duels.first_won(player, player, paired(decks, decks), deals).mean(axis=1)
         return np.abs(won.mean(axis=2) - 0.5).sum(axis=(0, 2)) + np.abs(mirror - 0.5), won
 
 
@@ -274,3 +208,65 @@ def _front(imbalance: np.ndarray, sizes: np.ndarray) -> list[tuple[int, float]]:
     order = np.lexsort((imbalance, sizes))
     gains = np.diff(np.minimum.accumulate(imbalance[order]), prepend=np.inf) < 0
     return [(int(sizes[at]), math.exp(-imbalance[at])) for at in order[gains]]
+
+
+def minimise(
+    costs: Costs,
+    start: Genes,
+    bounds: tuple[Genes, Genes],
+    objectives: int,
+    population: int,
+    generations: int,
+    seed: int,
+) -> None:
+    """A GA for one objective, and NSGA-II for more. `costs` sees each generation as one batch."""
+    Config.warnings["not_compiled"] = False  # it would print to standard output
+    low, high = bounds
+    # The first generation runs from the deck as it is to a wholly random one.
+    shares = np.linspace(0, 1, population)[:, None]
+    first = _redrawn(start, shares, low, high, np.random.default_rng(seed))
+    operators = {
+        "pop_size": population,
+        "sampling": first,
+        "crossover": TwoPointCrossover(prob=CROSSOVER_RATE),
+        "mutation": _Redraw(prob=MUTATION_RATE),
+        "eliminate_duplicates": False,
+    }
+    if objectives > 1:
+        algorithm = NSGA2(**operators)
+    else:
+        selection = TournamentSelection(_fittest, pressure=TOURNAMENT)
+        algorithm = _OneElite(selection=selection, n_offsprings=population - 1, **operators)
+    problem = Problem(n_var=len(start), n_obj=objectives, xl=low, xu=high, vtype=int)
+    algorithm.setup(problem, termination=("n_gen", generations), seed=seed)
+    for _ in range(generations):
+        individuals = algorithm.ask()
+        individuals.set("F", costs(individuals.get("X").astype(int)))
+        algorithm.tell(infills=individuals)
+
+
+class _OneElite(GeneticAlgorithm):
+    def _advance(self, infills: Population, **_: Any) -> None:
+        self.pop: Population = Population.merge(self.pop[[self.pop.get("F").argmin()]], infills)
+
+
+class _Redraw(Mutation):
+    """Draws one gene afresh, and perhaps a few more."""
+
+    def _do(self, problem: Problem, X: Genes, random_state: np.random.Generator, **_: Any) -> Genes:
+        chosen = random_state.integers(problem.n_var, size=(len(X), 1))
+        shares = (np.arange(problem.n_var) == chosen) + random_state.uniform(
+            0, MOST_REDRAWN, (len(X), 1)
+        )
+        return _redrawn(X, shares, problem.xl, problem.xu, random_state)
+
+
+def _redrawn(
+    genes: Genes, shares: np.ndarray, low: Genes, high: Genes, chance: np.random.Generator
+) -> Genes:
+    shape = len(shares), len(low)
+    return np.where(chance.random(shape) < shares, chance.integers(low, high + 1, shape), genes)
+
+
+def _fittest(population: Population, rivals: np.ndarray, **_: Any) -> np.ndarray:
+    return np.take_along_axis(rivals, population.get("F")[rivals, 0].argmin(1)[:, None], axis=1)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxlocm.arena.games import Duels, paired
+from jaxlocm.arena.duels import Duels, paired
 from jaxlocm.arena.players import rules_for
 from jaxlocm.arena.statistics import mean_interval
 from jaxlocm.card_files.cards import Deck, every_copy, read_deck, stat_ranges

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy.random import Generator
 
-from jaxlocm.arena.games import Duels, paired
+from jaxlocm.arena.duels import Duels, paired
 from jaxlocm.design.settings import DraftMethod
 from jaxlocm.game.arrays import fold_in
 from jaxlocm.game.cards import Card

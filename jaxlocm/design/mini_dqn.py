@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxlocm.card_files.cards import Deck, every_copy
+from jaxlocm.env.environment import State
 from jaxlocm.env.mini import NUM_ACTIONS, MiniEnv, flat_observation
 from jaxlocm.env.observation import Observation
-from jaxlocm.env.state import State
 from jaxlocm.game.arrays import first_best, fold_in, sample, select, split, stack, uniform
 from jaxlocm.game.cards import as_cards
 from jaxlocm.nets.network import Params

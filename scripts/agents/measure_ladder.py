@@ -1,10 +1,11 @@
 """Rates the rungs of a benchmark by a round robin, and prints the benchmark with those ratings.
 
-    python scripts/agents/measure_ladder.py jaxlocm/catalog/ladders/locm-1.5-v1.json 1024
+    python scripts/agents/measure_ladder.py jaxlocm/arena/ladders/locm-1.5-v1.json 1024
 
 The number is of games for each pair. They are on other deals than the benchmark's own, and the
 first rung is the zero of the scale. A released benchmark never changes: a new one starts as a copy
-with another name.
+with another name. The ratings of the v1 ladders were fitted with half a win each way in every
+pairing, so their recorded wins now give a slightly wider spread.
 """
 
 import json
@@ -17,13 +18,12 @@ import jax
 import numpy as np
 
 import jaxlocm
-from jaxlocm.arena.games import game_keys, play_games
+from jaxlocm.arena.games import deal_game, play_games
 from jaxlocm.arena.ladder import STREAM, Ladder
 from jaxlocm.arena.match import match_key, play_tournament
-from jaxlocm.game.decks import deal
 from jaxlocm.game.rules import rules_named
 from jaxlocm.referee.table import lines_of
-from jaxlocm.storage.manifest import read_document
+from jaxlocm.storage.formats import read_document
 
 FIRST_GAMES = 8
 
@@ -31,13 +31,13 @@ FIRST_GAMES = 8
 def fingerprints(ladder: Ladder) -> dict[str, str]:
     """Of all its deals, and of each rung's first games against greedy, move for move."""
     rules, players = rules_named(ladder.rules), ladder.players()
-    deal_all = jax.jit(jax.vmap(lambda number: deal(rules, game_keys(ladder.key, number).deal)))
+    deal_all = jax.jit(jax.vmap(lambda number: deal_game(rules, ladder.key, number)[0]))
     deals = jax.device_get(deal_all(np.arange(0, ladder.games, 2, dtype=np.int32)))
     pools = [lines_of(jax.tree.map(itemgetter(at), deals.pool)) for at in range(ladder.games // 2)]
     prints = {"deals": _digest(pools, deals.draw_order.tolist())}
     greedy = players["greedy"]
     for name, player in players.items():
-        (games,) = play_games(rules, player, greedy, ladder.key, FIRST_GAMES, in_parts=True)
+        (games,) = play_games(rules, player, greedy, ladder.key, FIRST_GAMES)
         prints[name] = " ".join(map(_digest, games.picks.tolist(), games.digest.tolist()))
     return prints
 

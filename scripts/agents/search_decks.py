@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jaxlocm
-from jaxlocm.arena.games import Duels, paired
+from jaxlocm.arena.duels import Duels, paired
 from jaxlocm.arena.statistics import win_rate
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import deal
@@ -88,13 +88,7 @@ def main(name: str, pools: int = 8, games: int = 32_000) -> None:
         own = np.asarray(player.build_deck(key, jax.device_put(pool)))
         found = search(duels, agent, pool, own, games)
         deals = duels.fresh_deals(TEST_GAMES // 2)
-        first, second = duels.first_won(
-            player,
-            player,
-            paired(pool[np.stack([found, own])], pool[np.stack([own, found])]),
-            deals,
-        )
-        result = win_rate(np.column_stack([first, ~second]).ravel())
+        result = win_rate(duels.won(player, player, paired(pool[found], pool[own]), deals).ravel())
         changed = np.maximum(copies_in(found) - copies_in(own), 0).sum()
         costs = f"{pool.cost[own].mean():.1f} to {pool.cost[found].mean():.1f}"
         print(f"{changed} cards changed, mean cost {costs}: wins {result}", flush=True)

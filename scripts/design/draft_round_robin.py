@@ -13,13 +13,12 @@ import jax
 import numpy as np
 
 import jaxlocm
-from jaxlocm.arena.games import Duels, paired
+from jaxlocm.arena.duels import Duels, journal_of, paired
 from jaxlocm.arena.match import match_key
 from jaxlocm.arena.statistics import mean_interval
 from jaxlocm.design.evolution import DraftGames, evolve
 from jaxlocm.design.settings import DRAFT_METHODS, DraftMethod
 from jaxlocm.game.rules import LOCM_12
-from jaxlocm.system.journal import journal_of
 
 METHODS = (*DRAFT_METHODS, "active-weighted/2d", "active-weighted/2g")
 AGENT, BUDGET, BEST, DRAFTS, GAMES = "champion-1.2", 10**6, 5, 500, 20

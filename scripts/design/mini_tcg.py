@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 import jaxlocm
-from jaxlocm.arena.games import Duels, paired
+from jaxlocm.arena.duels import Duels, paired
 from jaxlocm.arena.match import match_key
 from jaxlocm.arena.statistics import mean_interval, win_rate
 from jaxlocm.card_files.cards import every_copy
 from jaxlocm.design.cards import card_power
 from jaxlocm.design.mini_dqn import train_mini_dqn
-from jaxlocm.design.mini_players import PLAYERS, mini_player
 from jaxlocm.env.mini import DECK_NAMES, deck_named
 from jaxlocm.game.cards import as_cards
+from jaxlocm.scripted import MINI_PLAYERS, mini_player
 
 GAMES, SEEDS, OPPONENTS = 10_000, 3, ("aggro", "control")
 
@@ -26,18 +26,17 @@ def main() -> None:
     jaxlocm.configure_jax()
     duels, deck = Duels(jaxlocm.make("mini-tcg"), match_key(0)), deck_named("paper")
     cards = {name: as_cards(every_copy(deck_named(name))) for name in DECK_NAMES}
-    players, deals = {name: mini_player(name) for name in PLAYERS}, duels.fresh_deals(GAMES // 2)
+    players, deals = (
+        {name: mini_player(name) for name in MINI_PLAYERS},
+        duels.fresh_deals(GAMES // 2),
+    )
 
     def games(a: str, deck: str, b: str) -> np.ndarray:
         """Whether A wins each deal against B and B's own deck, as first and as second."""
-        pair = paired(cards[deck], cards[b])
-        as_first = duels.first_won(players[a], players[b], pair, deals)
-        return np.vstack(
-            [as_first, ~duels.first_won(players[b], players[a], pair[:, ::-1], deals)]
-        ).T
+        return duels.won(players[a], players[b], paired(cards[deck], cards[b]), deals)[0]
 
     print(f"aggro against control: {win_rate(games('aggro', 'aggro', 'control').ravel())}")
-    opponents = [(PLAYERS[name], deck_named(name)) for name in OPPONENTS]
+    opponents = [(MINI_PLAYERS[name], deck_named(name)) for name in OPPONENTS]
     for seed in range(SEEDS):
         players[f"dqn {seed}"] = train_mini_dqn(jax.random.key(seed), deck, opponents)
 

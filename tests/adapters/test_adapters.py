@@ -9,6 +9,8 @@ from gymnasium.utils.env_checker import check_env
 from helpers import ROOT
 from pettingzoo.test import api_test, seed_test
 
+import jaxlocm
+from jaxlocm.adapters import pettingzoo
 from jaxlocm.adapters.gymnasium import BattleEnv
 from jaxlocm.adapters.pettingzoo import LocmEnv
 
@@ -71,7 +73,7 @@ def test_the_vector_environment_resets_on_the_next_step_under_gymnasiums_wrapper
 )
 @pytest.mark.parametrize("options", [{}, {"rules": "1.2", "decks": "random"}], ids=str)
 def test_pettingzoo_conformance(options):
-    api_test(LocmEnv(**options), num_cycles=300)
+    api_test(pettingzoo.env(**options), num_cycles=300)
     seed_test(lambda: LocmEnv(**options), num_cycles=100)
 
 
@@ -83,6 +85,18 @@ def test_a_pettingzoo_agent_sees_the_same_hand_while_it_waits():
     waiting = env.observe("player_0")
     np.testing.assert_array_equal(waiting["observation"][8:136], hand)
     assert not waiting["action_mask"].any()
+
+
+def test_pettingzoo_punishes_an_illegal_action_and_refuses_what_it_cannot_do():
+    env = LocmEnv(rules="1.2", decks="random")
+    with pytest.raises(jaxlocm.JaxlocmError, match="call reset"):
+        env.step(0)
+    with pytest.raises(jaxlocm.JaxlocmError, match="cannot change decks"):
+        env.reset(options={"decks": "max-attack"})
+    env.reset(seed=0)
+    env.step(144)
+    assert env.rewards == {"player_0": -1, "player_1": 0}
+    assert all(env.terminations.values())
 
 
 def test_a_missing_extra_gives_the_install_command():

@@ -1,6 +1,7 @@
 """What Gymnasium, PettingZoo and pgx let their users do."""
 
 import pickle
+import runpy
 import subprocess
 import sys
 
@@ -9,6 +10,8 @@ import jax
 import numpy as np
 import pgx
 import pytest
+from flax import serialization
+from helpers import ROOT
 from pgx.experimental import auto_reset
 
 import jaxlocm
@@ -43,6 +46,29 @@ def test_a_vector_env_resets_by_mask_and_samples_by_mask(mode):
     assert info["action_mask"][np.arange(3), actions].all()
     after, _ = envs.reset(options={"reset_mask": np.array([False, True, False])})
     assert (after == before).all(axis=1).tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_the_vector_env_plays_the_games_of_gymnasiums_own(mode):
+    ours = gymnasium.make_vec(ID, 3, autoreset_mode=mode, **OPTIONS)
+    theirs = gymnasium.make_vec(ID, 3, "sync", {"autoreset_mode": mode}, **OPTIONS)
+    for seed in (7, None):
+        np.testing.assert_equal(ours.reset(seed=seed), theirs.reset(seed=seed))
+        for step in range(12):
+            actions = np.array([ILLEGAL, 0, ILLEGAL if step % 3 else 0])
+            *results, info = ours.step(actions)
+            *expected, their_info = theirs.step(actions)
+            np.testing.assert_equal(results, expected)
+            np.testing.assert_equal(info["action_mask"], their_info["action_mask"])
+            if "final_info" in their_info:
+                ended = their_info["final_info"]["_illegal_action"]
+                np.testing.assert_equal(info["final_info"]["_illegal_action"], ended)
+
+
+def test_reset_refuses_options_that_it_would_not_obey():
+    for env in (gymnasium.make(ID, **OPTIONS), gymnasium.make_vec(ID, 3, **OPTIONS)):
+        with pytest.raises(jaxlocm.JaxlocmError, match="cannot change seat"):
+            env.reset(options={"seat": "second"})
 
 
 def test_a_vector_env_has_each_autoreset_mode_and_a_step_limit():
@@ -105,13 +131,45 @@ def test_the_api_test_of_pgx_passes(monkeypatch, options):
     assert env.init(jax.random.key(0)).observation.shape == env.observation_shape
 
 
-def test_pgx_resets_a_finished_game_and_shows_each_player_its_own_hand():
+def test_pgx_draws_who_starts_and_speaks_of_players_by_their_ids():
+    env, keys = PgxEnv("1.2", "random"), jax.random.split(jax.random.key(0), 400)
+    states, observe = jax.jit(jax.vmap(env.init))(keys), jax.jit(jax.vmap(env.observe))
+    first = np.asarray(states.current_player)
+    assert 0.42 < first.mean() < 0.58
+    np.testing.assert_array_equal(observe(states, first), states.observation)
+    assert (observe(states, 1 - first) != states.observation).any(axis=1).all()
+
+    step = jax.jit(jax.vmap(auto_reset(env.step, env.init)))
+    ended = step(states, np.full(400, ILLEGAL), keys)
+    assert ended.terminated.all()
+    np.testing.assert_array_equal(ended.rewards, np.where(first[:, None] == [0, 1], -1, 1))
+    passed = step(ended, np.zeros(400, int), keys)
+    assert not passed.terminated.any() | passed.rewards.any()
+    np.testing.assert_array_equal(passed.current_player, 1 - ended.current_player)
+
+    restored = serialization.from_bytes(states, serialization.to_bytes(passed))
+    np.testing.assert_array_equal(observe(restored, passed.current_player), passed.observation)
+
+
+def test_a_sampled_pgx_state_shows_the_same_and_hides_other_cards():
     env, key = PgxEnv("1.2", "random"), jax.random.key(0)
-    step, state = jax.jit(auto_reset(env.step, env.init)), env.init(key)
-    np.testing.assert_array_equal(env.observe(state, 0), state.observation)
-    assert (env.observe(state, 1) != state.observation).any()
-    state = step(state, ILLEGAL, key)
-    assert (bool(state.terminated), state.rewards.tolist()) == (True, [-1, 1])
-    state = step(state, 0, key)
-    assert (bool(state.terminated), int(state.current_player)) == (False, 1)
-    assert not state.rewards.any()
+    state = env.init(key)
+    sampled, other = env.sample_state(key, state), 1 - state.current_player
+    np.testing.assert_array_equal(env.observe(sampled), state.observation)
+    assert (env.observe(sampled, other) != env.observe(state, other)).any()
+
+
+@pytest.mark.slow
+def test_the_value_targets_of_the_alphazero_example_are_the_games_results():
+    example = runpy.run_path(str(ROOT / "examples/pgx_alphazero.py"))
+    params = example["network"].init(jax.random.key(0), np.zeros(238))
+    moves = jax.device_get(example["self_play"](params, jax.random.key(0), 4))
+    game = np.cumsum(moves.reward != 0, axis=0) - (moves.reward != 0)
+    truth = np.zeros(game.shape)
+    for end, column in np.argwhere(moves.reward):
+        steps = game[:, column] == game[end, column]
+        is_same = moves.actor[steps, column] == moves.actor[end, column]
+        truth[steps, column] = moves.reward[end, column] * np.where(is_same, 1, -1)
+    np.testing.assert_array_equal(example["value_targets"](moves), truth)
+    unchanged = example["value_targets"](moves._replace(discount=-np.abs(moves.discount)))
+    assert 0.35 < (unchanged != truth)[truth != 0].mean() < 0.65

@@ -38,6 +38,7 @@ def test_each_rungs_rating_expects_the_wins_that_were_measured(version):
 
 
 @both_versions
+@pytest.mark.gpu
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_the_deals_and_the_rungs_have_not_drifted(version):

@@ -1,21 +1,25 @@
-import functools
 import hashlib
 import json
-import warnings
+import pickle
+import shutil
+from pathlib import Path
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SAVED_RUN, json_lines
+from helpers import FIXTURES, SAVED_RUN, json_lines
 from jax.tree_util import Partial
 
 import jaxlocm
-from jaxlocm.arena.games import play_games
+from jaxlocm.arena import games
 from jaxlocm.arena.match import match_key, play_match
-from jaxlocm.arena.players import check_conditions
-from jaxlocm.arena.statistics import bradley_terry, mean_interval, win_rate
+from jaxlocm.arena.players import line_up
+from jaxlocm.env.builders import random_deck
 from jaxlocm.game.rules import LOCM_15
+
+DECK = str(FIXTURES / "deck.csv")
 
 
 def test_evaluate_reports_a_win_rate_that_the_seed_decides(cli):
@@ -36,10 +40,10 @@ def test_a_deterministic_player_splits_every_deal_with_itself():
 
 
 def test_a_game_is_recorded_once_with_its_players(cli, tmp_path):
-    options = "--games", 6, "--json", "--record", tmp_path / "games"
+    options = "--games", 6, "--json", "--record", tmp_path / "games", "--overwrite"
     _, output, errors = cli("evaluate", "greedy", "greedy", *options)
-    games = json_lines(tmp_path / "games")
-    assert len(games) == len(set(map(repr, games))) == json.loads(output)["distinct_games"] == 3
+    records = json_lines(tmp_path / "games")
+    assert len(records) == len(set(map(repr, records))) == json.loads(output)["distinct_games"] == 3
     assert "only 3 of the 6 games are distinct" in errors
 
     _, output, errors = cli("evaluate", "greedy", "random", *options)
@@ -48,10 +52,20 @@ def test_a_game_is_recorded_once_with_its_players(cli, tmp_path):
     assert "warning" not in errors
 
 
-def test_players_in_parts_play_the_same_games():
-    players = map(jaxlocm.load_player, ("greedy", "random"))
-    play = functools.partial(play_games, LOCM_15, *players, match_key(0), 6, True)
-    chex.assert_trees_all_equal(*play(), *play(in_parts=True))
+def test_many_games_are_the_games_that_few_are(monkeypatch):
+    players = [jaxlocm.load_player(name) for name in ("greedy", "random")]
+    (by_player,) = games.play_games(LOCM_15, *players, match_key(0), 6)
+    monkeypatch.setattr(games, "FEW_GAMES", 0)
+    (by_pair,) = games.play_games(LOCM_15, *players, match_key(0), 6)
+    chex.assert_trees_all_equal(by_player, by_pair)
+
+
+def test_a_player_is_compiled_once_whomever_it_meets():
+    jaxlocm.evaluate("greedy", "random", 4)
+    programs = games._sharded._cache_size()
+    jaxlocm.evaluate("random", "greedy", 6, seed=1)
+    jaxlocm.evaluate("random", "random", 2)
+    assert games._sharded._cache_size() == programs
 
 
 def test_a_report_names_all_that_it_was_played_with(cli, tmp_path):
@@ -74,22 +88,78 @@ def test_a_report_names_all_that_it_was_played_with(cli, tmp_path):
             assert words in text
 
 
-def test_a_run_under_other_conditions_than_its_own_is_warned_of():
-    agent = jaxlocm.load_agent("champion-1.5")
+def trained(**settings):
+    return jaxlocm.load_player("greedy")._replace(trained_with=tuple(settings.items()))
 
-    def check(asked=None, asked_generator=None, **settings):
-        own = agent.replace(config=agent.config.model_copy(update=settings))
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            check_conditions((own, "greedy"), (asked, asked), LOCM_15, None, asked_generator)
-        return " ".join(str(each.message) for each in caught)
 
-    assert "gives greedy inspirai decks" in check(decks="random")
-    assert check(decks="random").endswith("add --decks random")
-    assert check(decks="inspirai", generator="g.json").endswith("--generator g.json")
-    assert (
-        check("random", decks="random") == check(decks="inspirai") == check(decks="learned") == ""
+def test_an_agent_meets_the_decks_that_it_learned_with_by_name_and_as_a_player(cli, tmp_path):
+    config = jaxlocm.load_config(encoder="mlp", width=8, decks="random")
+    network = jaxlocm.make_network(config)
+    shapes = jax.eval_shape(network.init_params, jax.random.key(0))
+    agent = jaxlocm.Agent(
+        config, network, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
     )
-    assert check(None, "other.json", decks="inspirai", generator="g.json") == ""
+    agent.save(path := tmp_path / "agent")
+    report = json.loads(cli("evaluate", path, "greedy", "--games", 2, "--json")[1])
+    assert report["decks"] == ["random", "random"]
+    for player in (agent.player(), jaxlocm.load_player(path)):
+        assert line_up([player, "greedy"]).decks == ["random", "random"]
+    own = line_up([str(path), "greedy"], decks="own")
+    assert own.conditions()["decks"] == ["random", "inspirai"]
+
+
+def test_both_sides_get_an_agents_cards_unless_others_are_chosen(tmp_path):
+    (generator := tmp_path / "cheap.json").write_text('{"manaCurve": {"1": 1}}')
+    assert line_up(["random", trained(decks=DECK)]).rules.given_decks
+    assert line_up(["random", trained(cards=DECK)]).rules.card_set
+    cheap = [trained(generator=str(generator)), "random"]
+    assert line_up(cheap).rules.weights != LOCM_15.weights
+    assert line_up(cheap).conditions()["generator"] == str(generator)
+    assert line_up(cheap, generator="official").rules == LOCM_15
+    assert line_up(cheap, decks=DECK).rules.weights == LOCM_15.weights
+    copy = shutil.copy(DECK, tmp_path / "copy.csv")
+    assert line_up([trained(decks=DECK), trained(decks=str(copy))]).decks == [DECK] * 2
+
+
+def test_conditions_that_cannot_all_hold_are_refused():
+    chosen = jaxlocm.load_player("greedy").with_decks(random_deck)
+    for players, options, words in [
+        ([trained(decks="random"), trained(decks="inspirai")], {}, "choose one for all, or 'own'"),
+        ([trained(decks="inspirai"), chosen], {}, "the opponent has own"),
+        ([trained(cards="gone.csv"), "random"], {}, "cards that are gone"),
+        ([trained(decks=DECK), "random"], {"cards": "official"}, "choose decks too"),
+    ]:
+        with pytest.raises(jaxlocm.JaxlocmError, match=words):
+            line_up(players, **options)
+    assert line_up([chosen, "random"]).decks == [None, None]
+
+
+def test_a_path_is_a_path_even_if_a_script_has_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("greedy").symlink_to(SAVED_RUN)
+    assert jax.tree.leaves(jaxlocm.load_player(Path("greedy")))
+    assert not jax.tree.leaves(jaxlocm.load_player("greedy"))
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("evaluate random random --decks deck.csv --record deck.csv --overwrite", "the input"),
+        ("evaluate random random --record games.npz", "exists"),
+        ("replay games.npz --out games.npz --overwrite", "the input"),
+        ("replay deck.csv --out games.npz", "exists"),
+        ("dataset random --out games.npz", "exists"),
+        ("tournament random greedy --out .", "exists"),
+        ("card-power deck.csv --out tournament.png", "exists"),
+        ("evolve-draft --out values.json", "exists"),
+    ],
+)
+def test_no_command_writes_over_a_file(refused, tmp_path, monkeypatch, command, words):
+    monkeypatch.chdir(tmp_path)
+    for name in ("deck.csv", "games.npz", "tournament.png", "values.json"):
+        shutil.copy(DECK, name)
+    assert words in refused(*command.split())
+    assert {path.read_text() for path in tmp_path.iterdir()} == {Path(DECK).read_text()}
 
 
 def test_a_player_keeps_its_memory_through_a_game_and_loses_by_an_illegal_move():
@@ -100,63 +170,10 @@ def test_a_player_keeps_its_memory_through_a_game_and_loses_by_an_illegal_move()
     passer = jaxlocm.Player.from_policy(lambda key, observation: jnp.int32(0))
     with pytest.warns(UserWarning, match="lost 2 of 2 games against the opponent by a fault"):
         match = play_match(LOCM_15, forgetful, passer, 2, match_key(0), on_record=records.append)
-    assert (match.result.wins, match.faults) == (0, ({"illegal": 2}, {}))
+    result = pickle.loads(pickle.dumps(match.result))
+    assert (result.wins, result._asdict()["faults"]) == (0, ({"illegal": 2}, {}))
+    assert str(result).endswith("games that A lost by a fault: 2 illegal")
     assert [len(record["turns"]) for record in records] == [6, 7]
-
-
-@pytest.mark.parametrize("luck", [0.0, 0.5, 1.0])
-@pytest.mark.parametrize(("rate", "deals"), [(0.5, 200), (0.9, 200), (0.97, 30)])
-def test_the_interval_covers_the_truth_however_much_the_deal_decides(luck, rate, deals):
-    generator = np.random.default_rng(0)
-    won = generator.random((2000, deals, 2)) < rate
-    won[..., 1] = np.where(generator.random((2000, deals)) < luck, won[..., 0], won[..., 1])
-    intervals = np.array([win_rate(each.ravel()).ci95 for each in won])
-    assert (
-        0.935
-        < ((intervals[:, 0] <= rate) & (rate <= intervals[:, 1])).mean()
-        <= (0.975 if deals > 100 else 1)
-    )
-
-
-def test_pairing_changes_the_interval():
-    split, swept = (
-        np.ptp(win_rate(np.tile(pattern, 250).astype(bool)).ci95)
-        for pattern in ([1, 0, 0, 1], [1, 1, 0, 0])
-    )
-    assert split < 0.01
-    assert swept == pytest.approx(2 * 1.96 * 0.5 / np.sqrt(500), rel=0.01)
-
-
-def test_ratings_recover_known_strengths():
-    true = np.array([200.0, 0.0, -50.0, -150.0])
-    chances = 1 / (1 + 10 ** ((true - true[:, None]) / 400))
-    above = np.triu(np.ones((4, 4)), 1)[..., None]
-    wins = np.random.default_rng(0).binomial(2, chances[..., None], (4, 4, 2000))
-    ratings = bradley_terry(wins * above + ((2 - wins) * above).swapaxes(0, 1))
-    assert ratings.ratings == pytest.approx(true, abs=12)
-    assert ((ratings.ci95[:, 0] < ratings.ratings) & (ratings.ratings < ratings.ci95[:, 1])).all()
-    assert np.ptp(ratings.ci95, axis=1) == pytest.approx(11, abs=4)
-
-
-def test_an_unbeaten_player_has_a_finite_rating():
-    ratings = bradley_terry(np.array([[0, 2], [0, 0]])[..., None] * np.ones(50))
-    assert 400 < ratings.ratings[0] < 500
-
-
-@pytest.mark.parametrize("deals", [1, 2, 50])
-def test_no_interval_is_certain_of_a_clean_sweep(deals):
-    """A player that wins this share of its deals would sweep them one time in five."""
-    plausible = 0.2 ** (1 / deals)
-    for sweep, rate in ((True, plausible), (False, 1 - plausible)):
-        for low, high in (
-            win_rate(np.full(2 * deals, sweep)).ci95,
-            mean_interval(np.full(deals, float(sweep))),
-        ):
-            assert 0 <= low <= min(rate, sweep) < max(rate, sweep) <= high <= 1
-            assert high - low > 0.5 / deals
-    ratings = bradley_terry(np.array([[0, 2], [0, 0]])[..., None] * np.ones(deals))
-    low, high = ratings.ci95[0]
-    assert low < ratings.ratings[0] < high - 100
 
 
 @pytest.mark.slow

@@ -1,5 +1,4 @@
 import json
-import pickle
 import shlex
 import signal
 import subprocess
@@ -12,6 +11,8 @@ import pytest
 from helpers import JAXLOCM, ROOT, json_lines
 
 import jaxlocm
+
+DECK = ROOT / "tests/fixtures/deck.csv"
 
 
 def small_bot(*arguments):
@@ -53,9 +54,9 @@ def test_illegal_actions_and_an_early_pass_are_skipped(cli, tmp_path, version):
 
 
 @pytest.mark.parametrize(
-    ("mode", "kind"),
+    ("mode", "fault"),
     [
-        ("crash", "crash"),
+        ("crash", "crash: it ended without an answer, after it wrote 'out of cheese'"),
         ("hang", "timeout"),
         ("deaf", "timeout"),
         ("flood", "flood"),
@@ -64,36 +65,64 @@ def test_illegal_actions_and_an_early_pass_are_skipped(cli, tmp_path, version):
         ("bad-deck", "unparsable"),
     ],
 )
-def test_a_faulty_bot_loses_is_counted_and_leaves_no_process(cli, tmp_path, mode, kind):
+def test_a_bot_that_never_finishes_a_game_is_refused_and_leaves_no_process(
+    refused, tmp_path, mode, fault
+):
     mark = uuid.uuid4().hex
-    options = "--games", 2, "--time-scale", 1 if kind == "timeout" else 100, "--json"
-    _, output, _ = cli(
-        "evaluate", "random", small_bot(mode, mark), *options, "--record", tmp_path / "games"
-    )
-    report = json.loads(output)
-    assert (report["wins"], report["faults"]) == (2, [{}, {kind: 2}])
+    time_scale = {"hang": 1, "deaf": 0.1}.get(mode, 100)
+    options = "--games", 2, "--jobs", 2, "--time-scale", time_scale, "--record", tmp_path / "games"
+    assert f"({fault}" in refused("evaluate", "random", small_bot(mode, mark), *options)
+    assert not list(tmp_path.iterdir())
     wait_until(lambda: not running_with(mark))
-    games = list(jaxlocm.read_games(tmp_path / "games"))
-    assert [(game["winner"], game["forfeit"]["seat"]) for game in games] == [(0, 1), (1, 0)]
 
 
-def test_no_report_hides_a_bots_faults(cli, tmp_path):
-    bot = small_bot("nonsense")
-    with pytest.warns(UserWarning, match="lost 2 of 2 games against random by a fault"):
-        result = jaxlocm.evaluate("random", "cmd:true", 2)
-    assert result.faults == pickle.loads(pickle.dumps(result)).faults == ({}, {"crash": 2})
-    assert len(result) == 6
-    assert "crash" in repr(result)
-    assert "2 crash" in str(result)
+def test_nothing_gives_a_result_against_a_misspelt_bot(refused, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bot = "cmd:" + shlex.join([sys.executable, "no_such_bot.py"])
+    for command in (
+        ("evaluate", "random", bot),
+        ("evaluate", bot, bot),
+        ("tournament", "random", bot),
+        ("dataset", bot),
+        ("watch", "random", bot),
+    ):
+        assert "No such file" in refused(*command, "--time-scale", 100)
+    with pytest.raises(jaxlocm.JaxlocmError, match="each of the first 8 games"):
+        jaxlocm.evaluate("random", "cmd:true")
+    assert not list(tmp_path.iterdir())
 
-    options = "--games", 2, "--time-scale", 100
+
+def test_a_fault_loses_its_game_and_no_report_hides_it(cli, tmp_path):
+    bot, options = small_bot("crash-as-second"), ("--games", 2, "--time-scale", 100)
+    report = cli("evaluate", "random", bot, *options, "--json", "--record", tmp_path / "games")[1]
+    assert json.loads(report)["faults"] == [{}, {"crash": 1}]
+    lost, whole = jaxlocm.read_games(tmp_path / "games")
+    assert (lost["winner"], lost["forfeit"]["seat"], "forfeit" in whole) == (0, 1, False)
     for command in ("evaluate", "tournament"):
         _, output, errors = cli(command, "random", bot, *options)
-        assert "2 unparsable" in output
-        assert "2 unparsable" in errors
+        assert "1 crash" in output
+        assert "1 crash" in errors
     report = json.loads(cli("tournament", "random", bot, *options, "--json")[1])
-    assert [entry["faults"] for entry in report["ratings"]] == [{}, {"unparsable": 2}]
-    assert "by a fault" in cli("watch", "random", "cmd:true", "--out", tmp_path / "g.html")[2]
+    faults = {entry["name"]: entry["faults"] for entry in report["ratings"]}
+    assert faults == {"random": {}, bot: {"crash": 1}}
+
+
+def test_our_bot_is_told_the_time_scale_and_its_warning_is_passed_on(cli):
+    errors = cli("evaluate", "random", small_bot("late"), "--games", 2, "--time-scale", 100)[2]
+    assert errors.count("late: time scale 100.0") == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["evaluate", "random", "cmd:true", "--decks", DECK], "cannot play a deck's file"),
+        (["dataset", "random", "cmd:true", "--decks", DECK], "cannot play a deck's file"),
+        (["evaluate", "random", "cmd:true", "--opponent-decks", "random"], "builds its own"),
+        (["rate", "cmd:true", "--decks", "random"], "builds its own"),
+    ],
+)
+def test_decks_that_a_bot_would_ignore_are_refused(refused, arguments, words):
+    assert words in refused(*arguments)
 
 
 @pytest.mark.parametrize("prefix", ["cmd:", "cmd2022:"])
@@ -104,20 +133,8 @@ def test_our_own_bot_through_the_referee_plays_the_games_of_the_batched_arena(
     as_program = prefix + shlex.join([*JAXLOCM, "bot", "greedy"])
     subprocess.run([*JAXLOCM, "bot", "greedy", "--prepare"], check=True)
     for name, player in (("refereed", as_program), ("batched", "greedy")):
-        assert (
-            cli(
-                "evaluate",
-                player,
-                "max-attack",
-                "--games",
-                4,
-                "--time-scale",
-                200,
-                "--record",
-                tmp_path / name,
-            )[0]
-            == 0
-        )
+        options = "--games", 2, "--time-scale", 200, "--record", tmp_path / name
+        assert cli("evaluate", player, "max-attack", *options)[0] == 0
     refereed, batched = (
         [game | {"players": None} for game in json_lines(tmp_path / name)]
         for name in ("refereed", "batched")

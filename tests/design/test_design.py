@@ -1,5 +1,6 @@
 """Card power, balancing and evolved draft values."""
 
+import contextlib
 import json
 import math
 
@@ -9,8 +10,7 @@ import pytest
 from helpers import TINY
 
 import jaxlocm
-from jaxlocm.arena import games as duels_module
-from jaxlocm.arena.games import Duels, paired
+from jaxlocm.arena.duels import Duels, journal_of, paired
 from jaxlocm.card_files.cards import every_copy, read_deck
 from jaxlocm.design.balance import patch_to, stats_of
 from jaxlocm.design.cards import priority
@@ -21,7 +21,6 @@ from jaxlocm.env.builders import draft_by_values
 from jaxlocm.game.cards import as_cards
 from jaxlocm.game.decks import battle_between
 from jaxlocm.game.rules import LOCM_12, LOCM_15
-from jaxlocm.system.journal import journal_of
 
 DECK, MINI = TINY.with_name("deck.csv"), ("--rules", "mini-tcg")
 
@@ -64,11 +63,8 @@ def test_priority_is_the_papers():
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_a_stopped_job_resumes_to_the_same_result(cli, monkeypatch):
-    command, play, batches = (
-        ("card-power", "paper", *MINI, "--games", 16),
-        duels_module._on_devices,
-        [],
-    )
+    command = "card-power", "paper", *MINI, "--games", 16
+    play, batches = Duels._play, []
     stop_at = math.inf
 
     def counted(*arguments):
@@ -77,7 +73,7 @@ def test_a_stopped_job_resumes_to_the_same_result(cli, monkeypatch):
         batches.append(None)
         return play(*arguments)
 
-    monkeypatch.setattr(duels_module, "_on_devices", counted)
+    monkeypatch.setattr(Duels, "_play", counted)
     _, whole, _ = cli(*command, "--json")
     stop_at = len(batches) + 10
     assert cli(*command, "--json")[0] == 130
@@ -98,6 +94,22 @@ def test_a_journal_passes_over_a_torn_entry(tmp_path, monkeypatch):
     with journal_of("job") as journal:
         assert (journal.recall(b"first"), journal.recall(b"second")) == (b"1", None)
     assert not path.exists()
+
+
+def test_a_job_does_not_resume_on_the_results_of_other_code(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXLOCM_CACHE", str(tmp_path))
+    monkeypatch.setattr("jaxlocm.arena.duels.PACKAGE", tmp_path)
+
+    def recalled_before_it_is_stopped(engine):
+        (tmp_path / "engine.py").write_text(engine)
+        with contextlib.suppress(KeyboardInterrupt), journal_of("job") as journal:
+            recalled = journal.recall(b"question")
+            journal.note(b"question", b"answer")
+            raise KeyboardInterrupt
+        return recalled
+
+    engines = "health = 30", "health = 30", "health = 20"
+    assert list(map(recalled_before_it_is_stopped, engines)) == [None, b"answer", None]
 
 
 def test_the_measures_of_a_patch_are_the_papers():

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from jaxlocm.card_files.rules import read_weights
 from jaxlocm.game.cards import as_cards
 from jaxlocm.game.decks import fixed_cards
 from jaxlocm.game.rules import LOCM_12, LOCM_15, GivenCard, Kind, Weights, keyword_bits
+from jaxlocm.system.tables import write_table
 
 DECK, LIMITS = TINY.with_name("deck.csv"), LOCM_15.card_limits
 
@@ -37,14 +39,17 @@ def test_a_deck_is_read_however_a_spreadsheet_saves_it(tmp_path):
     assert every_copy(read_deck(tmp_path / "deck.csv", LIMITS)) == every_copy(deck)
 
 
-@pytest.mark.parametrize(
-    ("encoding", "name"),
-    [("cp1252", "Éclaireur à pied"), ("cp932", "森の斥候"), ("cp1251", "Лесной разведчик")],
-)
-def test_names_survive_an_old_code_page(tmp_path, encoding, name):
-    (tmp_path / "deck.csv").write_bytes(DECK.read_text().replace("Scout", name).encode(encoding))
-    with pytest.warns(UserWarning, match=f"read as {encoding}"):
-        assert read_deck(tmp_path / "deck.csv", LIMITS)[0].name == name
+def test_names_survive_a_western_code_page(tmp_path):
+    name = "Éclaireur à pied"
+    (tmp_path / "deck.csv").write_bytes(DECK.read_text().replace("Scout", name).encode("cp1252"))
+    assert read_deck(tmp_path / "deck.csv", LIMITS)[0].name == name
+
+
+def test_no_text_in_a_table_becomes_a_formula(tmp_path):
+    texts = [" =1", "\t@A1", "\r-1+1", "\N{FULLWIDTH EQUALS SIGN}1", Path("=run")]
+    write_table(tmp_path / "table.csv", [[*texts, -1.5, None, "a;=1"]])
+    with (tmp_path / "table.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert file.read() == ",".join(f'"\'{text}"' for text in texts) + ',-1.5,"","a;=1"\r\n'
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+A1", "-2", "@SUM(A1)", "'=x", '007, "é"'])
@@ -67,6 +72,7 @@ def test_a_written_name_stays_text_and_comes_back(tmp_path, name):
         ("GW", "Flying", "row 3: keywords must be letters of BCDGLW"),
         ("keywords", "keywrds", "row 1: unknown column 'keywrds'; did you mean 'keywords'"),
         ("draw", "cost", "two columns named cost"),
+        ("keywords,own_health", "traits,skills", "two columns named keywords"),
         ("cost", "fee", "(missing: cost)"),
         ("Scout", "S" * 101, "row 2: name must have at most 100 characters"),
         ("Scout", "Scout" + "\n" * 2**20, "is too large"),
@@ -145,22 +151,37 @@ def test_rows_like_the_card_lists_follow_their_header_or_are_refused(tmp_path):
             tmp_path, "id,name,type,atk,health,mana,ability,heal,enemy_hp,draw\n" + ROWS
         )
     assert (card.attack, card.defense, card.cost) == (5, 7, 6)
-    with pytest.raises(jaxlocm.JaxlocmError, match=r"unknown or ambiguous: .*'Angriff'"):
+    with pytest.raises(jaxlocm.JaxlocmError, match=r"are unknown: .*'Angriff'"):
         read_cards(tmp_path, "Nr,Karte,Art,Angriff,Leben,Kosten,Text,a,b,c\n" + ROWS)
 
 
 @pytest.mark.parametrize(
-    ("row", "what"),
+    "row",
+    ["Total,,18,12,10,30,,,,", ",,mana,points,points,cards,,,,", DECK.read_text().splitlines()[0]],
+)
+def test_a_row_that_is_no_card_is_refused(tmp_path, row):
+    with pytest.raises(jaxlocm.JaxlocmError, match=r"row 9: unknown type .* no card"):
+        read_cards(tmp_path, DECK.read_text() + row)
+
+
+def test_a_set_has_every_card_whatever_its_copies(tmp_path):
+    rows = [f"creature,{cost},1,1,{copies}" for cost, copies in enumerate([1, 0, 0, 99, ""])]
+    cards = read_cards(tmp_path, "\n".join(["type,cost,attack,defense,copies", *rows]))
+    assert [card.cost for card in cards] == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
     [
-        ("Total,,18,12,10,30,,,,", "a totals row"),
-        (",,18,12,10,30,,,,", "a totals row"),
-        (",,mana,points,points,cards,,,,", "a units row"),
-        (DECK.read_text().splitlines()[0], "a second header"),
+        ("[1]", "must hold a JSON object"),
+        ('{"values": [NaN]}', "finite numbers"),
+        ('{"values": [1]}', "there are 160 cards"),
+        ('{"format": 2}', "needs a newer jaxlocm"),
     ],
 )
-def test_a_row_that_is_no_card_is_called_what_it_is(tmp_path, row, what):
-    with pytest.raises(jaxlocm.JaxlocmError, match=f"row 9: this looks like {what}"):
-        read_cards(tmp_path, DECK.read_text() + row)
+def test_bad_draft_values_are_named(refused, tmp_path, text, words):
+    (tmp_path / "values.json").write_text(text)
+    assert words in refused("evaluate", "greedy", "random", "--decks", tmp_path / "values.json")
 
 
 LIST = """\
@@ -185,11 +206,10 @@ def test_a_card_list_is_read_as_the_referee_reads_it(tmp_path, newline):
 def test_what_a_card_list_cannot_say_is_named(tmp_path):
     with pytest.raises(jaxlocm.JaxlocmError, match=r"row 6: area must be .*, not 'lane3'"):
         read_cards(tmp_path, LIST.replace("lane2", "lane3"))
-    with pytest.warns(UserWarning, match="rows 5 and 6 give one id to different cards"):
-        assert len(read_cards(tmp_path, LIST.replace("4 ; Fire", "3 ; Fire"))) == 3
+    assert len(read_cards(tmp_path, LIST.replace("4 ; Fire", "3 ; Fire"))) == 3
     with pytest.raises(jaxlocm.JaxlocmError, match=r"row 5: .* only LOCM 1.5 has other areas"):
         read_set(tmp_path / "cards.csv", LOCM_12.card_limits)
-    with pytest.warns(UserWarning, match="an area is written target"):
+    with pytest.raises(jaxlocm.JaxlocmError, match="write an area as target"):
         read_cards(tmp_path, ROWS.replace("\n", ",1\n"))
 
 

@@ -12,6 +12,7 @@ from helpers import FIXTURES, row
 
 import jaxlocm
 from jaxlocm.arena.dataset import array_names
+from jaxlocm.arena.games import batch_size
 from jaxlocm.scripted import greedy
 
 AGENT, STORED = FIXTURES / "agent-format-2", FIXTURES / "dataset-format-1.npz"
@@ -26,6 +27,8 @@ def check_rows(data):
     np.testing.assert_allclose(data["observation"], env.flatten(seen), rtol=1e-6)
     assert data["legal_action_mask"][rows, data["action"]].all()
     assert data["legal_action_mask"].sum(axis=1).min() > 1
+    for estimates in (data["value"][:, None], data["logits"]):
+        assert (np.isnan(estimates) == ~data["has_logits"][:, None]).all()
     np.testing.assert_array_equal(data["undrawn"].sum(axis=1), data["me.deck_size"])
     assert (np.diff(data["game"] * 1000 + data["turn"]) >= 0).all()
     return env, seen
@@ -71,7 +74,6 @@ def test_the_command_writes_both_players_moves_and_what_they_were_played_with(cl
     assert agrees[data["player"] == 0].all()
     assert not agrees[data["player"] == 1].all()
     assert not data["has_logits"].any()
-    np.testing.assert_array_equal(data["logits"].argmax(axis=1), data["action"])
     conditions = data.conditions
     assert conditions["players"][1] == {"name": "random", "weights": None, "decks": str(deck)}
     assert (conditions["seed"], list(conditions["files"])) == (3, [str(deck)])
@@ -87,28 +89,45 @@ def test_games_do_not_depend_on_their_batch_and_faults_are_marked(monkeypatch):
             return jaxlocm.collect_dataset(jaxlocm.Player.from_policy(policy), None, games, **rules)
 
     rules = {"rules": "1.2"}
-    monkeypatch.setattr("jaxlocm.arena.collect.batch_size", lambda games: 4)
-    few, many = collect(3), collect(9)
+    size = batch_size(1)
+    monkeypatch.setattr("jaxlocm.arena.games.batch_size", lambda games: size)
+    few, many = collect(3), collect(size + 1)
     check_rows(many)
     assert many["games.forfeited"].all()
-    assert many["games.winner"].tolist() == [0] * 9
-    assert len({deck.tobytes() for deck in many["games.decks.id"]}) == 9
+    assert many["games.winner"].tolist() == [0] * (size + 1)
+    assert len({deck.tobytes() for deck in many["games.decks.id"]}) == size + 1
     np.testing.assert_array_equal(few["observation"], many["observation"][many["game"] < 3])
 
 
-@pytest.mark.parametrize("mode", ["eager", "bad-deck"])
-@pytest.mark.filterwarnings("ignore:2 of 2 games were lost by a fault")
-def test_an_outside_bot_gives_a_data_set(mode):
-    bot = "cmd:" + shlex.join([sys.executable, str(FIXTURES / "small_bot.py"), mode])
+@pytest.mark.filterwarnings("ignore:1 of 2 games were lost by a fault")
+def test_an_outside_bot_gives_a_data_set():
+    bot = "cmd:" + shlex.join([sys.executable, str(FIXTURES / "small_bot.py"), "crash-as-second"])
     data = jaxlocm.collect_dataset(bot, "random", 2, time_scale=100)
-    if mode == "eager":
-        check_moves(data)
-    else:
-        assert (data["games.winner"].tolist(), data["logits"].shape) == ([1, 0], (0, 145))
+    check_moves(data)
+    assert (data["games.forfeited"].tolist(), data["games.winner"][1]) == ([False, True], 0)
 
 
-def test_a_stored_data_set_opens_whole():
-    data = jaxlocm.load_dataset(STORED)
+def test_joined_sets_open_only_with_their_games_renumbered(tmp_path):
+    parts = [jaxlocm.collect_dataset("random", games=3, seed=seed) for seed in (0, 1)]
+    joined = jaxlocm.Dataset(parts[0])
+    for name in joined.keys() - {"format", "conditions"}:
+        joined[name] = np.concatenate([part[name] for part in parts])
+    joined.save(path := tmp_path / "all.npz")
+    for read in (joined.observations, lambda: jaxlocm.load_dataset(path)):
+        with pytest.raises(jaxlocm.JaxlocmError, match="number of games before it"):
+            read()
+
+    joined["game"][len(parts[0]["game"]) :] += 3
+    with pytest.raises(jaxlocm.JaxlocmError, match="exists"):
+        joined.save(path)
+    joined.save(path, overwrite=True)
+    decks = np.concatenate([part.observations().deck.id for part in parts])
+    np.testing.assert_array_equal(jaxlocm.load_dataset(path).observations().deck.id, decks)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_data_set_opens_whole(version):
+    data = jaxlocm.load_dataset(FIXTURES / f"dataset-format-{version}.npz")
     check_rows(data)
     assert data.conditions["players"][0]["name"] == "champion-1.5@0.5"
     rows = np.flatnonzero(data["has_logits"])
@@ -124,7 +143,7 @@ def test_a_bad_file_is_named(tmp_path):
         (lambda: path.write_bytes(whole[:-100]), "is damaged"),
         (lambda: path.write_bytes(whole[:2000] + bytes(50) + whole[2050:]), "is damaged"),
         (lambda: np.savez(path, weights=[1]), "it lacks format"),
-        (lambda: np.savez(path, **data | {"format": 2}), "format 2 needs a newer jaxlocm"),
+        (lambda: np.savez(path, **data | {"format": 3}), "format 3 needs a newer jaxlocm"),
     ]:
         write()
         with pytest.raises(jaxlocm.JaxlocmError, match=words):
