@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, Shaped
 
 from jaxlocm.config.names import (
@@ -22,34 +21,48 @@ from jaxlocm.config.names import (
     SEARCH_WIDTH,
     WIDEST_SEARCH,
 )
-from jaxlocm.config.schema import NAMES, Config
+from jaxlocm.config.schema import Config
 from jaxlocm.env.builders import builder_named
-from jaxlocm.env.observation import Observation, WithHistory, over_batch, require_one_observation
+from jaxlocm.env.observation import Observation, over_batch, require_one_observation
 from jaxlocm.game.arrays import first_best, sample, select
 from jaxlocm.game.battle import NUM_ACTIONS, PASS
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import DeckBuilder, Picks, Pool
+from jaxlocm.game.decks import Picks, Pool
 from jaxlocm.game.rules import is_builder_name
-from jaxlocm.nets.building import in_float32, is_described_by
-from jaxlocm.nets.custom import CustomNetwork
+from jaxlocm.nets.building import CustomNetwork, for_play, is_described_by
 from jaxlocm.nets.heads import masked
-from jaxlocm.nets.network import Carry, Network, Output, Params
-from jaxlocm.player import Player, bound, wanting_history
+from jaxlocm.nets.network import Carry, Network, Output, Params, shapes_of
+from jaxlocm.player import Player, bound
 from jaxlocm.search.beam import PolicyValue, PolicyValueFn, if_any, searching_player
 from jaxlocm.search.belief import any_card, sample_enemy_deck
 from jaxlocm.search.reply import replying_player
-from jaxlocm.storage import checkpoints as checkpoint
-from jaxlocm.storage.manifest import OwnCode, Progress
-from jaxlocm.system.errors import JaxlocmError, as_path, require_type
+from jaxlocm.storage import checkpoints
+from jaxlocm.storage.checkpoints import OwnCode, Progress
+from jaxlocm.system.errors import JaxlocmError, as_path
 from jaxlocm.system.user_code import Registry
-from jaxlocm.xla.guards import RAW_KEY, refuse_late_fork, require_one_key, usual_settings
+from jaxlocm.xla.guards import refuse_late_fork, require_one_key, usual_settings
 
-Factory = Callable[[Config], Any]
-BUILT_IN = NAMES["algorithm"]
-ALGORITHMS = Registry("algorithm", BUILT_IN, "a Learner")
+COLDEST, HOTTEST = 1e-3, 1e3  # temperatures beyond these overflow, or drown the mask
+# The value is that of playing on as the policy would, so it overrates stopping where it would not.
+DOUBT_OF_PASSING = 0.1
+# Another builder is taken for a noisy copy of the deck head, which likes what it has played.
+TEMPERATURE_OF_OTHERS, BONUS_OF_PLAYED = 3.0, 3.0
+
+# The algorithms are built on `Agent`, and a saved agent may need its own. So they are named here.
+ALGORITHMS = Registry(
+    "algorithm",
+    {
+        "ppo": "jaxlocm.learn.ppo:make_ppo",
+        "dqn": "jaxlocm.methods.dqn:make_dqn",
+        "turn-dqn": "jaxlocm.methods.dqn:make_dqn",
+    },
+    "a Learner",
+)
+BUILT_IN = ALGORITHMS.built_in  # TEMP
+factory_named = ALGORITHMS.__getitem__  # TEMP
 
 
-def register_algorithm(name: str, factory: Factory) -> None:
+def register_algorithm(name: str, factory: Callable[[Config], Any]) -> None:
     """Makes `algorithm = name` mean `factory(config)`, which returns a `Learner`.
 
     Raises:
@@ -58,56 +71,219 @@ def register_algorithm(name: str, factory: Factory) -> None:
     ALGORITHMS.add(name, factory)
 
 
-def factory_named(name: str) -> Factory:
-    return ALGORITHMS[name].factory
-
-
 def agent_class(config: Config) -> Any:
-    """Found by name, as a plug-in is, since the algorithms are built on `Agent`."""
     if config.is_q_learning:
         return pkgutil.resolve_name("jaxlocm.methods.q_agent:QAgent")
     if config.shaping != "none":
         return pkgutil.resolve_name("jaxlocm.methods.papers:ShapedAgent")
-    return pkgutil.resolve_name("jaxlocm.agent:Agent")
+    return Agent
 
 
-# The value is that of playing on as the policy would, so it overrates stopping where it would not.
-DOUBT_OF_PASSING = 0.1
-# Another builder is taken for a noisy copy of the deck head, which likes what it has played.
-TEMPERATURE_OF_OTHERS, BONUS_OF_PLAYED = 3.0, 3.0
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Agent:
+    """A network, its weights, and the config that they belong to. The weights are its leaves.
+
+    Its network computes in full float32 on every device, whatever precision it was trained in.
+    An algorithm that plays in its own way returns a subclass, with its own `player`.
+    """
+
+    config: Config = dataclasses.field(metadata={"static": True}, repr=False)
+    network: Network = dataclasses.field(metadata={"static": True}, repr=False)
+    params: Params = dataclasses.field(repr=False)
+
+    def __new__(cls, config: Config | None = None, *_: Any, **__: Any) -> Self:
+        return super().__new__(agent_class(config) if cls is Agent and config else cls)
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "network", for_play(self.network))
+
+    def replace(self, **changes: Any) -> Self:
+        """The same agent with other `params`, say."""
+        return dataclasses.replace(self, **changes)
+
+    @usual_settings()
+    def apply(self, observation: Observation) -> Output:
+        """The `logits` [..., 145], masked, and the `value` [...] of an observation or a batch.
+
+        It is pure. While decks are being built, the logits are the picks' and the value is 0.
+        DQN's logits are its Q-values over a small temperature, and its value is their greatest.
+
+        Raises:
+            JaxlocmError: if the agent is recurrent, or needs a history that the observation lacks.
+        """
+        refuse_late_fork()
+        self.network.refuse_without_carry()
+        return _apply(self, observation)
+
+    @usual_settings()
+    def step(self, carry: Carry, observation: Observation) -> tuple[Carry, Output]:
+        """The seat's next carry, and what `apply` gives, for one observation. It is pure.
+
+        A recurrent agent has only this. Each seat starts a game with `agent.network.first_carry()`.
+        """
+        refuse_late_fork()
+        require_one_observation(observation)
+        return _step(self, carry, observation)
+
+    @usual_settings()
+    def sample_enemy_deck(self, key: PRNGKeyArray, observation: Observation) -> Shaped[Card, "30"]:
+        """A guess at the opponent's cards in a battle, for `Env.sample_state`. It is pure.
+
+        `observation` is one from `Env.observe_with_clues`. The deck is in draw order: the cards
+        that the opponent has played, its hand, and then those that it has yet to draw.
+        """
+        require_one_key("sample_enemy_deck", key)
+        require_one_observation(observation)
+        if observation.played is None:
+            raise JaxlocmError(
+                "sample_enemy_deck: observation must be what env.observe_with_clues gives"
+            )
+        if (pool := observation.pool) is not None and pool.shape != (self.network.rules.pool_size,):
+            raise JaxlocmError(f"observation is of another version than LOCM {self.config.rules}")
+        return _sample_enemy_deck(self._deck_prior(), key, observation)
+
+    def player(
+        self, *, search: bool | int = False, reply: bool | int = False, temperature: float = 0.0
+    ) -> Player:
+        """The agent as a player that makes its likeliest moves and picks.
+
+        `search` is True for `NAME+search`, or the width of that beam. `reply` is True for
+        `NAME+reply`, or its number of determinizations. With a `temperature` above 0 it samples
+        moves and picks instead, and at 1 it plays as PPO does in training.
+
+        Raises:
+            JaxlocmError: for a number out of range, a search with a temperature, or DQN with reply.
+        """
+        width = _budget("search", search, "a width", SEARCH_WIDTH, WIDEST_SEARCH)
+        count = _budget(
+            "reply",
+            reply,
+            "a number of determinizations",
+            REPLY_DETERMINIZATIONS,
+            MOST_DETERMINIZATIONS,
+        )
+        heat = _temperature(temperature)
+        if (width or count) and heat:
+            raise JaxlocmError("a search plays its best line; give search or temperature, not both")
+
+        config, network = self.config, self.network
+        rules, carry = network.rules, network.first_carry()
+        if count:
+            functions = self._policy_value_fn(ends_turn=True), self._critic(), self._deck_prior()
+            player = replying_player(rules, *functions, width or SEARCH_WIDTH, count, carry)
+        elif width:
+            player = searching_player(rules, self._policy_value_fn(ends_turn=True), width, carry)
+        elif heat:
+            policy_value_fn = self._policy_value_fn(ends_turn=False)
+            player = Player(bound(_sampled_move, (), policy_value_fn, heat), memory=carry)
+        else:
+            player = self._likeliest()
+
+        if network.sees_history:
+            player = player.with_clues(in_order=True)
+        if config.learns_decks:
+            player = player.with_decks(bound(_build_deck, (network,), self.params, heat))
+        elif is_builder_name(config.decks):  # an agent must open without the files it learned on
+            player = player.with_decks(builder_named(config.decks, rules))
+        return player._replace(version=config.rules, trained_with=config.trained_with)
+
+    def save(self, path: str | Path) -> None:
+        """Writes a new folder, which `load_agent`, `init` and every player's name then take.
+
+        Raises:
+            JaxlocmError: if `path` holds something already, or the weights do not fit the network.
+        """
+        if jax.tree.map(np.shape, self.params) != jax.tree.map(np.shape, shapes_of(self.network)):
+            raise JaxlocmError(
+                "these weights do not fit the network; of a vmapped state, save one agent at a time"
+            )
+        checkpoints.save(as_path(path), self.config, Progress(), self, own_code(self, self.config))
+
+    @property
+    def _playing(self) -> Network:  # TEMP
+        return self.network
+
+    def _deck_prior(self) -> Partial:
+        """For a belief: what another player is expected to take from a pool."""
+        if not self.network.builds_decks:
+            return Partial(any_card)
+        return bound(_expected_copies, (self.network,), self.params)
+
+    # An algorithm whose weights mean something else overrides these three.
+
+    def _likeliest(self) -> Player:
+        act = bound(_likeliest_move, (self.network,), self.params)
+        return Player(act, memory=self.network.first_carry())
+
+    def _policy_value_fn(self, ends_turn: bool) -> Partial:
+        """Its value is that of ending the turn, as a search wants, or else that of playing on."""
+        doubt = DOUBT_OF_PASSING if ends_turn else 0.0
+        return bound(_policy_value, (self.network, doubt), self.params)
+
+    def _critic(self) -> Partial:
+        """The privileged critic, which sees the other hand, for a search that has sampled one."""
+        return bound(_privileged_value, (self.network,), self.params)
 
 
-def neural_player(network: Network, params: Params) -> Player:
-    """Plays its likeliest move."""
-    return Player(bound(_likeliest_move, (network,), params), memory=network.first_carry())
+def own_code(agent: Agent, config: Config) -> OwnCode:
+    """What the config alone would not rebuild."""
+    network = agent.network
+    module = network.encoder if isinstance(network, CustomNetwork) else network
+    return OwnCode(
+        network=None if is_described_by(config, network) else type(module).__name__,
+        agent=None if type(agent) is agent_class(config) else type(agent).__name__,
+        fingerprint=network.fingerprint,
+    )
 
 
-def sampling_player(policy_value_fn: Partial, temperature: ArrayLike, carry: Carry = ()) -> Player:
-    return Player(Partial(_sampled_move, policy_value_fn, temperature), memory=carry)
+def _budget(name: str, given: bool | int, what: str, usual: int, most: int) -> int:
+    if given is None or isinstance(given, bool):
+        return usual if given else 0
+    if not isinstance(given, numbers.Integral) or not 1 <= given <= most:
+        raise JaxlocmError(f"{name} is True, or {what} from 1 to {most}, not {given!r}")
+    return int(given)
 
 
-def neural_builder(network: Network, params: Params, temperature: ArrayLike | None) -> DeckBuilder:
-    """Without a temperature, it makes its likeliest picks."""
-    return bound(_build_deck, (network,), params, temperature)
+def _temperature(given: Any) -> np.float32 | None:
+    if not isinstance(given, numbers.Real) or not (
+        given == 0 or COLDEST <= float(given) <= HOTTEST
+    ):
+        raise JaxlocmError(
+            f"temperature must be 0, or from {COLDEST:g} to {HOTTEST:g}, not {given!r}"
+        )
+    return np.float32(given) if given else None
 
 
-def neural_policy_value(network: Network, params: Params, ends_turn: bool = True) -> Partial:
-    """For a search, its value is that of ending the turn."""
-    return bound(_policy_value, (network, DOUBT_OF_PASSING * ends_turn), params)
+# What an agent's methods and players call. Each takes the weights as data, so that agents of one
+# design share their compiled programs.
+
+_sample_enemy_deck = jax.jit(sample_enemy_deck)
 
 
-def neural_critic(network: Network, params: Params) -> Partial:
-    """The privileged critic, which sees the other hand, for a search that has sampled one."""
-    return bound(_privileged_value, (network,), params)
+@jax.jit
+def _apply(agent: Agent, observation: Observation) -> Output:
+    return over_batch(functools.partial(_step, agent, ()), observation)[1]
 
 
-def neural_deck_prior(network: Network, params: Params) -> Partial:
-    """For a belief: what another player is expected to take from a pool."""
-    prior = bound(_expected_copies, (network,), params)
-    return prior if network.builds_decks else Partial(any_card)
+@jax.jit
+def _step(agent: Agent, carry: Carry, observation: Observation) -> tuple[Carry, Output]:
+    if (legal := observation.legal_action_mask).shape != (NUM_ACTIONS,):
+        raise JaxlocmError(f"an agent plays LOCM's {NUM_ACTIONS} actions, not {legal.size}")
+    policy_value_fn = agent._policy_value_fn(ends_turn=False)
+    logits, value, after = policy_value_fn(jax.random.key(0), observation, *if_any(carry))
+    if (offer := observation.offer) is not None:
+        picks = jnp.zeros(offer.shape)
+        if agent.network.builds_decks:
+            picks = agent.network.offer_logits(agent.params, offer, observation.deck)
+        building = jnp.pad(picks, (0, NUM_ACTIONS - len(picks))), jnp.zeros_like(value), carry
+        logits, value, after = select(offer.present.any(), building, (logits, value, after))
+    return after, Output(masked(logits, legal), value, value)
 
 
-@usual_settings()
 def _sampled_move(
     policy_value_fn: PolicyValueFn, temperature: Array, key: Array, seen: Observation, carry: Carry
 ) -> tuple[Array, Carry]:
@@ -146,189 +322,3 @@ def _build_deck(
 
 def _expected_copies(network: Network, params: Params, pool: Pool, is_taken: Array) -> Array:
     return network.expected_copies(params, pool, TEMPERATURE_OF_OTHERS, BONUS_OF_PLAYED * is_taken)
-
-
-COLDEST, HOTTEST = 1e-3, 1e3  # temperatures beyond these overflow, or drown the mask
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Agent:
-    """A network, its weights, and the config that they belong to. The weights are its leaves.
-
-    It plays in float32, whatever precision it was trained in.
-    An algorithm that plays in its own way returns a subclass, with its own `player`.
-    """
-
-    config: Config = dataclasses.field(metadata={"static": True}, repr=False)
-    network: Network = dataclasses.field(metadata={"static": True}, repr=False)
-    params: Params = dataclasses.field(repr=False)
-
-    def __new__(cls, config: Config | None = None, *_: Any, **__: Any) -> Self:
-        return super().__new__(agent_class(config) if cls is Agent and config else cls)
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-    def replace(self, **changes: Any) -> Self:
-        """The same agent with other `params`, say."""
-        return dataclasses.replace(self, **changes)
-
-    @usual_settings()
-    def apply(self, observation: Observation) -> Output:
-        """The `logits` [..., 145], masked, and the `value` [...] of an observation or a batch.
-
-        It is pure. While decks are being built, the logits are the picks' and the value is 0.
-        DQN's logits are its Q-values over a small temperature, and its value is their greatest.
-
-        Raises:
-            JaxlocmError: if the agent is recurrent, or needs a history that the observation lacks.
-        """
-        refuse_late_fork()
-        self.network._refuse_without_carry()
-        return _apply(self, observation)
-
-    @usual_settings()
-    def step(self, carry: Carry, observation: Observation) -> tuple[Carry, Output]:
-        """The seat's next carry, and what `apply` gives, for one observation. It is pure.
-
-        A recurrent agent has only this. Each seat starts a game with `agent.network.first_carry()`.
-        """
-        refuse_late_fork()
-        require_one_observation(observation)
-        return _step(self, carry, observation)
-
-    @usual_settings()
-    def sample_enemy_deck(self, key: PRNGKeyArray, observation: WithHistory) -> Shaped[Card, "30"]:
-        """A guess at the opponent's cards in a battle, for `Env.sample_state`. It is pure.
-
-        `observation` is one from `Env.observe_with_clues`. The deck is in draw order: the cards
-        that the opponent has played, its hand, and then those that it has yet to draw.
-        """
-        require_one_key("sample_enemy_deck", key)
-        wanted = "what env.observe_with_clues gives"
-        require_type("sample_enemy_deck: observation", observation, WithHistory, wanted)
-        require_one_observation(observation)
-        if (pool := observation.pool) is not None and pool.shape != (self.network.rules.pool_size,):
-            raise JaxlocmError(f"observation is of another version than LOCM {self.config.rules}")
-        return _sample_enemy_deck(neural_deck_prior(self._playing, self.params), key, observation)
-
-    def player(
-        self, *, search: bool | int = False, reply: bool | int = False, temperature: float = 0.0
-    ) -> Player:
-        """The agent as a player that makes its likeliest moves and picks.
-
-        `search` is True for `NAME+search`, or the width of that beam. `reply` is True for
-        `NAME+reply`, or its number of determinizations. With a `temperature` above 0 it samples
-        moves and picks instead, and at 1 it plays as PPO does in training.
-
-        Raises:
-            JaxlocmError: for a number out of range, a search with a temperature, or DQN with reply.
-        """
-        limits = "a number of determinizations", REPLY_DETERMINIZATIONS, MOST_DETERMINIZATIONS
-        determinizations = _budget("reply", reply, *limits)
-        width = _budget("search", search, "a width", SEARCH_WIDTH, WIDEST_SEARCH)
-        if not isinstance(temperature, numbers.Real) or not (
-            temperature == 0 or COLDEST <= float(temperature) <= HOTTEST
-        ):
-            raise JaxlocmError(
-                f"temperature must be 0, or from {COLDEST:g} to {HOTTEST:g}, not {temperature!r}"
-            )
-        if (width or determinizations) and temperature:
-            raise JaxlocmError("a search plays its best line; give search or temperature, not both")
-        config, network, heat = self.config, self._playing, np.float32(temperature)
-        carry = network.first_carry()
-
-        def asking(function: Any) -> Any:
-            return wanting_history(function, in_order=True) if network.sees_history else function
-
-        policy_value_fn = asking(self._policy_value_fn(ends_turn=not temperature))
-        if determinizations:
-            prior = neural_deck_prior(network, self.params)
-            functions = policy_value_fn, asking(self._critic()), prior
-            sizes = width or SEARCH_WIDTH, determinizations
-            player = replying_player(network.rules, *functions, *sizes, carry)
-        elif width:
-            player = searching_player(network.rules, policy_value_fn, width, carry)
-        else:
-            player = sampling_player(policy_value_fn, heat, carry) if heat else self._likeliest()
-            player = player._replace(act=asking(player.act))
-        if config.learns_decks:
-            player = player.with_decks(neural_builder(network, self.params, heat or None))
-        elif is_builder_name(config.decks):  # an agent must open without the files it learned on
-            player = player.with_decks(builder_named(config.decks, network.rules))
-        return player.made_for(config.rules)
-
-    def save(self, path: str | Path) -> None:
-        """Writes a new folder, which `load_agent`, `init` and every player's name then take.
-
-        Raises:
-            JaxlocmError: if `path` holds something already, or the weights do not fit the network.
-        """
-        if jax.tree.map(np.shape, self.params) != jax.tree.map(np.shape, shapes_of(self.network)):
-            raise JaxlocmError(
-                "these weights do not fit the network; of a vmapped state, save one agent at a time"
-            )
-        checkpoint.save(as_path(path), self.config, Progress(), self, own_code(self, self.config))
-
-    @property
-    def _playing(self) -> Network:
-        return in_float32(self.network)
-
-    # An algorithm whose weights mean something else overrides these three.
-    def _likeliest(self) -> Player:
-        return neural_player(self._playing, self.params)
-
-    def _policy_value_fn(self, ends_turn: bool) -> Partial:
-        """Its value is that of ending the turn, as a search wants, or else that of playing on."""
-        return neural_policy_value(self._playing, self.params, ends_turn)
-
-    def _critic(self) -> Partial:
-        return neural_critic(self._playing, self.params)
-
-
-def own_code(agent: Agent, config: Config) -> OwnCode:
-    """What the config alone would not rebuild."""
-    network = agent.network
-    module = network.encoder if isinstance(network, CustomNetwork) else network
-    return OwnCode(
-        network=None if is_described_by(config, network) else type(module).__name__,
-        agent=None if type(agent) is agent_class(config) else type(agent).__name__,
-    )
-
-
-_sample_enemy_deck = jax.jit(sample_enemy_deck)
-
-
-@jax.jit
-def _apply(agent: Agent, observation: Observation) -> Output:
-    return over_batch(functools.partial(_step_of_one, agent, ()), observation)[1]
-
-
-def _step_of_one(agent: Agent, carry: Carry, observation: Observation) -> tuple[Carry, Output]:
-    if (legal := observation.legal_action_mask).shape != (NUM_ACTIONS,):
-        raise JaxlocmError(f"an agent plays LOCM's {NUM_ACTIONS} actions, not {legal.size}")
-    policy_value_fn = agent._policy_value_fn(ends_turn=False)
-    logits, value, after = policy_value_fn(jax.random.key(0), observation, *if_any(carry))
-    if (offer := observation.offer) is not None:
-        picks = jnp.zeros(offer.shape)
-        if agent.network.builds_decks:
-            picks = agent._playing.offer_logits(agent.params, offer, observation.deck)
-        building = jnp.pad(picks, (0, NUM_ACTIONS - len(picks))), jnp.zeros_like(value), carry
-        logits, value, after = select(offer.present.any(), building, (logits, value, after))
-    return after, Output(masked(logits, legal), value, value)
-
-
-_step = jax.jit(_step_of_one)
-
-
-def _budget(name: str, given: bool | int, what: str, usual: int, most: int) -> int:
-    if given is None or isinstance(given, bool):
-        return usual if given else 0
-    if not isinstance(given, numbers.Integral) or not 1 <= given <= most:
-        raise JaxlocmError(f"{name} is True, or {what} from 1 to {most}, not {given!r}")
-    return int(given)
-
-
-def shapes_of(network: Network) -> Params:
-    return jax.eval_shape(network.init_params, RAW_KEY)

@@ -9,7 +9,7 @@ import flax.linen as nn
 import jax
 import numpy as np
 
-from jaxlocm.agent import BUILT_IN, Agent, factory_named, shapes_of
+from jaxlocm.agent import ALGORITHMS, Agent
 from jaxlocm.config.names import (
     Search,
     Temperature,
@@ -18,57 +18,73 @@ from jaxlocm.config.names import (
     without_search,
 )
 from jaxlocm.config.schema import INHERITED, Config
-from jaxlocm.config.stored import config_for_rules, config_of
 from jaxlocm.game.rules import is_builder_name, rules_named
 from jaxlocm.nets.building import knowledge_of, network_for
-from jaxlocm.nets.network import Network, Params
+from jaxlocm.nets.network import Network, Params, shapes_of
 from jaxlocm.player import Player
 from jaxlocm.search.beam import scripted_player
-from jaxlocm.storage.checkpoints import restore_agent
+from jaxlocm.storage.checkpoints import Checkpoint, open_checkpoint, restore_agent
 from jaxlocm.storage.locations import AGENTS
-from jaxlocm.storage.manifest import read_manifest
 from jaxlocm.system.errors import JaxlocmError, located
 from jaxlocm.xla.guards import RAW_KEY
 
+OPTIONAL_HEADS = {"deck_head", "hand_head"}  # which fine-tuning may add or drop
 
-def load_agent(name: str | Path, *, network: nn.Module | None = None) -> Agent:
-    """A shipped agent, a saved one, a checkpoint, or a run folder's best checkpoint.
+
+def load_agent(
+    name: str | Path, *, network: nn.Module | None = None, edited_code: bool = False
+) -> Agent:
+    """A shipped agent, a saved one, a checkpoint, or a run folder's last checkpoint.
 
     An agent that was trained with `make_learner(config, network=...)` needs that `network` again.
     If an algorithm gave it a network or a class of its own, that algorithm must be registered.
+    Your code in its network must be as it was then. If an edit has kept what the weights mean,
+    say so by `edited_code`, and `save` a copy that opens with the code as it is now.
 
     Raises:
         JaxlocmError: for an unknown name, a damaged checkpoint or one of a newer format, or a
-            network or an algorithm that is missing or does not fit the weights.
+            network or an algorithm that is missing, has changed, or does not fit the weights.
     """
-    path = trained_agent(name)
-    manifest, config = read_manifest(path), config_of(path)
-    lacking = manifest.agent or (manifest.network if network is None else None)
-    if lacking is None:
+    return _agent_in(open_checkpoint(trained_agent(name)), str(name), network, edited_code)
+
+
+def _agent_in(
+    saved: Checkpoint, name: str, network: nn.Module | None = None, edited_code: bool = False
+) -> Agent:
+    config, code = saved.config, saved.code
+    if code.agent is None and (code.network is None or network is not None):
         built = network_for(config, network)
-        return restore_agent(path, Agent(config, built, shapes_of(built)), network is not None)
-    has = f"{name} has {'a class' if manifest.agent else 'a network'} of its own, {lacking}"
-    if config.algorithm in BUILT_IN:
+        like = Agent(config, built, shapes_of(built))
+    else:
+        what = "a class" if code.agent else "a network"
+        has = f"{name} has {what} of its own, {code.agent or code.network}"
+        if config.algorithm in ALGORITHMS.built_in:
+            raise JaxlocmError(
+                f"{has}: open it in Python with load_agent(path, network=...). "
+                "Commands can open only a registered encoder or algorithm"
+            )
+        with located(has):
+            like = _as_its_algorithm_makes_it(config)
+
+    agent = restore_agent(saved, like, of_user=network is not None or not like.network.is_ours)
+    if code.fingerprint not in (None, agent.network.fingerprint) and not edited_code:
         raise JaxlocmError(
-            f"{has}: open it in Python with load_agent(path, network=...). "
-            "Commands can open only a registered encoder or algorithm"
+            f"{name} was trained with other code in {type(agent.network.encoder).__name__}, so its "
+            "weights may mean something else now. Restore that code, or train anew. If the edit "
+            "changes no output, make a copy by load_agent(path, edited_code=True).save(new_path)"
         )
-    with located(has):
-        return restore_agent(path, _as_its_algorithm_makes_it(config), of_user=True)
+    return agent
 
 
 def _as_its_algorithm_makes_it(config: Config) -> Agent:
     """With shapes in place of weights. An agent must open without the files that it learned on."""
     files = dict.fromkeys(("init", "fixed_opponent", "cards", "generator"))
     decks = {} if is_builder_name(config.decks) else {"decks": "random"}
-    learner = factory_named(config.algorithm)(config.model_copy(update=files | decks))
+    learner = ALGORITHMS[config.algorithm](config.model_copy(update=files | decks))
     agent = jax.eval_shape(lambda key: learner.agent(learner.init(key)), RAW_KEY)
     stored = {name: getattr(config, name) for name in files | decks}
     config = agent.config.model_copy(update=stored)
     return agent.replace(config=config, network=agent.network.clone(**knowledge_of(config)))
-
-
-OPTIONAL_HEADS = {"deck_head", "hand_head"}
 
 
 def player_named(player: str, version: str) -> Player:
@@ -76,8 +92,10 @@ def player_named(player: str, version: str) -> Player:
     search = suffix if isinstance(suffix, Search) else None
     if (checkpoint := checkpoint_named(name)) is None:
         return scripted_player(rules_named(version), name, search)
-    config_for_rules(checkpoint, name, version)
-    agent = load_agent(name)
+    saved = open_checkpoint(checkpoint)
+    if saved.config.rules != version:
+        raise JaxlocmError(f"{name} was trained for LOCM {saved.config.rules}, not {version}")
+    agent = _agent_in(saved, name)
     if search:
         return agent.player(search=search.width, reply=search.determinizations or False)
     if isinstance(suffix, Temperature) and suffix.value:
@@ -93,11 +111,15 @@ def _sampling(agent: Agent, temperature: float) -> Player:
         for each in inspect.signature(agent.player).parameters.values()
     ):
         player = agent.player(temperature=temperature)
-        both: list[Any] = [jax.tree.flatten(each) for each in (player, agent.player())]
-        (leaves, structure), (usual, as_usual) = both
-        if structure != as_usual or not all(map(np.array_equal, leaves, usual)):
+        if not _are_equal(player, agent.player()):
             return player
     raise JaxlocmError(f"a temperature has no effect on the player of a {type(agent).__name__}")
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    if jax.tree.structure(a) != jax.tree.structure(b):  # type: ignore[operator]
+        return False
+    return jax.tree.all(jax.tree.map(np.array_equal, a, b))
 
 
 def opponent_of(config: Config) -> Player:
@@ -126,8 +148,8 @@ def inherited_params(config: Config, network: Network) -> Params:
     if config.init is None:
         return {}
     with located("init"):
-        is_custom = read_manifest(trained_agent(config.init)).network is not None
-        agent = load_agent(config.init, network=network if is_custom else None)
+        saved = open_checkpoint(trained_agent(config.init))
+        agent = _agent_in(saved, config.init, network if saved.code.network else None)
         wanted = shapes_of(network)
         kept = {part: agent.params[part] for part in wanted if part in agent.params}
         needed = {part: wanted[part] for part in wanted.keys() - (OPTIONAL_HEADS - kept.keys())}

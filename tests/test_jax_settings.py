@@ -14,10 +14,8 @@ from helpers import TINY
 
 import jaxlocm
 from jaxlocm.adapters.pettingzoo import LocmEnv
-from jaxlocm.game.arrays import first_best
 from jaxlocm.game.rules import LOCM_12
 from jaxlocm.player import fingerprinted
-from jaxlocm.xla.hints import HINTS, only_hints
 
 KEY = jax.random.key(0)
 
@@ -85,14 +83,6 @@ def test_a_changed_policy_or_builder_is_another_program():
     assert programs() == before
     choice.number = 1
     assert [new == old for new, old in zip(programs(), before, strict=True)] == [False, False]
-
-
-@pytest.mark.parametrize("hints", [HINTS, frozenset()], ids=["cpu", "gpu"])
-def test_the_best_choice_is_always_an_allowed_one(hints):
-    scores = np.float32([[9, 1, 2, 2], [0, *[-np.inf] * 3], [0, np.nan, 1, np.nan], [1, 2, 3, 4]])
-    allowed = np.array([[0, 1, 1, 1]] * 3 + [[0] * 4], bool)
-    with only_hints(hints):
-        assert jax.jit(first_best)(scores, allowed).tolist() == [2, 1, 2, 4]
 
 
 def test_a_truncated_pettingzoo_game_ends_and_so_does_its_copy():

@@ -1,6 +1,6 @@
-"""Networks that look back: at the cards played, at recent turns, or through a carry."""
+"""What a network can know beyond the position: its deck, the plays, its last turns, a carry."""
 
-from typing import Any
+import dataclasses
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -9,23 +9,74 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxlocm.env.observation import ObservationWithPlays
-from jaxlocm.env.state import MOST_PLAYS
-from jaxlocm.game.battle import Position
+from jaxlocm.config.schema import Config
+from jaxlocm.env.observation import Observation, flat_cards
+from jaxlocm.game.battle import MOST_PLAYS, Position
 from jaxlocm.game.cards import Card
+from jaxlocm.game.rules import Rules
+from jaxlocm.nets.building import fields_of
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import card_features, player_features
+from jaxlocm.nets.network import Carry, Network, Output, Plugin, RecurrentNetwork
 
-PLAY_WIDTH, POOL_WIDTH = 12, 4
+DECK_WIDTH, PLAY_WIDTH, POOL_WIDTH, TURN_WIDTH = 16, 12, 4, 16
+TURN_FEATURES = 30
 
 
-class HistoryInput(nn.Module):
+def with_deck_input(network: Network, config: Config) -> Network:
+    undrawn_only, learned = config.deck_input != "mean", config.deck_input == "undrawn-set"
+    return _with_input(network, DeckInput(network.rules, undrawn_only, learned, network.dtype))
+
+
+def with_history_input(network: Network, config: Config) -> Network:
+    return _with_input(network, HistoryInput(network.dtype))
+
+
+def with_turn_memory(network: Network, config: Config) -> Network:
+    return _with_input(network, TurnMemory(config.memory_turns, network.dtype))
+
+
+def _with_input(network: Network, module: Plugin) -> Network:
+    return network.clone(inputs=(*network.inputs, module))
+
+
+def with_gru(network: Network, config: Config) -> Network:
+    return GRUNetwork(**fields_of(network), memory=GRU(2 * config.width, network.dtype))
+
+
+class DeckInput(Plugin):
+    """The mean card, of the whole deck or of what is left: in the papers' coding, or learned."""
+
+    rules: Rules
+    undrawn_only: bool
+    learned: bool
+    dtype: DTypeLike = jnp.float32
+
+    stored_as = "deck_input"
+
+    @nn.compact
+    def __call__(self, observation: Observation) -> Float[Array, " features"]:
+        deck = observation.deck
+        if self.undrawn_only:
+            deck = deck.only(observation.undrawn)
+        if self.learned:
+            features = card_features(deck, products=False)
+            cards = nn.relu(dense(DECK_WIDTH, self.dtype, "card")(features))
+        else:
+            cards = flat_cards(self.rules, deck)
+        return cards.sum(axis=0) / jnp.maximum(deck.present.sum(), 1)
+
+
+class HistoryInput(Plugin):
     """Each player's plays, embedded with how recent they are and summed; and the pool's mean."""
 
     dtype: DTypeLike = jnp.float32
 
+    stored_as = "history_input"
+
     @nn.compact
-    def __call__(self, observation: ObservationWithPlays) -> Float[Array, " features"]:
+    def __call__(self, observation: Observation) -> Float[Array, " features"]:
+        assert observation.plays is not None
         cards, turns = observation.plays
         turns_ago = observation.position.turn - turns
         plays_ago = jnp.maximum(cards.present.sum() - np.arange(MOST_PLAYS), 1)
@@ -40,10 +91,6 @@ class HistoryInput(nn.Module):
         return jnp.concatenate([*sides, nn.relu(offered).mean(axis=0)])
 
 
-TURN_FEATURES = 30
-WIDTH = 16
-
-
 def turn_features(position: Position) -> Float[Array, "30"]:
     """The players' numbers, and each side's total creatures, attack and defense."""
     board = position.board
@@ -51,19 +98,22 @@ def turn_features(position: Position) -> Float[Array, "30"]:
     return jnp.concatenate([player_features(position), totals.ravel()], dtype=jnp.float32)
 
 
-class TurnMemory(nn.Module):
+class TurnMemory(Plugin):
     turns: int
     dtype: DTypeLike = jnp.float32
 
+    stored_as = "turn_memory"
+
     @nn.compact
-    def __call__(self, observation: Any) -> Float[Array, " features"]:
-        # An observation without any is that of a player who remembers nothing.
-        recent = getattr(observation, "recent_turns", jnp.zeros((self.turns, TURN_FEATURES)))
+    def __call__(self, observation: Observation) -> Float[Array, " features"]:
+        recent = observation.recent_turns
+        if recent is None:  # the player remembers nothing
+            recent = jnp.zeros((self.turns, TURN_FEATURES))
         weights = nn.initializers.lecun_uniform()
         cell = nn.GRUCell(
-            WIDTH, kernel_init=weights, recurrent_kernel_init=weights, dtype=self.dtype
+            TURN_WIDTH, kernel_init=weights, recurrent_kernel_init=weights, dtype=self.dtype
         )
-        state = jnp.zeros(WIDTH, self.dtype)
+        state = jnp.zeros(TURN_WIDTH, self.dtype)
         for turn in jnp.unstack(recent):
             state, _ = cell(state, turn)
         return state
@@ -104,3 +154,24 @@ class Recall(nn.Module):
 
         parts = encoding._asdict().items()
         return Encoding(**{name: recalled(name, part) for name, part in parts if part is not None})
+
+
+class GRUNetwork(RecurrentNetwork):
+    memory: GRU = dataclasses.field(kw_only=True)
+
+    @nn.nowrap
+    def first_carry(self) -> Carry:
+        return np.zeros(self.memory.size, np.float32)
+
+    def perceive(self, observation: Observation) -> tuple[Encoding, Array]:
+        encoding = self.encode(observation)
+        return encoding, self.memory.inputs(encoding.summary)
+
+    def recur(self, carry: Carry, inputs: Array) -> tuple[Carry, Array]:
+        carry = self.memory(carry, inputs)
+        return carry, carry
+
+    def decide(
+        self, encoding: Encoding, recalled: Array, observation: Observation, enemy_hand: Card | None
+    ) -> Output:
+        return self.read_out(self.memory.recall(encoding, recalled), observation, enemy_hand)

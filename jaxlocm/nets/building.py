@@ -1,63 +1,49 @@
-"""The network and the environment that a config describes."""
+"""How a network is built: from a config, or around a user's module, which is vetted first."""
 
 import dataclasses
+import inspect
+import pkgutil
 import reprlib
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax.errors import FlaxError
+from flax.traverse_util import flatten_dict
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxlocm.card_files.rules import customised
-from jaxlocm.config.schema import FLAT_ENCODERS, Config
-from jaxlocm.env.builders import builder_named
-from jaxlocm.env.environment import Env
+from jaxlocm.config.schema import Config
+from jaxlocm.env.observation import Observation
+from jaxlocm.game.battle import NUM_ACTIONS
+from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import is_deck_file, rules_named
-from jaxlocm.methods.former import PlainFeatures, PolicyDeckHead, TotalsHead
-from jaxlocm.methods.hand_head import HandHead
-from jaxlocm.methods.memory import GRU, HistoryInput, TurnMemory
-from jaxlocm.methods.mlp import MLP, SlotHead, SlotMLP
-from jaxlocm.methods.set_transformer import SetTransformer
-from jaxlocm.nets.custom import CustomNetwork, vetted
 from jaxlocm.nets.deck_head import DeckHead
-from jaxlocm.nets.encoder import DeckInput, DeepSets
-from jaxlocm.nets.features import Features
-from jaxlocm.nets.heads import CreatureHead, Critic, FlatHead, LethalHead
-from jaxlocm.nets.network import Network
+from jaxlocm.nets.encoder import DeepSets
+from jaxlocm.nets.heads import CreatureHead, Critic, FlatHead, LethalHead, masked
+from jaxlocm.nets.network import Carry, Network, Output, RecurrentNetwork
 from jaxlocm.system.errors import JaxlocmError, require_type
-from jaxlocm.system.user_code import Registry
+from jaxlocm.system.user_code import Registry, fingerprint
+from jaxlocm.xla.guards import RAW_KEY, usual_settings
 
 EncoderFactory = Callable[[Config], nn.Module]
+Module = TypeVar("Module", bound=nn.Module)
 
-
-def features_of(config: Config) -> Features:
-    return Features() if config.product_features else PlainFeatures()
-
-
-def _of_cards(encoder: Callable[..., nn.Module], config: Config) -> nn.Module:
-    dtype = jnp.dtype(config.precision)
-    return encoder(config.width, config.depth, dtype, features_of(config), config.relations)
-
-
-def _slots(config: Config) -> nn.Module:
-    return _of_cards(SlotMLP, config).clone(embeds_slots=config.action_head != "flat")
-
-
-def _mlp(config: Config) -> nn.Module:
-    return MLP(rules_named(config.rules), config.width, config.depth, jnp.dtype(config.precision))
-
-
-BUILT_IN: dict[str, EncoderFactory] = {
-    "deep-sets": partial(_of_cards, DeepSets),
-    "set-transformer": partial(_of_cards, SetTransformer),
-    "mlp": _mlp,
-    "mlp-shuffled": _mlp,  # it is the rollout that shuffles
-    "mlp-slots": _slots,
-}
-ENCODERS = Registry("encoder", BUILT_IN, "a flax module")
+ENCODERS = Registry(
+    "encoder",
+    {
+        "deep-sets": "jaxlocm.nets.building:deep_sets",
+        "set-transformer": "jaxlocm.methods.encoders:set_transformer",
+        "mlp": "jaxlocm.methods.encoders:mlp",
+        "mlp-shuffled": "jaxlocm.methods.encoders:mlp",  # it is the rollout that shuffles
+        "mlp-slots": "jaxlocm.methods.encoders:slot_mlp",
+    },
+    "a flax module",
+)
 
 
 def register_encoder(name: str, factory: EncoderFactory) -> None:
@@ -69,10 +55,6 @@ def register_encoder(name: str, factory: EncoderFactory) -> None:
     ENCODERS.add(name, factory)
 
 
-def encoder_of(config: Config) -> nn.Module:
-    return (BUILT_IN.get(config.encoder) or ENCODERS[config.encoder].factory)(config)
-
-
 def make_network(config: Config) -> Network:
     """The network that `config` describes, without weights: `init_params(key)` makes those.
 
@@ -80,47 +62,66 @@ def make_network(config: Config) -> Network:
         JaxlocmError: if the config's encoder is not registered, or has state or chance.
     """
     require_type("config", config, Config, "a Config, from load_config")
-    return vetted(_assembled(config))
-
-
-def is_described_by(config: Config, network: Network) -> bool:
-    """Whether `make_network` would build it again."""
-    built = _assembled(config)
-    if network.clone(fingerprint=None) == built:
-        return True
-    # A factory may define a class or a function anew at each call.
-    is_alike = type(network.encoder).__qualname__ == type(built.encoder).__qualname__
-    return is_alike and network.fingerprint == (vetted(built).fingerprint or "")
+    return _vetted(_assembled(config))
 
 
 def _assembled(config: Config) -> Network:
+    network = _default_design(config)
+    for name, is_wanted in _methods_for(config).items():
+        if is_wanted:
+            network = pkgutil.resolve_name(f"jaxlocm.methods.{name}")(network, config)
+    return network
+
+
+def _default_design(config: Config) -> Network:
     rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
-    deck_input = DeckInput(
-        rules, config.deck_input != "mean", config.deck_input == "undrawn-set", dtype
-    )
     is_privileged = config.critic == "informed" and not config.is_q_learning
-    by_creature = config.action_head == "creatures" and config.outcome_features
-    attends_to_pool = config.encoder == "set-transformer" and not rules.draft
-    is_bounded = is_privileged and config.shaping == "none"
-    asks_policy = config.relations and not config.is_q_learning
-    lethal_head = LethalHead(shares_weights=config.action_head != "flat")
+    critic = Critic(
+        products=config.product_features,
+        is_privileged=is_privileged,
+        is_bounded=is_privileged and config.shaping == "none",
+        asks_policy=config.relations and not config.is_q_learning,
+        dtype=dtype,
+    )
+    deck_head = DeckHead(
+        rules,
+        config.deck_width,
+        config.deck_depth,
+        products=config.product_features,
+        sees_curve=config.deck_curve,
+        dtype=dtype,
+    )
+    lethal_head = LethalHead(shares_weights=config.action_head != "flat", dtype=dtype)
     return Network(
         rules,
-        encoder_of(config),
-        config.learns_decks,
+        ENCODERS[config.encoder](config),
         dtype,
-        deck_input=None if config.deck_input == "none" else deck_input,
-        turn_memory=TurnMemory(config.memory_turns, dtype) if config.memory_turns else None,
-        creature_head=CreatureHead(relations=config.relations) if by_creature else None,
-        action_head=FlatHead() if by_creature else _action_head(config),
-        critic=Critic(features_of(config), is_privileged, is_bounded, asks_policy=asks_policy),
-        deck_head=_deck_head(config, attends_to_pool),
-        hand_head=HandHead() if config.hand_weight else None,
-        history_input=HistoryInput(dtype) if config.history else None,
-        memory=GRU(2 * config.width, dtype) if config.memory == "gru" else None,
         lethal_head=lethal_head if config.lethal_features else None,
+        creature_head=CreatureHead(dtype, config.relations),
+        action_head=FlatHead(dtype),
+        critic=critic,
+        deck_head=deck_head if config.learns_decks else None,
         **knowledge_of(config),
     )
+
+
+def deep_sets(config: Config) -> nn.Module:
+    dtype = jnp.dtype(config.precision)
+    return DeepSets(config.width, config.depth, dtype, config.product_features, config.relations)
+
+
+def _methods_for(config: Config) -> dict[str, bool]:
+    """Each is a function `(network, config) -> network`. The inputs' order is the encoder's."""
+    return {
+        "heads:with_action_head": config.action_head != "creatures" or not config.outcome_features,
+        "heads:with_policy_deck_head": config.deck_head == "policy",
+        "heads:with_hand_head": config.hand_weight > 0,
+        "encoders:with_attention_to_pool": config.encoder == "set-transformer",
+        "memory:with_deck_input": config.deck_input != "none",
+        "memory:with_turn_memory": config.memory_turns > 0,
+        "memory:with_history_input": config.history,
+        "memory:with_gru": config.memory == "gru",
+    }
 
 
 def knowledge_of(config: Config) -> dict[str, Any]:
@@ -129,16 +130,109 @@ def knowledge_of(config: Config) -> dict[str, Any]:
     return {"sees_history": config.history, "sees_pool": config.history and has_pool}
 
 
-def _action_head(config: Config) -> nn.Module:
-    if config.action_head == "flat" and config.encoder not in FLAT_ENCODERS:
-        return SlotHead() if config.outcome_features else FlatHead()
-    return TotalsHead(uses_outcomes=config.outcome_features)
+def fields_of(module: nn.Module) -> dict[str, Any]:
+    """Without those that say where flax has put it."""
+    names = (field.name for field in dataclasses.fields(module) if field.init)
+    return {name: getattr(module, name) for name in names if name not in ("parent", "name")}
 
 
-def _deck_head(config: Config, attends_to_pool: bool = False) -> DeckHead:
-    kind = DeckHead if config.deck_head == "values" else PolicyDeckHead
-    inputs = features_of(config), config.deck_width, config.deck_curve, attends_to_pool
-    return kind(*inputs, depth=config.deck_depth)
+def is_described_by(config: Config, network: Network) -> bool:
+    """Whether `make_network` would build an agent's network again."""
+    built = for_play(_assembled(config))
+    # A factory may define its class anew at each call, and the code is then all that is the same.
+    is_same_code = built.fingerprint is not None and built.fingerprint == network.fingerprint
+    if not (is_same_code or built.encoder == network.encoder):
+        return False
+    return network.clone(encoder=None) == built.clone(encoder=None)
+
+
+# An agent's network
+
+
+def for_play(network: Network) -> Network:
+    """In float32, with products that no GPU rounds, so that it plays the same moves anywhere."""
+    if network.is_playing:
+        return network
+    widened = _in_float32(network)
+    return widened.clone(is_playing=True, fingerprint=network.fingerprint or fingerprint(widened))
+
+
+def _in_float32(module: Module) -> Module:
+    """With float32 in every field that names half precision, in its submodules too."""
+    changes = {}
+    for name, value in fields_of(module).items():
+        leaves, structure = jax.tree.flatten(value)
+        widened = leaves if name == "param_dtype" else list(map(_widened, leaves))
+        if any(new is not old for new, old in zip(widened, leaves, strict=True)):
+            changes[name] = jax.tree.unflatten(structure, widened)
+    return module.clone(**changes) if changes else module
+
+
+def _widened(value: Any) -> Any:
+    halves = "bfloat16", "float16"
+    if isinstance(value, nn.Module):
+        return _in_float32(value)
+    if isinstance(value, Config) and value.precision in halves:
+        return value.model_copy(update={"precision": "float32"})
+    if isinstance(value, str) and value in halves:
+        return "float32"
+    if isinstance(value, np.dtype) and value.name in halves:
+        return jnp.dtype("float32")
+    if isinstance(value, type) and value.__name__ in halves:
+        return jnp.float32
+    return value
+
+
+# A user's network
+
+
+class CustomNetwork(Network):
+    """Its `encoder` gives the logits and the value itself. The deck head is still ours."""
+
+    def encode(self, observation: Observation) -> Any:
+        return self.encoder(self.as_in_training(observation))
+
+    @nn.nowrap
+    def read_out(self, encoding: Any, observation: Observation, enemy_hand: Card | None) -> Output:
+        result = encoding
+        if hasattr(result, "logits") and hasattr(result, "value"):
+            result = result.logits, result.value
+        shapes = jax.tree.map(jnp.shape, result)
+        if shapes not in (((NUM_ACTIONS,), ()), ((NUM_ACTIONS,), (1,))):
+            raise JaxlocmError(
+                f"network: {type(self.encoder).__name__} must return the logits and the value of "
+                f"one observation, with the shapes ({NUM_ACTIONS},) and (), not {shapes}"
+            )
+        logits = masked(result[0].astype(jnp.float32), observation.legal_action_mask)
+        value = result[1].astype(jnp.float32).reshape(())
+        return Output(logits, value, value)
+
+
+class RecurrentCustomNetwork(RecurrentNetwork, CustomNetwork):
+    """Its `encoder` maps `(carry, observation)` to `(carry, (logits, value))`."""
+
+    @nn.nowrap
+    def first_carry(self) -> Carry:
+        with jax.enable_x64(False):
+            carry = self.encoder.first_carry()
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
+
+    def perceive(self, observation: Observation) -> tuple[None, Observation]:
+        return None, self.as_in_training(observation)
+
+    def recur(self, carry: Carry, inputs: Observation) -> tuple[Carry, Any]:
+        name = f"network: {type(self.encoder).__name__}"
+        result = self.encoder(carry, inputs)
+        if not (isinstance(result, tuple) and len(result) == 2):
+            raise JaxlocmError(f"{name} has a carry, so it must return carry, (logits, value)")
+        returned, decision = result
+        self.require_carry(returned, f"{name}: the carry that it returns")
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), returned, carry), decision
+
+    def decide(
+        self, encoding: None, recalled: Any, observation: Observation, enemy_hand: Card | None
+    ) -> Output:
+        return self.read_out(recalled, observation, enemy_hand)
 
 
 def network_for(config: Config, given: nn.Module | None) -> Network:
@@ -150,52 +244,120 @@ def network_for(config: Config, given: nn.Module | None) -> Network:
             "network must be an instance of a flax.linen module, or an NNX class through "
             f"nnx.bridge.to_linen, not {reprlib.repr(given)}"
         )
-    if not isinstance(given, Network):
-        rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
-        parts = {"deck_head": _deck_head(config), **knowledge_of(config)}
-        given = CustomNetwork(rules, given, config.learns_decks, dtype, **parts)
-    if config.memory != "none" and not given.is_recurrent:
+    network = given if isinstance(given, Network) else _around(given, config)
+    if config.memory != "none" and not network.is_recurrent:
         raise JaxlocmError("the network has no carry; give it first_carry, or set memory to none")
-    if config.history != given.sees_history:
-        raise JaxlocmError(f"the network was made with history = {given.sees_history}; set that")
-    if given.rules.version != config.rules:
-        raise JaxlocmError(f"the network is for LOCM {given.rules.version}, not {config.rules}")
-    if config.learns_decks and not given.builds_decks:
+    if config.history != network.sees_history:
+        raise JaxlocmError(f"the network was made with history = {network.sees_history}; set that")
+    if network.rules.version != config.rules:
+        raise JaxlocmError(f"the network is for LOCM {network.rules.version}, not {config.rules}")
+    if config.learns_decks and not network.builds_decks:
         raise JaxlocmError("the network has no deck head; set decks to a builder or a file")
-    if config.hand_weight and not given.guesses_hand:
+    if config.hand_weight and not any(head.stored_as == "hand_head" for head in network.heads):
         raise JaxlocmError("the network has no head that guesses the hand; set hand_weight to 0")
-    return vetted(given)
+    return _vetted(network.clone(is_playing=False))
 
 
-def training_env(config: Config) -> Env:
+def _around(module: nn.Module, config: Config) -> Network:
+    ours = _assembled(config.model_copy(update={"encoder": "deep-sets"}))
+    kind = RecurrentCustomNetwork if hasattr(type(module), "first_carry") else CustomNetwork
+    return kind(ours.rules, module, ours.dtype, deck_head=ours.deck_head, **knowledge_of(config))
+
+
+ALONE = "A network sees one position at a time, and only its params are trained and saved"
+
+
+@usual_settings()
+def _vetted(network: Network) -> Network:
+    """With its fingerprint. Layers with state or chance are refused: NNX's would fail silently."""
+    if network.is_ours:
+        return network
+    if not isinstance(network, CustomNetwork):
+        _check_encoder(network)
+    try:
+        variables = jax.eval_shape(network.init_variables, RAW_KEY)
+    except NameError as error:
+        if "unbound axis name" not in str(error):
+            raise
+        raise JaxlocmError(f"network: it reduces over a batch ({error}). {ALONE}") from None
+    if "batch_stats" in variables:
+        layer = "/".join(min(flatten_dict(variables["batch_stats"]))[:-1])
+        raise JaxlocmError(
+            f"network: {layer} keeps batch_stats, as batch and spectral normalisation do. "
+            f"{ALONE}; use LayerNorm or WeightNorm instead"
+        )
+    run = jax.make_jaxpr(lambda *arguments: _run_without_state(network, *arguments))
+    if reads_first_input(run(RAW_KEY, variables, *network.input_shapes())):
+        raise JaxlocmError(
+            "network: it draws random numbers, as dropout does, but a move must be learned from "
+            "with the probability that it was played with. Remove that layer, or make it "
+            "deterministic"
+        )
+    return network.clone(fingerprint=fingerprint(_in_float32(network)))
+
+
+def _check_encoder(network: Network) -> None:
+    kind = type(network.encoder)
+    if hasattr(kind, "first_carry"):
+        raise JaxlocmError(
+            f"encoder: {kind.__name__} has first_carry, which only a whole network can have; "
+            "memory = 'gru' makes any encoder recurrent"
+        )
+    try:
+        inspect.signature(kind.__call__).bind("self", "observation", *network.inputs)
+    except TypeError:
+        raise JaxlocmError(
+            f"encoder: {kind.__name__} must take (observation, *extras), since history, "
+            "deck_input and memory_turns each add a vector"
+        ) from None
+
+
+def _run_without_state(network: Network, words: Array, variables: Any, *inputs: Any) -> Any:
+    """Every output of the network, which may write no variable and read none but its params."""
+
+    def refusal(name: str) -> JaxlocmError:
+        return JaxlocmError(
+            f"network: it keeps state in {name}. {ALONE}; make that a param or a plain constant"
+        )
+
+    def apply(variables: Any, mutable: bool) -> Any:
+        # Linen draws from "params" for any stream that it lacks, and NNX from "default".
+        keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        rngs = {"params": keys[0], "default": keys[1]}
+        method = "use_every_weight"
+        return network.apply(variables, *inputs, rngs=rngs, method=method, mutable=mutable)
+
+    outputs, after = apply(variables, mutable=True)
+    after = flatten_dict(after)
+    for path, value in flatten_dict(variables).items():
+        is_sown = isinstance(value, tuple)  # it is only written, and may be dropped
+        if path[0] != "params" and not is_sown and _identities(value) != _identities(after[path]):
+            raise refusal("/".join(path))
+    if collections := variables.keys() - {"params"}:
+        try:
+            apply({"params": variables["params"]}, mutable=False)
+        except FlaxError:
+            raise refusal(", ".join(sorted(collections))) from None
+    return outputs
+
+
+def _identities(tree: Any) -> list[int]:
+    return list(map(id, jax.tree.leaves(tree)))
+
+
+def reads_first_input(traced: ClosedJaxpr) -> bool:
+    """Whether any result depends on it."""
+    return dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))[1][0]
+
+
+BUILT_IN = ENCODERS.built_in  # TEMP
+
+
+def training_env(config: Config) -> Any:  # TEMP
+    from jaxlocm.card_files.rules import customised
+    from jaxlocm.env.builders import builder_named
+    from jaxlocm.env.environment import Env
+
     rules = customised(rules_named(config.rules), [config.decks], config.cards, config.generator)
     builder = None if config.learns_decks else builder_named(config.decks, rules)
-    # DQN is paid for a turn when it passes.
     return Env(rules, builder, config.auto_pass and not config.is_q_learning)
-
-
-Module = TypeVar("Module", bound=nn.Module)
-HALVES = "bfloat16", "float16"
-
-
-def in_float32(module: Module) -> Module:
-    """With float32 in every field that names half precision, in its submodules too."""
-    changes = {}
-    for field in dataclasses.fields(module):
-        if field.init and field.name not in ("parent", "name", "param_dtype"):
-            leaves, structure = jax.tree.flatten(getattr(module, field.name))
-            widened = list(map(_widened, leaves))
-            if any(new is not old for new, old in zip(widened, leaves, strict=True)):
-                changes[field.name] = jax.tree.unflatten(structure, widened)
-    return module.clone(**changes) if changes else module
-
-
-def _widened(value: Any) -> Any:
-    if isinstance(value, nn.Module):
-        return in_float32(value)
-    if isinstance(value, Config) and value.precision in HALVES:
-        return value.model_copy(update={"precision": "float32"})
-    if isinstance(value, str):
-        return "float32" if value in HALVES else value
-    name = value.name if isinstance(value, np.dtype) else isinstance(value, type) and value.__name__
-    return jnp.dtype("float32") if name in HALVES else value

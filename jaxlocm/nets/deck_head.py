@@ -12,13 +12,11 @@ from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 from jaxlocm.game.arrays import first_best, sample, split, stack_columns
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool
-from jaxlocm.game.rules import DECK_SIZE, LOCM_15, MAX_COPIES, OFFER_SIZE, Rules
-from jaxlocm.methods.set_transformer import InducedAttention
+from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, Rules
 from jaxlocm.nets.encoder import dense
-from jaxlocm.nets.features import FEATURES, Features
+from jaxlocm.nets.features import card_features
 from jaxlocm.nets.heads import masked
-from jaxlocm.xla.guards import key_words
-from jaxlocm.xla.hints import varying_with
+from jaxlocm.xla.guards import key_words, varying_with
 
 COSTS = 8  # on a mana curve; the last stands for all dearer cards too
 
@@ -26,13 +24,13 @@ COSTS = 8  # on a mana curve; the last stands for all dearer cards too
 class DeckHead(nn.Module):
     """Equivariant over the pool. In a draft it is blind to the offers still to come."""
 
-    features: Features = FEATURES
-    width: int = 32
+    rules: Rules
+    width: int
+    depth: int
+    products: bool = True
     sees_curve: bool = False
-    attends_to_pool: bool = False  # not for a draft, where cards would see later offers
-    rules: Rules = LOCM_15
     dtype: DTypeLike = jnp.float32
-    depth: int = 1
+    attend: nn.Module | None = None  # lets the cards of a pool see each other
 
     learns_values: ClassVar[bool] = True  # its logits are cards' values over a temperature
     roles: ClassVar[int] = 8  # columns of `_roles` in a card's embedding
@@ -44,18 +42,17 @@ class DeckHead(nn.Module):
             dense(self.width, self.dtype, f"card_{n}", gain=0.5) for n in range(1, self.depth)
         ]
         self.embedding = dense(size, self.dtype, "embedding", gain=0.7)
-        self.attend = InducedAttention(self.dtype)
         self.deck = dense(self.width, self.dtype, "deck", bias=True)
+        size += self.roles + (COSTS if self.sees_curve else 0)
         # Checkpoints store this layer as "wish".
-        size += COSTS * self.sees_curve + self.roles
         self.query = dense(size, self.dtype, "wish", gain=0.05, bias=True)
 
     def embed(self, pool: Pool) -> Float[Array, "pool embedding"]:
-        hidden = nn.relu(self.card(self.features.card(pool)))
+        hidden = nn.relu(self.card(card_features(pool, products=self.products)))
         for layer in self.deeper:
             hidden += nn.relu(layer(hidden))
         cards = self.embedding(hidden)
-        if self.attends_to_pool:
+        if self.attend is not None:
             cards = self.attend(cards)
         if self.sees_curve:  # a deck's sum then holds its mana curve, and a query can name a cost
             cost = jax.nn.one_hot(jnp.minimum(pool.cost, COSTS - 1), COSTS, dtype=cards.dtype)
@@ -89,7 +86,7 @@ class DeckHead(nn.Module):
 
     def of_picks(self, pool: Pool, picks: Int[Array, "*decks 30"]) -> Float[Array, "*decks 30"]:
         """The logit that each pick had, for which no other card need be scored."""
-        cards = self.embed(pool)[picks] if self.attends_to_pool else self.embed(pool[picks])
+        cards = self.embed(pool[picks]) if self.attend is None else self.embed(pool)[picks]
         queries = self.query_after(jnp.tri(DECK_SIZE, k=-1) @ cards, _numbers_of(picks))
         return (queries * cards).sum(axis=-1, dtype=jnp.float32)
 

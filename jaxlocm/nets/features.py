@@ -1,14 +1,13 @@
-"""What the network is told of cards, creatures and players, as numbers of about unit size."""
+"""What the network is told of a position: each thing in it, how they relate, and the reach."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxlocm.game import play as combat
 from jaxlocm.game.arrays import short_sum, stack_columns, unstack_columns
@@ -31,6 +30,9 @@ from jaxlocm.xla.guards import usual_settings
 from jaxlocm.xla.hints import materialize, materialized
 
 STAT_LIMIT = 20  # stats have no cap, but beyond this the difference hardly matters
+
+
+# Cards, creatures and players, as numbers of about unit size
 
 
 @usual_settings()
@@ -104,19 +106,6 @@ def player_features(position: Position) -> Float[Array, " features"]:
     )
 
 
-@dataclass(frozen=True)
-class Features:
-    """What an encoder or a head is told of each thing. A subclass tells it something else."""
-
-    card = staticmethod(card_features)
-    hand = staticmethod(hand_features)
-    board = staticmethod(board_features)
-    players = staticmethod(player_features)
-
-
-FEATURES = Features()
-
-
 def effect_columns(effects: Effects, position: Position) -> list[Array]:
     return [
         jnp.minimum(effects.own_health, STAT_LIMIT) / 4,
@@ -181,6 +170,51 @@ def _columns(*columns: ArrayLike, present: ArrayLike = True) -> Array:
     return stack_columns(
         [jnp.where(present, column, 0) for column in jnp.broadcast_arrays(*columns)]
     )
+
+
+# Relations: how two creatures would fight, and how the hand fits the mana
+
+OUTCOMES = 3  # of a fight
+BySlot = TypeVar("BySlot", Array, Creature)
+
+
+def fight_outcomes(own: Card | Creature, enemy: Creature) -> list[Bool[Array, "*pairs"]]:
+    """Whether the enemy would die, whether ours would, and whether both. It broadcasts."""
+    meet = own.present & enemy.present
+    kills, dies = meet & combat.kills(own, enemy), meet & combat.kills(enemy, own)
+    return [kills, dies, kills & dies]
+
+
+def opposing_pairs(board: BySlot) -> tuple[BySlot, BySlot]:
+    """Ours [lane, 3, 1] and the enemy's [lane, 1, 3], which broadcast to the pairs in each lane."""
+    return board[OWN, :, :, None], board[ENEMY, :, None, :]
+
+
+def most_spent(
+    hand: Shaped[Card, "8"], mana: Int[Array, ""]
+) -> tuple[Int[Array, "8"], Int[Array, "8"]]:
+    """For each card, the most mana that can be spent with it (0 if too dear), and without it."""
+    # Bit n of a card's word says that some of the other cards cost n together.
+    sums = jnp.ones(HAND_SIZE, jnp.int32)
+    for other, cost in enumerate(jnp.unstack(hand.cost)):
+        sums |= jnp.where(np.arange(HAND_SIZE) == other, 0, sums << cost)
+
+    def within(budget: Array) -> Array:
+        return 31 - jax.lax.clz(sums & ((2 << budget) - 1))
+
+    spare = mana - hand.cost
+    return jnp.where(spare >= 0, hand.cost + within(jnp.maximum(spare, 0)), 0), within(mana)
+
+
+def with_mana_fit(
+    features: Float[Array, "8 features"], hand: Shaped[Card, "8"], mana: Int[Array, ""]
+) -> Float[Array, "8 more_features"]:
+    """Adds the mana that would go to waste with each card and without it."""
+    with_it, without_it = most_spent(hand, mana)
+    wasted = (jnp.minimum(mana - spent, 4) / 2 for spent in (with_it, without_it))
+    columns = *wasted, with_it >= without_it, with_it > without_it
+    fit = stack_columns([jnp.where(hand.present, column, 0) for column in columns])
+    return materialize(jnp.concatenate([features, fit], axis=-1))
 
 
 # A player's reach: the damage that it could still deal in this turn. It is an estimate.

@@ -20,13 +20,14 @@ from jaxlocm.game.battle import NUM_ACTIONS, PASS, ActionTable, Position, by_num
 from jaxlocm.game.cards import Card, Creature, creature_from
 from jaxlocm.game.play import Effects
 from jaxlocm.game.rules import ENEMY, LANES, OWN, Keyword
-from jaxlocm.nets.encoder import OUTCOMES, Encoding, dense, fight_outcomes
+from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import (
-    FEATURES,
+    OUTCOMES,
     STAT_LIMIT,
     UNAFFORDABLE,
-    Features,
     effect_columns,
+    fight_outcomes,
+    hand_features,
     reach,
 )
 from jaxlocm.xla.hints import materialize
@@ -48,11 +49,7 @@ def chosen(log_probs: Float[Array, "*rows n"], choice: Int[Array, "*rows"]) -> A
     return jnp.where(is_choice, log_probs, 0).sum(axis=-1)
 
 
-# The action heads. The main one scores each action by the worth of all that it changes.
-#
-# Each creature's embedding says what its traits are worth in this position, and the rules say how
-# an action changes them. So the head knows which creature an area item kills, and not only how
-# many.
+# The move
 
 Columns = Sequence[Array]
 """A vector as an array for each component. Their short sums of products fuse into one kernel."""
@@ -74,7 +71,11 @@ class FlatHead(nn.Module):
 
 
 class CreatureHead(nn.Module):
-    """No weight belongs to a slot, so the logits follow the cards."""
+    """Scores each action by the worth of all that it changes. No weight belongs to a slot.
+
+    Each creature's embedding says what its traits are worth in this position, and the rules say how
+    an action changes them. So it knows which creature an area item kills, and not only how many.
+    """
 
     dtype: DTypeLike = jnp.float32
     relations: bool = False  # a summon is also judged by its fights with the enemies in its lane
@@ -96,14 +97,17 @@ class CreatureHead(nn.Module):
         summary, hand, board, lanes = encoding
         assert board is not None
         card_query, (card_base,) = self.outputs("card", hand, QUERY, BASE, bias=False)
-        kinds = OF_TRAITS, KEY, QUERY, *[OF_OUTCOMES] * self.relations
+        kinds = [OF_TRAITS, KEY, QUERY]
+        if self.relations:
+            kinds.append(OF_OUTCOMES)
         weights, creature_key, queries, *outcome_weights = self.outputs("creature", board, *kinds)
         attacker_query = take(queries, OWN)
         lane_weights, lane_key = self.outputs("lane", lanes, OF_TRAITS, KEY)
         (passing,), effect_weights, opponent_key = self.outputs(
             "summary", summary, (1, 0.02), OF_EFFECTS, KEY
         )
-        own, worth = position.board[OWN], dot(weights, traits(position.board))
+        own = position.board[OWN]
+        worth = dot(weights, traits(position.board))
 
         def of_effects(effects: Effects) -> Array:
             return dot(effect_weights, effect_columns(effects, position))
@@ -115,7 +119,8 @@ class CreatureHead(nn.Module):
             return card_base[at] + dot(take(card_query, at), key)
 
         def summon() -> Array:
-            card = position.hand[at := np.s_[:, None]]
+            at = np.s_[:, None]
+            card = position.hand[at]
             left, right = unstack_columns(combat.arrivals(card.area, jnp.arange(LANES), own))
             in_lane = dot(lane_weights, traits(creature_from(card)))
             if self.relations:
@@ -126,7 +131,8 @@ class CreatureHead(nn.Module):
             return of_card(at, lane_key) + placed + effects
 
         def use_on_creature() -> Array:
-            item, board = position.hand[at := np.s_[:, None, None, None]], position.board
+            at = np.s_[:, None, None, None]
+            item, board = position.hand[at], position.board
             gains = gain(..., combat.item_on_creature(item, board))
             effects = of_effects(combat.card_effects(item, combat.creatures_hit(item, board)))
             return of_card(at, creature_key) + combat.sum_over_area(item.area, gains) + effects
@@ -164,41 +170,6 @@ def dot(weights: Columns, values: Columns) -> Array:
     return functools.reduce(operator.add, (a * b for a, b in zip(weights, values, strict=True)))
 
 
-WIDTH = 16
-MOST_NATS = 40  # a masked pass would have a billion
-
-
-class Critic(nn.Module):
-    features: Features = FEATURES
-    is_privileged: bool = True  # else its two values are the same
-    is_bounded: bool = True  # from -1 to 1, which a shaped return is not
-    dtype: DTypeLike = jnp.float32
-    asks_policy: bool = False  # the value gains by how much the policy prefers acting to passing
-
-    def setup(self) -> None:
-        self.value_head = dense(1, self.dtype, "value_head", gain=0.1, bias=not self.is_bounded)
-        self.hidden_card = dense(WIDTH, self.dtype, "hidden_card")
-        self.both = dense(WIDTH, self.dtype, "informed")
-        self.correction = dense(1, self.dtype, "informed_head", gain=0.1)
-        self.initiative = dense(1, self.dtype, "initiative", gain=0.0)
-
-    def __call__(
-        self, summary: Array, logits: Array, position: Position, enemy_hand: Card | None
-    ) -> list[Array]:
-        lead = self.value_head(summary)[0]
-        if self.asks_policy:
-            surprise = -jax.nn.log_softmax(jax.lax.stop_gradient(logits))[PASS, None]
-            lead += self.initiative(jnp.minimum(surprise, MOST_NATS) / 10)[0]
-        privileged_lead = lead
-        if enemy_hand is not None and self.is_privileged:
-            cards = self.features.hand(enemy_hand, position.enemy.max_mana + 1)
-            hidden = nn.relu(self.hidden_card(cards)).sum(axis=0) / 4
-            both = nn.relu(self.both(jnp.concatenate([summary, hidden])))
-            privileged_lead += self.correction(both)[0]
-        values = [each.astype(jnp.float32) for each in (lead, privileged_lead)]
-        return list(map(jnp.tanh, values)) if self.is_bounded else values
-
-
 # Of the four terms. Wins are too rare for a short run to learn by itself that they are good.
 PRIOR = np.array([0.5, 0.5, 0, 0], np.float32)
 
@@ -227,3 +198,42 @@ class LethalHead(nn.Module):
         learned = dense(rows * len(columns), self.dtype, "weights", gain=0.02, bias=True)(summary)
         weights = materialize(learned + np.repeat(PRIOR, rows))
         return summary, materialize(dot(jnp.split(weights, len(columns)), columns))
+
+
+# The value
+
+CRITIC_WIDTH = 16
+MOST_NATS = 40  # a masked pass would have a billion
+
+
+class Critic(nn.Module):
+    """The value, and a privileged one that also sees the other hand and lowers the variance."""
+
+    products: bool = True
+    is_privileged: bool = True  # else its two values are the same
+    is_bounded: bool = True  # from -1 to 1, which a shaped return is not
+    asks_policy: bool = False  # the value gains by how much the policy prefers acting to passing
+    dtype: DTypeLike = jnp.float32
+
+    def setup(self) -> None:
+        self.value_head = dense(1, self.dtype, "value_head", gain=0.1, bias=not self.is_bounded)
+        self.hidden_card = dense(CRITIC_WIDTH, self.dtype, "hidden_card")
+        self.both = dense(CRITIC_WIDTH, self.dtype, "informed")
+        self.correction = dense(1, self.dtype, "informed_head", gain=0.1)
+        self.initiative = dense(1, self.dtype, "initiative", gain=0.0)
+
+    def __call__(
+        self, summary: Array, logits: Array, position: Position, enemy_hand: Card | None
+    ) -> list[Array]:
+        lead = self.value_head(summary)[0]
+        if self.asks_policy:
+            surprise = -jax.nn.log_softmax(jax.lax.stop_gradient(logits))[PASS, None]
+            lead += self.initiative(jnp.minimum(surprise, MOST_NATS) / 10)[0]
+        privileged_lead = lead
+        if enemy_hand is not None and self.is_privileged:
+            cards = hand_features(enemy_hand, position.enemy.max_mana + 1, products=self.products)
+            hidden = nn.relu(self.hidden_card(cards)).sum(axis=0) / 4
+            both = nn.relu(self.both(jnp.concatenate([summary, hidden])))
+            privileged_lead += self.correction(both)[0]
+        values = [each.astype(jnp.float32) for each in (lead, privileged_lead)]
+        return list(map(jnp.tanh, values)) if self.is_bounded else values

@@ -1,7 +1,10 @@
 """The whole network: an encoder, and heads for the move, the value and the deck."""
 
+import abc
 import dataclasses
-from typing import Any, NamedTuple, cast
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import flax.linen as nn
 import jax
@@ -13,25 +16,22 @@ from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
 
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation, has_choice, require_one_observation
-from jaxlocm.env.state import plays_of
 from jaxlocm.game.arrays import select, split, zeros
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE, Rules
-from jaxlocm.methods.former import TakesFormerKeywords
-from jaxlocm.methods.hand_head import PoolHistory
-from jaxlocm.methods.memory import GRU
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import Encoding
-from jaxlocm.nets.heads import CreatureHead, Critic, FlatHead, masked
+from jaxlocm.nets.heads import Critic, FlatHead, masked
 from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.xla.guards import RAW_KEY, key_words, require_one_key, usual_settings
-
-HEADS = "creature_head", "action_head", "lethal_head", "critic", "deck_head", "hand_head"
+from jaxlocm.system.user_code import fingerprint
+from jaxlocm.xla.guards import RAW_KEY, full_precision, key_words, require_one_key, usual_settings
 
 Params = Any
 Carry = Any
 """What a recurrent network remembers of one seat's game. Any other network's is `()`."""
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Output(NamedTuple):
@@ -40,7 +40,32 @@ class Output(NamedTuple):
     informed_value: Float[Array, ""]  # the privileged critic's, which knows the other hand
 
 
-class Network(nn.Module, metaclass=TakesFormerKeywords):
+class Plugin(nn.Module):
+    """A module that a method adds to a network's `inputs` or to its `heads`."""
+
+    stored_as: ClassVar[str]  # the name of its weights
+
+    def use_every_weight(self, summary: Array, pool: Pool) -> Any:
+        """A head is called only by its method, so here it shows flax which weights it has."""
+
+
+def entry_point(method: Method) -> Method:
+    """Runs a network's method under JAX's usual settings, and an agent's in full precision."""
+
+    @functools.wraps(method)
+    def guarded(network: "Network", *arguments: Any, **named: Any) -> Any:
+        if network.is_playing and network.fingerprint not in (None, fingerprint(network)):
+            raise JaxlocmError(
+                f"the code of {type(network.encoder).__name__} has been edited since this agent's "
+                "weights were made, so they may mean something else now. Restore it, or train anew"
+            )
+        with full_precision() if network.is_playing else usual_settings():
+            return method(network, *arguments, **named)
+
+    return cast(Method, nn.nowrap(guarded))
+
+
+class Network(nn.Module):
     """A flax module of one observation. `make_network` builds it from a config.
 
     The methods that take `params` are pure functions of one game: `init_params`, `forward`,
@@ -49,62 +74,85 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
 
     rules: Rules
     encoder: nn.Module
-    builds_decks: bool
     dtype: DTypeLike = jnp.float32
-    deck_input: nn.Module | None = None
-    turn_memory: nn.Module | None = None
-    creature_head: nn.Module | None = CreatureHead()  # for an encoder that embeds every card
+    lethal_head: nn.Module | None = None
+    creature_head: nn.Module | None = None  # for an encoder that embeds every card
     action_head: nn.Module = FlatHead()  # otherwise
     critic: nn.Module = Critic()
-    deck_head: DeckHead = DeckHead()
-    hand_head: nn.Module | None = None
+    deck_head: DeckHead | None = None
+    inputs: tuple[Plugin, ...] = ()  # each makes a vector of the observation, for the encoder
+    heads: tuple[Plugin, ...] = ()
     sees_history: bool = False  # it needs the plays
     sees_pool: bool = False  # and the pool, unless it learns from given decks, which have none
-    history_input: nn.Module | None = None
-    memory: GRU | None = None
-    lethal_head: nn.Module | None = None
-    # Of what a user's code in it computes, so that `jit` sees a change to that code.
-    fingerprint: str | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    is_playing: bool = False  # it is an agent's, whose products no GPU may round
+    # Of a user's code in it, so that `jit` and a saved agent notice a change to that code.
+    fingerprint: str | None = dataclasses.field(default=None, repr=False)
 
-    def __post_init__(self) -> None:
-        """Each head gets the network's rules and precision, if it has a field for them."""
-        for name in HEADS:
-            if (head := getattr(self, name)) is not None:
-                ours = {key: getattr(self, key) for key in ("rules", "dtype") if hasattr(head, key)}
-                setattr(self, name, head.clone(name=None, **ours))
-        super().__post_init__()
+    is_recurrent: ClassVar[bool] = False
 
     def setup(self) -> None:
         nn.share_scope(self, self.critic)  # checkpoints store its layers at the top
+        self.bound_inputs = [each.clone(parent=self, name=each.stored_as) for each in self.inputs]
+        self.bound_heads = [each.clone(parent=self, name=each.stored_as) for each in self.heads]
+
+    @nn.nowrap
+    def clone(self, **changes: Any) -> Self:
+        """With another encoder, it is yet to be vetted and to be made ready for play."""
+        if "encoder" in changes:
+            changes = {"fingerprint": None, "is_playing": False} | changes
+        return super().clone(**changes)
 
     @property
-    def guesses_hand(self) -> bool:
-        return self.hand_head is not None
+    def builds_decks(self) -> bool:
+        return self.deck_head is not None
 
     @property
     def learns_card_values(self) -> bool:
-        return self.deck_head.learns_values
+        return self.deck_head is not None and self.deck_head.learns_values
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it holds no code of a user's, and no encoder from another library."""
+        return type(self.encoder).__module__.startswith("jaxlocm.") and fingerprint(self) is None
 
     @property
     def cpu_tile(self) -> int | None:
         """The most positions that the encoder wants at a time, if it says."""
         return getattr(self.encoder, "cpu_tile", None)
 
-    @property
-    def is_recurrent(self) -> bool:
-        return self.memory is not None
+    @usual_settings()
+    def __call__(
+        self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
+    ) -> Output:
+        require_one_observation(observation)
+        self.refuse_without_carry()
+        return self.read_out(self.encode(observation), observation, enemy_hand)
+
+    def encode(self, observation: Observation) -> Encoding:
+        observation = self.as_in_training(observation)
+        return self.encoder(observation, *(each(observation) for each in self.bound_inputs))
 
     @nn.nowrap
-    def first_carry(self) -> Carry:
-        """The carry with which each seat starts a game: `()` unless the network is recurrent."""
-        return () if self.memory is None else np.zeros(self.memory.size, np.float32)
+    def read_out(
+        self, encoding: Encoding, observation: Observation, enemy_hand: Card | None
+    ) -> Output:
+        position, for_wins = observation.position, 0
+        if self.lethal_head is not None:
+            summary, for_wins = self.lethal_head(encoding.summary, observation)
+            encoding = encoding._replace(summary=summary)
+        head = self.action_head
+        if self.creature_head is not None and encoding.has_embeddings:
+            head = self.creature_head
+        logits = head(encoding, position).astype(jnp.float32) + for_wins
+        logits = masked(logits, observation.legal_action_mask)
+        return Output(logits, *self.critic(encoding.summary, logits, position, enemy_hand))
 
     @nn.nowrap
-    def _as_in_training(self, observation: Any) -> Any:
+    def as_in_training(self, observation: Observation) -> Observation:
         """It is shown no less of the history than it learns with, and no pool if it has none."""
         if not self.sees_history:
             return observation
-        if plays_of(observation) is None:
+        if observation.plays is None:
             raise JaxlocmError(
                 "this network has history = true, and the observation lacks the plays: take it "
                 "from env.observe_with_clues, in a game that make(..., history=True) has dealt, "
@@ -118,84 +166,16 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         return observation if self.sees_pool else observation._replace(pool=None)
 
     @nn.nowrap
-    def _refuse_without_carry(self) -> None:
+    def refuse_without_carry(self) -> None:
         if self.is_recurrent:
             raise JaxlocmError(
                 "this network is recurrent, so one observation is not enough: call step, with "
                 "network.first_carry() at a game's start and then with the carry that it returns"
             )
 
-    def encode(self, observation: Observation) -> Encoding:
-        observation = self._as_in_training(observation)
-        inputs = self.deck_input, self.turn_memory, self.history_input
-        extras = [module(observation) for module in inputs if module is not None]
-        return self.encoder(observation, *extras)
+    # The battle
 
-    @usual_settings()
-    def __call__(
-        self, observation: Observation, enemy_hand: Shaped[Card, "8"] | None = None
-    ) -> Output:
-        require_one_observation(observation)
-        self._refuse_without_carry()
-        return self._heads(self.encode(observation), observation, enemy_hand)
-
-    @nn.nowrap
-    def _heads(
-        self, encoding: Encoding, observation: Observation, enemy_hand: Card | None
-    ) -> Output:
-        position, for_wins = observation.position, 0
-        if self.lethal_head is not None:
-            summary, for_wins = self.lethal_head(encoding.summary, observation)
-            encoding = encoding._replace(summary=summary)
-        has_embeddings = all(part is not None for part in encoding)
-        head = (has_embeddings and self.creature_head) or self.action_head
-        logits = head(encoding, position).astype(jnp.float32) + for_wins
-        logits = masked(logits, observation.legal_action_mask)
-        return Output(logits, *self.critic(encoding.summary, logits, position, enemy_hand))
-
-    # A recurrent step has three parts, so that learning need loop only over the middle one.
-    def perceive(self, observation: Observation) -> tuple[Any, Any]:
-        """What `decide` needs of the observation, and what `remember` does."""
-        assert self.memory is not None
-        encoding = self.encode(observation)
-        return encoding, self.memory.inputs(encoding.summary)
-
-    def remember(self, carry: Carry, inputs: Any, chooses: Bool[Array, ""]) -> tuple[Carry, Any]:
-        """A forced pass leaves no trace, as only some environments ask a player for it."""
-        after, recalled = self._recur(carry, inputs)
-        return select(chooses, after, carry), recalled
-
-    def _recur(self, carry: Carry, inputs: Any) -> tuple[Carry, Any]:
-        assert self.memory is not None
-        return (self.memory(carry, inputs),) * 2
-
-    def decide(
-        self, encoding: Any, recalled: Any, observation: Observation, enemy_hand: Card | None
-    ) -> Output:
-        assert self.memory is not None
-        return self._heads(self.memory.recall(encoding, recalled), observation, enemy_hand)
-
-    def _step(
-        self, carry: Carry, observation: Observation, enemy_hand: Card | None
-    ) -> tuple[Carry, Output]:
-        encoding, inputs = self.perceive(observation)
-        carry, recalled = self.remember(carry, inputs, has_choice(observation))
-        return carry, self.decide(encoding, recalled, observation, enemy_hand)
-
-    def hand_log_probs(self, observation: Observation, history: PoolHistory) -> Array:
-        assert self.hand_head is not None
-        return self.hand_head(self.encode(observation).summary, history)
-
-    @nn.nowrap
-    def _deck_head(self, params: Params) -> DeckHead:
-        return self.deck_head.bind({"params": params.get("deck_head", {})})
-
-    @nn.nowrap
-    def in_own_precision(self, params: Params) -> Params:
-        """For a loop that would otherwise have each layer convert its weights in every step."""
-        return jax.tree.map(lambda weights: weights.astype(self.dtype), params)
-
-    @nn.nowrap
+    @entry_point
     def forward(
         self, params: Params, observation: Observation, enemy_hand: Card | None = None
     ) -> Output:
@@ -206,7 +186,6 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         return cast(Output, self.apply({"params": params}, observation, enemy_hand))
 
     @nn.nowrap
-    @usual_settings()
     def step(
         self, params: Params, carry: Carry, observation: Observation, enemy_hand: Card | None = None
     ) -> tuple[Carry, Output]:
@@ -214,44 +193,20 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
 
         Call it for each of a seat's moves in a game, in order, starting from `first_carry()`.
         """
-        if not self.is_recurrent:
-            return carry, self.forward(params, observation, enemy_hand)
-        require_one_observation(observation)
-        self._require_carry(carry, "step: carry")
-        inputs = carry, observation, enemy_hand
-        return cast(tuple, self.apply({"params": params}, *inputs, method="_step"))
+        return carry, self.forward(params, observation, enemy_hand)
 
     @nn.nowrap
-    def _require_carry(self, carry: Carry, name: str) -> None:
-        given, wanted = (jax.tree.map(np.shape, each) for each in (carry, self.first_carry()))
-        if given != wanted or not jax.tree.leaves(carry):
-            raise JaxlocmError(
-                f"{name} must be arrays with the shapes of first_carry(), {wanted}, not {given}"
-            )
+    def first_carry(self) -> Carry:
+        """The carry with which each seat starts a game: `()` unless the network is recurrent."""
+        return ()
 
     @nn.nowrap
-    def guess_hand(self, params: Params, observation: Observation, history: PoolHistory) -> Any:
-        return self.apply({"params": params}, observation, history, method="hand_log_probs")
+    def guess_hand(self, *arguments: Any) -> Any:  # TEMP
+        return __import__("jaxlocm.methods.heads").methods.heads.guess_hand(self, *arguments)
 
-    @nn.nowrap
-    @usual_settings()
-    def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
-        """[30, pool]: the log-probabilities that stood before each of the given picks [30]."""
-        return self._deck_head(params)(pool, picks)
+    # The deck
 
-    @nn.nowrap
-    @usual_settings()
-    def pick_logits(self, params: Params, pool: Pool, picks: Array) -> Any:
-        """[30]: the logit of each of the given picks, after those before it."""
-        return self._deck_head(params).of_picks(pool, picks)
-
-    @nn.nowrap
-    @usual_settings()
-    def offer_logits(self, params: Params, offer: Card, picked: Card) -> Any:
-        return self._deck_head(params).offer_logits(offer, picked)
-
-    @nn.nowrap
-    @usual_settings()
+    @entry_point
     def build_deck(
         self, params: Params, key: PRNGKeyArray | None, pool: Pool, temperature: ArrayLike = 1.0
     ) -> Any:
@@ -261,46 +216,126 @@ class Network(nn.Module, metaclass=TakesFormerKeywords):
         """
         return self._deck_head(params).build(key, pool, temperature)
 
-    @nn.nowrap
-    @usual_settings()
+    @entry_point
+    def pick_log_probs(self, params: Params, pool: Pool, picks: Array) -> Any:
+        """[30, pool]: the log-probabilities that stood before each of the given picks [30]."""
+        return self._deck_head(params)(pool, picks)
+
+    @entry_point
+    def pick_logits(self, params: Params, pool: Pool, picks: Array) -> Array:
+        return self._deck_head(params).of_picks(pool, picks)
+
+    @entry_point
+    def offer_logits(self, params: Params, offer: Card, picked: Card) -> Array:
+        return self._deck_head(params).offer_logits(offer, picked)
+
+    @entry_point
     def expected_copies(
         self, params: Params, pool: Pool, temperature: ArrayLike, bonus: Array
-    ) -> Any:
+    ) -> Array:
         return self._deck_head(params).expected_copies(pool, temperature, bonus)
 
     @nn.nowrap
+    def _deck_head(self, params: Params) -> DeckHead:
+        if self.deck_head is None:
+            raise JaxlocmError('this network has no deck head; it needs decks = "learned"')
+        return self.deck_head.bind({"params": params["deck_head"]})
+
+    # The weights
+
+    @entry_point
     def init_params(self, key: PRNGKeyArray) -> Params:
         """New weights for every part, the deck head included."""
         require_one_key("init_params", key)
-        return self._init_variables(key)["params"]
+        return self.init_variables(key)["params"]
 
     @nn.nowrap
-    @usual_settings()
-    def _init_variables(self, key: PRNGKeyArray) -> Any:
+    def in_own_precision(self, params: Params) -> Params:
+        """For a loop that would otherwise have each layer convert its weights in every step."""
+        return jax.tree.map(lambda weights: weights.astype(self.dtype), params)
+
+    @nn.nowrap
+    def init_variables(self, key: PRNGKeyArray) -> Any:
         # Philox compiles several times faster than the default generator, once for each layer.
         words = key_words(key)
         words = words if words.size == 2 else key_words(split(key)[0])
         key, other = (jax.random.wrap_key_data(x, impl="philox4x32") for x in (words, ~words))
         rngs = {"params": key, "default": other}  # NNX takes its other streams from the second
-        return self.init(rngs, *zeros(self._input_shapes()), method=Network._use_every_weight)
+        return self.init(rngs, *zeros(self.input_shapes()), method="use_every_weight")
 
     @nn.nowrap
-    def _input_shapes(self) -> tuple[Observation, Pool]:
+    def input_shapes(self) -> tuple[Observation, Pool]:
         env = Env(self.rules, history=self.sees_history)
         state = jax.eval_shape(env.init, RAW_KEY)
         observe = env.observe_with_clues if self.sees_history else env.observe
         return jax.eval_shape(observe, state)._replace(offer=None), state.building.pool
 
     @nn.nowrap
-    def _use_every_weight(self, observation: Observation, pool: Pool) -> list:
-        inputs = observation, observation.position.hand
-        outputs: list = [
-            self._step(jax.tree.map(jnp.asarray, self.first_carry()), *inputs)
-            if self.is_recurrent
-            else self(*inputs)
-        ]
-        if self.guesses_hand:
-            outputs += [self.hand_log_probs(observation, PoolHistory(pool, pool.cost, pool.cost))]
-        if self.builds_decks:
-            outputs += [self.deck_head(pool, jnp.zeros(DECK_SIZE, jnp.int32))]
+    def use_every_weight(self, observation: Observation, pool: Pool) -> list:
+        outputs = [self._first_move(observation, observation.position.hand)]
+        for head in self.bound_heads:
+            outputs.append(head.use_every_weight(self.encode(observation).summary, pool))
+        if self.deck_head is not None:
+            outputs.append(self.deck_head(pool, jnp.zeros(DECK_SIZE, jnp.int32)))
         return outputs
+
+    @nn.nowrap
+    def _first_move(self, observation: Observation, enemy_hand: Card) -> Any:
+        return self(observation, enemy_hand)
+
+
+class RecurrentNetwork(Network):
+    """Its step has three parts, so that learning need loop only over the middle one."""
+
+    is_recurrent: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def perceive(self, observation: Observation) -> tuple[Any, Any]:
+        """What `decide` needs of the observation, and what `remember` does."""
+
+    @abc.abstractmethod
+    def recur(self, carry: Carry, inputs: Any) -> tuple[Carry, Any]:
+        """The next carry, and what `decide` is told of it."""
+
+    @abc.abstractmethod
+    def decide(
+        self, encoding: Any, recalled: Any, observation: Observation, enemy_hand: Card | None
+    ) -> Output: ...
+
+    def remember(self, carry: Carry, inputs: Any, chooses: Bool[Array, ""]) -> tuple[Carry, Any]:
+        """A forced pass leaves no trace, as only some environments ask a player for it."""
+        after, recalled = self.recur(carry, inputs)
+        return select(chooses, after, carry), recalled
+
+    @entry_point
+    def step(
+        self, params: Params, carry: Carry, observation: Observation, enemy_hand: Card | None = None
+    ) -> tuple[Carry, Output]:
+        require_one_observation(observation)
+        self.require_carry(carry, "step: carry")
+        inputs = carry, observation, enemy_hand
+        return cast(tuple, self.apply({"params": params}, *inputs, method="_move"))
+
+    def _move(
+        self, carry: Carry, observation: Observation, enemy_hand: Card | None
+    ) -> tuple[Carry, Output]:
+        encoding, inputs = self.perceive(observation)
+        carry, recalled = self.remember(carry, inputs, has_choice(observation))
+        return carry, self.decide(encoding, recalled, observation, enemy_hand)
+
+    @nn.nowrap
+    def _first_move(self, observation: Observation, enemy_hand: Card) -> Any:
+        return self._move(jax.tree.map(jnp.asarray, self.first_carry()), observation, enemy_hand)
+
+    @nn.nowrap
+    def require_carry(self, carry: Carry, name: str) -> None:
+        given = jax.tree.map(np.shape, carry)
+        wanted = jax.tree.map(np.shape, self.first_carry())
+        if given != wanted or not jax.tree.leaves(carry):
+            raise JaxlocmError(
+                f"{name} must be arrays with the shapes of first_carry(), {wanted}, not {given}"
+            )
+
+
+def shapes_of(network: Network) -> Params:
+    return jax.eval_shape(network.init_params, RAW_KEY)

@@ -54,6 +54,8 @@ MIRRORED: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     **{f"reduce_{kind}": (("axes",), ()) for kind in ("and", "max", "min", "or", "sum")},
 }
 
+BROKEN_BY_JAX = "the CPU's hints do not fit this version of JAX; set JAXLOCM_CPU_HINTS=0"
+
 _SWITCH = os.environ.get("JAXLOCM_CPU_HINTS", "").lower()
 cpu_hints = jax.make_user_context(_SWITCH not in ("0", "false", "off", "no"))
 """The one switch. Inside `with cpu_hints(False):` they are off, and `jit` traces anew."""
@@ -191,7 +193,7 @@ def _run(jaxpr: Jaxpr, consts: Sequence[Any], inputs: Sequence[Array], known: di
     for equation in jaxpr.eqns:
         outputs = _apply(equation, list(map(read, equation.invars)), known)
         for variable, output in zip(equation.outvars, outputs, strict=True):
-            assert jnp.shape(output) == _type_of(variable).shape[::-1], "set JAXLOCM_CPU_HINTS=0"
+            assert jnp.shape(output) == _type_of(variable).shape[::-1], BROKEN_BY_JAX
             values[variable] = materialize(output) if id(variable) in pooled else output
     return list(map(read, jaxpr.outvars))
 

@@ -15,8 +15,12 @@ from helpers import FIXTURES, midgame_states
 
 import jaxlocm
 from jaxlocm.game.decks import deal
-from jaxlocm.methods.hand_head import PoolHistory
+from jaxlocm.methods.heads import PoolHistory, guess_hand
+from jaxlocm.nets.building import for_play
 from jaxlocm.storage.locations import shipped_agents
+from jaxlocm.xla.guards import full_precision
+
+pytestmark = pytest.mark.gpu
 
 ARRAYS, SHAPES = FIXTURES / "golden-outputs.npz", FIXTURES / "golden-parameters.json"
 KEY, POSITIONS, POOLS = jax.random.key(0), 16, 2
@@ -55,6 +59,7 @@ def new_inputs(version):
     return jax.vmap(env.observe)(states), states.battle.enemy_hand, pools
 
 
+@functools.cache
 def stored_inputs(version):
     env = jaxlocm.make(f"locm-{version}", "random")
     state = jax.eval_shape(env.init, KEY)
@@ -73,7 +78,7 @@ def network_and_weights(name):
         path: np.random.RandomState(zlib.crc32(path.encode())).normal(0, 0.2, shape).astype("f4")
         for path, shape in shapes_of(network).items()
     }
-    return network, unflatten_dict(weights, sep="/")
+    return for_play(network), unflatten_dict(weights, sep="/")
 
 
 @functools.cache
@@ -86,11 +91,10 @@ def shapes_of(network):
 def outputs_of(network, params, seen, enemy_hands, pools):
     def of_position(seen, enemy_hand):
         outputs = network.forward(params, seen, enemy_hand)._asdict()
-        if network.guesses_hand:
-            pool = pools[0]
-            outputs["hand"] = network.guess_hand(
-                params, seen, PoolHistory(pool, pool.id % 2, pool.id % 3)
-            )
+        if "hand_head" in params:
+            history = PoolHistory(pools[0], pools[0].id % 2, pools[0].id % 3)
+            with full_precision():
+                outputs["hand"] = guess_hand(network, params, seen, history)
         return outputs
 
     def of_pool(pool):

@@ -2,7 +2,6 @@ import functools
 import itertools
 
 import chex
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +14,8 @@ import jaxlocm
 from jaxlocm.game.battle import legal_action_mask
 from jaxlocm.game.decks import deal
 from jaxlocm.nets.building import make_network
-from jaxlocm.nets.features import Features
-from jaxlocm.nets.heads import Critic, dot, traits
-from jaxlocm.xla.column_major import column_major
+from jaxlocm.nets.heads import dot, traits
+from jaxlocm.xla.hints import fast_value_and_grad
 
 KEY = jax.random.key(0)
 SET_ENCODERS = ["deep-sets", "set-transformer"]
@@ -177,53 +175,14 @@ def test_a_deck_input_is_a_function_of_the_right_set_of_cards(deck_input, sees_d
 def test_the_cpu_layout_gives_the_same_gradient(encoder):
     network, params = agent(encoder=encoder, relations=True)
 
-    def loss(params, seen, enemy_hand):
-        output = jax.vmap(network.forward, (None, 0, 0))(params, seen, enemy_hand)
-        return (
-            jax.nn.softmax(output.logits) @ jnp.sin(jnp.arange(145)) + output.informed_value
-        ).mean()
+    def loss(params, batch):
+        output = jax.vmap(network.forward, (None, 0, 0))(params, *batch)
+        score = jax.nn.softmax(output.logits) @ jnp.sin(jnp.arange(145)) + output.informed_value
+        return score.mean(), ()
 
-    plain, mirrored = (
-        jax.jit(way(jax.grad(loss)))(params, *observations()) for way in (lambda f: f, column_major)
-    )
+    ways = fast_value_and_grad(loss), jax.value_and_grad(loss, has_aux=True)
+    mirrored, plain = (jax.jit(way)(params, observations()) for way in ways)
     chex.assert_trees_all_close(mirrored, plain, atol=1e-4, rtol=1e-3)
-
-
-def test_a_network_uses_the_features_and_the_head_that_it_is_handed():
-    class Blind(Features):
-        hand = staticmethod(lambda hand, mana: 0 * jaxlocm.hand_features(hand, mana))
-
-    class Counting(nn.Module):
-        dtype: object = None
-
-        def __call__(self, encoding, position):
-            assert self.dtype == jnp.float32
-            return jnp.arange(145)
-
-    (network, params), (seen, enemy_hand) = agent(), row(observations(), 0)
-    network = network.clone(creature_head=Counting(), critic=Critic(Blind()), lethal_head=None)
-    logits, *values = jax.jit(network.forward)(params, seen, enemy_hand)
-    np.testing.assert_array_equal(logits[logits >= 0], np.flatnonzero(seen.legal_action_mask))
-    assert jax.jit(network.forward)(params, seen, enemy_hand.only(False))[1:] == tuple(values)
-
-
-@pytest.mark.parametrize(
-    ("keywords", "fields"),
-    [
-        ({"values_creatures": False}, {"action_head": "totals"}),
-        ({"uses_outcomes": False}, {"outcome_features": False}),
-        ({"informs_critic": False, "bounds_value": False}, {"critic": "plain"}),
-        ({"guesses_hand": True}, {"hand_weight": 1}),
-        ({"learns_card_values": False}, {"deck_head": "policy"}),
-        ({"deck_width": 12, "sees_curve": False}, {"deck_width": 12, "deck_curve": False}),
-        ({"products": False}, {"product_features": False}),
-        ({"attends_to_pool": True}, {"encoder": "set-transformer"}),
-    ],
-)
-def test_the_former_keywords_choose_the_heads_that_the_config_does(keywords, fields):
-    usual, wanted = (make_network(jaxlocm.Config(**each)) for each in ({}, fields))
-    usual = usual.clone(encoder=wanted.encoder)
-    assert usual.clone(**keywords) == wanted != usual
 
 
 def test_bfloat16_is_close_to_float32():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxlocm
 from jaxlocm.game.cards import Card
-from jaxlocm.nets.encoder import fight_outcomes, most_spent, opposing_pairs
+from jaxlocm.nets.features import fight_outcomes, most_spent, opposing_pairs
 
 spend = jax.jit(most_spent)
 

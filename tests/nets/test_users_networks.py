@@ -1,5 +1,8 @@
 """Users' networks: those that cannot work, code that changes, and half precision."""
 
+import itertools
+import re
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -9,7 +12,10 @@ from flax import nnx
 from helpers import TINY
 
 import jaxlocm
-from jaxlocm.agent import shapes_of
+from jaxlocm.game.arrays import zeros
+from jaxlocm.nets.building import ENCODERS, network_for
+from jaxlocm.nets.network import shapes_of
+from jaxlocm.xla.hints import cpu_hints
 
 pytestmark = pytest.mark.filterwarnings("ignore:these settings have no effect")
 CONFIG = jaxlocm.load_config(TINY, decks="random")
@@ -45,7 +51,7 @@ def sowing(module, x):
 
 
 def agent_with(network, config=CONFIG):
-    network = jaxlocm.make_learner(config, network=network).network
+    network = network_for(config, network)
     chance = np.random.default_rng(0)
     params = jax.tree.map(lambda x: chance.random(x.shape, np.float32), shapes_of(network))
     return jaxlocm.Agent(config, network, params)
@@ -107,12 +113,112 @@ def test_a_new_agent_runs_the_code_as_it_is_now(seen):
     assert jax.tree.structure(first) == jax.tree.structure(same)  # and so nothing compiles again
 
 
-@pytest.mark.parametrize("algorithm", ["ppo", "dqn"])
-@pytest.mark.parametrize("network", [None, Around(lambda _, x: x, jnp.bfloat16)])
-def test_an_agent_that_trains_in_bfloat16_plays_in_float32(algorithm, network, seen):
-    config = jaxlocm.load_config(TINY, decks="random", precision="bfloat16", algorithm=algorithm)
-    agent = agent_with(network, config)
-    assert "bf16" in str(jax.make_jaxpr(agent.network.forward)(agent.params, seen))
-    player = agent.player()
-    moves = jax.make_jaxpr(lambda: (agent.apply(seen), player.act(jax.random.key(0), seen, ())))
-    assert "bf16" not in str(moves())
+ENCODER = """
+import flax.linen as nn
+import jaxlocm
+
+SCALE = 2
+
+
+def squashed(x):
+    return nn.relu(x)
+
+
+class Mine(nn.Module):
+    size: int = 4
+
+    @nn.compact
+    def __call__(self, observation, *extras):
+        features = SCALE * jaxlocm.player_features(observation.position)  # a comment
+        return jaxlocm.Encoding(squashed(nn.Dense(self.size)(features)))
+
+
+jaxlocm.register_encoder("mine", lambda config: Mine())
+"""
+
+
+@pytest.fixture(params=["file", "notebook"])
+def run_code(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(ENCODERS, "entries", {})
+    names, count = {"__name__": "__main__"}, itertools.count()
+
+    def run(source):
+        path = tmp_path / f"version_{next(count)}.py"
+        if request.param == "file":
+            path.write_text(source)
+            exec(compile(source, path, "exec"), {"__name__": path.stem, "__file__": str(path)})
+        else:
+            exec(compile(source, "<cell>", "exec"), names)
+
+    return run
+
+
+def test_a_saved_agent_refuses_an_encoder_that_was_edited(run_code, tmp_path):
+    run_code(ENCODER)
+    agent_with(None, jaxlocm.load_config(TINY, decks="random", encoder="mine")).save(tmp_path / "a")
+    run_code(ENCODER.replace("a comment", "another") + "UNUSED = 1")
+    assert jaxlocm.load_agent(tmp_path / "a").config.encoder == "mine"
+    for edit in (("nn.relu", "nn.sigmoid"), ("SCALE = 2", "SCALE = 3")):
+        run_code(ENCODER.replace(*edit))
+        with pytest.raises(jaxlocm.JaxlocmError, match="trained with other code in Mine"):
+            jaxlocm.load_player(tmp_path / "a")
+    jaxlocm.load_agent(tmp_path / "a", edited_code=True).save(tmp_path / "copy")
+    assert jaxlocm.load_agent(tmp_path / "copy").config.encoder == "mine"
+
+
+def test_a_saved_agent_refuses_another_network_with_the_same_weights(tmp_path):
+    def relu(_, x):
+        return nn.relu(x)
+
+    agent_with(Around(relu, jnp.bfloat16)).save(tmp_path / "agent")
+    assert jaxlocm.load_agent(tmp_path / "agent", network=Around(relu)).network.is_playing
+    with pytest.raises(jaxlocm.JaxlocmError, match="trained with other code in Around"):
+        jaxlocm.load_agent(tmp_path / "agent", network=Around(lambda _, x: nn.tanh(x)))
+
+
+def test_an_agent_in_memory_refuses_code_that_has_changed_under_it(seen):
+    scale = 1
+    agent = agent_with(Around(lambda _, x: x * scale))
+    scale = 2
+    with pytest.raises(jaxlocm.JaxlocmError, match="Around has been edited"):
+        agent.apply(seen)
+
+
+def products_in(function):
+    program = jax.jit(function).lower().as_text()
+    return re.findall(r"stablehlo\.dot_general.*", program)
+
+
+@pytest.mark.parametrize(
+    ("fields", "network", "options"),
+    [
+        ({}, None, {"reply": 2}),
+        ({"memory": "gru", "encoder": "mlp"}, None, {"temperature": 1}),
+        ({"algorithm": "dqn", "decks": "random", "encoder": "mlp"}, None, {"search": 2}),
+        ({}, Around(lambda _, x: x, jnp.bfloat16), {}),
+    ],
+    ids=["reply", "gru", "dqn", "own"],
+)
+def test_an_agent_plays_in_full_float32_and_its_network_trains_faster(fields, network, options):
+    """A GPU rounds a product of float32 to TF32, unless it asks for the highest precision."""
+    config = jaxlocm.load_config(TINY, precision="bfloat16", **fields)
+    training, agent = network_for(config, network), agent_with(network, config)
+    player, env = agent.player(**options), jaxlocm.make("locm-1.5")
+    key, carry = jax.random.key(0), training.first_carry()
+    state = jax.eval_shape(env.init, key)
+    seen, pool = zeros((jax.eval_shape(env.observe_with_clues, state), state.building.pool))
+
+    def plays():
+        # Under `jit` and then `vmap`, a search is traced again after `act` has returned.
+        act = jax.vmap(jax.jit(player.act), (0, None, None))
+        move = act(key[None], seen._replace(offer=None), player.memory)
+        guess = agent.sample_enemy_deck(key, seen)
+        return move, player.build_deck(key, pool), agent.step(carry, seen), guess
+
+    with cpu_hints(False):
+        playing = products_in(plays)
+        learning = products_in(lambda: training.step(agent.params, carry, seen))
+    assert playing
+    assert all("[HIGHEST, HIGHEST]" in each and "bf16" not in each for each in playing)
+    assert all("HIGHEST" not in each for each in learning)
+    assert any("bf16" in each for each in learning)

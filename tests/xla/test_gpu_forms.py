@@ -1,4 +1,4 @@
-"""The forms that a GPU gets, run here with the CPU's hints off."""
+"""The forms that a GPU gets. A CPU runs them with its hints off."""
 
 import chex
 import jax
@@ -9,13 +9,15 @@ from helpers import midgame_states
 
 import jaxlocm
 from jaxlocm.arena.games import batch_size
-from jaxlocm.xla.gpu_forms import Rows, chunked_cond, top_k
-from jaxlocm.xla.hints import only_hints
+from jaxlocm.xla.gpu_forms import chunked_cond, top_k
+from jaxlocm.xla.hints import Rows, cpu_hints
+
+pytestmark = pytest.mark.gpu
 
 
 @pytest.fixture
 def no_hints():
-    with only_hints(frozenset()):
+    with cpu_hints(False):
         yield
 
 
@@ -24,7 +26,7 @@ def test_top_k_finds_what_a_sort_does(no_hints, count):
     generator = np.random.default_rng(count)
     scores = generator.choice([-np.inf, np.inf, 0, *generator.normal(size=40)], (8, 300))
     scores[0] = -np.inf
-    found = jax.vmap(lambda row: top_k(row, count))(scores.astype(np.float32))
+    found = jax.jit(jax.vmap(lambda row: top_k(row, count)))(scores.astype(np.float32))
     np.testing.assert_array_equal(found, np.argsort(-scores, kind="stable")[:, :count])
 
 
@@ -40,7 +42,8 @@ def test_only_the_rows_that_need_it_are_computed(no_hints, needed):
         return chunked_cond(is_needed, scaled, jnp.int32(-1), jnp.int32(3), number, chunk_size=2)
 
     numbers = np.arange(10, dtype=np.int32)
-    result = jax.vmap(one)(is_needed := np.isin(numbers, needed), numbers)
+    is_needed = np.isin(numbers, needed)
+    result = jax.jit(jax.vmap(one))(is_needed, numbers)
     np.testing.assert_array_equal(result, np.where(is_needed, 3 * numbers, -1))
     jax.effects_barrier()
     assert (sorted(set(seen)), len(seen)) == (needed, len(needed) + len(needed) % 2)
@@ -57,14 +60,15 @@ def test_rows_hold_a_batch_exactly(no_hints):
 @pytest.mark.slow
 def test_a_search_plans_the_same_on_a_gpus_path():
     env, states = midgame_states("1.5", 48)
-    player, keys = jaxlocm.load_player("greedy+search:4"), jax.random.split(jax.random.key(0), 48)
+    player = jaxlocm.load_player("greedy+search:4")
+    keys = jax.random.split(jax.random.key(0), 48)
 
     def plans():
         act = jax.jit(jax.vmap(player.act, (0, 0, None)))
         return act(keys, jax.vmap(env.observe)(states), player.memory)
 
     hinted = plans()
-    with only_hints(frozenset()):
+    with cpu_hints(False):
         chex.assert_trees_all_equal(plans(), hinted)
     assert (hinted[0] > 0).mean() > 0.5
 

@@ -1,6 +1,7 @@
-"""A Set Transformer (Lee et al., 2019): cards attend to each other, and attention pools them."""
+"""The other encoders: the papers' MLP, a control that shares no weights, and a Set Transformer."""
 
 import functools
+import math
 from typing import ClassVar
 
 import flax.linen as nn
@@ -10,12 +11,106 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
-from jaxlocm.env.observation import Observation
+from jaxlocm.config.schema import Config
+from jaxlocm.env.observation import Observation, flat_observation
 from jaxlocm.game.arrays import stack_columns
 from jaxlocm.game.cards import Creature
-from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES
-from jaxlocm.nets.encoder import Encoding, dense, fight_outcomes, with_mana_fit
-from jaxlocm.nets.features import FEATURES, Features
+from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES, Rules, rules_named
+from jaxlocm.nets.encoder import Encoding, dense
+from jaxlocm.nets.features import (
+    board_features,
+    fight_outcomes,
+    hand_features,
+    opposing_pairs,
+    player_features,
+    with_mana_fit,
+)
+from jaxlocm.nets.network import Network
+
+
+def mlp(config: Config) -> nn.Module:
+    return MLP(rules_named(config.rules), config.width, config.depth, jnp.dtype(config.precision))
+
+
+def slot_mlp(config: Config) -> nn.Module:
+    return SlotMLP(*_sizes_and_features(config), embeds_slots=config.action_head != "flat")
+
+
+def set_transformer(config: Config) -> nn.Module:
+    return SetTransformer(*_sizes_and_features(config))
+
+
+def _sizes_and_features(config: Config) -> tuple[int, int, DTypeLike, bool, bool]:
+    dtype = jnp.dtype(config.precision)
+    return config.width, config.depth, dtype, config.product_features, config.relations
+
+
+def with_attention_to_pool(network: Network, config: Config) -> Network:
+    """Not in a draft, where cards would see later offers."""
+    if network.deck_head is None or network.rules.draft:
+        return network
+    return network.clone(deck_head=network.deck_head.clone(attend=InducedAttention(network.dtype)))
+
+
+# Fully connected networks
+
+SLOT_WIDTH = 8
+
+
+class MLP(nn.Module):
+    """Each slot has weights of its own, so what it learns of one tells it nothing of the next."""
+
+    rules: Rules
+    width: int
+    depth: int
+    dtype: DTypeLike = jnp.float32
+
+    @nn.compact
+    def __call__(self, observation: Observation, *extras: Array) -> Encoding:
+        flat = flat_observation(self.rules, observation._replace(offer=None))
+        hidden = jnp.concatenate([flat, *extras])
+        for layer in range(self.depth):
+            hidden = nn.relu(dense(self.width, self.dtype, f"hidden_{layer}", bias=True)(hidden))
+        return Encoding(hidden)
+
+
+class SlotMLP(nn.Module):
+    """It has the set encoders' features, and lacks only their equivariance.
+
+    Every slot's features go in, and every slot's embedding comes out, through weights of its own.
+    """
+
+    width: int
+    depth: int
+    dtype: DTypeLike = jnp.float32
+    products: bool = True
+    relations: bool = False
+    embeds_slots: bool = True  # for an action head that reads them
+
+    @nn.compact
+    def __call__(self, observation: Observation, *extras: Array) -> Encoding:
+        position = observation.position
+        hand = hand_features(position.hand, position.me.mana, products=self.products)
+        board = board_features(position.board)
+        players = player_features(position)
+        if self.relations:
+            hand = with_mana_fit(hand, position.hand, position.me.mana)
+            extras += tuple(map(jnp.ravel, fight_outcomes(*opposing_pairs(position.board))))
+        hidden = jnp.concatenate([hand.ravel(), board.ravel(), players, *extras])
+        for layer in range(self.depth):
+            hidden = nn.relu(dense(self.width, self.dtype, f"hidden_{layer}", bias=True)(hidden))
+        if not self.embeds_slots:
+            return Encoding(hidden)
+
+        def embeddings(name: str, slots: tuple[int, ...]) -> Array:
+            layer = dense(math.prod(slots) * SLOT_WIDTH, self.dtype, name, bias=True)
+            return nn.relu(layer(hidden)).reshape(*slots, SLOT_WIDTH)
+
+        slots = {"hand": position.hand.shape, "board": position.board.shape, "lanes": (LANES,)}
+        return Encoding(hidden, *(embeddings(*each) for each in slots.items()))
+
+
+# A Set Transformer (Lee et al., 2019): cards attend to each other, and attention pools them
 
 HEADS = 2
 LIMIT = 20  # of an attention score, whose exponential then cannot overflow
@@ -51,7 +146,8 @@ class AttentionBlock(nn.Module):
         outcomes: Float[Array, "queries keys outcomes"] | None = None,  # likewise, for each
     ) -> Float[Array, "queries width"]:
         width = queries.shape[-1]
-        layer, size = functools.partial(dense, dtype=self.dtype), -(-width // (2 * HEADS))
+        layer = functools.partial(dense, dtype=self.dtype)
+        size = math.ceil(width / (2 * HEADS))
 
         def heads(tokens: Array, name: str) -> Array:
             return layer(HEADS * size, name=name, gain=0.7)(tokens).reshape(-1, size, HEADS)
@@ -77,7 +173,7 @@ class SetTransformer(nn.Module):
     width: int
     depth: int = 1
     dtype: DTypeLike = jnp.float32
-    features: Features = FEATURES
+    products: bool = True
     relations: bool = False
 
     cpu_tile: ClassVar[int] = 128  # positions whose attention fits in a CPU's cache
@@ -87,14 +183,15 @@ class SetTransformer(nn.Module):
         position, width = observation.position, self.width
         layer = functools.partial(dense, dtype=self.dtype)
 
-        players = jnp.concatenate([self.features.players(position), *extras])
-        in_hand, outcomes = self.features.hand(position.hand, position.me.mana), None
+        players = jnp.concatenate([player_features(position), *extras])
+        in_hand = hand_features(position.hand, position.me.mana, products=self.products)
+        outcomes = None
         if self.relations:
             in_hand = with_mana_fit(in_hand, position.hand, position.me.mana)
             outcomes = _fights_between_tokens(position.board)
         parts = [
             layer(width, name="card")(in_hand),
-            layer(width, name="creature")(self.features.board(position.board)).reshape(-1, width),
+            layer(width, name="creature")(board_features(position.board)).reshape(-1, width),
             layer(width, name="players")(players)[None],
         ]
         tokens = nn.relu(jnp.concatenate(parts))
@@ -121,7 +218,8 @@ class SetTransformer(nn.Module):
 
 
 def _fights_between_tokens(board: Creature) -> Float[Array, "tokens tokens outcomes"]:
-    creatures, (side, lane, _) = board.reshape(-1), np.indices(BOARD_SHAPE).reshape(3, -1)
+    creatures = board.reshape(-1)
+    side, lane, _ = np.indices(BOARD_SHAPE).reshape(3, -1)
     oppose = (side[:, None] != side) & (lane[:, None] == lane)
     outcomes = [oppose & each for each in fight_outcomes(creatures[:, None], creatures)]
     return stack_columns([jnp.pad(each, (HAND_SIZE, 1)) for each in outcomes])
