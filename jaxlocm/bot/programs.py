@@ -11,7 +11,7 @@ import pickle
 import platform
 import sys
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -51,7 +51,7 @@ from jaxlocm.storage.locations import manifest_text
 from jaxlocm.system.backend import cpu_detail, cpu_name
 from jaxlocm.system.devices import use_compilation_cache
 from jaxlocm.system.errors import JaxlocmError, as_path
-from jaxlocm.system.files import cache_folder, read_text, replacing
+from jaxlocm.system.files import cache_folder, read_text, real_path, replacing
 from jaxlocm.system.package import PACKAGE
 
 Numbers = Any  # NumPy arrays here, and JAX's inside the program
@@ -170,6 +170,7 @@ MAKERS: dict[Task, Callable[..., Any]] = {"deck": deck_program, "turn": turn_pro
 class Program(NamedTuple):
     run: Compiled
     remembers: bool  # whether its player needs every turn of a game
+    sources: dict[str, str]  # the files of a user's code that it was compiled from, with digests
 
 
 class Programs:
@@ -183,9 +184,8 @@ class Programs:
         self._checkpoint = checkpoint_named(player)
         name, search = without_search(player)
         self._builder = read_text(as_path(decks)) if decks and is_values_file(decks) else decks
-        # A manifest names the weights and the user's code, as they were when they were trained.
         weights = manifest_text(self._checkpoint) if self._checkpoint else name
-        self._recipe = weights, search
+        self._recipe = weights, search, _digests(map(real_path, imports))
 
     def build_deck(self, key: Key, rules: Rules, pool: list[CardLine]) -> list[int]:
         table = card_table(pool, rules.pool_size)
@@ -227,20 +227,22 @@ class Programs:
         """Compiles what is missing, and says whether the next process will find it all."""
         from jaxlocm.arena.players import load_player
         from jaxlocm.loading import load_agent
-        from jaxlocm.system.user_code import import_file, versions_in_use
+        from jaxlocm.system.user_code import import_file, users_files, versions_in_use
 
         while self._imports:
             import_file(self._imports.pop(0))
         player = load_player(self._player, rules.version, self._decks)
         network = load_agent(self._checkpoint).network if self._checkpoint else None
         remembers = network is not None and (network.is_recurrent or network.sees_history)
+        sources = _digests(users_files()) if versions_in_use() else {}
         is_stored = True
         for task, make in MAKERS.items():
             self._load(rules, task)
             # A user's code may read files of its own, of which we cannot know.
-            if (rules, task) not in self._ready or versions_in_use():
-                self._ready[rules, task] = Program(_compiled(*make(rules, player)), remembers)
-                is_stored &= _store(self._path(rules, task), self._ready[rules, task])
+            if (rules, task) not in self._ready or sources:
+                program = Program(_compiled(*make(rules, player)), remembers, sources)
+                self._ready[rules, task] = program
+                is_stored &= _store(self._path(rules, task), program)
         return is_stored
 
     def _program(self, rules: Rules, task: Task) -> Program:
@@ -274,7 +276,7 @@ def _store(path: Path | None, program: Program) -> bool:
     if path is None:
         return False
     try:
-        data = pickle.dumps((serialize_executable.serialize(program.run), program.remembers))
+        data = pickle.dumps((serialize_executable.serialize(program.run), *program[1:]))
         with replacing(path) as file:
             file.write(zlib.compress(data, level=0))  # for its checksum
     except (JaxlocmError, jax.errors.JaxRuntimeError):  # XLA cannot store some that sort
@@ -285,12 +287,19 @@ def _store(path: Path | None, program: Program) -> bool:
 def _stored(path: Path | None) -> Program | None:
     """The folder is the user's own, and holds only what `_store` wrote."""
     try:
-        code, remembers = pickle.loads(zlib.decompress(path.read_bytes() if path else b""))
+        code, remembers, sources = pickle.loads(zlib.decompress(path.read_bytes() if path else b""))
+        # There is no time to run a user's code for its fingerprint, unless a file was edited.
+        if _digests(sources) != sources:
+            return None
     except (OSError, zlib.error):  # missing or damaged, and so compiled again
         return None
     devices = jax.local_devices()[:1]
     run = serialize_executable.deserialize_and_load(*code, execution_devices=devices)
-    return Program(run, remembers)
+    return Program(run, remembers, sources)
+
+
+def _digests(files: Iterable[str | Path]) -> dict[str, str]:
+    return {str(file): hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files}
 
 
 @functools.cache

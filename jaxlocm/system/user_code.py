@@ -27,6 +27,7 @@ from jaxlocm.system.files import LONGEST_TEXT, read_bytes, real_path
 OURS = "jaxlocm"
 LIBRARIES = {OURS, "jax", "jaxlib", "flax", "optax", "numpy", *sys.stdlib_module_names}
 INSTALLED = {"site-packages", "dist-packages"}
+ARRAYS = np.ndarray, np.generic, jax.Array
 PLAIN = bool, int, float, complex, str, bytes, range, slice, type(None)
 WITHOUT_EFFECT = {"annotation", "returns", "type_comment", "kind"}  # fields of the syntax tree
 ADDING = {"append", "extend", "add", "update", "setdefault"}
@@ -103,6 +104,13 @@ def versions_in_use() -> list[str]:
     return sorted(filter(None, map(fingerprint, factories)))
 
 
+def users_files() -> list[Path]:
+    """Of the modules that have been loaded."""
+    modules = [each for each in list(sys.modules.values()) if isinstance(each, ModuleType)]
+    files = (Path(vars(each).get("__file__") or "") for each in modules if is_users(each))
+    return [file.absolute() for file in files if file.is_file()]
+
+
 def is_users(thing: Any) -> bool:
     """Whether it is neither ours, nor Python's, nor an installed library's."""
     if (package := _package_of(thing)) in LIBRARIES or package.startswith("namedtuple_"):
@@ -118,13 +126,17 @@ def _package_of(thing: Any) -> str:
 def _globals_of(thing: Any) -> Mapping[str, Any]:
     """Of the module that defines it."""
     if isinstance(thing, functools.partial):
-        return _globals_of(thing.func)
+        return _globals_of(_function_of(thing))
     if isinstance(thing, ModuleType):
         return vars(thing)
     if isinstance(thing, FunctionType | MethodType):
         return getattr(thing, "__globals__", {})
     name = str((thing if isinstance(thing, type) else type(thing)).__module__)
     return getattr(sys.modules.get(name), "__dict__", {"__name__": name})
+
+
+def _function_of(partial: functools.partial) -> Callable[..., Any]:
+    return getattr(partial.func, "fun", partial.func)  # JAX wraps a partial within a partial
 
 
 def fingerprint(*things: Any) -> str | None:
@@ -165,14 +177,14 @@ class _Walk:
     def _parts(self, value: Any, named: tuple[str, ...]) -> Iterable[Any]:
         if isinstance(value, enum.Enum):
             return value.name, self.digest(value.value)
-        if isinstance(value, np.ndarray | np.generic | jax.Array):
+        if isinstance(value, ARRAYS):
             return value.shape, _numbers_in(value)
         if isinstance(value, PLAIN):
             return [value]
         if isinstance(value, set | frozenset):
             return sorted(map(self.digest, value))
         if isinstance(value, functools.partial):
-            return map(self.digest, (value.func, value.args, value.keywords))
+            return map(self.digest, (_function_of(value), value.args, value.keywords))
         if isinstance(value, MethodType):
             return map(self.digest, (value.__func__, value.__self__))
         if isinstance(value, property):
@@ -194,9 +206,12 @@ class _Walk:
             return
         elif not (is_ours and "<locals>" in getattr(value, "__qualname__", "")):
             yield str(getattr(value, "__name__", ""))
-        # An upgrade may change all that we put into our own objects, but not what the user did.
-        held = (self.digest(each, named) for each in _contents(value))
-        yield from (each for each in held if each.has_users_code or not is_ours)
+        # An upgrade may change all that we put into our own objects, but not a user's code, nor
+        # the numbers of a card that such code refers to.
+        for part in _contents(value):
+            digest = self.digest(part, named)
+            if digest.has_users_code or (named and isinstance(part, ARRAYS)) or not is_ours:
+                yield digest
         if not callable(value) and not isinstance(value, ModuleType):
             yield from self._attributes(value, named)
 
@@ -256,6 +271,8 @@ def _numbers_in(array: Any) -> bytes | None:
 
 def _contents(value: Any) -> Iterable[Any]:
     package = _package_of(value)
+    if hasattr(type(value), "_fields"):  # a card would be iterated by rows
+        return [getattr(value, name) for name in value._fields]
     if isinstance(value, list | tuple):
         return value
     if isinstance(value, FunctionType) and package not in sys.stdlib_module_names:

@@ -3,6 +3,7 @@ import gzip
 import json
 import os
 import subprocess
+import sys
 import tempfile
 import threading
 from collections import Counter
@@ -239,21 +240,19 @@ def bot(*arguments, text="", **more):
 PATIENT = "--time-scale", 1000
 
 
-def test_a_prepared_bot_speaks_only_answers_and_ends_quietly(cli, tmp_path):
+def test_a_prepared_bot_speaks_only_answers_and_ends_quietly(cli):
     assert cli("bot", "greedy", "--prepare")[0] == 0
     text, expected = "", []
     for version in ("1.5", "1.2"):
         building, battle = inputs(record := recorded("greedy", version)[0], 0)
         text += "\r\n".join(turn.message().replace("\n", " \r\n") for turn in building + battle)
         expected += [None] * len(building) + answers(record, 0)
-    (tmp_path / "mine.py").write_text("raise SystemExit('only compiling needs it')")
-    arguments = "greedy", "--import", tmp_path / "mine.py", *PATIENT
-    done = bot(*arguments, text=text)
+    done = bot("greedy", *PATIENT, text=text)
     assert (done.returncode, done.stderr) == (0, b"")
     for line, answer in zip(done.stdout.decode().splitlines(), expected, strict=True):
         assert line == answer if answer else line.startswith(("CHOOSE", "PICK"))
 
-    broken = bot(*arguments, text=battle[0].message() + "30 1 25\n")
+    broken = bot("greedy", *PATIENT, text=battle[0].message() + "30 1 25\n")
     assert (broken.returncode, broken.stdout.count(b"\n")) == (2, 1)
     assert broken.stderr.decode().startswith(
         f"jaxlocm: error: line {len(battle[0].lines()) + 1}: expected"
@@ -394,6 +393,24 @@ def test_a_program_is_compiled_again_only_if_it_is_damaged_or_another(compiles, 
     assert not compiles("greedy")
     assert compiles("greedy", "random")
     assert compiles("greedy+search")
+
+
+@pytest.mark.parametrize("edited", ["a_plug_in.py", "its_helper.py"])
+def test_an_edit_to_a_users_code_is_noticed(compiles, tmp_path, monkeypatch, edited):
+    """Compiling loads the agent, which refuses an encoder that has changed."""
+    (tmp_path / "its_helper.py").write_text("def make(config): return 1")
+    (tmp_path / "a_plug_in.py").write_text(
+        "from jaxlocm.system.user_code import Registry\nfrom its_helper import make\n"
+        "Registry('encoder', {}, 'a module').add('mine', make)"
+    )
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    player = "greedy", None, [tmp_path / "a_plug_in.py"]
+    assert [compiles(*player), compiles(*player)] == [True, False]
+    with (tmp_path / edited).open("a") as file:
+        file.write("\nSCALE = 2")
+    assert compiles(*player)
+    for name in "its_helper", "a_plug_in", "_imported_a_plug_in":
+        del sys.modules[name]
 
 
 def test_no_stored_program_comes_from_jaxs_cache_which_would_lose_its_kernels(compiles):

@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
 
 import jaxlocm
@@ -16,11 +17,13 @@ from jaxlocm.system.user_code import Registry, fingerprint, import_file
 
 CODE = '''
 import dataclasses, enum, functools, typing
-import flax.linen as nn, jax, numpy as np, optax
+import flax.linen as nn, jax, numpy as np, optax, jaxlocm
 from jax.nn import relu as squash
 
 SCALE, SETTINGS, TABLE = 2, {"floor": 0.5, "kinds": {"a", "b"}}, np.arange(3)
 SCHEDULE, KEY = optax.linear_schedule(1.0, 0.25, 10), jax.random.key(7)
+
+CARD = jaxlocm.Card.of(cost=6)
 
 class Mode(enum.Enum):
     FAST = 11
@@ -63,7 +66,7 @@ class Mine(Base):
     def __call__(self, x: int):
         if x is None:
             return make(x)
-        return [shifted(helper(x)) for _ in range(2)], Mode.FAST, Pair(), SCHEDULE(0), KEY
+        return [shifted(helper(x)) for _ in x], Mode.FAST, Pair(), SCHEDULE(0), KEY, CARD
 
 def make(config):
     return Mine()
@@ -79,6 +82,7 @@ CHANGES = [
     ("0.25", "0.26"),
     ("key(7)", "key(8)"),
     *((str(number), "1") for number in range(11, 16)),
+    ("cost=6", "cost=5"),
     ("relu", "sigmoid"),
     ("power=3", "power=2"),
     ("* SCALE", "/ SCALE"),
@@ -204,4 +208,4 @@ def test_our_own_objects_count_only_for_the_users_code_in_them(run):
     assert ours(encoder=names["Mine"]()) == ours(width=3, renamed=names["Mine"]())
     assert ours(encoder=names["Mine"]()) != ours(encoder=names["Mine"](9))
     losses = (functools.partial(names["helper"], power=power) for power in (1, 2))
-    assert len({ours(loss=loss) for loss in losses}) == 2
+    assert len({ours(loss=jax.tree_util.Partial(loss)) for loss in losses}) == 2
