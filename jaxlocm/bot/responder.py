@@ -144,11 +144,7 @@ class Responder:
 
 
 def _cheap_worth(card: CardLine) -> float:
-    return (card.attack + card.defense) / (card.cost + 2) if _is_plain_creature(card) else 0
-
-
-def _is_plain_creature(card: CardLine) -> bool:
-    return card.kind == Kind.CREATURE and not card.area
+    return (card.attack + card.defense) / (card.cost + 2) if card.kind == Kind.CREATURE else 0
 
 
 def _cheap_turn(turn: Turn) -> list[Command]:
@@ -160,10 +156,12 @@ def _cheap_turn(turn: Turn) -> list[Command]:
     taken = [sum(card.lane == lane for card in own) for lane in range(LANES)]
     for card in sorted(turn.at(IN_HAND), key=lambda card: -card.cost):
         lane = taken.index(min(taken))
-        if _is_plain_creature(card) and card.cost <= mana and taken[lane] < LANE_SIZE:
+        if card.kind == Kind.CREATURE and card.cost <= mana and taken[lane] < LANE_SIZE:
             commands.append(Command("SUMMON", card.instance, lane))
             mana -= card.cost
             taken[lane] += 1
+            if card.area:  # its copy takes a place too
+                break
     return commands
 
 

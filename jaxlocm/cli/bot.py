@@ -35,15 +35,12 @@ def add_bot_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_bot(options: argparse.Namespace) -> None:
-    if options.decks is not None and not is_values_file(options.decks):
-        if is_deck_file(options.decks):
-            raise JaxlocmError(f"a bot picks from the referee's cards, not from {options.decks}")
-        builders = dict.fromkeys(name for names in DECK_BUILDERS.values() for name in names)
-        options.decks = known_name("deck builder", options.decks, [*builders, "own", "VALUES.json"])
     # A wrong name is refused before any input.
     checkpoint_named(options.player)
-    for file in filter(None, [*options.imports, is_values_file(options.decks) and options.decks]):
-        as_path(file).stat()
+    for file in options.imports:
+        file.stat()
+    if options.decks is not None:
+        options.decks = _builder_named(options.decks)
     if options.prepare:
         _prepare(options)
         return
@@ -54,6 +51,16 @@ def run_bot(options: argparse.Namespace) -> None:
         for turn in read_turns(line.decode(errors="replace") for line in lines):
             print(responder.answer(turn, starting), flush=True)
             starting = 0
+
+
+def _builder_named(decks: str) -> str:
+    if is_values_file(decks):
+        as_path(decks).stat()
+        return decks
+    if is_deck_file(decks):
+        raise JaxlocmError(f"a bot picks from the referee's cards, not from {decks}")
+    builders = dict.fromkeys(name for names in DECK_BUILDERS.values() for name in names)
+    return known_name("deck builder", decks, [*builders, "own", "VALUES.json"])
 
 
 def _prepare(options: argparse.Namespace) -> None:
