@@ -113,18 +113,18 @@ def test_everything_traces_under_shard_map_with_its_defaults():
     env, player = jaxlocm.make("locm-1.5"), jaxlocm.load_player("champion-1.5+search:2")
     games, learner = jaxlocm.AutoReset(env, 2), jaxlocm.make_learner(jaxlocm.load_config(TINY))
 
-    def loops(key):
+    def loops(keys):
+        key = keys[0]
         state = jax.lax.scan(lambda s, _: (env.step(s, 0), None), env.init(key), length=2)[0]
         batch = games.step(games.init(key), jnp.zeros(2, int))
         action, _ = player.act(key, env.observe(state)._replace(offer=None), player.memory)
         metrics = jax.lax.scan(lambda s, _: learner.update(s), learner.init(key), length=2)[1]
-        return action, player.build_deck(key, state.building.pool), batch.taken, metrics["kl"]
+        results = action, player.build_deck(key, state.building.pool), batch.taken, metrics["kl"]
+        return [each[None] for each in results]
 
     each = PartitionSpec("games")
-    spread = jax.shard_map(
-        jax.vmap(loops), mesh=Mesh(jax.devices(), "games"), in_specs=each, out_specs=each
-    )
-    assert [x.shape for x in jax.eval_shape(spread, KEYS)] == [(4,), (4, 30), (4,), (4, 2)]
+    spread = jax.shard_map(loops, mesh=Mesh(jax.devices(), "games"), in_specs=each, out_specs=each)
+    assert [x.shape for x in jax.eval_shape(spread, KEYS)] == [(2,), (2, 30), (2,), (2, 2)]
 
 
 @pytest.mark.slow

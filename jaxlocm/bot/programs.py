@@ -29,13 +29,12 @@ from jaxlocm.bot.responder import Key, Tracker
 from jaxlocm.config.names import checkpoint_named, without_search
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.observation import Observation, as_sent, with_plays
-from jaxlocm.env.state import MOST_PLAYS, Plays
 from jaxlocm.game.arrays import fold_in
-from jaxlocm.game.battle import NUM_ACTIONS, PASS, Position, legal_action_mask
+from jaxlocm.game.battle import MOST_PLAYS, NUM_ACTIONS, PASS, Plays, Position, legal_action_mask
 from jaxlocm.game.cards import Card
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import DECK_SIZE, Rules, is_values_file
-from jaxlocm.player import Player, shown_to, wants_plays
+from jaxlocm.player import Player, Sees, shown_to
 from jaxlocm.referee.messages import (
     MOST_ACTIONS,
     VERBS,
@@ -81,7 +80,8 @@ def battle_request(key: np.ndarray, turn: Turn, tracker: Tracker) -> tuple[Reque
     A card's label is twice its slot, which fits whatever the referee's numbers are and leaves the
     next label free for its copy.
     """
-    slots, plays = turn.slots(), tracker.plays[:MOST_PLAYS]
+    slots = turn.slots()
+    plays = tracker.plays[:MOST_PLAYS]
     request = Request(
         key,
         np.array([turn.me, turn.enemy], np.int32),
@@ -124,12 +124,13 @@ def turn_program(rules: Rules, player: Player) -> tuple[Callable[..., Any], tupl
             after = play(rules, position, action)
             placed = after.board.present.sum() - position.board.present.sum()
             row = jnp.append(command_of(position, action), placed) * is_legal
-            plays, goes_on = plays and plays.after(position, action), is_legal & ~after.is_over
+            plays = plays.after(position, action) if plays else None
+            goes_on = is_legal & ~after.is_over
             return count + 1, after, plays, memory, rows.at[count].set(row), goes_on
 
         memory = [jnp.where(is_new, *both) for both in zip(first_memory, memory, strict=True)]
         rows = jnp.zeros((MOST_ACTIONS, 4), jnp.int32)
-        plays = plays_in(request) if wants_plays(player) else None
+        plays = plays_in(request) if player.sees == Sees.PLAYS else None
         start = 0, first_position(request), plays, jax.tree.unflatten(structure, memory), rows, True
         *_, kept, rows, _ = jax.lax.while_loop(lambda loop: loop[-1], act, start)
         return rows, jax.tree.leaves(kept)
@@ -151,8 +152,8 @@ def plays_in(request: Request) -> Plays:
 def observation_of(
     player: Player, request: Request, position: Position, plays: Plays | None = None
 ) -> Any:
-    mask, deck = legal_action_mask(position), _cards(request.deck)
-    observation = Observation(as_sent(position), mask, deck, request.undrawn)
+    deck = _cards(request.deck)
+    observation = Observation(as_sent(position), legal_action_mask(position), deck, request.undrawn)
     if plays:
         return with_plays(observation, plays, _cards(request.pool))
     return shown_to(player, observation, _cards(request.played), _cards(request.pool))

@@ -80,10 +80,6 @@ def has_started() -> bool:
     return False
 
 
-def caches_programs() -> bool:  # TEMP
-    return False
-
-
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -163,7 +163,3 @@ def cache_folder(name: str) -> Path | None:
 
 
 BYTE_ORDER_MARKS = ((b"\xff\xfe", "utf-16"), (b"\xfe\xff", "utf-16"))  # TEMP
-
-
-def flush(path: Path) -> None:  # TEMP
-    pass

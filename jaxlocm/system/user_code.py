@@ -27,7 +27,6 @@ from jaxlocm.system.files import LONGEST_TEXT, read_bytes, real_path
 OURS = "jaxlocm"
 LIBRARIES = {OURS, "jax", "jaxlib", "flax", "optax", "numpy", *sys.stdlib_module_names}
 INSTALLED = {"site-packages", "dist-packages"}
-ARRAYS = np.ndarray, np.generic, jax.Array
 PLAIN = bool, int, float, complex, str, bytes, range, slice, type(None)
 WITHOUT_EFFECT = {"annotation", "returns", "type_comment", "kind"}  # fields of the syntax tree
 ADDING = {"append", "extend", "add", "update", "setdefault"}
@@ -145,7 +144,7 @@ def fingerprint(*things: Any) -> str | None:
     It follows the helpers, classes and constants that the code uses, as they are in memory now.
     A library's count by name. Comments, docstrings, annotations, layout and paths do not count.
     """
-    digest = _Walk().digest(things)
+    digest = _Walk().digest(things, named=None)
     return digest.text if digest.has_users_code else None
 
 
@@ -161,32 +160,37 @@ def _joined(parts: Iterable[Any], has_users_code: bool = False) -> _Digest:
     return _Digest(hashlib.sha256(repr(texts).encode()).hexdigest()[:16], has_users_code)
 
 
+Names = tuple[str, ...] | None
+"""The attributes that a user's function names, or None until the walk has come to a user's code."""
+
+
 class _Walk:
     """From a value to all that it depends on."""
 
     def __init__(self) -> None:
         self._known: dict[tuple, tuple[Any, _Digest]] = {}  # with the value, to keep its id taken
 
-    def digest(self, value: Any, named: tuple[str, ...] = ()) -> _Digest:
+    def digest(self, value: Any, named: Names = ()) -> _Digest:
         """Of a module, or an object that is not the user's, only the `named` attributes count."""
         if (key := (id(value), named)) not in self._known:
             self._known[key] = value, _joined(["a circle"])
-            self._known[key] = value, _joined(self._parts(value, named), is_users(value))
+            parts = self._parts(value, (named or ()) if is_users(value) else named)
+            self._known[key] = value, _joined(parts, is_users(value))
         return self._known[key][1]
 
-    def _parts(self, value: Any, named: tuple[str, ...]) -> Iterable[Any]:
+    def _parts(self, value: Any, named: Names) -> Iterable[Any]:
         if isinstance(value, enum.Enum):
             return value.name, self.digest(value.value)
-        if isinstance(value, ARRAYS):
+        if isinstance(value, np.ndarray | np.generic | jax.Array):
             return value.shape, _numbers_in(value)
         if isinstance(value, PLAIN):
             return [value]
         if isinstance(value, set | frozenset):
             return sorted(map(self.digest, value))
         if isinstance(value, functools.partial):
-            return map(self.digest, (_function_of(value), value.args, value.keywords))
+            return [self.digest((_function_of(value), value.args, value.keywords), named)]
         if isinstance(value, MethodType):
-            return map(self.digest, (value.__func__, value.__self__))
+            return [self.digest((value.__func__, value.__self__), named)]
         if isinstance(value, property):
             return [self.digest(value.fget)]
         if isinstance(value, ModuleType) and is_users(value):
@@ -197,27 +201,25 @@ class _Walk:
             return self._function(value)
         return self._object(value, named)
 
-    def _object(self, value: Any, named: tuple[str, ...]) -> Iterator[Any]:
+    def _object(self, value: Any, named: Names) -> Iterator[Any]:
         is_ours = _package_of(value) == OURS
         if is_users(value):
             yield self.digest(type(value))
         elif inner := _wrapped_by(value):
-            yield self.digest(inner)
+            yield self.digest(inner, named)
             return
         elif not (is_ours and "<locals>" in getattr(value, "__qualname__", "")):
             yield str(getattr(value, "__name__", ""))
-        # An upgrade may change all that we put into our own objects, but not a user's code, nor
-        # the numbers of a card that such code refers to.
-        for part in _contents(value):
-            digest = self.digest(part, named)
-            if digest.has_users_code or (named and isinstance(part, ARRAYS)) or not is_ours:
-                yield digest
+        # An upgrade may change all that we put around a user's code.
+        held = (self.digest(each, named) for each in _contents(value))
+        is_around = is_ours and named is None
+        yield from (each for each in held if each.has_users_code or not is_around)
         if not callable(value) and not isinstance(value, ModuleType):
             yield from self._attributes(value, named)
 
-    def _attributes(self, value: Any, named: tuple[str, ...]) -> Iterator[Any]:
+    def _attributes(self, value: Any, named: Names) -> Iterator[Any]:
         attributes = getattr(value, "__dict__", {})
-        for name in named:
+        for name in named or ():
             if name in attributes:
                 yield from (name, self.digest(attributes[name], named))
 

@@ -16,8 +16,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from jaxlocm.arena.outside import OwnSeat, deal_game
 from jaxlocm.env.board import face_of, scene_of
-from jaxlocm.env.environment import Env
-from jaxlocm.env.state import State, at_battle_start
+from jaxlocm.env.environment import Env, State, at_battle_start
 from jaxlocm.game.battle import start_battle
 from jaxlocm.game.decks import NOT_PICKED, Deal, first_on_offer, legal_picks
 from jaxlocm.game.rules import DECK_SIZE, Rules

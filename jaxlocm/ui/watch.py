@@ -14,15 +14,14 @@ import numpy as np
 
 from jaxlocm.agent import Agent
 from jaxlocm.config.names import checkpoint_named
-from jaxlocm.config.stored import config_for_rules
 from jaxlocm.env.board import scene_of
 from jaxlocm.env.observation import Observation, with_plays
-from jaxlocm.env.state import plays_of
 from jaxlocm.loading import load_agent
 from jaxlocm.methods.q_agent import RecentTurns
 from jaxlocm.nets.network import Carry, Output
 from jaxlocm.referee.records import Record, definition_of, pool_of, table_for
 from jaxlocm.referee.replay import steps
+from jaxlocm.storage.checkpoints import config_for_rules
 from jaxlocm.ui.words import Cast, account_of, deck_list, explained_scene, names_of
 
 ASSETS = Path(__file__).with_name("assets")
@@ -63,7 +62,8 @@ class Analyst:
 
     def __init__(self, name: str, checkpoint: Path, version: str) -> None:
         config = config_for_rules(checkpoint, name, version)
-        self.name, self._recent = name, RecentTurns.empty(config.memory_turns)
+        self.name = name
+        self._recent = RecentTurns.empty(config.memory_turns)
         self._agent = jax.device_put(load_agent(name))
         self._carry = self._agent.network.first_carry()
         self.sees_history = self._agent.network.sees_history
@@ -106,7 +106,8 @@ def watch_page(
     if any(analyst and analyst.sees_history for analyst in analysts):
         table.keep_plays()
     decks = jax.device_get(table.state.battle.decks)
-    cast = Cast(names := names_of(table.rules, decks.reshape(-1)), titles, near_seat)
+    names = names_of(table.rules, decks.reshape(-1))
+    cast = Cast(names, titles, near_seat)
 
     def frame(winner: int | None = None) -> dict[str, Any]:
         battle = table.state.battle
@@ -116,7 +117,7 @@ def watch_page(
         return {"scene": explained_scene(table.rules, scene), "turn": int(table.position.turn)}
 
     def opinion_of(analyst: Analyst) -> dict[str, Any]:
-        seen, plays = table.observe(), plays_of(table.state.battle)
+        seen, plays = table.observe(), table.state.battle.plays
         chance, moves = analyst.opinion(with_plays(seen, plays, pool) if plays else seen)
         by_words: Any = Counter()
         for action, probability in moves.items():

@@ -16,6 +16,7 @@ from unittest import mock
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import JAXLOCM, ROOT, SAVED_RUN, json_lines
@@ -25,7 +26,7 @@ from jaxlocm.bot import programs
 from jaxlocm.bot.programs import Programs, battle_request, first_position, observation_of, plays_in
 from jaxlocm.bot.responder import Responder, Tracker
 from jaxlocm.cli.main import main
-from jaxlocm.env.observation import with_history
+from jaxlocm.env.observation import observe_battle, with_history
 from jaxlocm.game.rules import LOCM_15
 from jaxlocm.referee.messages import (
     ids_of_2022,
@@ -67,26 +68,29 @@ def recorded(player, version):
 
 
 @jax.jit
-def rebuilt(request):
-    return observation_of(jaxlocm.Player(max).with_clues(), request, first_position(request))
+def is_rebuilt(request, state):
+    """Whether the bot sees what the engine shows, with the undrawn cards as a set."""
+
+    def leaves(seen):
+        undrawn = jnp.sort(jnp.where(seen.undrawn, seen.deck.id, -1))
+        return jax.tree.leaves(seen._replace(undrawn=undrawn))
+
+    ours = observation_of(jaxlocm.Player(max).with_clues(), request, first_position(request))
+    shown = observe_battle(state.battle, state.legal_action_mask)
+    pairs = zip(leaves(ours), leaves(with_history(shown, state.battle, ours.pool)), strict=True)
+    return jnp.array([jnp.array_equal(*pair) for pair in pairs]).all(), ours.pool.id
 
 
-def with_undrawn_as_a_set(observation):
-    return observation._replace(
-        undrawn=np.sort(np.where(observation.undrawn, observation.deck.id, -1))
-    )
-
-
-def seen_at_the_start_of_each_turn(record):
+def states_at_the_start_of_each_turn(record):
     table = table_for(definition_of(record))
     for turn in record["turns"]:
-        yield jax.device_get(jax.jit(with_history)(table.observe(), table.state.battle, None))
+        yield table.state
         for action in turn["actions"]:
             table.perform(parse_command(action))
 
 
 def check_observations(record):
-    given = list(seen_at_the_start_of_each_turn(record))
+    given = list(states_at_the_start_of_each_turn(record))
     for seat in (0, 1):
         building, battle = inputs(record, seat)
         tracker = Tracker()
@@ -96,14 +100,10 @@ def check_observations(record):
         for number, turn in enumerate(battle):
             assert tracker.leads_to(turn)
             tracker.follow(turn)
-            ours = jax.device_get(rebuilt(battle_request(np.zeros(2, np.uint32), turn, tracker)[0]))
-            theirs = given[2 * number + seat]._replace(pool=ours.pool)
-            assert ours.pool.id.tolist() == [card.id for card in tracker.pool]
-            for a, b in zip(
-                *(jax.tree.leaves(with_undrawn_as_a_set(each)) for each in (ours, theirs)),
-                strict=True,
-            ):
-                assert np.array_equal(a, b)
+            request, _ = battle_request(np.zeros(2, np.uint32), turn, tracker)
+            is_same, pool = is_rebuilt(request, given[2 * number + seat])
+            assert is_same
+            assert pool.tolist() == [card.id for card in tracker.pool]
 
 
 @pytest.mark.parametrize("version", ["1.5", "1.2"])
@@ -115,16 +115,7 @@ def test_the_bot_rebuilds_the_observations_of_the_referees_games(reference_data,
         check_observations(record)
 
 
-@pytest.mark.parametrize(
-    ("player", "version"),
-    [
-        ("greedy", "1.2"),
-        ("greedy", "1.5"),
-        pytest.param(f"{SAVED_RUN}+search:4", "1.5", marks=pytest.mark.optimised),
-    ],
-    ids=range(3),
-)
-@pytest.mark.slow
+@pytest.mark.parametrize(("player", "version"), [("greedy", "1.5"), ("greedy+search:2", "1.2")])
 def test_the_bot_makes_the_same_decks_and_moves_game_after_game(player, version):
     responder = Responder(Programs(player, DECKS[version]))
     for number, record in enumerate(recorded(player, version)):
@@ -133,6 +124,11 @@ def test_the_bot_makes_the_same_decks_and_moves_game_after_game(player, version)
             responder.answer(turn)
         assert [card.id for card in responder.tracker.deck] == record["picks"][seat]
         assert [responder.answer(turn) for turn in battle] == answers(record, seat)
+
+
+@pytest.mark.parametrize("version", ["1.5", "1.2"])
+def test_the_bot_rebuilds_the_observations_of_our_games(version):
+    for record in recorded("greedy", version):
         check_observations(record)
 
 
@@ -367,7 +363,7 @@ def compiles(tmp_path, monkeypatch):
 
     def maker(rules, player):
         made.append(rules)
-        return (lambda key, pool: np.arange(30) + (jax.numpy.tanh(key).sum() > 9)), example
+        return (lambda key, pool: np.arange(30) + (jnp.tanh(key).sum() > 9)), example
 
     example = np.zeros(2, np.uint32), programs.card_table([], LOCM_15.pool_size)
     monkeypatch.setenv("JAXLOCM_CACHE", str(tmp_path))

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import psutil
 import pytest
-from helpers import SAVED_RUN, TINY
+from counting import COUNTING, without_matches
+from helpers import SAVED_RUN
 
 import jaxlocm
 from jaxlocm.cli import train
@@ -175,13 +176,14 @@ def windows(monkeypatch):
     return monkeypatch
 
 
-@pytest.mark.optimised
 def test_training_saving_and_evaluating_keep_to_windows_rules(tmp_path, cli, refused, windows):
     run = tmp_path / "run"
-    assert cli("train", TINY, "--out", run)[0] == 0
+    without_matches(windows)
+    assert cli("train", COUNTING, "--out", run)[0] == 0
     assert {path.name for path in run.glob(".*")} <= {files.LOCK_FILE}
     jaxlocm.load_agent(run).save(tmp_path / "agent")
-    assert cli("evaluate", tmp_path / "agent", "random", "--games", 128)[0] == 0
+    assert jaxlocm.load_agent(tmp_path / "agent").config == jaxlocm.load_agent(run).config
+    assert cli("evaluate", "greedy", "random", "--games", 20, "--record", run / "games")[0] == 0
     assert "WSL2" in refused("evaluate", "cmd:true", "random", "--games", 2)
     windows.undo()
 

@@ -186,6 +186,15 @@ def test_a_file_that_is_edited_while_it_runs_counts_as_it_was_loaded(run):
     assert fingerprint(make) == before
 
 
+def test_a_player_of_ours_that_the_code_refers_to_counts(run):
+    names = run("def act(*arguments): return helper.act(*arguments)", "notebook")
+    found = set()
+    for name in "random", "greedy", "random":
+        names["helper"] = jaxlocm.load_player(name)
+        found.add(fingerprint(names["act"]))
+    assert len(found) == 2
+
+
 def test_what_the_code_only_notes_down_is_no_constant(run):
     make = run(
         "calls, seen, count = [], {}, 0\n"

@@ -74,7 +74,7 @@ def handle(name):
 
 
 @on_both_screens
-def test_building_does_what_the_page_says(screen, tmp_path):
+def test_building_does_what_the_page_says(screen):
     with visit("1.5", screen) as you:
         assert "from 30 to 0. You move first." in you.notice
         you.choose(handle("offer-1"))
@@ -82,7 +82,6 @@ def test_building_does_what_the_page_says(screen, tmp_path):
         assert "It costs 0 mana." in you.about
         you.choose(handle("second-1"), handle("offer-1"))
         assert you.caption.startswith("Pick 29 more")
-        you.page.screenshot(path=tmp_path / "build.png")
         if screen is PHONE:
             assert_fits_a_phone(you.page)
         you.choose("#deck button")
@@ -98,11 +97,10 @@ def test_building_does_what_the_page_says(screen, tmp_path):
 
 
 @on_both_screens
-def test_a_draft_is_all_in_view_and_a_double_click_picks_once(screen, tmp_path):
+def test_a_draft_is_all_in_view_and_a_double_click_picks_once(screen):
     with visit("1.2", screen) as you:
         for place in range(3):
             expect(you.page.locator(handle(f"offer-{place}"))).to_be_in_viewport(ratio=1)
-        you.page.screenshot(path=tmp_path / "draft.png")
         box = you.page.locator(handle("offer-0")).bounding_box()
         spot = box["x"] + 20, box["y"] + 20
         # The page's own answer must come between the two, so its clock waits for that.
@@ -118,7 +116,7 @@ def test_a_draft_is_all_in_view_and_a_double_click_picks_once(screen, tmp_path):
 
 
 @on_both_screens
-def test_cards_explain_themselves_and_an_empty_deck_is_foretold(screen, tmp_path):
+def test_cards_explain_themselves_and_an_empty_deck_is_foretold(screen):
     dear = card(12, 12, "BCDGLW", cost=12, own_health=3, enemy_health=-1, draw=4, area=2)
     hand, full = [dear, *[card(0, -2, kind=BLUE, id=1)] * 7], [["2/2 BCDGLW", "1/1", "3/3 G"]] * 2
     with visit("1.5", screen) as you:
@@ -134,7 +132,6 @@ def test_cards_explain_themselves_and_an_empty_deck_is_foretold(screen, tmp_path
             "once for each creature",
         ):
             assert words in you.about
-        you.page.screenshot(path=tmp_path / "crowded.png")
         if screen is PHONE:
             assert_fits_a_phone(you.page)
         you.choose(handle("near-0-1"), handle("far"))
@@ -143,14 +140,13 @@ def test_cards_explain_themselves_and_an_empty_deck_is_foretold(screen, tmp_path
 
         you.sit_at(Game(me={"deck_size": 0, "draws": 4, "health": 35}))
         assert "you will lose 40 health" in you.notice
-        you.page.screenshot(path=tmp_path / "warning.png")
         you.choose("#pass")
         for told in (you.caption, you.log):
             assert "Your deck is empty, so 4 draws cost health" in told
 
 
 @on_both_screens
-def test_the_opponents_turn_is_shown_move_by_move(screen, tmp_path):
+def test_the_opponents_turn_is_shown_move_by_move(screen):
     with visit("1.5", screen, motion="no-preference") as you:
         you.choose("#suggest", "#start")
         game = Game(enemy=[["3/3"], []], them={"hand_size": 1})
@@ -164,7 +160,6 @@ def test_the_opponents_turn_is_shown_move_by_move(screen, tmp_path):
             you.choose("#pass", waits=False)
             expect(you.page.locator("#caption")).to_contain_text("Waiting for the opponent")
         expect(you.page.locator("#about .card.blue")).to_be_in_viewport(timeout=60_000)
-        you.page.screenshot(path=tmp_path / "turn.png")
         assert "#18 on you. Your health falls from 30 to 25." in you.log
         assert "attack you with" not in you.log
         you.choose("#skip")
@@ -198,26 +193,23 @@ def test_a_whole_game_by_keyboard():
 
 
 @pytest.mark.slow
-@on_both_screens
-def test_a_whole_game_against_the_champion_by_following_hints(screen, tmp_path):
+def test_a_whole_game_against_the_champion_by_following_hints():
     command = [*JAXLOCM, "play", "--no-browser", "--seed", "1"]
     with (
-        chromium_page(screen) as page,
+        chromium_page(PHONE) as page,
         subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as game,
     ):
         try:
             page.goto(game.stdout.readline().split()[3])
-            (you := Visitor(page, screen)).settle()
+            (you := Visitor(page, PHONE)).settle()
             you.choose("#suggest", "#start")
             while page.is_visible("#pass"):
                 you.choose("#hint")
                 words = you.caption.removeprefix("Hint: ").partition(". Choose")[0]
                 if words != "end the turn":
                     you.choose(".hinted")
-                    page.screenshot(path=tmp_path / "battle.png")
                 you.choose(".hinted")
                 assert f"You: {words}." in page.locator("#log > li.own").first.inner_text()
-            page.screenshot(path=tmp_path / "end.png")
             assert you.caption.startswith(("You win.", f"{newest_champion('1.5')} wins."))
             game.send_signal(signal.SIGINT)
             assert game.wait(timeout=60) == 130

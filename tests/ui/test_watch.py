@@ -103,7 +103,7 @@ def test_equal_moves_add_up(analysed):
 
 
 @on_both_screens
-def test_the_estimate_keeps_to_one_seat_and_leads_to_the_turning_point(analysed, screen, tmp_path):
+def test_the_estimate_keeps_to_one_seat_and_leads_to_the_turning_point(analysed, screen):
     def place():
         return int(page.inner_text("#caption").partition("/")[0])
 
@@ -126,6 +126,5 @@ def test_the_estimate_keeps_to_one_seat_and_leads_to_the_turning_point(analysed,
         middle = place()
         page.reload()
         assert place() == middle
-        page.screenshot(path=tmp_path / "watch.png", full_page=True)
         if screen is PHONE:
             assert_fits_a_phone(page)

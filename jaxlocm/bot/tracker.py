@@ -1,3 +1,0 @@
-"""TEMP"""
-
-from jaxlocm.bot.responder import Tracker as Tracker
