@@ -14,13 +14,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlocm.config.conditions import OWN, Conditions, digests_of, grouped
 from jaxlocm.config.presets import continued, differences, with_overrides
 from jaxlocm.config.schema import FOLLOW_THE_BUDGET, READ, Config
 from jaxlocm.config.unread import unread_options
-from jaxlocm.learn.algorithms import make_learner
+from jaxlocm.learn.learner import make_learner
 from jaxlocm.loading import load_agent, opponent_of
 from jaxlocm.runs.folder import OnRunMetrics, Row, RunFolder, stopping
 from jaxlocm.runs.run import CHAMPION, TEST, Evaluation, inputs_of, require_same_inputs, run_seeds
@@ -57,7 +58,7 @@ from jaxlocm.studies.report import write_report
 from jaxlocm.system.backend import cpu_name
 from jaxlocm.system.errors import JaxlocmError, as_path, located
 from jaxlocm.system.files import locked
-from jaxlocm.xla.guards import compiled_run
+from jaxlocm.xla.guards import RAW_KEY, compiled_run
 
 Spread = Callable[[StudyFolder, Study, Sequence[Batch], OnRunMetrics], None]
 """Has `run_batch` called somewhere for each of the batches, and waits for them."""
@@ -276,8 +277,12 @@ def settings_read(config: Config, devices: int) -> set[str]:
     try:
         learner = make_learner(config)
         learner.sharded(DEVICE_AXIS, devices)
-        if unread_options(config):  # most are read only when the update is traced
-            jax.eval_shape(lambda key: learner.update(learner.init(key)), jax.random.key(0))
+        if unread_options(config) and inputs_of(config).keys() & {"algorithm", "encoder"}:
+            # Most are read only when the update is traced, and some only when the agent plays.
+            state, _ = jax.eval_shape(lambda key: learner.update(learner.init(key)), RAW_KEY)
+            if set(unread_options(config)) - read_by_others:
+                agent = jax.tree.map(jnp.zeros_like, jax.eval_shape(learner.agent, state))
+                Evaluation.of(with_overrides(config, {"test_games": 2})).play(agent.player(), TEST)
         unread = {*learner.unread_settings, *WITHOUT_EFFECT, *OF_MEASURING.split()}
         unread |= {f"options.{name}" for name in unread_options(config)}
     finally:

@@ -233,7 +233,7 @@ def test_the_presets_hold_variants_that_differ(tmp_path):
         (["ablate", "--variant", "a:", "--variant", "b:"], "their settings are equal"),
         (["ablate", "--variant", "a:", "--variant", "b:exploration=0.5"], "reads no exploration"),
         (["ablate", "--variant", "a:", "--variant", "b:test_games=2"], "reads no test_games"),
-        (["ablate", COUNTING, "--variant", "a:options.strenght=4"], "reads the option strenght"),
+        (["ablate", "--variant", "a:options.strenght=4"], "reads the option strenght"),
         (["ablate", "--variant", "a:", "--slurm", "array=1-5"], "cannot set array"),
         (["ablate", "--report"], "there is no study in"),
         (["tune", "gpu"], "has no [tune.space]"),

@@ -87,6 +87,7 @@ def cluster(tmp_path, monkeypatch):
     return tmp_path / "sent"
 
 
+@pytest.mark.filterwarnings("ignore:os.fork")  # a real task has not imported JAX
 def test_slurm_gets_an_array_with_the_users_options(spread, cluster):
     spread(Slurm({"time": "2:00:00", "gpus-per-task": "1", "exclusive": True}, 3))
     first = cluster.read_text().split("#!/bin/bash")[1].splitlines()
