@@ -218,10 +218,10 @@ def _require_fit(variant: Variant, run: Run, folder: StudyFolder, is_named: bool
     before, now = folder.configs_of(run)[0], Budget.of(config)
     if summary and Budget.of(summary.config) != now and not _is_larger(now, summary.config):
         raise JaxlocmError(f"{run} has had {budget_in_words(summary.config)}, which can only grow")
-    if summary and not saved:
-        raise JaxlocmError(f"the weights of {run} are gone; to train it anew, {anew}")
     if Budget.of(before) != now and not is_named:
         raise JaxlocmError(f"a larger budget is for all of its seeds; add {run.seed} to --seeds")
+    if summary and not saved:
+        raise JaxlocmError(f"the weights of {run} are gone; to train it anew, {anew}")
     if Budget.of(before) != now and saved:
         progress = open_checkpoint(saved).progress
         if progress.games >= now.games or progress.seconds >= 60 * now.minutes:

@@ -209,6 +209,7 @@ def test_a_variants_base_is_beside_the_file_that_names_it(tmp_path):
     assert load_ablation(tmp_path / "mine.toml").variants["wide"].width == 12
 
 
+@pytest.mark.filterwarnings("ignore:these settings have no effect")
 def test_the_presets_hold_variants_that_differ(tmp_path):
     for name in (name for name in preset_names() if name.startswith("ablate-")):
         plan = load_ablation(name)

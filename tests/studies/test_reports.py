@@ -169,7 +169,7 @@ class TestConditions:
     @pytest.mark.parametrize(
         ("tests", "words"),
         [
-            ({"t": {"cards": "none.csv"}}, "variant a: test t: cannot read none.csv"),
+            ({"t": {"cards": "none.csv"}}, "variant a: test t: cards: cannot read none.csv"),
             ({"t": {"decks": "learned"}}, "has not learned to build decks"),
             ({"t": {"width": 3}}, "tests.t.width"),
             ({"champion": {}}, "uses that name"),

@@ -63,7 +63,7 @@ def test_a_search_that_is_stopped_goes_on_as_if_it_were_not(
 
 def test_no_trial_is_trained_twice(cli, source, tmp_path, monkeypatch):
     monkeypatch.setattr(tuning, "RANDOM_TRIALS", 1)
-    space = "encoder = ['mlp', 'mlp-shuffled', 'mlp']\noutcome_features = [true, false]"  # unread
+    space = "critic = ['plain', 'informed', 'plain']\noutcome_features = [true, false]"  # unread
     output = cli("tune", source(space), "--trials", 9, "--out", tmp_path)[1]
     assert len({tuple(trial["fields"].values()) for trial in trials_in(tmp_path)}) == 4
     assert (len(trials_in(tmp_path)), len(list(tmp_path.glob("runs/*")))) == (4, 2)
