@@ -39,8 +39,7 @@ def run_bot(options: argparse.Namespace) -> None:
     checkpoint_named(options.player)
     for file in options.imports:
         file.stat()
-    if options.decks is not None:
-        options.decks = _builder_named(options.decks)
+    options.decks = None if options.decks in (None, "own") else _builder_named(options.decks)
     if options.prepare:
         _prepare(options)
         return
@@ -60,7 +59,7 @@ def _builder_named(decks: str) -> str:
     if is_deck_file(decks):
         raise JaxlocmError(f"a bot picks from the referee's cards, not from {decks}")
     builders = dict.fromkeys(name for names in DECK_BUILDERS.values() for name in names)
-    return known_name("deck builder", decks, [*builders, "own", "VALUES.json"])
+    return known_name("deck builder", decks, [*builders, "VALUES.json"])
 
 
 def _prepare(options: argparse.Namespace) -> None:
@@ -74,7 +73,7 @@ def _prepare(options: argparse.Namespace) -> None:
         versions = [
             rules
             for rules in VERSIONS.values()
-            if options.decks in (None, "own", *DECK_BUILDERS[rules.version])
+            if options.decks in (None, *DECK_BUILDERS[rules.version])
             or (rules.draft and is_values_file(options.decks))
         ]
     for rules in versions:

@@ -163,17 +163,6 @@ def add_card_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--generator", metavar="FILE", help="other weights for the cards of 1.5")
 
 
-def conditions_of(
-    options: argparse.Namespace, players: Sequence[str], decks: Sequence[str], version: str
-) -> dict[str, Any]:
-    """All that a match with the options of `add_match_options` is played with."""
-    from jaxlocm.arena.players import sources_of
-
-    chosen = {name: getattr(options, name) for name in ("cards", "generator", "seed", "time_scale")}
-    sources = sources_of(players, decks, [options.cards, options.generator, *options.imports])
-    return {"players": players, "decks": decks, "rules": version} | chosen | sources
-
-
 def add_outside_bots(parser: argparse.ArgumentParser) -> None:
     outside = parser.add_argument_group("outside bots")
     outside.add_argument(

@@ -63,10 +63,13 @@ def run_watch(options: argparse.Namespace) -> None:
     if options.analyst:
         trained_agent(options.analyst)
     if options.b is None:
-        record, titles, near_seat = _recorded(options), list(SEATS), 0
+        record = _recorded(options)
+        near_seat = 0
+        titles = list(SEATS)
         thinkers = [options.analyst] * 2
     else:
-        record, near_seat = _played(options), (options.game - 1) % 2
+        record = _played(options)
+        near_seat = (options.game - 1) % 2
         titles = [options.b, options.a] if near_seat else [options.a, options.b]
         thinkers = [options.analyst or (None if n.startswith(OUTSIDE) else n) for n in titles]
         if options.a == options.b:
@@ -90,14 +93,12 @@ def _recorded(options: argparse.Namespace) -> "Record":
 
 def _played(options: argparse.Namespace) -> "Record":
     from jaxlocm.arena.match import match_key, one_game
-    from jaxlocm.arena.players import enter, rules_for
+    from jaxlocm.arena.players import line_up
 
-    rules = rules_for([options.a, options.b], options.rules, [options.decks])
-    a, b = (
-        enter(name, rules, options.decks, options.time_scale).contestant
-        for name in (options.a, options.b)
-    )
-    return one_game(rules, a, b, match_key(options.seed), options.game - 1)
+    players = options.a, options.b
+    lineup = line_up(players, options.rules, options.decks, time_scale=options.time_scale)
+    a, b = lineup.contestants
+    return one_game(lineup.rules, a, b, match_key(options.seed), options.game - 1)
 
 
 def add_play_arguments(parser: argparse.ArgumentParser) -> None:
@@ -124,9 +125,9 @@ def run_play(options: argparse.Namespace) -> None:
     configure_jax(num_envs=1)
     rules = rules_for([options.player] if options.player else [], options.rules)
     champion = newest_champion(rules.version)
-    name, seed = options.player or champion, options.seed
+    name = options.player or champion
     opponent, adviser = (load_player(each, rules.version) for each in (name, champion))
-    key = match_key(secrets.randbits(32) if seed is None else seed)
+    key = match_key(secrets.randbits(32) if options.seed is None else options.seed)
     with PlayServer(Sitting(rules, opponent, name, adviser, key), options.port) as server:
         print(f"Play {name} at {server.url} and stop with Ctrl-C.", flush=True)
         if not options.no_browser:  # a browser in the terminal would not return

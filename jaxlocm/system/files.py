@@ -111,7 +111,7 @@ def write_text(path: Path, text: str) -> None:
         file.write(data)
 
 
-def require_writable(path: Path, overwrite: bool = False, keeping: Any = 0) -> None:  # TEMP
+def require_writable(path: Path, overwrite: bool = False) -> None:
     """For before long work."""
     if path.is_dir():
         raise JaxlocmError(f"cannot write {path}: it is a folder")
@@ -160,6 +160,3 @@ def cache_folder(name: str) -> Path | None:
     except OSError:
         return None
     return folder if os.access(folder, os.W_OK) else None
-
-
-BYTE_ORDER_MARKS = ((b"\xff\xfe", "utf-16"), (b"\xfe\xff", "utf-16"))  # TEMP

@@ -63,7 +63,7 @@ class Registry:
     `built_in` has each of ours as "module:function", which is imported when it is first used.
     """
 
-    def __init__(self, kind: str, built_in: Mapping[str, Any], makes: str) -> None:
+    def __init__(self, kind: str, built_in: Mapping[str, str], makes: str) -> None:
         self.kind, self.built_in, self.makes = kind, built_in, makes
         self.entries: dict[str, Callable[..., Any]] = {}
         _REGISTRIES.append(self)
@@ -77,12 +77,12 @@ class Registry:
         fingerprint(factory)  # reads its source now, as the file may be edited while it runs
         self.entries[name] = factory
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Callable[..., Any]:
         if name in self.built_in:
             return pkgutil.resolve_name(self.built_in[name])
         if name not in self.entries:
             self.add(name, self._installed(name))
-        return _Entry(self.entries[name])  # TEMP: will be the factory itself
+        return self.entries[name]
 
     def _installed(self, name: str) -> Callable[..., Any]:
         from importlib.metadata import entry_points
@@ -394,8 +394,3 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _nested(constant)
-
-
-class _Entry(functools.partial):  # TEMP
-    factory = property(lambda self: self.func)
-    version = property(lambda self: fingerprint(self.func) or "")

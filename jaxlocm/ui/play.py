@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from jaxlocm.arena.outside import OwnSeat, deal_game
+from jaxlocm.arena.games import deal_game
+from jaxlocm.arena.outside import OwnSeat
 from jaxlocm.env.board import face_of, scene_of
 from jaxlocm.env.environment import Env, State, at_battle_start
 from jaxlocm.game.battle import start_battle

@@ -115,7 +115,7 @@ def test_the_bot_rebuilds_the_observations_of_the_referees_games(reference_data,
         check_observations(record)
 
 
-@pytest.mark.parametrize(("player", "version"), [("greedy", "1.5"), ("greedy+search:2", "1.2")])
+@pytest.mark.parametrize(("player", "version"), [("greedy+search:2", "1.5"), ("greedy", "1.2")])
 def test_the_bot_makes_the_same_decks_and_moves_game_after_game(player, version):
     responder = Responder(Programs(player, DECKS[version]))
     for number, record in enumerate(recorded(player, version)):

@@ -118,17 +118,16 @@ def test_runs_that_start_together_get_a_folder_each(tmp_path, monkeypatch):
     assert folders == [Path(f"runs/tiny-{number}") for number in (1, 2, 3, 4)]
 
 
-def test_a_mount_need_not_sync_but_must_not_lose_data(tmp_path, monkeypatch):
+def test_a_save_that_does_not_reach_the_disk_is_an_error(tmp_path, monkeypatch):
     def fail(descriptor):
-        raise OSError(code, os.strerror(code))
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
 
-    agent, code = jaxlocm.load_agent(SAVED_RUN), errno.EINVAL
+    agent = jaxlocm.load_agent(SAVED_RUN)
     monkeypatch.setattr(os, "fsync", fail)
-    agent.save(tmp_path / "kept")
-    assert jaxlocm.load_agent(tmp_path / "kept").config == agent.config
-    code = errno.EIO
-    with pytest.raises(jaxlocm.JaxlocmError, match="Input/output error"):
+    with pytest.raises(JaxlocmError, match="Input/output error"):
         agent.save(tmp_path / "lost")
+    with pytest.raises(JaxlocmError, match="Input/output error"):
+        files.write_text(tmp_path / "text", "lost")
 
 
 @pytest.fixture

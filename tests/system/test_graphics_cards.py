@@ -8,9 +8,10 @@ from types import SimpleNamespace
 
 import jax
 import pytest
-from helpers import JAXLOCM, ROOT, TINY
+from helpers import ROOT, TINY
 
 import jaxlocm
+from jaxlocm.config.presets import as_toml
 from jaxlocm.runs.folder import RunFolder
 from jaxlocm.system import backend, devices, nvidia
 
@@ -49,7 +50,7 @@ def test_make_installs_the_extra_that_the_driver_supports(
     def installs(target):
         command = ["make", "--dry-run", target, f"VENV={tmp_path}/v", f"PYTHON={sys.executable}"]
         steps = subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
-        return [line.split()[-1] for line in steps.splitlines() if "pip install" in line]
+        return [line.split()[-1] for line in steps.splitlines() if "--editable" in line]
 
     assert (installs("train"), installs("test")) == ([installed], ["'.[dev]'"])
 
@@ -85,7 +86,7 @@ def test_plain_train_takes_the_preset_that_suits_a_gpu(cli, tmp_path, monkeypatc
     code, _, errors = cli("train", *flags)
     assert (code, f"Using the {preset} preset" in errors) == (0, True)
     assert "Training on 2 CPU devices" in errors
-    assert configs[0].num_envs == jaxlocm.load_config(preset).num_envs
+    assert configs[0].num_envs == jaxlocm.load_config(preset, games=configs[0].games).num_envs
     assert RunFolder(tmp_path / "runs" / f"{preset}-1").summary()["preset"] == preset
 
 
@@ -164,7 +165,7 @@ def test_a_preset_is_fitted_to_the_cards_and_resumes_so(
 
     def begin(config, out, **options):
         configs.append(config)
-        RunFolder(out).write_config(config)
+        RunFolder(out).config_file.write_text(as_toml(config))
 
     install_cards(*["8.0"] * (count - 1), "7.5")
     monkeypatch.setattr("jaxlocm.runs.run.run_training", begin)
@@ -198,23 +199,25 @@ def test_running_out_of_memory_is_one_line(refused, monkeypatch, tmp_path):
     assert "ran out of memory" in refused("train", TINY, "--out", tmp_path / "run")
 
 
-@pytest.mark.parametrize("command", [["bot", "greedy"], ["replay", "missing", "--out", "games"]])
-def test_a_command_for_one_game_never_loads_the_cuda_plugin(tmp_path, command):
+def test_work_on_one_game_never_loads_the_cuda_plugin(tmp_path):
     plugin = tmp_path / "jax_plugins" / "xla_cuda13.py"
     plugin.parent.mkdir()
     plugin.write_text("print('the plugin loads')\ndef initialize(): pass\n")
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}
     del environment["JAX_PLATFORMS"]
 
-    def output(code):
+    def loads_it(code, *arguments):
         program = f"import atexit; atexit.register(lambda: __import__('jax').devices()); {code}"
-        arguments = [JAXLOCM[0], "-c", program, *command]
-        return subprocess.run(
-            arguments, cwd=tmp_path, env=environment, input="", capture_output=True, text=True
-        ).stdout
+        command = [sys.executable, "-c", program, *arguments]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, input=b"", capture_output=True
+        )
+        assert b"Traceback" not in done.stderr
+        return b"the plugin loads" in done.stdout + done.stderr
 
-    assert "the plugin loads" in output("import jax")
-    assert output("import jaxlocm.__main__") == ""
+    assert loads_it("import jax")
+    assert not loads_it("from jaxlocm.bot.responder import serve; serve()")
+    assert not loads_it("import jaxlocm.__main__", "replay", "missing", "--out", "games")
 
 
 def test_kernels_are_counted_through_loops_and_branches(monkeypatch):
