@@ -73,7 +73,7 @@ class Document(NamedTuple):
             raise
 
 
-def document_in(source: str | Path, _: Any = None) -> Document:  # TEMP _
+def document_in(source: str | Path) -> Document:
     source = as_text(source, "a config's source")
     return _document(_path_of(source, Path()), CONFIG_FORMAT, ())._replace(source=source)
 
@@ -203,10 +203,3 @@ def continued(saved: Config, asked: Config, also: Iterable[str] = ()) -> Config:
 def as_toml(config: Config) -> str:
     fields = config.model_dump(exclude_none=True, exclude=None if config.options else {"options"})
     return tomli_w.dumps({"format": CONFIG_FORMAT, **fields})
-
-
-def read_config(source: str | Path, overrides: Any, release: Any = None) -> Config:  # TEMP
-    return load_config(source, **overrides)
-
-
-varied = with_overrides  # TEMP

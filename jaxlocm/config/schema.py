@@ -81,7 +81,7 @@ def _frozen(key: str, value: Any) -> Any:
 
 
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
-USUAL_GAMES = {"1.5": 600_000, "1.2": 450_000}  # about four minutes of two cores
+USUAL_GAMES = {"1.5": 700_000, "1.2": 550_000}  # about four minutes of two cores
 USUAL_MINUTES = 4
 BUDGET = "games", "minutes"
 FOLLOW_THE_BUDGET = "num_envs", "validation_games"
@@ -183,7 +183,7 @@ class Config(BaseModel):
     minutes: Annotated[Positive | None, RUN] = None
     """stop after this much training; such a run depends on the machine, and cannot be repeated"""
     games: Annotated[int, HYPERPARAMETER] = Field(default_factory=_usual_games, ge=1, le=MOST_GAMES)
-    """stop after this many games (600000 in 1.5 and 450000 in 1.2, unless minutes is set)"""
+    """stop after this many games (700000 in 1.5 and 550000 in 1.2, unless minutes is set)"""
     clock: Annotated[Literal["wall", "cpu"], RUN] = "wall"
     """what minutes and speeds count: cpu, the processor time of all cores, suits a busy machine"""
     allow_cpu: Annotated[bool, RUN] = True
@@ -263,7 +263,7 @@ class Config(BaseModel):
     champion: Annotated[bool, RUN] = True
     """also measure against the baseline agent, champion-VERSION"""
     validation_games: Annotated[int, RUN] = Field(
-        default_factory=_one_for_every(800, 64, 4096), ge=2, le=10**8, multiple_of=2
+        default_factory=_one_for_every(1500, 64, 4096), ge=2, le=10**8, multiple_of=2
     )
     """games for each point of the learning curve (64 to 4096, by the budget)"""
     test_games: Annotated[int, RUN] = Field(4000, ge=2, le=10**8, multiple_of=2)
@@ -404,8 +404,3 @@ def fields_that_shape(what: Shapes) -> tuple[str, ...]:
 
 INHERITED = fields_that_shape(NETWORK)
 OF_METHODS = tuple(itertools.dropwhile(lambda name: name != "deck_input", Config.model_fields))
-
-
-def program_part(config: Config) -> Config:  # TEMP
-    compiled_in = fields_that_shape(NETWORK | PROGRAM)
-    return Config.model_construct(**{name: getattr(config, name) for name in compiled_in})

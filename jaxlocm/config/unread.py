@@ -101,8 +101,3 @@ def _chosen(config: Config) -> set[str]:
 def unread_options(config: Config) -> list[str]:
     """Call it once the program has been traced, since that is when most options are read."""
     return [name for name in config.options if name not in READ]
-
-
-def warn_of_unread_options(config: Config) -> None:  # TEMP
-    if names := unread_options(config):
-        warnings.warn(f"no code has read these options: {', '.join(names)}", stacklevel=1)

@@ -148,8 +148,6 @@ class RunFolder:
     def rows(self) -> Iterator[Row]:
         return with_seconds_of_training(row for _, row in self._lines() if row is not None)
 
-    timed_rows = rows  # TEMP
-
     def curve(self, metric: str) -> list[tuple[float, float, float]]:
         """The games, the seconds and the metric, wherever it was measured."""
         self.config()  # these two refuse what is not a run that we can read

@@ -19,11 +19,11 @@ from jaxlocm.config.presets import continued, differences
 from jaxlocm.config.schema import BUDGET, FOLLOW_THE_BUDGET, RUN, Config, fields_that_shape
 from jaxlocm.config.unread import unread_options
 from jaxlocm.env.environment import Env
-from jaxlocm.learn.algorithms import make_learner
-from jaxlocm.learn.learner import Learner, LearnerState
-from jaxlocm.learn.losses import Metrics
+from jaxlocm.learn.envs import training_env
+from jaxlocm.learn.learner import Learner, LearnerState, make_learner
+from jaxlocm.learn.optimizers import Metrics
 from jaxlocm.loading import champion_of, opponent_of
-from jaxlocm.nets.building import ENCODERS, training_env
+from jaxlocm.nets.building import ENCODERS
 from jaxlocm.player import Player
 from jaxlocm.runs.cluster import agreed, gathered, wait_for_all
 from jaxlocm.runs.folder import Row, RunFolder, Stopped, stopping
@@ -43,6 +43,7 @@ SECONDS_BETWEEN_CURVES = 60
 VALIDATION, TEST = 1, 2  # streams of deals, apart from each other and from `jaxlocm evaluate`'s
 CHAMPION = "champion_"  # starts the name of whatever is measured against the baseline agent
 RESULT = "result", "champion_result", "statistics", "tested"  # the entries of `run.json` for it
+RESULT_FIELDS = "games", "wins", "win_rate", "ci95", "wins_as_first", "wins_as_second"
 
 
 class Diverged(JaxlocmError):
@@ -55,7 +56,6 @@ def run_training(
     *,
     resume: bool = False,
     on_metrics: Callable[[Row], object] | None = None,
-    stores_program: bool = False,  # TEMP
 ) -> WinRate | None:
     """`jaxlocm train` as a function. It returns the last weights' result, as `evaluate` would.
 
@@ -82,11 +82,9 @@ def run_seeds(
     sources: Mapping[Path, Config | Learner],
     resume: bool,
     on_metrics: Callable[[Row], object] | None = None,
-    *temp: object,  # TEMP
     devices: Sequence[jax.Device] | None = None,
 ) -> list[WinRate | None]:
     """Runs that differ only in their seeds, all at once. Each is charged a share of the time."""
-    devices = temp[-1] if temp else devices  # type: ignore[assignment]  # TEMP
     with contextlib.ExitStack() as held:
         if _leads():
             for out, source in sources.items():
@@ -331,9 +329,6 @@ class _Run:
                 notes.setdefault("statistics", match.statistics)
             folder.supersede(**notes)
         return result_in(folder.summary()["result"])
-
-
-RESULT_FIELDS = "games", "wins", "win_rate", "ci95", "wins_as_first", "wins_as_second"
 
 
 def result_in(entry: Row) -> WinRate:

@@ -17,6 +17,7 @@ from jaxlocm.system.files import read_text
 
 CONFIG_FORMAT = 5  # checkpoints, summaries and trials hold configs, and so share this number
 RUN_FORMAT = 2
+DATASET_FORMAT = 2
 NOT_RECORDED = "not recorded"  # in place of the fingerprint of an input
 
 Json = dict[str, Any]
@@ -130,9 +131,6 @@ class Stored(BaseModel):
             return document if version == CONFIG_FORMAT else _upgrade_document(document, version)
         except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"it is not what format {version} held: {error!r}") from None
-
-
-StoredConfig = Config  # TEMP
 
 
 def _upgrade_document(old: Json, version: int) -> Json:
@@ -249,6 +247,14 @@ def upgrade_arrays(arrays: Arrays, version: int, expected: Mapping[str, Any]) ->
     return {
         name: np.zeros(expected[name].shape, expected[name].dtype) for name in new_ones
     } | arrays
+
+
+def upgraded_dataset(arrays: Arrays) -> Arrays:
+    """Format 1 had one-hot logits and a value of 0 in the rows that no network gave."""
+    if arrays["format"] == 1:
+        for name in ("logits", "value"):
+            arrays[name][~arrays["has_logits"]] = np.nan
+    return arrays | {"format": np.array(DATASET_FORMAT)}
 
 
 Document = TypeVar("Document", bound=BaseModel)

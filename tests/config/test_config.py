@@ -43,7 +43,7 @@ def test_no_usual_run_depends_on_the_clock(name):
         ({"games": 20_000}, (64, 64)),
         ({"games": 100_000}, (256, 64)),
         ({"minutes": 0.5}, (256, 64)),
-        ({}, (512, 512)),
+        ({}, (512, 256)),
         ({"games": 30_000_000}, (512, 4096)),
         ({"games": 1, "num_envs": 1024, "validation_games": 2}, (1024, 2)),
     ],
