@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError, model_validator
 
-from jaxlocm.config.schema import BUDGET, FLAT_ENCODERS, MLPS, MOST_GAMES, Q_LEARNING, Config
+from jaxlocm.config.schema import BUDGET, FLAT_ENCODERS, MLPS, MOST_GAMES, Q_LEARNING
 from jaxlocm.system.errors import JaxlocmError, first_problem, require_format
 from jaxlocm.system.files import read_text
 
