@@ -162,7 +162,7 @@ def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words)
         (["--resume"], "there is no run"),
         (["--num-envs", "33"], "does not divide evenly over 2 devices"),
         (["--coordinator", "127.0.0.1:1"], "needs all of"),
-        (["--coordinator", "nonsense"], "HOST:PORT"),
+        (["--coordinator", "nonsense", "--num-processes", "2", "--process-id", "0"], "HOST:PORT"),
     ],
 )
 def test_bad_arguments_are_named_and_make_no_folder(refused, tmp_path, arguments, words):

@@ -85,6 +85,6 @@ def test_an_agent_that_ignores_a_temperature_is_refused(monkeypatch):
     agent = jaxlocm.load_agent(SAVED_RUN)
     for kind in (Deaf, Plain):
         own = kind(agent.config, agent.network, agent.params)
-        monkeypatch.setattr(named, "load_agent", lambda name, own=own: own)
+        monkeypatch.setattr(named, "_agent_in", lambda *_, own=own: own)
         with pytest.raises(jaxlocm.JaxlocmError, match=f"no effect .* {kind.__name__}"):
             jaxlocm.load_player(f"{SAVED_RUN}@1")

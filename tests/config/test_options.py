@@ -111,7 +111,8 @@ def test_a_setting_that_is_read_is_not_named():
 @pytest.mark.parametrize("source", [*preset_names(), TINY], ids=lambda source: str(source)[-20:])
 def test_no_preset_or_stored_run_of_one_has_an_unread_setting(source, tmp_path):
     configs = [jaxlocm.load_config(source, init=None)]
-    if str(source).startswith("ablate-"):
+    # The factors are crossed, so that some variants leave a shared setting unread.
+    if str(source).startswith("ablate-") and "factors" not in source:
         configs += load_ablation(source).variants.values()
     for config in configs:
         (tmp_path / "config.toml").write_text(as_toml(config))

@@ -73,7 +73,8 @@ def test_a_learner_resumes_with_its_runs_batch_and_only_with_its_own_parts(tmp_p
         train(17_000, optimizer=lambda rate: optax.sgd(2 * rate))
 
 
-def test_a_misspelt_option_is_refused_before_any_training(refused, tmp_path):
-    message = refused("train", COUNTING, "--options", "strenght=4", "--out", tmp_path / "run")
-    assert "no code reads these options: strenght" in message
+def test_a_misspelt_option_is_refused_before_any_training(refused, tmp_path, monkeypatch):
+    without_matches(monkeypatch)
+    message = refused("train", COUNTING, "--options", "never_read=4", "--out", tmp_path / "run")
+    assert "no code reads these options: never_read" in message
     assert not (tmp_path / "run").exists()

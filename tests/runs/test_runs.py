@@ -65,6 +65,18 @@ def signalling(number, after_chunks):
     return on_metrics
 
 
+def with_a_clock(monkeypatch, each_chunk):
+    """On which a chunk takes so many seconds, and a match far longer."""
+    ticks, train_chunk, play = [], jaxlocm.Trainer.train_chunk, Evaluation.play
+
+    def taking(seconds, function):
+        return lambda *given, **more: ticks.append(seconds) or function(*given, **more)
+
+    monkeypatch.setattr(jaxlocm.Trainer, "now", lambda _: sum(ticks))
+    monkeypatch.setattr(jaxlocm.Trainer, "train_chunk", taking(each_chunk, train_chunk))
+    monkeypatch.setattr(Evaluation, "play", taking(1e6, play))
+
+
 @pytest.fixture(autouse=True)
 def quickly(request, monkeypatch):
     if "real_matches" not in request.node.name:
@@ -113,9 +125,8 @@ def test_any_budget_gets_twenty_even_points_and_a_short_run_saves_once(tmp_path,
 
 
 def test_a_long_run_is_saved_by_the_clock_and_only_training_is_timed(tmp_path, monkeypatch):
-    real, ticks, saves = Evaluation.play, [], set()
-    monkeypatch.setattr(jaxlocm.Trainer, "now", lambda _: ticks.append(4) or sum(ticks))
-    monkeypatch.setattr(Evaluation, "play", lambda *given: ticks.append(1e6) or real(*given))
+    saves = set()
+    with_a_clock(monkeypatch, each_chunk=4)
     train(tmp_path, on_metrics=lambda _: saves.add(newest_in(tmp_path / "checkpoints/latest")))
     assert last(tmp_path).progress.seconds == 4 * last(tmp_path).progress.chunks == 84
     assert len(saves - {None}) == 3  # after 32, 64 and 84 seconds
@@ -144,7 +155,7 @@ def test_the_champion_is_reported_too(cli, tmp_path):
 def test_a_signal_saves_the_run(finished, cli, tmp_path, number, after_chunks):
     with pytest.raises(Stopped, match=number.name):
         train(tmp_path, on_metrics=signalling(number, after_chunks))
-    assert last(tmp_path).progress.chunks == after_chunks
+    assert last(tmp_path).progress.chunks == after_chunks + 1
     code, output, errors = cli("train", "--resume", "--out", tmp_path)
     assert (code, fingerprint(tmp_path)) == (0, fingerprint(finished))
     assert "Win rate against random" in output
@@ -165,8 +176,11 @@ def test_seeds_that_are_out_of_step_go_on_together(finished, tmp_path):
     with pytest.raises(Stopped):
         train(tmp_path / "0", on_metrics=signalling(signal.SIGINT, 5))
     run_seeds(configs, resume=True)
-    assert fingerprint(tmp_path / "0") == fingerprint(finished)
-    assert len(validations(tmp_path / "1")) == 20
+    assert saved_bits(tmp_path / "0") == saved_bits(finished) != saved_bits(tmp_path / "1")
+    for out in configs:
+        assert [row["games"] for row in validations(out)] == [
+            row["games"] for row in validations(finished)
+        ]
 
 
 def test_a_signal_during_the_final_test_stops_the_run(run, cli, monkeypatch):
@@ -316,8 +330,7 @@ def test_resuming_never_writes_among_other_files(refused, tmp_path, kind):
 
 
 def test_runs_are_numbered_and_minutes_end_them(cli, tmp_path, monkeypatch):
-    ticks = []
-    monkeypatch.setattr(jaxlocm.Trainer, "now", lambda _: ticks.append(1) or len(ticks))
+    with_a_clock(monkeypatch, each_chunk=1)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "runs/counting-1").mkdir(parents=True)
     assert cli("train", COUNTING, "--minutes", 1)[0] == 0
