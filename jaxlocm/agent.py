@@ -58,8 +58,6 @@ ALGORITHMS = Registry(
     },
     "a Learner",
 )
-BUILT_IN = ALGORITHMS.built_in  # TEMP
-factory_named = ALGORITHMS.__getitem__  # TEMP
 
 
 def register_algorithm(name: str, factory: Callable[[Config], Any]) -> None:

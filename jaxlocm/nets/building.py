@@ -14,7 +14,6 @@ import numpy as np
 from flax.errors import FlaxError
 from flax.traverse_util import flatten_dict
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxlocm.config.schema import Config
@@ -287,7 +286,9 @@ def _vetted(network: Network) -> Network:
             f"{ALONE}; use LayerNorm or WeightNorm instead"
         )
     run = jax.make_jaxpr(lambda *arguments: _run_without_state(network, *arguments))
-    if reads_first_input(run(RAW_KEY, variables, *network.input_shapes())):
+    program = run(RAW_KEY, variables, *network.input_shapes()).jaxpr
+    _, (reads_the_key, *_) = dce_jaxpr(program, [True] * len(program.outvars))
+    if reads_the_key:
         raise JaxlocmError(
             "network: it draws random numbers, as dropout does, but a move must be learned from "
             "with the probability that it was played with. Remove that layer, or make it "
@@ -343,11 +344,6 @@ def _run_without_state(network: Network, words: Array, variables: Any, *inputs: 
 
 def _identities(tree: Any) -> list[int]:
     return list(map(id, jax.tree.leaves(tree)))
-
-
-def reads_first_input(traced: ClosedJaxpr) -> bool:
-    """Whether any result depends on it."""
-    return dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))[1][0]
 
 
 BUILT_IN = ENCODERS.built_in  # TEMP

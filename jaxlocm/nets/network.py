@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
+from jaxtyping import Bool, Float, PRNGKeyArray, Shaped, UInt32
 
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation, has_choice, require_one_observation
@@ -63,6 +63,17 @@ def entry_point(method: Method) -> Method:
             return method(network, *arguments, **named)
 
     return cast(Method, nn.nowrap(guarded))
+
+
+def traced_once(method: Method) -> Method:
+    """For all the programs that use an equal network. A user's may have changed, or not hash."""
+    jitted = jax.jit(method, static_argnums=0, inline=True)
+
+    @functools.wraps(method)
+    def shared(network: "Network", *arguments: Any) -> Any:
+        return (jitted if network.is_ours else method)(network, *arguments)
+
+    return cast(Method, nn.nowrap(shared))
 
 
 class Network(nn.Module):
@@ -183,6 +194,11 @@ class Network(nn.Module):
 
         Its `informed_value` [], the privileged critic's, also sees `enemy_hand` [8] if given.
         """
+        require_one_observation(observation)
+        return self._forward(params, observation, enemy_hand)
+
+    @traced_once
+    def _forward(self, params: Params, observation: Observation, enemy_hand: Card | None) -> Output:
         return cast(Output, self.apply({"params": params}, observation, enemy_hand))
 
     @nn.nowrap
@@ -247,18 +263,17 @@ class Network(nn.Module):
     def init_params(self, key: PRNGKeyArray) -> Params:
         """New weights for every part, the deck head included."""
         require_one_key("init_params", key)
-        return self.init_variables(key)["params"]
+        words = key_words(key)
+        return self.init_variables(words if words.size == 2 else key_words(split(key)[0]))["params"]
 
     @nn.nowrap
     def in_own_precision(self, params: Params) -> Params:
         """For a loop that would otherwise have each layer convert its weights in every step."""
         return jax.tree.map(lambda weights: weights.astype(self.dtype), params)
 
-    @nn.nowrap
-    def init_variables(self, key: PRNGKeyArray) -> Any:
+    @traced_once
+    def init_variables(self, words: UInt32[Array, "2"]) -> Any:
         # Philox compiles several times faster than the default generator, once for each layer.
-        words = key_words(key)
-        words = words if words.size == 2 else key_words(split(key)[0])
         key, other = (jax.random.wrap_key_data(x, impl="philox4x32") for x in (words, ~words))
         rngs = {"params": key, "default": other}  # NNX takes its other streams from the second
         return self.init(rngs, *zeros(self.input_shapes()), method="use_every_weight")

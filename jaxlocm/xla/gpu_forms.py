@@ -10,7 +10,6 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxlocm.xla.guards import varying_with
-from jaxlocm.xla.hints import Rows as Rows  # TEMP
 from jaxlocm.xla.hints import Tree, hints_apply
 
 DIGIT_BITS = 4

@@ -21,7 +21,6 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxlocm.xla.guards import is_typed_key
-from jaxlocm.xla.guards import varying_with as varying_with  # TEMP
 
 Tree = TypeVar("Tree")
 Inputs = ParamSpec("Inputs")
@@ -375,24 +374,3 @@ def _from_words(words: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 def _widened(dtype: np.dtype) -> type:
     return jnp.float32 if jnp.issubdtype(dtype, jnp.floating) else jnp.int32
-
-
-# TEMP: all below
-LARGEST_TILE = TILE
-HINTS = frozenset({"all"})
-
-
-def applies(hint: str) -> bool:
-    return hints_apply()
-
-
-def enabled_hints() -> frozenset[str]:
-    return HINTS if cpu_hints.value else frozenset()
-
-
-def only_hints(hints: frozenset[str]) -> Any:
-    return cpu_hints(bool(hints))
-
-
-def in_tiles(batched: Callable[..., Tree], largest: int = TILE) -> Callable[..., Tree]:
-    return lambda *batch: _in_tiles(batched, batch, largest, lambda x: jax.lax.collapse(x, 0, 2))
