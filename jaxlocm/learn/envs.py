@@ -15,7 +15,7 @@ from jaxlocm.env.environment import Env, State, in_32_bits
 from jaxlocm.game.arrays import fold_in, sample, split
 from jaxlocm.game.rules import rules_named
 from jaxlocm.learn.self_play import require_usual_start
-from jaxlocm.nets.custom import CustomNetwork
+from jaxlocm.nets.building import CustomNetwork
 from jaxlocm.nets.network import Network
 from jaxlocm.system.errors import JaxlocmError
 

@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxlocm.agent import ALGORITHMS, Agent, shapes_of
+from jaxlocm.agent import ALGORITHMS, Agent
 from jaxlocm.config.presets import with_overrides
 from jaxlocm.config.schema import HYPERPARAMETER, PROGRAM, RUN, Config, fields_that_shape
 from jaxlocm.config.unread import unread_settings, warn_of_unread
@@ -55,10 +55,9 @@ from jaxlocm.learn.optimizers import (
 )
 from jaxlocm.learn.self_play import LEARNER, Policy, SelfPlay, Tables, Trajectory, as_opponent
 from jaxlocm.loading import fixed_opponents_of, inherited_params
-from jaxlocm.nets.building import network_for
-from jaxlocm.nets.custom import CustomNetwork
+from jaxlocm.nets.building import CustomNetwork, network_for
 from jaxlocm.nets.heads import chosen, entropy
-from jaxlocm.nets.network import Network, Params
+from jaxlocm.nets.network import Network, Params, shapes_of
 from jaxlocm.player import Memory, Player
 from jaxlocm.system.errors import JaxlocmError, require_type, unknown_name
 from jaxlocm.xla.guards import require_one_key, usual_settings, varying_with

@@ -35,7 +35,7 @@ from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.optimizers import Loss, Metrics, even_weights, no_loss, total, weighted_means
 from jaxlocm.learn.ppo import PPO, Batch
 from jaxlocm.learn.self_play import Policy, SelfPlay, Trajectory
-from jaxlocm.methods.hand_head import PoolHistory, copies_in
+from jaxlocm.methods.heads import PoolHistory, copies_in, guess_hand
 from jaxlocm.nets.network import Network, Output, Params
 from jaxlocm.search.beam import PolicyValue, PolicyValueFn
 
@@ -227,7 +227,7 @@ def hand_guess_loss(network: Network, weight: Array, params: Params, batch: Batc
     def terms(seen: Any, hand: Card) -> Metrics:
         pool = seen.deck if seen.pool is None else seen.pool  # both were given the same deck
         held, played, owned = (copies_in(x, pool) for x in (hand, seen.played, seen.deck))
-        log_probs = network.guess_hand(params, seen, PoolHistory(pool, played, owned))
+        log_probs = guess_hand(network, params, seen, PoolHistory(pool, played, owned))
 
         def accuracy(scores: Array) -> Array:
             scores = computed_once(scores)

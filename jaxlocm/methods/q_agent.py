@@ -182,10 +182,10 @@ class QAgent(Agent):
         if None in (config.resource_weight, config.turn_penalty):
             raise JaxlocmError("this agent's rewards were being swept; make it outside the vmap")
         rewards = Rewards(np.float32(config.resource_weight), np.float32(config.turn_penalty))
-        return Partial(method, QFunction.of(config, self._playing), self.params, rewards)
+        return Partial(method, QFunction.of(config, self.network), self.params, rewards)
 
     def _likeliest(self) -> Player:
-        return QFunction.of(self.config, self._playing).player(self._bound(QFunction.choose))
+        return QFunction.of(self.config, self.network).player(self._bound(QFunction.choose))
 
     def _policy_value_fn(self, ends_turn: bool) -> Partial:
         return self._bound(QFunction.of_ending_here if ends_turn else QFunction.of_playing_on)

@@ -18,7 +18,6 @@ from jaxlocm.learn import optimizers as muon
 from jaxlocm.learn.learner import LearnerState
 from jaxlocm.learn.optimizers import at_learning_rate, check_optimizer
 from jaxlocm.storage import checkpoints as checkpoint
-from jaxlocm.storage.manifest import Progress
 from jaxlocm.xla.hints import cpu_hints
 
 pytestmark = pytest.mark.filterwarnings("ignore:these settings have no effect")
@@ -138,8 +137,10 @@ def test_devices_agree_on_a_gradient_that_the_optimiser_takes_itself():
 def test_a_noisy_optimisers_key_is_saved_and_restored(tmp_path):
     _, state = started(optax.noisy_sgd(0.1, key=jax.random.key(7, impl="rbg")))
     state = jax.device_get(state.optimizer_state)
-    checkpoint.save(tmp_path / "saved", CONFIG, Progress(), state)
-    again = checkpoint.restore(tmp_path / "saved", jax.eval_shape(lambda: state))
+    checkpoint.save(tmp_path / "saved", CONFIG, checkpoint.Progress(), state)
+    again = checkpoint.restore(
+        checkpoint.open_checkpoint(tmp_path / "saved"), jax.eval_shape(lambda: state)
+    )
     assert again[0].rng_key == jax.random.key(7, impl="rbg")
 
 
