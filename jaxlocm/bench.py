@@ -25,7 +25,7 @@ from jaxlocm.arena.match import match_key, play_match
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.schema import Config
 from jaxlocm.game.rules import LOCM_15
-from jaxlocm.runs.evaluation import TEST, VALIDATION, Evaluation
+from jaxlocm.runs.run import TEST, VALIDATION, Evaluation
 from jaxlocm.system.backend import on_accelerator
 from jaxlocm.system.errors import JaxlocmError
 

@@ -16,12 +16,7 @@ QUICKLY = "--num-envs", 16, "--preset", TINY, "--samples", 3, "--seconds", 0
 @pytest.fixture(autouse=True)
 def keeping_the_cache(monkeypatch):
     """The command turns it off for its process, which here is that of all later tests."""
-    update = jax.config.update
-    monkeypatch.setattr(
-        jax.config,
-        "update",
-        lambda name, value: name == "jax_enable_compilation_cache" or update(name, value),
-    )
+    monkeypatch.setattr("jaxlocm.system.devices.use_compilation_cache", lambda is_on: None)
 
 
 @pytest.mark.slow

@@ -54,17 +54,15 @@ def run_bench(options: argparse.Namespace) -> None:
     """Prints each figure as soon as it has it: with `--json`, on standard error."""
     started = time.monotonic()
 
-    import jax
-
     from jaxlocm import bench
     from jaxlocm.config.presets import load_config
     from jaxlocm.runs.trainer import fitted
     from jaxlocm.system.backend import on_accelerator, warn_of_an_unused_card
-    from jaxlocm.system.devices import configure_jax
+    from jaxlocm.system.devices import configure_jax, use_compilation_cache
 
     config = load_config(options.preset)
     configure_jax(config.num_envs)
-    jax.config.update("jax_enable_compilation_cache", False)  # or compile times would mean nothing
+    use_compilation_cache(False)  # or compile times would mean nothing
     warn_of_an_unused_card()
     config = fitted(config, options.preset)
     num_envs = options.num_envs or bench.usual_num_envs()

@@ -19,10 +19,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Lowered
 
 import jaxlocm
-from jaxlocm.arena import games
-from jaxlocm.arena import games as duels
+from jaxlocm.arena import duels, games
 from jaxlocm.game.rules import LOCM_15
-from jaxlocm.nets.building import BUILT_IN
+from jaxlocm.nets.building import ENCODERS
+from jaxlocm.xla.guards import full_precision
 
 MOST_KERNELS_IN_AN_UPDATE = 7_000
 MOST_SEARCH_MEMORY = 2 * 2**30
@@ -51,25 +51,25 @@ def environment_step(card: jax.Device) -> Lowered:
 
 
 def match(player: str, card: jax.Device) -> Lowered:
-    play = functools.partial(games.play_batch, LOCM_15, False)
-    players = map(jaxlocm.load_player, (player, "champion-1.5"))
-    return lowered(card, play, *players, KEY, np.arange(GAMES, dtype=np.int32))
+    play = functools.partial(games.play_batch, games.inline, LOCM_15, False)
+    players = [jaxlocm.load_player(name) for name in (player, "champion-1.5")]
+    return lowered(card, play, players, KEY, np.arange(GAMES, dtype=np.int32))
 
 
 def design_job(card: jax.Device) -> Lowered:
     """The games that `card-power`, `balance` and `evolve-draft` all play."""
-    play = functools.partial(duels.first_seat_wins, jaxlocm.Env(LOCM_15, auto_pass=True))
+    play = functools.partial(duels.play_duels, games.inline, jaxlocm.Env(LOCM_15, auto_pass=True))
     decks, deals = jaxlocm.Card.empty(GAMES, 2, 30), np.arange(GAMES, dtype=np.uint32)
-    return lowered(card, play, (jaxlocm.load_player("greedy"),), KEY, decks, deals)
+    return lowered(card, play, [jaxlocm.load_player("greedy")], KEY, decks, deals)
 
 
 def lowered(card: jax.Device, function: Callable[..., Any], *arguments: Any) -> Lowered:
     whole = NamedSharding(Mesh([card], "card"), PartitionSpec())
-    return jax.jit(function).lower(*shapes_on(whole, arguments))
+    return jax.jit(full_precision()(function)).lower(*shapes_on(whole, arguments))
 
 
 PROGRAMS: dict[str, Callable[[jax.Device], Lowered]] = {
-    **{f"train:{encoder}": functools.partial(train, encoder=encoder) for encoder in BUILT_IN},
+    **{f"train:{name}": functools.partial(train, encoder=name) for name in ENCODERS.built_in},
     "train:1.2": functools.partial(train, rules="1.2"),
     "train:all-features": functools.partial(train, relations=True, lethal_features=True),
     "step": environment_step,
