@@ -28,6 +28,7 @@ from jaxlocm.game.rules import Rules, rules_named
 from jaxlocm.player import Player
 from jaxlocm.referee.records import definition_of, table_for
 from jaxlocm.referee.replay import steps
+from jaxlocm.storage.formats import DATASET_FORMAT, upgraded_dataset
 from jaxlocm.system.backend import memory_size
 from jaxlocm.system.errors import JaxlocmError, as_path, located, require_format, whole_number
 from jaxlocm.system.files import replacing, require_writable
@@ -336,14 +337,3 @@ def _computed(rules: Rules, agent: "Agent | None", seen: Observation) -> dict[st
         output = fast_vmap(agent.apply, tile=TILE)(seen)
         arrays |= {"logits": output.logits, "value": output.value}
     return arrays
-
-
-DATASET_FORMAT = 2  # TEMP: these two go to storage/formats.py
-
-
-def upgraded_dataset(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Format 1 had one-hot logits and a value of 0 in the rows that no network gave."""
-    if arrays["format"] == 1:
-        for name in ("logits", "value"):
-            arrays[name][~arrays["has_logits"]] = np.nan
-    return arrays | {"format": np.array(DATASET_FORMAT)}

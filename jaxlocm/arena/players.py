@@ -343,10 +343,3 @@ def sources_in_words(sources: Report) -> list[str]:
             lines.append(f"{name}: no weights")
     lines += [f"{file}: SHA-256 {digest}" for file, digest in sources["files"].items()]
     return [*dict.fromkeys(lines), f"jaxlocm {sources['jaxlocm']}"]
-
-
-def enter(name: str, rules: Rules, decks: str | None, time_scale: float) -> Any:  # TEMP
-    import types
-
-    lineup = line_up([name], rules.version, decks, time_scale=time_scale)
-    return types.SimpleNamespace(contestant=lineup.contestants[0])
