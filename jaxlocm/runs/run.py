@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxlocm.agent import ALGORITHMS, own_code
+from jaxlocm.agent import ALGORITHMS, Agent, own_code
 from jaxlocm.arena.match import Match, match_key, play_match
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.conditions import Conditions, digests_of
@@ -155,6 +155,7 @@ class _Run:
             recorded = folder.summary().get("inputs")
             require_same_inputs(recorded, inputs, self.config, ignored=["init"])
             inputs = (recorded or {}) | inputs
+        self.inputs = inputs
 
         self.trainer = trainer = Trainer(source, devices)
         trainer.learner.require_testable()
@@ -168,7 +169,7 @@ class _Run:
         if not resume:
             self._require_options_read()
         if _leads():
-            self._note_start(saved, inputs)
+            self._note_start(saved)
         self.saved = self.progress.model_copy()
         self.drawn_at = time.monotonic()
 
@@ -182,7 +183,7 @@ class _Run:
                     "of the config itself, which goes above [options]?"
                 )
 
-    def _note_start(self, saved: Checkpoint | None, inputs: "Inputs") -> None:
+    def _note_start(self, saved: Checkpoint | None) -> None:
         folder = self.folder
         folder.rewind(self.config, self.progress.updates)
         if self.is_finished:
@@ -194,7 +195,7 @@ class _Run:
             # The learning rate's schedule jumps there, as that of no fresh run does.
             before = notes.get("budget_changed_at", ())
             notes["budget_changed_at"] = sorted({*before, self.progress.games})
-        folder.note(**notes | {"seed": self.config.seed, "inputs": inputs})
+        folder.note(**notes | {"seed": self.config.seed, "inputs": self.inputs})
 
     @property
     def time_used(self) -> float:
@@ -280,7 +281,7 @@ class _Run:
         if self.config.keep_checkpoints:
             path = self.folder.kept / str(self.progress.updates)
             shutil.rmtree(path, ignore_errors=True)  # of work that a kill lost, and that is redone
-            checkpoints.save(path, self.config, self.progress, agent, own_code(agent, self.config))
+            self._checkpoint(path, agent, agent)
         return row
 
     def save(self) -> None:
@@ -295,11 +296,15 @@ class _Run:
         if list(map(id, jax.tree.leaves(agent))) != list(map(id, jax.tree.leaves(state.params))):
             arrays[checkpoints.AGENT] = agent  # an average of the weights, say
         path = folder.latest / str(self.progress.updates)
-        checkpoints.save(path, self.config, self.progress, arrays, own_code(agent, self.config))
+        self._checkpoint(path, agent, arrays)
         checkpoints.keep_only(path)
         folder.note(saved_at=self.progress.updates)
         if folder.summary().get("result"):  # that of a run which has since been extended
             folder.supersede(**dict.fromkeys(RESULT))
+
+    def _checkpoint(self, path: Path, agent: Agent, arrays: object) -> None:
+        code = own_code(agent, self.config)
+        checkpoints.save(path, self.config, self.progress, arrays, code, self.inputs)
 
     def draw_curve(self) -> None:
         from jaxlocm.runs.plots import save_learning_curve  # matplotlib is slow to import

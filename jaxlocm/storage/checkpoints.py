@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from jaxlocm.config.schema import Config
 from jaxlocm.storage.formats import CONFIG_FORMAT, Arrays, Stored, format_of, upgrade_arrays
@@ -59,6 +59,7 @@ class Manifest(Stored):
     network: str | None = None  # these three are an `OwnCode`
     agent: str | None = None
     fingerprint: str | None = None
+    inputs: dict[str, str] = Field(default_factory=dict)  # what went into its run, if any
     files: dict[str, str]  # the SHA-256 of each
 
 
@@ -68,6 +69,7 @@ class Checkpoint(NamedTuple):
     config: Config
     progress: Progress
     code: OwnCode
+    inputs: dict[str, str]
     files: dict[str, str]
 
 
@@ -80,7 +82,9 @@ def open_checkpoint(path: Path) -> Checkpoint:
     except ValidationError as error:
         raise damaged(path, f"{MANIFEST}: {first_problem(error)}") from None
     code = OwnCode(manifest.network, manifest.agent, manifest.fingerprint)
-    return Checkpoint(path, version, manifest.config, manifest.progress, code, manifest.files)
+    return Checkpoint(
+        path, version, manifest.config, manifest.progress, code, manifest.inputs, manifest.files
+    )
 
 
 def config_of(path: Path) -> Config:
@@ -96,14 +100,23 @@ def config_for_rules(path: Path, name: str, version: str) -> Config:
 
 
 def save(
-    path: Path, config: Config, progress: Progress, state: Any, code: OwnCode = NO_CODE
+    path: Path,
+    config: Config,
+    progress: Progress,
+    state: Any,
+    code: OwnCode = NO_CODE,
+    inputs: dict[str, str] | None = None,
 ) -> None:
     """The folder appears whole or not at all, and never takes the place of anything."""
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
         raise JaxlocmError(f"{path} already exists; remove it, or choose another path")
     try:
         manifest = Manifest(
-            config=Config(**dict(config)), progress=progress, files={}, **code._asdict()
+            config=Config(**dict(config)),
+            progress=progress,
+            inputs=inputs or {},
+            files={},
+            **code._asdict(),
         )
     except ValidationError as error:
         raise JaxlocmError(f"cannot save a config with {first_problem(error)}") from None
@@ -147,13 +160,11 @@ def keep_only(path: Path) -> None:
 
 def restore(saved: Checkpoint, like: Tree, of_user: bool = False) -> Tree:
     """The saved arrays on the host, in the structure of `like`, which may be a user's."""
-    saved = open_checkpoint(saved) if isinstance(saved, Path) else saved  # TEMP
     arrays = read_arrays(saved, _named_leaves(like))
     return _filled(saved, arrays, like, "network, optimiser or algorithm" if of_user else None)
 
 
 def restore_agent(saved: Checkpoint, like: Tree, of_user: bool = False) -> Tree:
-    saved = open_checkpoint(saved) if isinstance(saved, Path) else saved  # TEMP
     arrays, prefix = read_arrays(saved), f"{AGENT}."
     apart = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
     return _filled(saved, apart or arrays, like, "network" if of_user else None)

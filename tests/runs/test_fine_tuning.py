@@ -8,12 +8,15 @@ from counting import without_matches
 from helpers import SAVED_RUN, TINY
 
 import jaxlocm
+from jaxlocm.config.conditions import file_digest
+from jaxlocm.storage.checkpoints import open_checkpoint
+from jaxlocm.storage.locations import find_checkpoint
 
 DECK = TINY.with_name("deck.csv")
 
 
 @pytest.mark.slow
-def test_an_agent_is_fine_tuned_on_one_deck_and_needs_neither_afterwards(
+def test_an_agent_is_fine_tuned_on_one_deck_and_then_does_without_its_teacher(
     cli, tmp_path, monkeypatch
 ):
     without_matches(monkeypatch)
@@ -28,5 +31,4 @@ def test_an_agent_is_fine_tuned_on_one_deck_and_needs_neither_afterwards(
 
     shutil.rmtree(teacher)
     assert cli("train", "--resume", "--out", tmp_path / "run", "--games", 700)[0] == 0
-    (tmp_path / "deck.csv").unlink()
-    assert "inspirai against" in cli("evaluate", tmp_path / "run", "random", "--games", 2)[1]
+    assert open_checkpoint(find_checkpoint(tmp_path / "run")).inputs["decks"] == file_digest(deck)
