@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import os
 import shutil
 
@@ -11,16 +12,31 @@ PHONE = {"viewport": {"width": 390, "height": 720}, "has_touch": True, "is_mobil
 on_both_screens = pytest.mark.parametrize("screen", [DESKTOP, PHONE], ids=["desktop", "phone"])
 
 
-@contextlib.contextmanager
-def chromium_page(screen=DESKTOP, motion="reduce"):
-    """Fails on any error in the page. JAXLOCM_CHROMIUM names a browser that is not on the path."""
+_open = contextlib.ExitStack()
+
+
+@pytest.fixture(scope="module")
+def one_browser():
+    """For a file whose tests call `chromium_page`. Playwright's event loop must not outlive it."""
+    with _open:
+        yield
+    _browser.cache_clear()
+
+
+@functools.cache
+def _browser():
+    """JAXLOCM_CHROMIUM names one that is not on the path."""
     named = os.environ.get("JAXLOCM_CHROMIUM")
     path = named or next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
     if path is None:
         pytest.skip("there is no Chromium on the path, and JAXLOCM_CHROMIUM names none")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path, args=QUIET)
-        page = browser.new_page(**screen, reduced_motion=motion)
+    return _open.enter_context(sync_playwright()).chromium.launch(executable_path=path, args=QUIET)
+
+
+@contextlib.contextmanager
+def chromium_page(screen=DESKTOP, motion="reduce"):
+    """Fails on any error in the page."""
+    with _browser().new_page(**screen, reduced_motion=motion) as page:
         errors = []
         page.on("pageerror", errors.append)
         page.on("console", lambda message: message.type == "error" and errors.append(message.text))

@@ -178,7 +178,8 @@ def windows(monkeypatch):
 def test_training_saving_and_evaluating_keep_to_windows_rules(tmp_path, cli, refused, windows):
     run = tmp_path / "run"
     without_matches(windows)
-    assert cli("train", COUNTING, "--out", run)[0] == 0
+    code, _, errors = cli("train", COUNTING, "--out", run)
+    assert code == 0, errors
     assert {path.name for path in run.glob(".*")} <= {files.LOCK_FILE}
     jaxlocm.load_agent(run).save(tmp_path / "agent")
     assert jaxlocm.load_agent(tmp_path / "agent").config == jaxlocm.load_agent(run).config

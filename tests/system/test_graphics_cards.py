@@ -166,12 +166,14 @@ def test_a_preset_is_fitted_to_the_cards_and_resumes_so(
     def begin(config, out, **options):
         configs.append(config)
         RunFolder(out).config_file.write_text(as_toml(config))
+        RunFolder(out).note(preset="gpu")
 
     install_cards(*["8.0"] * (count - 1), "7.5")
     monkeypatch.setattr("jaxlocm.runs.run.run_training", begin)
     given = ["gpu", "--precision", "bfloat16", "--num-envs", 8192]
     for arguments in source, [*source, "--resume"], given:
-        assert cli("train", *arguments, "--out", tmp_path)[0] == 0
+        code, _, errors = cli("train", *arguments, "--out", tmp_path)
+        assert code == 0, errors
     first, resumed, asked = configs
     assert (first.precision, first.num_envs % count) == ("float32", 0)
     assert abs(first.num_envs - jaxlocm.load_config("gpu").num_envs) < 32

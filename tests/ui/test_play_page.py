@@ -1,7 +1,6 @@
 """The play page in a real browser, with a mouse, by touch on a phone, and by keyboard."""
 
 import contextlib
-import math
 import signal
 import subprocess
 import threading
@@ -9,6 +8,7 @@ import threading
 import jax
 import pytest
 from browser import DESKTOP, PHONE, assert_fits_a_phone, chromium_page, on_both_screens
+from browser import one_browser as one_browser
 from helpers import JAXLOCM
 from playwright.sync_api import expect
 from positions import BLUE, Game, card
@@ -18,20 +18,19 @@ from jaxlocm.game.rules import rules_named
 from jaxlocm.storage.locations import newest_champion
 from jaxlocm.ui.play import PlayServer, Sitting
 
+pytestmark = pytest.mark.usefixtures("one_browser")
+
 
 class Visitor:
     def __init__(self, page, screen, server=None):
         self.page, self.taps, self.server = page, screen is PHONE, server
-        self.spot = 0, 0
 
     def choose(self, *selectors, waits=True):
+        self.page.evaluate("DOUBLE_TAP.ms = 0")  # we tap faster than a person
         for selector in selectors:
             target = self.page.locator(selector).first
             target.scroll_into_view_if_needed()
-            box, before = target.bounding_box(), self.spot
-            corner, self.spot = {"x": box["width"] - 8, "y": 8}, (box["x"] + box["width"], box["y"])
-            if self.taps and math.dist(self.spot, before) < 50:
-                self.page.wait_for_timeout(500)  # or it would be a double tap
+            corner = {"x": target.bounding_box()["width"] - 8, "y": 8}
             is_lane = "ground" in (target.get_attribute("class") or "")  # a creature counts for it
             (target.tap if self.taps else target.click)(position=corner, force=is_lane)
             if waits:

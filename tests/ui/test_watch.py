@@ -7,10 +7,13 @@ import jax
 import numpy as np
 import pytest
 from browser import PHONE, assert_fits_a_phone, chromium_page, on_both_screens
+from browser import one_browser as one_browser
 from helpers import SAVED_RUN, TINY, json_lines
 
 import jaxlocm
 from jaxlocm.ui.watch import Opinion, watch_page
+
+pytestmark = pytest.mark.usefixtures("one_browser")
 
 RECORDS = TINY.with_name("records-format-1.jsonl.gz")
 
