@@ -8,6 +8,7 @@ import signal
 import stat
 import subprocess
 import sys
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -138,6 +139,8 @@ def windows(monkeypatch):
     real = {name: getattr(os, name) for name in ("open", "fsync", "rename", "replace", "unlink")}
 
     def require_closed(*paths):
+        if any("filelock" in frame.filename for frame in traceback.extract_stack()):
+            return  # it has other code for Windows
         held = [Path(file.path) for file in psutil.Process().open_files()]
         if any(file.is_relative_to(Path(path).absolute()) for path in paths for file in held):
             raise PermissionError(errno.EACCES, "The file is being used by another process")

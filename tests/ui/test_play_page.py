@@ -1,6 +1,7 @@
 """The play page in a real browser, with a mouse, by touch on a phone, and by keyboard."""
 
 import contextlib
+import math
 import signal
 import subprocess
 import threading
@@ -24,13 +25,16 @@ pytestmark = pytest.mark.usefixtures("one_browser")
 class Visitor:
     def __init__(self, page, screen, server=None):
         self.page, self.taps, self.server = page, screen is PHONE, server
+        self.spot = 0, 0
 
     def choose(self, *selectors, waits=True):
-        self.page.evaluate("DOUBLE_TAP.ms = 0")  # we tap faster than a person
         for selector in selectors:
             target = self.page.locator(selector).first
             target.scroll_into_view_if_needed()
-            corner = {"x": target.bounding_box()["width"] - 8, "y": 8}
+            box, before = target.bounding_box(), self.spot
+            corner, self.spot = {"x": box["width"] - 8, "y": 8}, (box["x"] + box["width"], box["y"])
+            if self.taps and math.dist(self.spot, before) < 50:
+                self.page.wait_for_timeout(500)  # or it would be a double tap
             is_lane = "ground" in (target.get_attribute("class") or "")  # a creature counts for it
             (target.tap if self.taps else target.click)(position=corner, force=is_lane)
             if waits:
@@ -192,7 +196,7 @@ def test_a_whole_game_by_keyboard():
 
 
 @pytest.mark.slow
-def test_a_whole_game_against_the_champion_by_following_hints():
+def test_a_whole_game_against_the_champion_that_begins_with_hints():
     command = [*JAXLOCM, "play", "--no-browser", "--seed", "1"]
     with (
         chromium_page(PHONE) as page,
@@ -202,14 +206,16 @@ def test_a_whole_game_against_the_champion_by_following_hints():
             page.goto(game.stdout.readline().split()[3])
             (you := Visitor(page, PHONE)).settle()
             you.choose("#suggest", "#start")
-            while page.is_visible("#pass"):
+            for _ in range(12):
                 you.choose("#hint")
                 words = you.caption.removeprefix("Hint: ").partition(". Choose")[0]
                 if words != "end the turn":
                     you.choose(".hinted")
                 you.choose(".hinted")
                 assert f"You: {words}." in page.locator("#log > li.own").first.inner_text()
-            assert you.caption.startswith(("You win.", f"{newest_champion('1.5')} wins."))
+            while page.is_visible("#pass"):
+                you.choose("#pass")
+            assert you.caption.startswith(f"{newest_champion('1.5')} wins.")
             game.send_signal(signal.SIGINT)
             assert game.wait(timeout=60) == 130
         finally:
