@@ -5,20 +5,28 @@ import re
 import runpy
 import sys
 
+import chex
 import jax
+import jax.numpy as jnp
 import nbclient
 import nbformat
+import optax
 import pytest
-from helpers import ROOT, TINY, json_lines
+from helpers import ROOT, TINY
 
 import jaxlocm
+from jaxlocm.learn.ppo import Batch
 
 EXAMPLES = ROOT / "examples"
+QUICK = {"width": 8, "depth": 1, "lethal_features": False, "action_head": "totals"}
 
 
 @pytest.fixture
 def run_example(tmp_path, monkeypatch, capsys):
+    """With one network that is quick to compile, so that the examples share their matches."""
     monkeypatch.chdir(tmp_path)
+    load_config = jaxlocm.load_config
+    monkeypatch.setattr(jaxlocm, "load_config", lambda **fields: load_config(**fields | QUICK))
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
@@ -47,9 +55,8 @@ def test_an_example_uses_only_public_names(path):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_many_seeds(run_example, tmp_path):
-    names, _ = run_example("many_seeds.py", 4)
+    names, _ = run_example("many_seeds.py", 2)
     assert len(set(names["metrics"]["value_loss"][:, -1].tolist())) == 16
     assert (tmp_path / "many_seeds.png").read_bytes().startswith(b"\x89PNG")
 
@@ -77,24 +84,44 @@ def test_cloning_and_fine_tuning(run_example, cli):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_two_algorithms_of_one_file_each_learn_beside_ppo_in_one_ablation(cli, tmp_path):
-    files = (("--import", EXAMPLES / name) for name in ("gumbel_alphazero.py", "magnet_ppo.py"))
-    # Any change in rounding acts as another seed. With these budgets, five seeds of each won 83%
-    # to 91%. With half the games or one epoch, some are still learning and near the threshold.
+def test_an_algorithm_of_one_file_learns_in_an_ablation(cli, tmp_path):
+    # Any change in rounding acts as another seed. With this budget, five seeds won 83% to 91%.
+    # With half the games or one epoch, some are still learning and near the threshold.
     gumbel = "gumbel:algorithm=gumbel-alphazero,options.simulations=4,games=2500,epochs=3"
-    variants = "ppo:", "magnet:algorithm=magnet-ppo,games=8000", gumbel
-    options = [*files, *(("--variant", variant) for variant in variants)]
+    options = "--import", EXAMPLES / "gumbel_alphazero.py", "--variant", gumbel
     study = TINY, "--chunks-per-checkpoint", 100, "--seeds", 0, "--out", tmp_path
-    assert cli("ablate", *study, *(word for pair in options for word in pair))[0] == 0
-    report = (tmp_path / "report.md").read_text()
-    for name, algorithm in [("magnet", "magnet-ppo"), ("gumbel", "gumbel-alphazero")]:
-        agent = jaxlocm.load_agent(tmp_path / f"runs/{name}-0/checkpoints/latest")
-        assert (f"| {name} " in report, agent.config.algorithm) == (True, algorithm)
-        first = jax.jit(agent.network.init_params)(jax.random.key(0))
-        # With the same decks, so that it is the battle that has learned.
-        untrained = agent.replace(params=first | {"deck_head": agent.params["deck_head"]})
-        assert jaxlocm.evaluate(agent, untrained, 1024).ci95[0] > 0.7, name
-    assert json_lines(tmp_path / "runs/magnet-0/metrics.jsonl")[1]["magnet_kl"] > 0
+    assert cli("ablate", *study, *options)[0] == 0
+    assert "| gumbel " in (tmp_path / "report.md").read_text()
+    agent = jaxlocm.load_agent(tmp_path / "runs/gumbel-0")
+    assert agent.config.algorithm == "gumbel-alphazero"
+    first = jax.jit(agent.network.init_params)(jax.random.key(0))
+    # With the same decks, so that it is the battle that has learned.
+    untrained = agent.replace(params=first | {"deck_head": agent.params["deck_head"]})
+    assert jaxlocm.evaluate(agent, untrained, 1024).ci95[0] > 0.7
+
+
+@pytest.mark.slow
+def test_the_magnet_follows_the_policy_and_pulls_it_back():
+    magnet = runpy.run_path(str(EXAMPLES / "magnet_ppo.py"))["MagnetPPO"]
+    options = {"strength": 3.0, "drift": 0.25}
+    config = jaxlocm.load_config(encoder="mlp", decks="random", num_envs=8, options=options)
+    learner = magnet.create(config, optimizer=optax.adam)
+    start = jax.jit(learner.init)(jax.random.key(0))
+    state, metrics = jax.jit(learner.update)(start)
+    assert metrics["magnet_kl"] > 0
+    expected = jax.tree.map(lambda old, new: 0.75 * old + 0.25 * new, start.params, state.params)
+    chex.assert_trees_all_close(state.own, expected, atol=1e-6)
+
+    @jax.jit
+    def losses(state):
+        seen = state.tables.waiting.observation
+        batch = Batch(seen, None, jnp.zeros(8, int), *[jnp.ones(8)] * 4)
+        output = jax.vmap(learner.network.forward, (None, 0))(state.params, seen)
+        return [kind.loss(learner, state, None, batch, output) for kind in (magnet, jaxlocm.PPO)]
+
+    (pulled, metrics), (plain, _) = losses(state)
+    assert pulled - plain == pytest.approx(3 * metrics["magnet_kl"], rel=1e-2)
+    assert pulled > plain
 
 
 def test_the_notebook_is_stored_without_outputs():
@@ -107,6 +134,10 @@ def test_the_notebook_runs_and_draws_a_board_and_two_curves(tmp_path, monkeypatc
     monkeypatch.setenv("TOUR_GAMES", "300")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     notebook = nbformat.read(EXAMPLES / "tour.ipynb", as_version=4)
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")  # so that its run and its study share a program
+    for cell in notebook.cells:
+        small = QUICK | {"optimizer": "adam", "deck_width": 8, "validation_games": 512}
+        cell.source = cell.source.replace('"test_games": 512}', f'"test_games": 512}} | {small}')
     nbclient.execute(notebook, cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     pictures = [kind for each in outputs for kind in each.get("data", ()) if "image" in kind]

@@ -9,6 +9,7 @@ from helpers import FIXTURES, TINY
 import jaxlocm
 from jaxlocm.learn.envs import _refuse_unfit_rewards
 
+pytestmark = pytest.mark.filterwarnings("ignore:these settings have no effect")
 USUAL = jaxlocm.make("locm-1.5", decks="random", auto_pass=True)
 
 

@@ -102,7 +102,7 @@ def test_a_player_remembers_how_each_turn_started():
 def test_it_learns_and_its_checkpoint_plays(tmp_path, fields):
     setting = {"decks": "inspirai", "opponent": "greedy", "updates_per_chunk": 100, "epochs": 2}
     config = jaxlocm.load_config(
-        TINY, validation_games=512, early_checkpoints=1, **setting, **fields
+        TINY, validation_games=512, test_games=512, early_checkpoints=1, **setting, **fields
     )
     rows = []
     final = jaxlocm.run_training(config, tmp_path, on_metrics=rows.append)

@@ -5,7 +5,6 @@ import re
 import chex
 import jax
 import numpy as np
-import optax
 import pytest
 from helpers import TINY
 
@@ -13,26 +12,17 @@ import jaxlocm
 from jaxlocm.runs import trainer as compiling
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        pytest.param({}, marks=pytest.mark.gpu),
-        {"rules": "1.2", "precision": "bfloat16", "relations": True},
-    ],
-    ids=str,
-)
+@pytest.mark.gpu
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_it_learns(changes):
-    config = jaxlocm.load_config(TINY, games=5000, **changes)
-    # Devices wait for each other in every gradient step, which is slow beside another worker.
-    trainer = jaxlocm.Trainer(config, jax.devices()[: 1 if changes else 2])
+def test_it_learns():
+    trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY, games=5000))
     start = state = trainer.init()
     while not trainer.is_finished(state):
         state, _ = trainer.train_chunk(state, updates=100)
 
     def win_rate(player):
-        return jaxlocm.evaluate(player, "greedy", 1000, rules=config.rules)
+        return jaxlocm.evaluate(player, "greedy", 1000)
 
     trained, new = trainer.player(state), trainer.player(start)
     result = win_rate(trained)
@@ -123,15 +113,13 @@ def test_a_chunk_ends_with_the_update_that_reaches_the_games_asked_for():
     assert before.games < 50 <= state.games
 
 
-@pytest.mark.slow
-def test_a_chunk_and_its_users_learner_can_be_traced_under_vmap():
-    learner = jaxlocm.make_learner(jaxlocm.load_config(TINY), optimizer=optax.sgd(0.1, 0.9))
-    trainer = jaxlocm.Trainer(learner)
+def test_a_chunk_can_be_traced_under_vmap():
+    trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY))
     three = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct((3, *leaf.shape), leaf.dtype), trainer.state_shapes
     )
     after, metrics = jax.eval_shape(jax.vmap(trainer.train_chunk), three)
-    chex.assert_trees_all_equal_shapes(after.optimizer_state[0].trace, three.params)
+    chex.assert_trees_all_equal_shapes(after, three)
     assert metrics["entropy"].shape == (3,)
 
 

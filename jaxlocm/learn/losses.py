@@ -1,3 +1,0 @@
-"""TEMP."""
-
-from jaxlocm.learn.optimizers import Metrics as Metrics
