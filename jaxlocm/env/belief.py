@@ -13,7 +13,18 @@ from jaxlocm.game.arrays import in_order_of, sample, select, split, stack, unifo
 from jaxlocm.game.battle import Battle, Hero, Position
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.decks import NOT_PICKED, Deal, deal, first_on_offer, legal_picks, shuffled
-from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, LANE_SIZE, LANES, OFFER_SIZE, Rules
+from jaxlocm.game.rules import (
+    DECK_SIZE,
+    ENEMY,
+    HAND_SIZE,
+    LANE_SIZE,
+    LANES,
+    OFFER_SIZE,
+    CardLimits,
+    Kind,
+    Rules,
+    keyword_bits,
+)
 from jaxlocm.system.errors import JaxlocmError, require_type
 
 PICKS = np.arange(DECK_SIZE, dtype=np.int32)
@@ -80,25 +91,26 @@ def sample_building(
     return dealt._replace(pool=pool), jnp.stack([first_seats, own]).astype(jnp.int32), seat
 
 
-BLANK = Position(
-    Hero.empty(),
-    Hero.empty(),
-    Card.empty(HAND_SIZE),
-    Creature.empty(2, LANES, LANE_SIZE),
-    np.int32(0),  # type: ignore[arg-type]
-)
+PARTS = {
+    "me": (Hero, ()),
+    "enemy": (Hero, ()),
+    "hand": (Card, (HAND_SIZE,)),
+    "board": (Creature, (2, LANES, LANE_SIZE)),
+}
 
 
 def tidied(position: Any) -> Position:
-    """The rules count on a hand and lanes without gaps, and on `hand_size`."""
+    """The rules count on a hand and lanes without gaps, on `hand_size` and on the runes."""
     require_type("position", position, Position, "the position of a state or an observation")
-    for name, part, blank in zip(Position._fields, position, BLANK, strict=True):
-        shapes = [list(map(np.shape, jax.tree.leaves(each))) for each in (part, blank)]
-        if shapes[0] != shapes[1] or (name != "turn" and type(part) is not type(blank)):
-            kind = "whole number" if name == "turn" else type(blank).__name__
-            raise JaxlocmError(f"position.{name} must be a {kind} of shape {shapes[1][0]}")
+    for name, (kind, shape) in PARTS.items():
+        part = getattr(position, name)
+        if type(part) is not kind or set(map(np.shape, jax.tree.leaves(part))) != {shape}:
+            raise JaxlocmError(f"position.{name} must be a {kind.__name__} of shape {shape}")
+    if np.shape(position.turn):
+        raise JaxlocmError("position.turn must be one whole number")
     me, enemy, hand, board, turn = jax.tree.map(lambda x: jnp.asarray(x, jnp.int32), position)
     me = me.replace(hand_size=hand.present.sum())
+    me, enemy = (hero.replace(rune=hero.unbroken_rune(hero.health)) for hero in (me, enemy))
     return Position(me, enemy, _closed_up(hand), jax.vmap(jax.vmap(_closed_up))(board), turn)
 
 
@@ -113,3 +125,51 @@ def battle_at(battle: Battle, position: Position) -> Battle:
     held = select(position.seat == battle.position.seat, battle.enemy_hand, battle.position.hand)
     hand = select(held.present, held, drawn).only(np.arange(HAND_SIZE) < position.enemy.hand_size)
     return battle._replace(position=position, enemy_hand=hand)
+
+
+def require_possible(position: Position, limits: CardLimits) -> None:
+    """The rules would play on from an impossible position, and say nothing. Tracers must pass."""
+    require_possible_cards("hand", position.hand, limits)
+    if is_traced(position):
+        return
+    me, enemy, _, board, turn = jax.device_get(position)
+    if (board.present & ((board.attack < 0) | (board.defense < 1))).any():
+        raise JaxlocmError(f"board: {STATS[Kind.CREATURE]}")
+    if max(me.deck_size, enemy.deck_size) > DECK_SIZE or enemy.hand_size > HAND_SIZE:
+        raise JaxlocmError(f"a deck holds at most {DECK_SIZE} cards, and a hand {HAND_SIZE}")
+    if min(me.draws, enemy.draws, turn) < 0:
+        raise JaxlocmError("neither the turn nor a player's draws can be below 0")
+
+
+HARMFUL = "item harms, so its attack and defense are at most 0: write 3 damage as -3"
+STATS = {
+    Kind.CREATURE: "a creature needs attack of at least 0 and defense of at least 1",
+    Kind.GREEN: "a green item helps, so its attack and defense are at least 0",
+    Kind.RED: f"a red {HARMFUL}",
+    Kind.BLUE: f"a blue {HARMFUL}",
+}
+
+
+def require_possible_cards(name: str, cards: Card, limits: CardLimits) -> None:
+    """Their numbers must have the signs that a card file's would need."""
+    if is_traced(cards):
+        return
+    cards = jax.device_get(cards)
+    lowest = np.minimum(cards.attack, cards.defense - cards.is_creature)
+    highest = np.maximum(cards.attack, cards.defense)
+    has_wrong_sign = np.where(cards.kind < Kind.RED, lowest < 0, highest > 0)
+    is_foreign = (
+        (cards.kind >= len(limits.kinds))
+        | (cards.area > limits.highest_area)
+        | (cards.keywords & ~keyword_bits(limits.keywords) != 0)
+    )
+    wrong = np.argwhere(cards.present & (has_wrong_sign | is_foreign)).tolist()
+    if wrong:
+        place = tuple(wrong[0])
+        foreign = "this game has no card of that type, with that area and those keywords"
+        why = foreign if is_foreign[place] else STATS[cards.kind[place]]
+        raise JaxlocmError(f"{name}{wrong[0]}: {why}")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -13,7 +13,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.env.belief import battle_at, sample_battle, sample_building, tidied
+from jaxlocm.env.belief import (
+    battle_at,
+    is_traced,
+    require_possible,
+    require_possible_cards,
+    sample_battle,
+    sample_building,
+    tidied,
+)
 from jaxlocm.env.board import Offer, Scene, as_svg, as_text, offer_of, scene_of
 from jaxlocm.env.observation import (
     Observation,
@@ -51,7 +59,7 @@ from jaxlocm.game.decks import (
     public_pool,
 )
 from jaxlocm.game.play import play
-from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
+from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, OPENING_HAND, CardLimits, Rules
 from jaxlocm.system.errors import JaxlocmError, require_type
 from jaxlocm.xla.guards import refuse_late_fork, require_one_key, usual_settings, varying_with
 from jaxlocm.xla.hints import materialize
@@ -86,8 +94,7 @@ class State(NamedTuple):
         """None for a batch, and for tracers, shapes or whatever else a state's leaves may be."""
         ended = self.terminated
         is_array = isinstance(ended, Array | np.ndarray | np.generic)
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
-        if not is_array or is_traced or ended.ndim or ended.dtype != bool:
+        if not is_array or is_traced(self) or ended.ndim or ended.dtype != bool:
             return None
         return scene_for(self, int(self.current_player))
 
@@ -148,10 +155,10 @@ def settled(before: State, after: State, forfeits: Bool[Array, ""]) -> State:
         terminated=terminated,
         illegal_action=before.illegal_action | forfeits,
     )
-    return _typed_as(before, after)
+    return typed_as(before, after)
 
 
-def _typed_as(like: State, state: State) -> State:
+def typed_as(like: State, state: State) -> State:
     """In JAX's 64-bit mode, sums and ranges would widen the state and break a `scan`."""
     return jax.tree.map(lambda old, new: new.astype(old.dtype), like, state)
 
@@ -196,21 +203,37 @@ class Environment(ABC):
     num_actions: ClassVar[int]  # of which the first is the pass
     num_players: ClassVar[int] = 2
 
+    @property
+    @abstractmethod
+    def card_limits(self) -> CardLimits: ...
+
     @abstractmethod
     def init(self, key: PRNGKeyArray) -> State:
         """A new game. All its chance is drawn here, so `step` needs no key."""
-
-    @abstractmethod
-    def start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
-        """A new battle between two decks, which are data. Empty places are left out."""
 
     @abstractmethod
     def observe(self, state: State) -> Observation:
         """What the player to move may know."""
 
     @abstractmethod
+    def _start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State: ...
+
+    @abstractmethod
     def _step(self, state: State, action: Int[Array, ""]) -> State:
         """The rules, as a `compiled_method`. It starts with `check_action`, and is `settled`."""
+
+    def start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
+        """A new battle between two given decks, which `key` shuffles. Empty places are left out."""
+        require_one_key("start", key)
+        wanted = "a jaxlocm.Card of shape (2, 30), such as state.battle.decks or one from Card.of"
+        require_type("start: decks", decks, Card, wanted)
+        if decks.shape != (2, DECK_SIZE):
+            hint = "; for many games, call it through jax.vmap" if len(decks.shape) > 2 else ""
+            raise JaxlocmError(f"start: decks must have the shape (2, 30), not {decks.shape}{hint}")
+        require_possible_cards("start: decks", decks, self.card_limits)
+        if not is_traced(decks) and min(jax.device_get(decks).present.sum(1)) <= OPENING_HAND:
+            raise JaxlocmError("start: each deck needs at least 5 cards that are `present`")
+        return self._start(key, decks)
 
     def step(self, state: State, action: Any, key: PRNGKeyArray | None = None) -> State:
         """The state after `action`, which is one integer. `key` is ignored: it is there for pgx.
@@ -237,14 +260,6 @@ class Environment(ABC):
             )
 
 
-def require_two_decks(decks: Any) -> None:
-    wanted = "a jaxlocm.Card of shape (2, 30), such as state.battle.decks or one from Card.of"
-    require_type("start: decks", decks, Card, wanted)
-    if decks.shape != (2, DECK_SIZE):
-        hint = "; for many games, call it through jax.vmap" if len(decks.shape) > 2 else ""
-        raise JaxlocmError(f"start: decks must have the shape (2, 30), not {decks.shape}{hint}")
-
-
 @dataclass(frozen=True)
 class Env(Environment):
     """Pure functions of one game of LOCM, from `make`. Use `jax.vmap` for many.
@@ -260,6 +275,10 @@ class Env(Environment):
     history: bool = field(default=False, kw_only=True)  # a state keeps its plays and its pool
 
     num_actions: ClassVar[int] = NUM_ACTIONS
+
+    @property
+    def card_limits(self) -> CardLimits:
+        return self.rules.card_limits
 
     @compiled_method
     def init(self, key: PRNGKeyArray) -> State:
@@ -279,10 +298,7 @@ class Env(Environment):
         return varying_with(key, self._new(state, public_pool(self.rules, dealt.pool)))
 
     @compiled_method
-    def start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
-        """A new battle between two given decks, which `key` shuffles. Empty places are left out."""
-        require_one_key("start", key)
-        require_two_decks(decks)
+    def _start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
         state = at_battle_start(battle_between(self.rules, key, decks))
         return varying_with((key, decks), self._new(state))
 
@@ -298,7 +314,8 @@ class Env(Environment):
 
     @compiled_method
     def _step(self, state: State, action: Int[Array, ""]) -> State:
-        rules, action = self.rules, action.astype(jnp.int32)
+        rules = self.rules
+        action = action.astype(jnp.int32)
         proceeds, forfeits = check_action(state, action)
         passes = proceeds & (action == PASS)
 
@@ -339,10 +356,12 @@ class Env(Environment):
         """The same battle at an edited position, with its legal actions worked out anew.
 
         Edit `state.battle.position`. Gaps in the hand and the lanes are closed, the hand is
-        counted, and the hidden cards stay. A game whose decks are still being built is refused,
-        or under `jit` left as it is.
+        counted, runes above a player's health are gone, and the hidden cards stay. An impossible
+        card is refused, and so is a game whose decks are still being built. Under `jit`, where
+        nothing can be refused, such a game is left as it is.
         """
         edited = self._with_position(state, position)
+        require_possible(position, self.card_limits)
         is_building = edited.building is not None and edited.building.is_under_way
         if not isinstance(is_building, jax.core.Tracer) and is_building:
             raise JaxlocmError("the battle has not begun; make the environment with decks=")
@@ -355,7 +374,7 @@ class Env(Environment):
         edited = edited._replace(building=state.building)
         if state.building is not None:
             edited = select(state.building.is_under_way, state, edited)
-        return varying_with((state, position), _typed_as(state, edited))
+        return varying_with((state, position), typed_as(state, edited))
 
     def require_one_game(self, state: Any) -> None:
         super().require_one_game(state)
@@ -369,8 +388,10 @@ class Env(Environment):
         in_battle = observe_battle(state.battle, state.legal_action_mask)
         if state.building is None:
             return in_battle
-        pool, picks = state.building.pool, state.building.picks[state.current_player]
-        offer, picked = on_offer(self.rules, pool, picks), picks != NOT_PICKED
+        pool = state.building.pool
+        picks = state.building.picks[state.current_player]
+        picked = picks != NOT_PICKED
+        offer = on_offer(self.rules, pool, picks)
         blank = jax.tree.map(jnp.zeros_like, in_battle.position)
         return select(
             state.building.is_under_way,
@@ -398,7 +419,6 @@ class Env(Environment):
             return with_plays(observation, state.battle.plays, pool)
         return with_history(observation, state.battle, pool)
 
-    @compiled_method
     def sample_state(
         self,
         key: PRNGKeyArray,
@@ -425,17 +445,25 @@ class Env(Environment):
             require_type("sample_state: enemy_deck", enemy_deck, Card, "a jaxlocm.Card")
             if enemy_deck.shape != (DECK_SIZE,):
                 raise JaxlocmError(f"enemy_deck must have the shape (30,), not {enemy_deck.shape}")
+            require_possible_cards("enemy_deck", enemy_deck, self.card_limits)
+        state = self._sample_state(key, observation, enemy_deck)
+        require_possible(observation.position, self.card_limits)
+        return state
+
+    @compiled_method
+    def _sample_state(
+        self, key: PRNGKeyArray, observation: Observation, enemy_deck: Card | None
+    ) -> State:
         # The position may have been edited, so its legal actions are worked out anew.
         observation = observation._replace(position=tidied(observation.position))
         battle = sample_battle(key, observation, enemy_deck)
         state = in_mid_battle(battle, has_ended=observation.legal_action_mask.all())
         # A determinization keeps the history that its observation had.
         pool = observation.pool if observation.plays else None
-        if offer is None:
+        if (offer := observation.offer) is None:
             state = state._replace(battle=battle._replace(pool=pool))
         else:
-            pool = pool or Card.empty(self.rules.pool_size)
-            built = state._replace(building=Building(pool, jnp.zeros((2, DECK_SIZE), jnp.int32)))
+            built = state._replace(building=Building.finished(self.rules, pool))
             state = select(offer.present.any(), self._sample_building(key, observation), built)
         state = state._replace(battle=state.battle._replace(plays=observation.plays))
         return varying_with((key, observation, enemy_deck), state)

@@ -20,7 +20,6 @@ from jaxlocm.env.environment import (
     at_first_move,
     check_action,
     compiled_method,
-    require_two_decks,
     settled,
 )
 from jaxlocm.env.observation import Observation, observe_battle, over_batch
@@ -97,7 +96,8 @@ def act(battle: Battle, action: Int[Array, ""]) -> Battle:
 def _play(battle: Battle, place: Array) -> Battle:
     """A unit that finds the board full is destroyed, and its effects happen all the same."""
     me, enemy, hand, board, turn = battle.position
-    card, seat = entry(hand, place), battle.position.seat
+    card = entry(hand, place)
+    seat = battle.position.seat
     past_last = PLACE - board[OWN].present.sum()
     own = select(past_last == 0, creature_from(card), board[OWN])
     own = select((past_last == 1) & (card.area > 0), TOKEN, own)
@@ -115,7 +115,8 @@ def _play(battle: Battle, place: Array) -> Battle:
 
 
 def _attack(position: Position, attacker: Array, target: Array) -> Position:
-    board, at_opponent = position.board, target == 0
+    board = position.board
+    at_opponent = target == 0
     striker = entry(board[OWN, 0], attacker)
     fight = combat.fight(striker, entry(board[ENEMY, 0], target - 1))
     is_own = np.arange(2)[:, None, None] == OWN
@@ -127,7 +128,8 @@ def _attack(position: Position, attacker: Array, target: Array) -> Position:
 
 
 def _end_turn(battle: Battle) -> Battle:
-    before, seat = battle.position, 1 - battle.position.seat
+    before = battle.position
+    seat = 1 - before.seat
     mana = jnp.minimum(before.enemy.max_mana + 1, MAX_MANA)
     me = before.enemy.replace(mana=mana, max_mana=mana)
     me, hand = _draw(me, battle.enemy_hand, battle.decks[seat], battle.draw_order[seat], 1)
@@ -143,7 +145,8 @@ def _draw(
     hero: Hero, hand: Card, deck: Card, order: Array, count: Array | int
 ) -> tuple[Hero, Card]:
     """A card drawn into a full hand is destroyed, and a draw from an empty deck loses."""
-    drawn, slot = jnp.minimum(count, hero.deck_size), np.arange(HAND_SIZE)
+    slot = np.arange(HAND_SIZE)
+    drawn = jnp.minimum(count, hero.deck_size)
     held = jnp.minimum(hero.hand_size + drawn, HAND_SIZE)
     cards = entry(deck, entry(order, DECK_SIZE - hero.deck_size + slot - hero.hand_size))
     health = jnp.where(drawn < count, 0, hero.health)
@@ -157,15 +160,17 @@ class MiniEnv(Environment):
 
     num_actions: ClassVar[int] = NUM_ACTIONS
 
+    @property
+    def card_limits(self) -> CardLimits:
+        return CARD_LIMITS
+
     @compiled_method
     def init(self, key: PRNGKeyArray) -> State:
         require_one_key("init", key)
-        return self.start(key, as_cards([self.deck] * 2))
+        return self._start(key, as_cards([self.deck] * 2))
 
     @compiled_method
-    def start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
-        require_one_key("start", key)
-        require_two_decks(decks)
+    def _start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
         battle = start_battle(key, decks)
         state = at_first_move(battle, legal_action_mask(battle.position))
         return varying_with((key, decks), state)

@@ -46,6 +46,11 @@ class Hero(Packed):
     rune = Bits("counters", 18, 5)  # 1.2: the highest one left, or 0
     health_lost = Bits("counters", 23, 3)  # 1.5: loss that has not yet earned a draw
 
+    def unbroken_rune(self, health: Array) -> Array:
+        """The highest that is left to it at this health."""
+        below = jnp.maximum(health - 1, 0) // HEALTH_PER_DRAW * HEALTH_PER_DRAW
+        return jnp.minimum(self.rune, below)
+
 
 class Position(NamedTuple):
     """The table as the player to move sees it. No action but a pass needs anything else."""

@@ -270,6 +270,12 @@ class Building(NamedTuple):
     pool: Pool
     picks: Int[Array, "seat=2 30"]
 
+    @staticmethod
+    def finished(rules: Rules, pool: Pool | None = None) -> "Building":
+        """For a battle whose picks are not known."""
+        pool = pool or jax.tree.map(jnp.asarray, Card.empty(rules.pool_size))
+        return Building(pool, jnp.zeros((2, DECK_SIZE), jnp.int32))
+
     @property
     def is_under_way(self) -> Bool[Array, ""]:
         return self.picks[..., -1, -1] == NOT_PICKED

@@ -139,7 +139,8 @@ class Outcome(NamedTuple):
 
 def play(rules: Rules, position: Position, action: Int[Array, ""]) -> Position:
     """The position after a legal action other than a pass."""
-    move, me = decode(action), position.me
+    move = decode(action)
+    me = position.me
     card = entry(position.hand, move.card)
     outcome = select(
         move.is_attack,
@@ -184,7 +185,8 @@ def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
 
 def _attack(board: Board, move: Move) -> Outcome:
     slots = board.reshape(-1)
-    attacker, at_opponent = entry(slots, move.attacker), move.target < 0
+    attacker = entry(slots, move.attacker)
+    at_opponent = move.target < 0
     outcome = fight(attacker, entry(slots, move.target))
     attacker_after = select(at_opponent, exhausted(attacker), outcome.attacker)
     board = select(move.target == SLOT, outcome.defender, board)
@@ -205,8 +207,7 @@ def _change_health(rules: Rules, hero: Hero, change: Array) -> Hero:
     """Damage earns extra draws: by breaking runes, or for every five health lost."""
     health = hero.health + change
     if rules.runes:
-        highest_unbroken = jnp.maximum(health - 1, 0) // HEALTH_PER_DRAW * HEALTH_PER_DRAW
-        rune = jnp.minimum(hero.rune, highest_unbroken)
+        rune = hero.unbroken_rune(health)
         earned = (hero.rune - rune) // HEALTH_PER_DRAW
         return hero.replace(health=health, rune=rune, draws=hero.draws + earned)
     earned, rest = divmod(hero.health_lost + jnp.maximum(-change, 0), HEALTH_PER_DRAW)

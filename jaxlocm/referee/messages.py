@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxlocm.game.rules import (
     DECK_SIZE,
     HAND_SIZE,
+    HEALTH_PER_DRAW,
     LANE_SIZE,
     LANES,
     LOCM_12,
@@ -45,7 +46,7 @@ LIMITS = {
     "area": (0, 2),
     "max_mana": (0, MAX_MANA + 1),
     "deck_size": (0, DECK_SIZE),
-    "rune": (0, STARTING_HEALTH - 5),
+    "rune": (0, STARTING_HEALTH - HEALTH_PER_DRAW),
     "draws": (0, 10**6),
     "hand_size": (0, HAND_SIZE),
     "action_count": (0, MOST_ACTIONS),
@@ -135,13 +136,15 @@ class Turn(NamedTuple):
         """Exactly as the referee sends it, with a space at the end of each card's line."""
         lines = self.lines()
         first_card = len(lines) - len(self.cards)
-        return "".join(line + " " * (at >= first_card) + "\n" for at, line in enumerate(lines))
+        return "\n".join([*lines[:first_card], *(f"{line} " for line in lines[first_card:]), ""])
 
 
 def deck_turn(rules: Rules, cards: list[CardLine], seat: int, picks_made: int) -> Turn:
     """The input that offers `cards`. In a draft the second player sees the first's pick counted."""
-    me = PlayerLine(STARTING_HEALTH, 0, picks_made, (STARTING_HEALTH - 5) * rules.runes, 0)
-    return Turn(rules, me, me._replace(deck_size=picks_made + seat * rules.draft), 0, [], cards)
+    rune = STARTING_HEALTH - HEALTH_PER_DRAW if rules.runes else 0
+    me = PlayerLine(STARTING_HEALTH, 0, picks_made, rune, 0)
+    enemy = me._replace(deck_size=picks_made + seat) if rules.draft else me
+    return Turn(rules, me, enemy, 0, [], cards)
 
 
 def read_turns(lines: Iterable[str]) -> Iterator[Turn]:
@@ -179,7 +182,7 @@ def _read_turn(first_line: list[str], source: Iterator[list[str]]) -> Turn:
     turn = Turn(rules, me, enemy, hand_size, actions, [])
     offered = OFFER_SIZE if rules.draft else POOL_SIZE
     if turn.is_deck_building and card_count != offered:
-        hint = f"; {LIKE_1_0}" * (card_count == OFFER_SIZE)  # its players' lines had four numbers
+        hint = f"; {LIKE_1_0}" if card_count == OFFER_SIZE else ""  # its players had four numbers
         raise JaxlocmError(f"LOCM {rules.version} offers {offered} cards, not {card_count}{hint}")
     for _ in range(card_count):
         turn.cards.append(card := parse_card(rules, following()))
@@ -250,6 +253,8 @@ def _quoted(words: list[str]) -> str:
     shortener.maxstring = 60
     return shortener.repr(" ".join(words))
 
+
+# The bots' answers.
 
 VERBS = ("PASS", "SUMMON", "USE", "ATTACK")
 INTEGER = re.compile("[+-]?[0-9]{1,10}")
@@ -324,7 +329,8 @@ def _parts(answer: str) -> list[str]:
 def _integers(text: str, words: list[str], count: int) -> list[int]:
     numbers = [int(word) for word in words[:count] if INTEGER.fullmatch(word)]
     if len(numbers) < count or not all(-(2**31) <= number < 2**31 for number in numbers):
-        raise JaxlocmError(f"{reprlib.repr(text)} needs {count} whole number{'s' * (count > 1)}")
+        wanted = "1 whole number" if count == 1 else f"{count} whole numbers"
+        raise JaxlocmError(f"{reprlib.repr(text)} needs {wanted}")
     return numbers
 
 

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
-from jaxlocm.env.belief import battle_at
+from jaxlocm.env.belief import battle_at, is_traced, require_possible
 from jaxlocm.env.board import creature_face, face_of
 from jaxlocm.env.builders import default_builder
-from jaxlocm.env.environment import Env, State, in_mid_battle
+from jaxlocm.env.environment import Env, State, in_mid_battle, typed_as
 from jaxlocm.env.observation import Observation, require_one_observation
-from jaxlocm.game.arrays import entry, select, split
+from jaxlocm.game.arrays import entry, select
 from jaxlocm.game.battle import (
     MOVES,
     NUM_ACTIONS,
@@ -30,12 +30,21 @@ from jaxlocm.game.battle import (
     legal_action_mask,
 )
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import Building, deal, on_offer
-from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, LANE_SIZE, OFFER_SIZE, Kind
+from jaxlocm.game.decks import Building, on_offer
+from jaxlocm.game.rules import (
+    DECK_SIZE,
+    HAND_SIZE,
+    HEALTH_PER_DRAW,
+    LANE_SIZE,
+    OFFER_SIZE,
+    Kind,
+    Rules,
+)
 from jaxlocm.referee.messages import (
     IN_HAND,
     PASS_COMMAND,
     Command,
+    PlayerLine,
     Turn,
     guess_turn_number,
     read_turns,
@@ -70,19 +79,25 @@ def read_position(
             it is guessed from the mana and the instance ids.
 
     Raises:
-        JaxlocmError: for anything but one well-formed battle turn of that version.
+        JaxlocmError: for anything but one battle turn of that version, or for an impossible one.
     """
     require_type("env", env, Env, "an environment of LOCM, from jaxlocm.make")
     given = _only_turn(text)
     if given.rules.version != env.rules.version:
         raise JaxlocmError(f"this turn is of LOCM {given.rules.version}, not {env.rules.version}")
-    _check_cards(given)
+    _check_cards(given, env.rules)
+    _check_player(given.me, len(given.at(IN_HAND)))
+    _check_player(given.enemy, given.enemy_hand_size)
     number = guess_turn_number(given) if turn is None else whole_number("turn", turn, least=0)
     if number > LAST_TURN:
         raise JaxlocmError(f"turn must be at most {LAST_TURN}, not {number}")
     parts = given.me, given.enemy, given.enemy_hand_size, columns(given.slots()), number
     parts = jax.tree.map(lambda part: np.asarray(part, np.int32), parts)
-    return _game_at(env, jax.random.key(0) if key is None else key, parts, _unused_ids(given))
+    key = jax.random.key(0) if key is None else key
+    require_one_key("read_position", key)
+    state = _game_at(env, key, parts, _unused_ids(given))
+    require_possible(state.battle.position, env.card_limits)
+    return state
 
 
 def _only_turn(text: str | list[str] | Path) -> Turn:
@@ -100,7 +115,7 @@ def _only_turn(text: str | list[str] | Path) -> Turn:
     return turns[0]
 
 
-def _check_cards(turn: Turn) -> None:
+def _check_cards(turn: Turn, rules: Rules) -> None:
     uses = Counter(card.instance for card in turn.cards)
     for card in turn.cards:
         if uses[card.instance] > 1 or not 0 <= card.instance <= LAST_INSTANCE:
@@ -110,6 +125,24 @@ def _check_cards(turn: Turn) -> None:
             )
         if card.location != IN_HAND and card.kind != Kind.CREATURE:
             raise JaxlocmError(f"card {card.instance} is an item, and cannot be on the board")
+        if card.location == IN_HAND and card.lane != -1:
+            raise JaxlocmError(f"card {card.instance} is in the hand, so its lane must be -1")
+        are_official = not (rules.card_set or rules.given_decks)
+        if are_official and card.kind != Kind.CREATURE and card.enemy_health > 0:
+            raise JaxlocmError(
+                f"card {card.instance} would heal the opponent, as no official item does: write "
+                f"the damage as {-card.enemy_health}, or make the environment with your own cards"
+            )
+
+
+def _check_player(player: PlayerLine, hand_size: int) -> None:
+    if player.deck_size + hand_size > DECK_SIZE:
+        raise JaxlocmError(f"a player's deck and hand hold at most {DECK_SIZE} cards together")
+    if player.rune % HEALTH_PER_DRAW or player.rune >= max(player.health, 1):
+        raise JaxlocmError(
+            f"a rune is 0 or a multiple of {HEALTH_PER_DRAW} below its player's health, "
+            f"so {player.rune} is none at {player.health}"
+        )
 
 
 def _unused_ids(turn: Turn) -> Int[np.ndarray, "seat=2 30"]:
@@ -121,22 +154,14 @@ def _unused_ids(turn: Turn) -> Int[np.ndarray, "seat=2 30"]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _game_at(env: Env, key: PRNGKeyArray, parts: tuple, instances: Array) -> State:
-    require_one_key("read_position", key)
-    position: Position = position_of(*parts)
+    position = position_of(*parts)
     position = position._replace(enemy=position.enemy.replace(mana=1))
-    deal_key, builder_key = split(key)
-    dealt, builder = deal(env.rules, deal_key), env.builder or default_builder(env.rules)
-    picks = jax.vmap(builder, (0, None))(split(builder_key), dealt.pool)
-    battle = Battle(
-        position,
-        Card.empty(HAND_SIZE),
-        dealt.pool[picks].replace(instance=instances),
-        dealt.draw_order,
-    )
-    state = in_mid_battle(_fitted(battle_at(battle, position)))
-    # The pool stays empty, since the cards of the text were not picked from it.
-    building = Building(Card.empty(env.rules.pool_size), picks) if env.builder is None else None
-    return jax.tree.map(_in_32_bits, state._replace(building=building))
+    dealt = Env(env.rules, env.builder or default_builder(env.rules)).init(key)
+    decks = dealt.battle.decks.replace(instance=instances)
+    battle = Battle(position, Card.empty(HAND_SIZE), decks, dealt.battle.draw_order)
+    state = typed_as(dealt, in_mid_battle(_fitted(battle_at(battle, position))))
+    # The cards of the text were not picked from any pool.
+    return state if env.builder else state._replace(building=Building.finished(env.rules))
 
 
 def _fitted(battle: Battle) -> Battle:
@@ -150,9 +175,7 @@ def _fitted(battle: Battle) -> Battle:
     return battle._replace(decks=decks.only(is_own | is_unplayed))
 
 
-def _in_32_bits(leaf: Array) -> Array:
-    return leaf.astype(jnp.int32) if leaf.dtype == jnp.int64 else leaf
-
+# Actions in words.
 
 MOST_LISTED = 20  # of the legal actions, in an error
 _legal_action_mask = jax.jit(legal_action_mask)
@@ -179,7 +202,8 @@ def action_to_words(game: State | Observation, action: Any, *, referee: bool = F
     Raises:
         JaxlocmError: for a number that is no action, or a command that the game cannot name.
     """
-    table, number = _table_of(game), np.asarray(action)
+    table = _table_of(game)
+    number = np.asarray(action)
     count = NUM_ACTIONS if table.offer is None else table.offer.shape[0]
     if number.ndim or number.dtype.kind not in "iu" or not 0 <= number < count:
         raise JaxlocmError(f"an action is a number from 0 to {count - 1}, not {action!r}")
@@ -214,7 +238,7 @@ def action_from_words(game: State | Observation, words: str) -> int:
     commands = {_command(table, action): action for action in table.legal}
     if (action := legal.get(wanted, commands.get(command))) is not None:
         return action
-    listed = "; ".join(list(legal)[:MOST_LISTED]) + "; ..." * (len(legal) > MOST_LISTED)
+    listed = "; ".join(legal if len(legal) <= MOST_LISTED else [*list(legal)[:MOST_LISTED], "..."])
     hint = f"the legal ones are: {listed}" if legal else "the game is over"
     if None in commands and re.match(r"[A-Z]+ \d+ -?\d", command):
         hint = f"only a state from read_position has the referee's instance ids, and {hint}"
@@ -222,7 +246,7 @@ def action_from_words(game: State | Observation, words: str) -> int:
 
 
 def _table_of(game: Any) -> _Table:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(game)):
+    if is_traced(game):
         raise JaxlocmError("words are made outside jit, vmap and scan")
     if not isinstance(game, State):
         require_one_observation(game)
@@ -250,7 +274,8 @@ def _words(table: _Table, action: int) -> str:
         return f"pick {action} [{face_of(table.offer[action])}]"
     if action == PASS:
         return "pass"
-    move, board = MOVES[action], table.position.board.reshape(-1)
+    move = MOVES[action]
+    board = table.position.board.reshape(-1)
 
     def on_board(slot: int) -> str:
         if slot == OPPONENT:
@@ -274,7 +299,8 @@ def _command(table: _Table, action: int) -> str | None:
         return f"{'PICK' if table.offer.shape == (OFFER_SIZE,) else 'CHOOSE'} {action}"
     if action == PASS:
         return str(PASS_COMMAND)
-    move, hand, board = MOVES[action], table.position.hand, table.position.board.reshape(-1)
+    move = MOVES[action]
+    hand, board = table.position.hand, table.position.board.reshape(-1)
     cards = [board[move.attacker] if move.is_attack else hand[move.card]]
     if not move.is_summon and move.target != OPPONENT:
         cards.append(board[move.target])

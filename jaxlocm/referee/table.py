@@ -61,7 +61,8 @@ def lines_of(cards: Card) -> list[CardLine]:
 
 def command_of(position: Position, action: Int[Array, ""]) -> Int[Array, "3"]:
     """An action as a command: the number of its verb, its source and its target."""
-    move, on_board = decode(action), position.board.instance.ravel()
+    move = decode(action)
+    on_board = position.board.instance.ravel()
     verb = jnp.select(
         [action == PASS, move.is_summon, move.is_attack],
         [VERBS.index("PASS"), VERBS.index("SUMMON"), VERBS.index("ATTACK")],
@@ -82,8 +83,10 @@ def position_of(
 
     `slots` has arrays of the hand's 8 slots and then the board's 12, with id -1 where one is empty.
     """
-    filled, in_hand = jnp.asarray(slots.id) >= 0, np.arange(np.size(slots.id)) < HAND_SIZE
-    hand, on_board = cards_of(slots, filled & in_hand)[:HAND_SIZE], filled & ~in_hand
+    filled = jnp.asarray(slots.id) >= 0
+    in_hand = np.arange(np.size(slots.id)) < HAND_SIZE
+    on_board = filled & ~in_hand
+    hand = cards_of(slots, filled & in_hand)[:HAND_SIZE]
     creatures = {name: getattr(slots, name) * on_board for name in CREATURE_FIELDS}
     board = Creature.of(present=on_board, **creatures)[HAND_SIZE:].reshape(2, LANES, LANE_SIZE)
     board = board.replace(ready=board.present & (jnp.arange(2) == OWN)[:, None, None])
@@ -108,7 +111,8 @@ class Table:
         self, rules: Rules, decks: list[list[CardLine]], draw_order: list[list[int]]
     ) -> None:
         """`decks` are in pick order, with their instance ids."""
-        self.rules, self.env = rules, Env(rules)
+        self.rules = rules
+        self.env = Env(rules)
         self._cards = {card.instance: card for deck in decks for card in deck}
         self._summoned: list[int] = []
         self.copies: list[int] = []  # the instance ids of those placed, in order
@@ -132,7 +136,8 @@ class Table:
             Command(VERBS[verb], source, target): action
             for action, (verb, source, target) in zip(actions.tolist(), rows, strict=True)
         }
-        self.seat, self.is_over = int(self.position.seat), bool(self.position.is_over)
+        self.seat = int(self.position.seat)
+        self.is_over = bool(self.position.is_over)
 
     @property
     def winner(self) -> int:
@@ -165,11 +170,9 @@ class Table:
             else:
                 self._summoned.append(card.instance)
         self._show(*_step(self.env, self.state, np.int32(self.legal[command])))
-        is_placed = self.position.board.present & (
-            self.position.board.instance == command.source + 1
-        )
-        if command.verb == "SUMMON" and self.rules.areas and is_placed.any():
-            self.copies.append(command.source + 1)
+        board, copy = self.position.board, command.source + 1
+        if command.verb == "SUMMON" and self.rules.areas and copy in board.instance[board.present]:
+            self.copies.append(copy)
 
     def turn(self) -> Turn:
         """The input for the player to move. Call it before the turn's first action."""
@@ -189,22 +192,14 @@ class Table:
         )
 
     def _creature_lines(self, side: int, location: int) -> list[CardLine]:
-        side_of_board = self.position.board[side]
-        fields = ("present", "instance", "attack", "defense", "keywords")
-        slots = zip(
-            *(getattr(side_of_board, name).ravel().tolist() for name in fields), strict=True
-        )
+        creatures = self.position.board[side].reshape(-1)
+        names = "instance", "attack", "defense", "keywords"
+        fields = {name: getattr(creatures, name).tolist() for name in names}
         lines = []
-        for slot, (present, instance, attack, defense, keywords) in enumerate(slots):
-            if not present:
-                continue
-            line = self._cards[instance]._replace(
-                location=location,
-                lane=slot // LANE_SIZE,
-                attack=attack,
-                defense=defense,
-                keywords=keywords,
-            )
+        for slot in np.flatnonzero(creatures.present).tolist():
+            now = {name: values[slot] for name, values in fields.items()}
+            instance = now["instance"]
+            line = self._cards[instance]._replace(location=location, lane=slot // LANE_SIZE, **now)
             if self.rules.version == "1.2" and instance in self._touched:
                 # That referee forgets a creature's effects once anything has happened to it.
                 line = line._replace(own_health=0, enemy_health=0, draw=0)

@@ -123,6 +123,8 @@ def fingerprint(position: Position) -> UInt32[Array, ""]:
     return of((me, enemy), 1) + of(hand, 2) + of(board, lanes)
 
 
+# The lethal finder: a wide beam that looks only for a win in this turn.
+
 WIDTH = 96
 BRANCHING = 8  # continuations tried for each line kept, those of the best lines first
 GAMES_AT_ONCE = 256
@@ -157,7 +159,8 @@ def _search(rules: Rules, position: Position) -> tuple[Bool[Array, ""], Actions]
 def _promise(position: Position) -> Float[Array, ""]:
     """A guess at the damage to spare: +inf after a win, and -inf where there can be none."""
     attackers, cards = _most_damage(position)
-    health, enemies = position.enemy.health, position.board[ENEMY]
+    health = position.enemy.health
+    enemies = position.board[ENEMY]
     price = jnp.where(cards > 0, position.hand.cost, 0).sum()
     affordable = jnp.minimum((position.me.mana + 1) / (price + 1), 1)
     walls = enemies.has(Keyword.GUARD) * (1 + enemies.defense + 2 * enemies.has(Keyword.WARD))
@@ -169,8 +172,8 @@ def _promise(position: Position) -> Float[Array, ""]:
 
 def _most_damage(position: Position) -> tuple[Int[Array, ""], Int[Array, "8"]]:
     """Upper bounds on what the creatures in play can still deal, and on what each card can add."""
-    hand, own = position.hand, position.board[OWN]
-    hand = hand.only(hand.cost <= position.me.mana)
+    hand = position.hand.only(position.hand.cost <= position.me.mana)
+    own = position.board[OWN]
     is_green = hand.is_a(Kind.GREEN)
     gives_charge = (is_green & hand.has(Keyword.CHARGE)).any()
     may_attack = own.ready | (gives_charge & ~own.has_attacked)
@@ -182,6 +185,8 @@ def _most_damage(position: Position) -> tuple[Int[Array, ""], Int[Array, "8"]]:
     at_opponent = hand.is_a(Kind.BLUE) * jnp.maximum(-hand.defense, 0)
     return (may_attack * own.attack).sum(), jnp.maximum(times * each_time, 0) + at_opponent
 
+
+# A player that plans its whole turn at once, and then plays the plan.
 
 Planner = Callable[[PRNGKeyArray, Observation, Memory], tuple[Actions, Memory]]
 
@@ -220,6 +225,8 @@ def _follow_plan(
     )
     return actions[0], Plan(jnp.roll(actions, -1).at[-1].set(PASS), turn, memory)
 
+
+# The search for the best turn.
 
 # The best of many noisy values flatters itself, so a line also pays for being unlikely.
 TRUST_IN_POLICY = 0.003
@@ -310,7 +317,10 @@ def looking_at(observation: Observation, position: Position) -> Observation:
     )
 
 
-HEALTH, WINNING_LEAD = 0.5, 40  # in points of attack
+# A policy and a value that need no network.
+
+HEALTH = 0.5  # in points of attack
+WINNING_LEAD = 40
 TEMPERATURE = 4  # an action that gains this many points more is e times as likely
 
 
