@@ -1,5 +1,6 @@
 """A game as one viewer may see it, as text and as SVG. What a scene leaves out cannot be shown."""
 
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -174,57 +175,50 @@ def as_svg(scene: Scene | Offer) -> str:
         return _offer(scene)
     rows = [GAP + row * (CARD_HEIGHT + 2 * GAP) + 2 * GAP * (row > 1) for row in range(4)]
     return _document(
-        WIDTH,
         HEIGHT,
-        _box(WIDTH, HEIGHT, FELT),
-        _side("far", scene.far, hand_y=rows[0] + GAP // 2, lanes_y=rows[1] + GAP // 2),
-        _side("near", scene.near, hand_y=rows[3] + GAP, lanes_y=rows[2] + GAP),
+        _side(scene.far, hand_y=rows[0] + GAP // 2, lanes_y=rows[1] + GAP // 2),
+        _side(scene.near, hand_y=rows[3] + GAP, lanes_y=rows[2] + GAP),
         _text(GAP + HERO_WIDTH / 2, HEIGHT / 2 + 6, f"Round {scene.round}", 18, PALE),
     )
 
 
-def card_svg(card: Face) -> str:
-    return _document(
-        CARD_WIDTH + GAP, CARD_HEIGHT + GAP, _placed(GAP / 2, GAP / 2, "", _card(card))
-    )
-
-
 def _offer(offer: Offer) -> str:
-    columns, across, down = WIDTH // (CARD_WIDTH + GAP), CARD_WIDTH + GAP, CARD_HEIGHT + 3 * GAP
-    height = 40 + down * -(-len(offer.cards) // columns)
-    parts = [_box(WIDTH, height, FELT), _text(WIDTH / 2, 26, offer.caption, 18, PALE)]
+    across, down = CARD_WIDTH + GAP, CARD_HEIGHT + 3 * GAP
+    columns = WIDTH // across
+    height = 40 + down * math.ceil(len(offer.cards) / columns)
+    parts = [_text(WIDTH / 2, 26, offer.caption, 18, PALE)]
     for place, card in enumerate(offer.cards):
-        numbered = _card(card) + _text(CARD_WIDTH / 2, CARD_HEIGHT + 14, str(place), 12, PALE)
-        parts.append(
-            _placed(32 + place % columns * across, 40 + place // columns * down, "", numbered)
-        )
-    return _document(WIDTH, height, *parts)
+        row, column = divmod(place, columns)
+        number = _text(CARD_WIDTH / 2, CARD_HEIGHT + 14, str(place), 12, PALE)
+        parts.append(_placed(32 + column * across, 40 + row * down, _card(card) + number))
+    return _document(height, *parts)
 
 
-def _document(width: int, height: int, *parts: str) -> str:
+def _document(height: int, *parts: str) -> str:
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" '
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" '
         f'style="max-width:100%" font-family="sans-serif" text-anchor="middle">'
-        f"{''.join(parts)}</svg>"
+        f"{_box(WIDTH, height, FELT)}{''.join(parts)}</svg>"
     )
 
 
-def _side(which: str, side: Side, hand_y: float, lanes_y: float) -> str:
-    left, step = HERO_WIDTH + 2 * GAP, CARD_WIDTH + GAP
+def _side(side: Side, hand_y: float, lanes_y: float) -> str:
+    left = HERO_WIDTH + 2 * GAP
+    step = CARD_WIDTH + GAP
     room = WIDTH - left - GAP
-    parts = [_placed(GAP, hand_y, which, _hero_box(side))]
+    parts = [_placed(GAP, hand_y, _hero_box(side))]
     for place, card in enumerate(side.hand):
         x = left + place * min(step, (room - CARD_WIDTH) / max(len(side.hand) - 1, 1))
-        parts.append(_placed(x, hand_y, f"{which}-hand-{place}", _card(card) if card else _BACK))
+        parts.append(_placed(x, hand_y, _card(card) if card else _BACK))
     lane_width = room / len(side.lanes)
     for number, lane in enumerate(side.lanes):
         x = left + number * lane_width
         ground = _box(lane_width - GAP, CARD_HEIGHT + GAP * 2, "#2e4152")
         ground += _text(lane_width - 36, 20, f"lane {number}", 12, "#a9bac9")
-        parts.append(_placed(x, lanes_y - GAP, f"{which}-lane-{number}", ground))
+        parts.append(_placed(x, lanes_y - GAP, ground))
         x += (lane_width - len(lane) * step) / 2 - 2 * GAP
         parts += [
-            _placed(x + place * step, lanes_y, f"{which}-{number}-{place}", _card(card))
+            _placed(x + place * step, lanes_y, _card(card))
             for place, card in enumerate(lane)
             if card
         ]
@@ -232,7 +226,8 @@ def _side(which: str, side: Side, hand_y: float, lanes_y: float) -> str:
 
 
 def _hero_box(side: Side) -> str:
-    middle, title = HERO_WIDTH / 2, side.title if len(side.title) < 21 else f"…{side.title[-19:]}"
+    middle = HERO_WIDTH / 2
+    title = side.title if len(side.title) < 21 else f"…{side.title[-19:]}"
     counters = " · ".join(side.counters[:2]), " · ".join(side.counters[2:])
     return "".join(
         [
@@ -249,15 +244,11 @@ def _card(card: Face) -> str:
     middle, bottom = CARD_WIDTH / 2, CARD_HEIGHT - 16
     first, *rest = textwrap.wrap(card.name, 11, break_long_words=False)
     name = [first, " ".join(rest)] if rest else [first]
+    name_x = middle if card.cost is None else middle + 12
     parts = [
         f"<title>{escape(str(card))}</title>",
         _box(CARD_WIDTH, CARD_HEIGHT, FILLS[card.kind], GOLD if card.is_ready else "none"),
-        *(
-            _text(
-                middle + 12 * (card.cost is not None), 15 + 12 * row, line, min(11, 110 / len(line))
-            )
-            for row, line in enumerate(name)
-        ),
+        *(_text(name_x, 15 + 12 * row, x, min(11, 110 / len(x))) for row, x in enumerate(name)),
         *(_text(middle, 48 + 13 * row, line, 10.5) for row, line in enumerate(_traits(card))),
         _badge(17, bottom, card.attack, "#a85a00"),
         _badge(CARD_WIDTH - 17, bottom, card.defense, "#b3261e"),
@@ -294,9 +285,8 @@ def _text(x: float, y: float, words: str, size: float, colour: str = INK) -> str
     )
 
 
-def _placed(x: float, y: float, handle: str, content: str) -> str:
-    named = f' data-handle="{handle}"' * bool(handle)
-    return f'<g transform="translate({x:g} {y:g})"{named}>{content}</g>'
+def _placed(x: float, y: float, content: str) -> str:
+    return f'<g transform="translate({x:g} {y:g})">{content}</g>'
 
 
 _BACK = (

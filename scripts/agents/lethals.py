@@ -66,10 +66,11 @@ def wins_now(rules: Rules, player: jaxlocm.Player, start: jaxlocm.Observation) -
     return end.enemy.health <= 0
 
 
-def main(path: str, games: str, name: str) -> None:
-    jaxlocm.configure_jax(1)
-    finder, counts, player = jax.jit(find_lethal, static_argnums=0), Counter[str](), None
-    for record in itertools.islice(jaxlocm.read_games(path), int(games)):
+def counted(path: str, games: int, name: str) -> Counter[str]:
+    finder = jax.jit(find_lethal, static_argnums=0)
+    counts = Counter[str]()
+    player = None
+    for record in itertools.islice(jaxlocm.read_games(path), games):
         rules, (observations, _) = rules_named(record["version"]), jaxlocm.decisions(record)
         player = player or jaxlocm.load_player(name, rules.version)
         for step in np.unique(observations.position.turn, return_index=True)[1]:
@@ -80,14 +81,15 @@ def main(path: str, games: str, name: str) -> None:
                 counts.update({"wins to take": 1})
                 counts["taken by the finder"] += bool(finder(rules, start.position)[0])
                 counts[f"taken by {name}"] += bool(wins_now(rules, player, start))
-    for what, count in counts.items():
-        print(f"{what}: {count:,}")
+    return counts
 
 
 if __name__ == "__main__":
     if len(sys.argv) != 4:
         sys.exit(__doc__)
+    jaxlocm.configure_jax(1)
     try:
-        main(*sys.argv[1:])
+        for what, count in counted(sys.argv[1], int(sys.argv[2]), sys.argv[3]).items():
+            print(f"{what}: {count:,}")
     except ValueError as error:
         sys.exit(f"error: {error}")

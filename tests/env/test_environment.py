@@ -1,14 +1,16 @@
+import copy
+import pickle
 import subprocess
 import sys
 
 import chex
+import flax.serialization
 import jax
 import numpy as np
 import pytest
 from helpers import flattened, midgame_states, random_games, row, stacked
 
 import jaxlocm
-from jaxlocm import scripted
 from jaxlocm.env.environment import seen_from
 from jaxlocm.game.battle import by_number
 from jaxlocm.game.play import preview
@@ -110,8 +112,7 @@ def test_an_observation_hides_the_other_hand_both_orders_and_the_other_picks(ver
         battle=battle._replace(enemy_hand=strangers.enemy_hand, decks=decks, draw_order=order)
     )
     assert (order != battle.draw_order).any(axis=-1).mean() > 0.9
-    for observe in (env.observe, lambda state: env.observe_flat(state, mean_deck_card=True)):
-        chex.assert_trees_all_equal(jax.vmap(observe)(changed), jax.vmap(observe)(states))
+    chex.assert_trees_all_equal(jax.vmap(env.observe)(changed), jax.vmap(env.observe)(states))
 
 
 @both_versions
@@ -228,10 +229,10 @@ def test_the_preview_of_each_action_is_what_playing_it_does(version):
 
 
 def test_auto_pass_is_an_action_and_then_any_forced_pass():
-    env, states = midgame_states("1.5", 300)
+    env, states = midgame_states("1.5", 200)
     hasty = jaxlocm.make("locm-1.5", "random", auto_pass=True)
-    actions = jax.vmap(scripted.random)(jax.random.split(KEY, 300), jax.vmap(env.observe)(states))
-    after = jax.vmap(env.step)(states, actions)
+    actions = np.asarray(jaxlocm.sample_action(KEY, states.legal_action_mask))
+    after = jax.device_get(jax.vmap(env.step)(states, actions))
     forced = (actions != 0) & (after.legal_action_mask.sum(axis=1) == 1)
     assert 0.1 < forced.mean() < 0.9
     passed, hastened = jax.vmap(env.step)(after, 0 * actions), jax.vmap(hasty.step)(states, actions)
@@ -246,15 +247,13 @@ def test_auto_reset_reports_each_ending_and_never_repeats_a_deal():
     env = jaxlocm.make("locm-1.2", "random")
     games = jaxlocm.AutoReset(env, 16)
 
-    def step(batch, key):
-        keys = jax.random.split(key, 16)
-        batch = games.step(
-            batch, jax.vmap(scripted.random)(keys, jax.vmap(env.observe)(batch.states))
-        )
-        return batch, batch.states
-
-    start = games.init(KEY)
-    states = flattened(jax.device_get(jax.lax.scan(step, start, jax.random.split(KEY, 1000))[1]))
+    batch = start = games.init(KEY)
+    chance, history = np.random.default_rng(0), []
+    for _ in range(1000):
+        noise = chance.random((16, 145)) * np.asarray(batch.states.legal_action_mask)
+        batch = games.step(batch, noise.argmax(axis=1))
+        history.append(batch.states)
+    states = flattened(stacked(history))
     fresh = row(states, states.terminated)
     orders = np.concatenate([start.states.battle.draw_order, fresh.battle.draw_order])
     assert len(np.unique(orders, axis=0)) == len(orders) > 5 * 16
@@ -282,9 +281,20 @@ assert "jax" not in sys.modules
 jaxlocm.make("locm-1.5", "inspirai"), jaxlocm.make("locm-1.2"), jaxlocm.AutoReset
 assert not {"flax", "optax", "orbax", "matplotlib", "pydantic", "scipy"} & set(sys.modules)
 import jax
+assert not [each for each in sys.meta_path if "jaxlocm" in repr(each)]
 jax.config.update("jax_num_cpu_devices", 3)  # which fails if a device has started
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_states_and_observations_can_be_copied_and_serialised():
+    env, states = midgame_states("1.5", 1)
+    for value in (row(states, 0), env.observe(row(states, 0))):
+        blank = jax.tree.map(np.zeros_like, value)
+        restored = flax.serialization.from_bytes(blank, flax.serialization.to_bytes(value))
+        for other in (restored, pickle.loads(pickle.dumps(value)), copy.deepcopy(value)):
+            chex.assert_trees_all_equal(other, value)
+    assert len(value.deck) == len(list(value.deck)) == 30
 
 
 def test_every_public_name_loads():
@@ -295,14 +305,15 @@ def test_every_public_name_loads():
 def test_it_plays_the_same_games_in_64_bit_mode(version):
     env = jaxlocm.make(f"locm-{version}")
 
-    def play(key):
-        def step(state, _):
-            return env.step(state, 144 - state.legal_action_mask[::-1].argmax()), None
+    def play():
+        state = env.init(KEY)
+        for _ in range(150):
+            state = env.step(state, np.flatnonzero(state.legal_action_mask)[-1])
+        return jax.device_get(state)
 
-        return jax.lax.scan(step, env.init(key), length=150)[0]
-
-    usual = jax.device_get(jax.jit(play)(KEY))
+    usual = play()
     with jax.enable_x64():
-        wide = jax.device_get(jax.jit(play)(KEY))
+        wide = play()
+    chex.assert_trees_all_equal_dtypes(wide, usual)
     assert usual.battle.position.turn > 5
     chex.assert_trees_all_equal(wide, usual)

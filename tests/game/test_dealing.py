@@ -11,8 +11,7 @@ from scipy import stats
 from jaxlocm.config.names import DECK_BUILDERS
 from jaxlocm.env.builders import BUILDERS
 from jaxlocm.game.decks import fixed_cards, generate_offers, generate_pool
-from jaxlocm.game.rules import LOCM_15, Kind, keyword_bits
-from jaxlocm.referee.messages import parse_card
+from jaxlocm.game.rules import Kind, keyword_bits
 from jaxlocm.referee.table import cards_of, columns
 
 KEYS = functools.partial(jax.random.split, jax.random.key(0))
@@ -27,14 +26,16 @@ def pools():
 @pytest.fixture(scope="module")
 def recorded(reference_data):
     games = json_lines(reference_data / "referee-games-1.5.jsonl.gz")
-    lines = [parse_card(LOCM_15, line.split()) for game in games for line in game["pool"]]
+    number = functools.cache(lambda word: int(word) if word[-1].isdigit() else keyword_bits(word))
+    lines = [list(map(number, line.split())) for game in games for line in game["pool"]]
     assert len(lines) == 120_000
     return cards_of(columns(lines))
 
 
 def p_value(first, second):
     """Of the two samples of rows coming from one distribution, with the rare rows pooled."""
-    _, cells = np.unique(np.concatenate([first, second]), axis=0, return_inverse=True)
+    rows = np.concatenate([first, second])
+    _, cells = np.unique(rows @ 256 ** np.arange(rows.shape[1]), return_inverse=True)
     table = np.array(
         [
             np.bincount(part, minlength=cells.max() + 1)
@@ -144,9 +145,9 @@ def test_a_random_deck_picks_uniformly_among_the_cards_still_allowed(pools):
 
 
 def test_the_scripted_drafters():
-    offers = jax.device_get(generate_offers(jax.random.key(1)))
+    offers = jax.device_get(jax.jit(generate_offers)(jax.random.key(1)))
     picks = {
-        name: np.asarray(draft(jax.random.key(2), offers))
+        name: np.asarray(jax.jit(draft)(jax.random.key(2), offers))
         for name, draft in BUILDERS["1.2"].items()
     }
     assert all((chosen // 3 == np.arange(30)).all() for chosen in picks.values())

@@ -1,5 +1,6 @@
 """The guess at the opponent's deck."""
 
+import functools
 from collections import Counter
 
 import chex
@@ -21,6 +22,11 @@ def counted(cards):
     return Counter(cards.id[cards.present].tolist())
 
 
+@functools.cache
+def champion(version):
+    return jaxlocm.load_agent(f"champion-{version}")
+
+
 def histories(version, decks=None):
     env, states = midgame_states(version, GAMES, decks)
     return env, jax.device_get(jax.vmap(env.observe_with_clues)(states))
@@ -29,12 +35,15 @@ def histories(version, decks=None):
 @pytest.mark.parametrize(("version", "decks"), [("1.5", None), ("1.2", None), ("1.5", "random")])
 def test_a_game_with_the_guessed_deck_shows_the_same_history(version, decks):
     env, seen = histories(version, decks)
-    agent = jaxlocm.load_agent(f"champion-{version}")
+    agent = champion(version)
     guessed = jax.device_get(jax.vmap(agent.sample_enemy_deck)(KEYS, seen))
     determinizations = jax.vmap(env.sample_state)(KEYS, seen, guessed)
     shown = jax.vmap(env.observe_with_clues)(determinizations)
     chex.assert_trees_all_equal(shown._replace(pool=None), seen._replace(pool=None))
     assert guessed.present.all()
+    # A player is a function of what it is shown, so it cannot tell these games from the true ones.
+    hands = midgame_states(version, GAMES, decks)[1].battle.enemy_hand
+    assert (determinizations.battle.enemy_hand.id != hands.id).mean() > 0.3
     for game in range(GAMES):
         known = seen.deck[game] if decks else seen.pool[game]
         assert set(counted(guessed[game]) - counted(seen.played[game])) <= set(counted(known))
@@ -70,7 +79,7 @@ def test_a_hand_holds_more_of_the_cards_that_could_not_be_paid_for():
 
 @pytest.mark.parametrize("version", ["1.5", "1.2"])
 def test_a_cold_deck_head_expects_the_deck_that_it_builds(version):
-    agent, pool = jaxlocm.load_agent(f"champion-{version}"), histories(version)[1].pool[0]
+    agent, pool = champion(version), histories(version)[1].pool[0]
     copies = jax.jit(agent.network.expected_copies)(agent.params, pool, 1e-5, np.zeros(pool.shape))
     picks = jax.jit(agent.player().build_deck)(KEY, pool)
     _, kinds = np.unique([pool.replace(id=0).traits, pool.stats], axis=1, return_inverse=True)
@@ -82,7 +91,7 @@ def test_a_cold_deck_head_expects_the_deck_that_it_builds(version):
 
 
 def test_what_does_not_fit_is_refused():
-    agent, (env, seen) = jaxlocm.load_agent("champion-1.5"), histories("1.5")
+    agent, (env, seen) = champion("1.5"), histories("1.5")
     one = row(seen, 0)
     for words, call in {
         "observe_with_clues": lambda: agent.sample_enemy_deck(KEY, jaxlocm.Observation(*one[:5])),

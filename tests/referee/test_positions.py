@@ -9,9 +9,11 @@ import jax
 import numpy as np
 import pytest
 from helpers import FIXTURES, flattened, json_lines, random_games, row
+from positions import BLUE, RED, Game
 
 import jaxlocm
 from jaxlocm import action_from_words, action_to_words, read_position
+from jaxlocm.game.rules import LOCM_12
 
 ENV, KEY = jaxlocm.make("locm-1.5", "random"), jax.random.key(0)
 PUZZLE = """
@@ -98,12 +100,58 @@ def test_the_referees_turns_have_the_referees_legal_actions(reference_data, vers
         (PUZZLE, PUZZLE * 2, "one turn, not 2"),
         (PUZZLE, "30 1 25 25 1\n30 1 25 25 1\n5 0\n0", "of LOCM 1.2, not 1.5"),
         (PUZZLE, "puzzle.txt", "give a pathlib.Path"),
+        ("0 2 2 0 -4", "0 2 2 0 4", r"hand\[0\]: a red item harms.*write 3 damage as -3"),
+        ("0 2 2 0 -4", "0 2 2 1 -4", "a red item harms"),
+        ("0 2 2 0 -4", "0 3 2 0 3", "a blue item harms"),
+        ("0 2 2 0 -4", "0 1 2 0 -4", "a green item helps"),
+        ("-4 ------ 0 0", "-4 ------ 0 2", "card 10 would heal the opponent"),
+        ("-C---- 0 0 0 0 -1", "-C---- 0 0 0 0 1", "card 30 is in the hand"),
+        ("12 4 20", "12 4 29", "at most 30 cards together"),
+        ("6 4 19", "6 4 28", "at most 30 cards together"),
     ],
-    ids=range(7),
+    ids=range(15),
 )
 def test_a_bad_text_is_named(old, new, words):
     with pytest.raises(jaxlocm.JaxlocmError, match=words):
         read_position(ENV, PUZZLE.replace(old, new))
+
+
+@pytest.mark.parametrize("player", ["12 4 20 25 1", "12 4 20 7 1"])
+def test_a_rune_must_fit_its_players_health(player):
+    with pytest.raises(jaxlocm.JaxlocmError, match="multiple of 5 below its player's health"):
+        read_position(jaxlocm.make("locm-1.2", "random"), f"{player}\n30 4 20 25 1\n3 0\n0")
+
+
+def test_an_edit_of_the_health_takes_the_runes_above_it_and_earns_no_draw():
+    game = Game(LOCM_12, own=(["1/1"], []))
+    position = game.state.battle.position
+    edited = position._replace(enemy=position.enemy.replace(health=13))
+    game.state = game.env.with_position(game.state, edited)
+    assert (game.attack(0).enemy.rune, game.enemy.draws) == (10, 1)
+
+
+def test_an_impossible_edit_or_deck_is_refused():
+    state = ENV.init(KEY)
+    position, decks = jax.device_get((state.battle.position, state.battle.decks))
+    healing = position.hand.replace(kind=BLUE, attack=0, defense=3)
+    for words, edit in {
+        "a blue item harms": {"hand": healing},
+        "no card of that type, with that area": {"hand": position.hand.replace(area=3)},
+        "board: a creature needs": {"board": position.board.replace(present=True)},
+        "a hand 8": {"enemy": position.enemy.replace(hand_size=9)},
+        "below 0": {"turn": -1},
+    }.items():
+        edited = position._replace(**edit)
+        with pytest.raises(jaxlocm.JaxlocmError, match=words):
+            ENV.with_position(state, edited)
+        with pytest.raises(jaxlocm.JaxlocmError, match=words):
+            ENV.sample_state(KEY, ENV.observe(state)._replace(position=edited))
+    with pytest.raises(jaxlocm.JaxlocmError, match=r"decks\[0, 0\]: a red item harms"):
+        ENV.start(KEY, decks.replace(kind=RED, defense=2))
+    with pytest.raises(jaxlocm.JaxlocmError, match="at least 5 cards"):
+        ENV.start(KEY, decks.replace(present=np.arange(30) < 4))
+    with pytest.raises(jaxlocm.JaxlocmError, match="no card of that type"):
+        jaxlocm.make("mini-tcg").start(KEY, decks)
 
 
 def test_an_edited_position_gets_its_own_legal_actions():
@@ -136,9 +184,10 @@ def test_an_edited_position_gets_its_own_legal_actions():
 def test_every_legal_action_comes_back_from_its_words(version, decks):
     env, states = random_games(version, decks)
     states, verbs = flattened(states), set()
+    edit = jax.jit(env.with_position)
     for at in np.flatnonzero(~states.terminated)[::400]:
         state = row(states, at)
-        chex.assert_trees_all_equal(jax.jit(env.with_position)(state, state.battle.position), state)
+        chex.assert_trees_all_equal(edit(state, state.battle.position), state)
         seen = env.observe(state)
         for action in legal(state):
             verbs.add((words := action_to_words(state, action)).split()[0])

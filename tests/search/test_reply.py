@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SAVED_RUN, midgame_states, stacked
+from helpers import SAVED_RUN, stacked
 from positions import Game
 
 import jaxlocm
 from jaxlocm.game.battle import FIRST_ATTACK, keeping_plays
 from jaxlocm.game.rules import LOCM_15
-from jaxlocm.player import wanting_history
 from jaxlocm.search.beam import PolicyValue
 from jaxlocm.search.reply import values_ahead
 
@@ -57,8 +56,7 @@ def test_a_playout_keeps_each_seats_carry_and_shows_both_the_plays():
     position = battle.position._replace(me=me, enemy=enemy, hand=hand)
     decks = battle.decks.replace(cost=15)
     battle = keeping_plays(battle._replace(position=position, enemy_hand=hand, decks=decks))
-    functions = (wanting_history(each, in_order=True) for each in (summon_all, critic))
-    values = jax.jit(functools.partial(values_ahead, LOCM_15, *functions, turns=2))(
+    values = jax.jit(functools.partial(values_ahead, LOCM_15, summon_all, critic, turns=2))(
         KEY, stacked([battle]), carries=(np.float32([3]), np.float32([7]))
     )
     # The opponent's 7 is followed by the counts of plays that it saw: 0, and then 1.
@@ -66,30 +64,10 @@ def test_a_playout_keeps_each_seats_carry_and_shows_both_the_plays():
 
 
 @pytest.mark.slow
-def test_it_plays_the_same_whatever_the_true_hidden_cards():
-    env, states = midgame_states("1.5", 16, decks=None)
-    keys, agent = jax.random.split(KEY, 16), jaxlocm.load_agent("champion-1.5")
-    player, seen = agent.player(reply=2), jax.vmap(env.observe_with_clues)(states)
-    decks = jax.vmap(agent.sample_enemy_deck)(keys, seen)
-    battles = jax.vmap(env.sample_state)(keys, seen, decks).battle
-    others = states._replace(battle=battles)
-    assert (others.battle.enemy_hand.id != states.battle.enemy_hand.id).mean() > 0.3
-
-    @jax.jit
-    @jax.vmap
-    def plan(key, state):
-        action, rest = player.act(key, env.observe_with_clues(state), player.memory)
-        return jnp.append(action, rest.actions)
-
-    assert plan(keys, states).any()
-    np.testing.assert_array_equal(plan(keys, others), plan(keys, states))
-
-
-@pytest.mark.slow
 @pytest.mark.optimised
 def test_it_plays_whole_games_by_the_rules_and_beats_its_own_policy(cli):
     result = json.loads(
-        cli("evaluate", f"{SAVED_RUN}+reply:2", SAVED_RUN, "--games", 256, "--json")[1]
+        cli("evaluate", f"{SAVED_RUN}+reply:2", SAVED_RUN, "--games", 64, "--json")[1]
     )
     assert result["faults"] == [{}, {}]
     assert result["ci95"][0] > 0.5  # the policy splits every deal with itself

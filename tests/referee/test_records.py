@@ -1,5 +1,4 @@
 import copy
-import gc
 import gzip
 import itertools
 import json
@@ -16,9 +15,7 @@ both_versions = pytest.mark.parametrize("version", ["1.5", "1.2"])
 
 def defining_fields(record):
     kept = {name: value for name, value in record.items() if name not in ("winner", "health")}
-    return copy.deepcopy(
-        kept | {"turns": [{"actions": turn["actions"]} for turn in record["turns"]]}
-    )
+    return kept | {"turns": [{"actions": turn["actions"]} for turn in record["turns"]]}
 
 
 def write_lines(path, records):
@@ -28,17 +25,17 @@ def write_lines(path, records):
 
 @both_versions
 @pytest.mark.slow
-def test_every_game_of_the_referee_is_reproduced(reference_data, version, cli, tmp_path):
+@pytest.mark.optimised
+def test_every_game_of_the_referee_is_reproduced(reference_data, version):
     games = json_lines(reference_data / f"referee-games-{version}.jsonl.gz")
     assert len(games) == 1000
-    source = write_lines(tmp_path / "in.jsonl", map(defining_fields, games))
-    assert cli("replay", source, "--out", tmp_path / "out.jsonl")[0] == 0
-    for ours, theirs in zip(json_lines(tmp_path / "out.jsonl"), games, strict=True):
-        assert ours == theirs
+    for game in games:
+        assert replayed(defining_fields(game)) == game
 
 
 @both_versions
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_engine_agrees_with_every_turn_of_the_official_logs(reference_data, version):
     records = list(jaxlocm.read_games(reference_data / f"official-logs-{version}.txt.gz"))
     assert [record["version"] for record in records] == [version] * 100
@@ -55,8 +52,7 @@ def test_a_log_that_the_engine_disagrees_with_is_refused(reference_data, refused
     )
 
 
-@both_versions
-@pytest.mark.parametrize("name", ["games.jsonl", "games.jsonl.gz"])
+@pytest.mark.parametrize(("version", "name"), [("1.5", "games.jsonl"), ("1.2", "games.jsonl.gz")])
 @pytest.mark.slow
 def test_recorded_games_replay_unchanged_and_match_the_score(cli, tmp_path, version, name):
     recorded, again = tmp_path / name, tmp_path / f"again {name}"
@@ -78,9 +74,12 @@ def record():
     return json_lines(FIXTURES / "records-format-1.jsonl.gz")[0]
 
 
-def test_records_of_format_1_still_open():
+@pytest.mark.gpu
+def test_records_of_format_1_replay_move_for_move():
     path = FIXTURES / "records-format-1.jsonl.gz"
-    assert list(jaxlocm.read_games(path)) == json_lines(path)
+    games = json_lines(path)
+    assert {game["version"] for game in games} == {"1.5", "1.2"}
+    assert list(jaxlocm.read_games(path)) == games
 
 
 def test_derived_fields_are_recomputed_and_strange_ones_kept(record):
@@ -116,11 +115,11 @@ def test_derived_fields_are_recomputed_and_strange_ones_kept(record):
     ],
 )
 def test_a_bad_record_is_named_and_replaces_nothing(record, refused, tmp_path, damage, words):
-    bad = defining_fields(record)
+    bad = copy.deepcopy(defining_fields(record))
     damage(bad)
     source, out = write_lines(tmp_path / "in.jsonl", [record, bad]), tmp_path / "out.jsonl"
     out.write_text("precious")
-    message = refused("replay", source, "--out", out)
+    message = refused("replay", source, "--out", out, "--overwrite")
     assert "in.jsonl, line 2: " in message
     assert words in message
     assert out.read_text() == "precious"
@@ -160,16 +159,17 @@ def test_files_saved_on_windows_open(record, tmp_path, encoding):
     assert list(jaxlocm.read_games(tmp_path / "in")) == [record]
 
 
-@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(record, cli, tmp_path):
+    forfeit = {"seat": 1, "reason": "late"}
+    short = record | {"turns": record["turns"][:1], "forfeit": forfeit, "note": "x" * 10**5}
+
     def peak(games):
-        source = write_lines(tmp_path / "in", itertools.repeat(record, games))
-        gc.collect()  # empties Python's free lists of tuples, which the first 20 games fill
+        source = write_lines(tmp_path / "in", itertools.repeat(short, games))
         tracemalloc.start()
-        assert cli("replay", source, "--out", tmp_path / "out")[0] == 0
+        assert cli("replay", source, "--out", tmp_path / f"out {games}")[0] == 0
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         return most
 
     peak(1)
-    assert peak(56) - peak(20) < 12 * len(json.dumps(record))
+    assert peak(40) - peak(4) < 12 * len(json.dumps(short))

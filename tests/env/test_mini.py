@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from jaxlocm.arena.duels import Duels, paired
 
 import jaxlocm
-from jaxlocm.arena.games import Duels, paired
 from jaxlocm.card_files.cards import every_copy
 from jaxlocm.env import mini
 from jaxlocm.game.cards import as_cards

@@ -1,19 +1,19 @@
 """The search within a turn, and the lethal finder."""
 
 import functools
-import json
-import subprocess
-import sys
+import runpy
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import ROOT, SAVED_RUN, midgame_states, row
+from jax.tree_util import Partial
 from positions import BLUE, GREEN, RED, Game, card
 
 import jaxlocm
 from jaxlocm.config.names import without_search
+from jaxlocm.game.arrays import first
 from jaxlocm.game.battle import PASS, legal_action_mask
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import LOCM_15, Area
@@ -21,7 +21,8 @@ from jaxlocm.search import beam as search
 from jaxlocm.search.beam import find_lethal, fingerprint, resources
 from jaxlocm.storage.locations import AGENTS, shipped_agents
 
-finder = jax.jit(functools.partial(find_lethal, LOCM_15))
+KEY = jax.random.key(0)
+finder = functools.partial(jax.jit(find_lethal, static_argnums=0), LOCM_15)
 
 LETHALS = {
     "the weak one clears the guard": (6, {"own": [["6/1", "1/1"], []], "enemy": [["0/1 G"], []]}),
@@ -73,10 +74,8 @@ def test_it_finds_a_win_and_claims_none_a_point_further_off(name):
 
 @pytest.mark.slow
 def test_it_takes_the_wins_that_an_exhaustive_search_finds(reference_data):
-    games = reference_data / "referee-games-1.5.jsonl.gz"
-    command = sys.executable, ROOT / "scripts/agents/lethals.py", games, "8", "random"
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    counts = {what: int(count) for what, count in (line.split(": ") for line in lines)}
+    script = runpy.run_path(str(ROOT / "scripts/agents/lethals.py"))
+    counts = script["counted"](reference_data / "referee-games-1.5.jsonl.gz", 8, "random")
     assert counts["wins to take"] == counts["taken by the finder"] > counts["taken by random"]
 
 
@@ -136,14 +135,26 @@ def test_a_wide_beam_visits_each_position_once_and_ranks_them_by_value(monkeypat
     assert checked >= 5
 
 
-@pytest.mark.parametrize("player", ["max-attack", "champion-1.2"])
+def test_a_plan_that_has_become_illegal_is_made_anew():
+    def first_summon(key, seen, memory):
+        return jnp.asarray(search.NO_ACTIONS).at[:2].set(first(seen.legal_action_mask[1:]) + 1), ()
+
+    player = search.planning_player(Partial(first_summon), width=1)
+    act = jax.jit(player.act)
+    cheap_first, cheap_last = Game(hand=[card(), card(cost=9)]), Game(hand=[card(cost=9), card()])
+    action, plan = act(KEY, cheap_first.env.observe(cheap_first.state), player.memory)
+    assert (action, plan.actions[0]) == (1, 1)
+    assert act(KEY, cheap_last.env.observe(cheap_last.state), plan)[0] == 3
+
+
+@pytest.mark.gpu
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_search_makes_a_player_stronger_and_never_breaks_a_rule(cli, player):
-    command = "evaluate", f"{player}+search:8", player, "--rules", "1.2", "--games", 256, "--json"
-    result = json.loads(cli(*command)[1])
-    assert result["ci95"][0] > 0.5
-    assert result["faults"] == [{}, {}]
+@pytest.mark.parametrize("player", ["max-attack", "champion-1.2"])
+def test_search_makes_a_player_stronger_and_never_breaks_a_rule(player):
+    result = jaxlocm.evaluate(f"{player}+search:8", player, 256, rules="1.2")
+    assert result.ci95[0] > 0.5
+    assert result.faults == ({}, {})
 
 
 def test_a_folder_whose_name_ends_in_search_is_still_that_folder(tmp_path):
