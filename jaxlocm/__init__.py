@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from jaxlocm.env.batches import AutoReset as AutoReset
     from jaxlocm.env.batches import sample_action as sample_action
     from jaxlocm.env.environment import Env as Env
+    from jaxlocm.env.environment import State as State
     from jaxlocm.env.names import make as make
     from jaxlocm.env.observation import Observation as Observation
-    from jaxlocm.env.state import State as State
     from jaxlocm.game.cards import Card as Card
     from jaxlocm.learn.learner import DeckLearning as DeckLearning
     from jaxlocm.learn.learner import Learner as Learner
@@ -72,7 +72,7 @@ _HOMES = {
     "Player": "player",
     "Policy": "learn.self_play",
     "SelfPlay": "learn.self_play",
-    "State": "env.state",
+    "State": "env.environment",
     "Trainer": "runs.trainer",
     "Trajectory": "learn.self_play",
     "ablate": "studies.ablation",

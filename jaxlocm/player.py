@@ -134,16 +134,16 @@ class Viewer(Protocol):
 
 def battle_for(players: Iterable[Viewer], battle: Battle) -> Battle:
     """A new battle, which keeps its plays if one of them has asked for that."""
-    return keeping_plays(battle) if any(_sees(x) == Sees.PLAYS for x in players) else battle
+    return keeping_plays(battle) if any(each.sees == Sees.PLAYS for each in players) else battle
 
 
 def shown_to(
     player: Viewer, observation: Observation, battle: Battle | Card, pool: Pool | None
 ) -> Observation:
     """The observation, with as much of the history as the player has asked for."""
-    if _sees(player) == Sees.POSITION:
+    if player.sees == Sees.POSITION:
         return observation
-    if _sees(player) == Sees.CLUES:
+    if player.sees == Sees.CLUES:
         return with_history(observation, battle, pool)
     assert isinstance(battle, Battle)
     assert battle.plays, "the battle must come from `battle_for`"
@@ -162,7 +162,7 @@ def ask(
     """A player's answers in a batch of games. They count only where it is to move."""
 
     def observe(state: State, pool: Pool | None, is_to_move: Array) -> Observation:
-        return shown_to(player, only_if(is_to_move, env.observe(state)), state.battle, pool)
+        return shown_to(player, _only_if(is_to_move, env.observe(state)), state.battle, pool)
 
     pools = public_pool(env.rules, pools) if isinstance(env, Env) else None
     seen = jax.vmap(observe)(states, pools, is_to_move)
@@ -170,49 +170,13 @@ def ask(
     return fast_vmap(player.act)(keys, seen, memories)
 
 
-def only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:
+def _only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:
     """In a batch every player is asked at every step. One that may only pass need not think."""
     allowed = is_to_move | (np.arange(observation.legal_action_mask.size) == PASS)
     return observation._replace(legal_action_mask=observation.legal_action_mask & allowed)
 
 
-def fingerprinted(player: Player, rules: Any = None) -> Player:  # TEMP: rules
+def fingerprinted(player: Player) -> Player:
     """The same player, for which `jit` compiles again if a user's code in it has changed."""
     without_weights = jax.tree.map(lambda _: None, (player.act, player.build_deck))
     return player._replace(fingerprint=fingerprint(without_weights))
-
-
-# TEMP: all below
-@dataclass(frozen=True)
-class MadeFor:
-    version: str
-    plays_others: bool
-
-    @staticmethod
-    def of(player: Player) -> "MadeFor | None":
-        return MadeFor(player.version, player.plays_others) if player.version else None
-
-
-@dataclass(frozen=True)
-class _Label:
-    sees: Sees
-
-    def __call__(self, act: Any, *arguments: Any) -> Any:
-        return act(*arguments)
-
-
-def wanting_history(function: Callable[..., Any], in_order: bool = False) -> Partial:
-    return Partial(_Label(_sees(function).with_clues(in_order)), _as_pytree(function))
-
-
-def _sees(x: Any) -> Sees:
-    label = getattr(getattr(x, "act", x), "func", None)
-    return max(getattr(x, "sees", Sees.POSITION), getattr(label, "sees", Sees.POSITION))
-
-
-def wants_history(player: Any) -> bool:
-    return _sees(player) > Sees.POSITION
-
-
-def wants_plays(*players: Any) -> bool:
-    return any(_sees(each) == Sees.PLAYS for each in players)

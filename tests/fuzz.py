@@ -20,9 +20,9 @@ import psutil
 import jaxlocm
 from jaxlocm.card_files.cards import read_deck
 from jaxlocm.card_files.rules import read_draft_values, read_weights
-from jaxlocm.config.stored import config_of
 from jaxlocm.game.rules import LOCM_12, LOCM_15
 from jaxlocm.referee.messages import read_turns
+from jaxlocm.storage.checkpoints import config_of
 
 FIXTURES = Path(__file__).with_name("fixtures")
 SPARE_MEMORY, HUNG_AFTER = 2**30, 30  # bytes, and seconds of processor time

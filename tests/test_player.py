@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from helpers import FIXTURES
 from jax.tree_util import Partial
-from jaxlocm.arena.duels import play_duels
 
 import jaxlocm
 from jaxlocm import scripted
 from jaxlocm.adapters.gymnasium import new_duels
+from jaxlocm.arena.duels import play_duels
 from jaxlocm.arena.games import inline, play_batch
 from jaxlocm.arena.match import match_key, one_game
 from jaxlocm.bot.programs import turn_program
@@ -111,11 +111,12 @@ def test_nobody_is_shown_the_pool_that_carries_given_decks():
     env = jaxlocm.make("locm-1.5", FIXTURES / "deck.csv")
     player = Player.from_policy(spy, env.builder).with_clues()
     passing = jaxlocm.Policy(lambda key, seen, memory, state: (jnp.int32(0), (), memory))
+    against = jaxlocm.SelfPlay(env, 2, 2, opponents=[player])
     shown = [
         first_shown(in_a_match, player, env),
         first_shown(in_an_adapter, player, env),
         first_shown(jaxlocm.SelfPlay(env, 2, 2).init, jaxlocm.Policy(spy).with_clues()),
-        first_shown(jaxlocm.SelfPlay(env, 2, 2, opponents=[player]).init, passing),
+        first_shown(lambda: against.rollout(KEY, against.init(passing), passing)),
     ]
     with pytest.raises(Shown) as stop:
         one_game(env.rules, player, player, match_key(0), 0)

@@ -187,6 +187,3 @@ def _creatures(side: Creature, with_ready: bool) -> Array:
     ready = [slots.ready] if with_ready else []
     columns = [slots.attack / 12, slots.defense / 12, *ready, *map(slots.has, KEYWORDS)]
     return jnp.stack(materialize(columns), axis=-1, dtype=np.float32)
-
-
-WithHistory = ObservationWithHistory = ObservationWithPlays = Observation  # TEMP

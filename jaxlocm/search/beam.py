@@ -28,7 +28,7 @@ from jaxlocm.game.battle import (
 )
 from jaxlocm.game.play import Change, Material, play, preview
 from jaxlocm.game.rules import ENEMY, LANE_SIZE, LANES, OWN, Area, Keyword, Kind, Rules
-from jaxlocm.player import Memory, Player, Policy, _sees, bound
+from jaxlocm.player import Memory, Player, Policy, bound
 from jaxlocm.referee.messages import MOST_ACTIONS
 from jaxlocm.scripted import SCRIPTED
 from jaxlocm.xla.gpu_forms import chunked_cond, top_k
@@ -251,7 +251,7 @@ def if_any(carry: Any) -> tuple:
 def searching_player(rules: Rules, policy_value_fn: Partial, width: int, carry: Any = ()) -> Player:
     """Takes a win if it finds one, and else the best line of a beam of `width`."""
     planner = bound(_best_turn, (rules, width), policy_value_fn)
-    return planning_player(planner, width, carry)._replace(sees=_sees(policy_value_fn))  # TEMP
+    return planning_player(planner, width, carry)
 
 
 def _best_turn(

@@ -16,7 +16,7 @@ from jaxlocm.game.battle import PASS, Battle, Plays, Position, end_turn, legal_a
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import Rules
-from jaxlocm.player import Player, bound, wants_plays
+from jaxlocm.player import Player, bound
 from jaxlocm.search.beam import (
     Actions,
     PolicyValueFn,
@@ -132,7 +132,7 @@ def replying_player(
     """
     planner = bound(_best_after_replies, (rules, width, count), (policy_value_fn, critic, prior))
     player = planning_player(planner, max(width, AFTERSTATES * count), (carry, carry))
-    return player.with_clues(in_order=wants_plays(policy_value_fn, critic))  # TEMP
+    return player.with_clues()
 
 
 def _best_after_replies(

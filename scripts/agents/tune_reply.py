@@ -20,7 +20,6 @@ from jax import Array
 from turn_starts import Turns, turn_starts
 
 import jaxlocm
-from jaxlocm.agent import neural_critic, neural_deck_prior, neural_policy_value
 from jaxlocm.config.names import REPLY_DETERMINIZATIONS, SEARCH_WIDTH
 from jaxlocm.env.observation import without_history
 from jaxlocm.game.battle import Battle
@@ -28,13 +27,13 @@ from jaxlocm.game.rules import DECK_SIZE
 from jaxlocm.search import reply
 from jaxlocm.search.beam import best_turns, find_lethal
 
-AFTERSTATES, DETERMINIZATIONS, TURNS, TRUSTS = (
-    (4, 8, 12),
-    (8, 16, 32),
-    (1, 2, 3),
-    (0.5, 0.7, 0.8, 0.9, 1.0),
-)
-TRUE_DETERMINIZATIONS, TRUE_TURNS, SEED = 12, 6, 100
+AFTERSTATES = 4, 8, 12
+DETERMINIZATIONS = 8, 16, 32
+TURNS = 1, 2, 3
+TRUSTS = 0.5, 0.7, 0.8, 0.9, 1.0
+TRUE_DETERMINIZATIONS = 12
+TRUE_TURNS = 6
+SEED = 100
 
 
 class Afterstates(NamedTuple):
@@ -54,18 +53,15 @@ def reshuffled(battle: Battle, key: Array) -> Battle:
 
 @jax.jit
 def judge_afterstates(agent: jaxlocm.Agent, key: Array, turn: Turns) -> Afterstates:
-    rules, weights = agent.network.rules, (agent.network, agent.params)
-    policy_value_fn, critic = (
-        neural_policy_value(*weights),
-        neural_critic(*weights),
-    )
+    rules = agent.network.rules
+    policy_value_fn, critic = agent._policy_value_fn(ends_turn=True), agent._critic()
     afterstates = best_turns(
         rules, policy_value_fn, key, without_history(turn.seen), SEARCH_WIDTH, max(AFTERSTATES)
     )
     values = functools.partial(
         reply.values_of_afterstates, rules, policy_value_fn, critic, key, afterstates.position
     )
-    sample = functools.partial(reply.sample_determinizations, neural_deck_prior(*weights), key)
+    sample = functools.partial(reply.sample_determinizations, agent._deck_prior(), key)
     true = jax.vmap(reshuffled, (None, 0))(
         turn.battle, jax.random.split(key, TRUE_DETERMINIZATIONS)
     )

@@ -314,6 +314,7 @@ def test_it_plays_the_same_games_in_64_bit_mode(version):
     usual = play()
     with jax.enable_x64():
         wide = play()
-    chex.assert_trees_all_equal_dtypes(wide, usual)
+        start = jax.eval_shape(env.init, KEY)
+        chex.assert_trees_all_equal_dtypes(jax.eval_shape(env.step, start, 0), start)
     assert usual.battle.position.turn > 5
     chex.assert_trees_all_equal(wide, usual)

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from jaxlocm.arena.duels import Duels, paired
+from jax.tree_util import Partial
 
 import jaxlocm
+from jaxlocm.arena.duels import Duels, paired
 from jaxlocm.card_files.cards import every_copy
 from jaxlocm.env import mini
 from jaxlocm.game.cards import as_cards
@@ -67,14 +68,16 @@ def test_the_scripted_players_decks_are_within_five_points_of_even():
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_the_dqn_learns():
-    from jaxlocm.design.mini_dqn import train_mini_dqn
+    from jaxlocm.design.mini_dqn import NETWORK, _best, train_mini_dqn
 
     deck, duels = mini.deck_named("paper"), Duels(ENV, jax.random.key(1))
     pair, deals = paired(cards_of("paper"), cards_of("paper")), duels.fresh_deals(1000)
 
-    def win_rate_after(steps):
-        dqn = train_mini_dqn(jax.random.key(0), deck, [(MINI_PLAYERS["aggro"], deck)], steps)
+    def win_rate(dqn):
         return np.mean(~duels.first_won(mini_player("aggro"), dqn, pair, deals))
 
-    trained, untrained = win_rate_after(300_000), win_rate_after(0)
+    key = jax.random.key(0)
+    trained = win_rate(train_mini_dqn(key, deck, [(MINI_PLAYERS["aggro"], deck)], 150_000))
+    weights = jax.jit(NETWORK.init)(key, np.zeros(67, np.float32))
+    untrained = win_rate(jaxlocm.Player.from_policy(Partial(_best, weights)))
     assert trained > max(0.35, untrained + 0.1)

@@ -1,13 +1,19 @@
 import copy
+import functools
 import gzip
 import itertools
 import json
 import tracemalloc
 
+import jax
+import numpy as np
 import pytest
-from helpers import FIXTURES, json_lines
+from helpers import FIXTURES, json_lines, stacked
 
 import jaxlocm
+from jaxlocm.referee import table
+from jaxlocm.referee.messages import VERBS, parse_command
+from jaxlocm.referee.records import definition_of, table_for
 from jaxlocm.referee.replay import replayed
 
 both_versions = pytest.mark.parametrize("version", ["1.5", "1.2"])
@@ -23,19 +29,51 @@ def write_lines(path, records):
     return path
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def step_all(env, states, commands):
+    def step(state, command):
+        is_meant = (table._with_commands(state)[1] == command).all(axis=1)
+        action = (is_meant & state.legal_action_mask).argmax()
+        return action, table._with_commands(env.step(state, action))
+
+    return jax.vmap(step)(states, commands)
+
+
+def played_at_once(games):
+    """Each game's actions and what `table._step` gives for them, as [step, game]."""
+    tables = [table_for(definition_of(game)) for game in games]
+    texts = [[text for turn in game["turns"] for text in turn["actions"]] for game in games]
+    states, steps = stacked([each.state for each in tables]), []
+    for column in itertools.zip_longest(*texts, fillvalue="PASS"):
+        commands = [(VERBS.index(verb), *rest) for verb, *rest in map(parse_command, column)]
+        steps.append(step_all(tables[0].env, states, np.int32(commands)))
+        _, (states, _) = steps[-1]
+    return stacked(steps)
+
+
 @both_versions
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_every_game_of_the_referee_is_reproduced(reference_data, version):
+def test_every_game_of_the_referee_is_reproduced(reference_data, version, monkeypatch):
+    """The engine plays them in batches first, since a single game's step is mostly overhead."""
     games = json_lines(reference_data / f"referee-games-{version}.jsonl.gz")
     assert len(games) == 1000
-    for game in games:
-        assert replayed(defining_fields(game)) == game
+
+    def step(env, state, action):
+        played, after = next(results)
+        assert action == played
+        return after
+
+    monkeypatch.setattr(table, "_step", step)
+    for first in range(0, 1000, 100):
+        leaves, structure = jax.tree.flatten(played_at_once(games[first : first + 100]))
+        for at, game in enumerate(games[first : first + 100]):
+            results = map(structure.unflatten, zip(*(x[:, at] for x in leaves), strict=True))
+            assert replayed(defining_fields(game)) == game
 
 
 @both_versions
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_the_engine_agrees_with_every_turn_of_the_official_logs(reference_data, version):
     records = list(jaxlocm.read_games(reference_data / f"official-logs-{version}.txt.gz"))
     assert [record["version"] for record in records] == [version] * 100
@@ -136,7 +174,7 @@ def test_a_bad_record_is_named_and_replaces_nothing(record, refused, tmp_path, d
         (b'[{"a": 1}, {"a": 2}]', "line 1: this is one JSON array"),
         (b'[\n  {"a": 1}\n]', "line 1: this is one JSON array"),
         (b'{\n  "a": 1\n}', "line 1: this JSON is spread over several lines"),
-        (b"\n\xe9", "line 2: not text in UTF-8"),
+        (b"\n\xe9", "line 2: not valid JSON"),
         (gzip.compress(b" " * 10**5)[:-20], "damaged gzip"),
     ],
     ids=range(9),

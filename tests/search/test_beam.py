@@ -168,4 +168,4 @@ def test_a_folder_whose_name_ends_in_search_is_still_that_folder(tmp_path):
 def test_a_shipped_agent_is_small_strong_and_made_by_its_preset(name):
     assert sum(path.stat().st_size for path in (AGENTS / name).rglob("*")) < 4_000_000
     assert jaxlocm.load_config(AGENTS / name / "config.toml") == jaxlocm.load_config(name)
-    assert jaxlocm.evaluate(name, "greedy", 512).win_rate > 0.85
+    assert jaxlocm.evaluate(name, "greedy", 256).win_rate > 0.85

@@ -65,7 +65,8 @@ def test_a_playout_keeps_each_seats_carry_and_shows_both_the_plays():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_it_plays_whole_games_by_the_rules_and_beats_its_own_policy(cli):
+def test_it_plays_whole_games_by_the_rules_and_beats_its_own_policy(cli, monkeypatch):
+    monkeypatch.setattr("jaxlocm.arena.games.CPU_BATCHES", (32,))  # or it is padded to 256 games
     result = json.loads(
         cli("evaluate", f"{SAVED_RUN}+reply:2", SAVED_RUN, "--games", 64, "--json")[1]
     )
