@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FIXTURES
+from helpers import FIXTURES, TINY
 from jax.tree_util import Partial
 
 import jaxlocm
@@ -122,3 +122,10 @@ def test_nobody_is_shown_the_pool_that_carries_given_decks():
         one_game(env.rules, player, player, match_key(0), 0)
     for seen in (*shown, stop.value.args[0]):
         assert (seen.played.shape, seen.pool) == ((30,), None)
+
+
+def test_the_hand_is_guessed_without_a_pool_when_the_decks_are_given():
+    config = jaxlocm.load_config(TINY, decks=str(FIXTURES / "deck.csv"), hand_weight=0.1)
+    learner = jaxlocm.make_learner(config)
+    _, metrics = jax.eval_shape(lambda key: learner.update(learner.init(key)), jax.random.key(0))
+    assert "hand_loss" in metrics

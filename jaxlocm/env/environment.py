@@ -352,6 +352,7 @@ class Env(Environment):
         legal = legal_picks(self.rules, picks)
         return jnp.pad(legal, (0, NUM_ACTIONS - legal.size))
 
+    @usual_settings()
     def with_position(self, state: State, position: Position) -> State:
         """The same battle at an edited position, with its legal actions worked out anew.
 
