@@ -81,7 +81,7 @@ def _frozen(key: str, value: Any) -> Any:
 
 
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
-USUAL_GAMES = {"1.5": 700_000, "1.2": 550_000}  # about four minutes of two cores
+USUAL_GAMES = {"1.5": 600_000, "1.2": 450_000}  # about four minutes of two cores
 USUAL_MINUTES = 4
 BUDGET = "games", "minutes"
 FOLLOW_THE_BUDGET = "num_envs", "validation_games"
@@ -183,7 +183,7 @@ class Config(BaseModel):
     minutes: Annotated[Positive | None, RUN] = None
     """stop after this much training; such a run depends on the machine, and cannot be repeated"""
     games: Annotated[int, HYPERPARAMETER] = Field(default_factory=_usual_games, ge=1, le=MOST_GAMES)
-    """stop after this many games (700000 in 1.5 and 550000 in 1.2, unless minutes is set)"""
+    """stop after this many games (600000 in 1.5 and 450000 in 1.2, unless minutes is set)"""
     clock: Annotated[Literal["wall", "cpu"], RUN] = "wall"
     """what minutes and speeds count: cpu, the processor time of all cores, suits a busy machine"""
     allow_cpu: Annotated[bool, RUN] = True
@@ -224,8 +224,8 @@ class Config(BaseModel):
     """PPO learns from this share of its steps, drawn by the size of their advantage"""
     games_per_deck: Annotated[int, PROGRAM] = Field(4, ge=1, le=64)
     """about so many games are played with each pair of learned decks"""
-    auto_pass: Annotated[bool, NETWORK] = True
-    """skip a pass when nothing else is legal; a search wants the value of such positions"""
+    auto_pass: Annotated[bool, NETWORK] = False
+    """skip forced passes: a ninth fewer steps, but a search needs the value of those positions"""
 
     optimizer: Annotated[Literal["muon", "adam"], PROGRAM] = "muon"
     """muon orthogonalises each weight matrix's step, and leaves vectors to Adam"""
@@ -368,10 +368,6 @@ class Config(BaseModel):
         return self.algorithm in Q_LEARNING
 
     @property
-    def reads_cards(self) -> bool:
-        return not is_builder_name(self.decks) or (self.cards, self.generator) != (None, None)
-
-    @property
     def learns_decks(self) -> bool:
         return self.decks == "learned"
 
@@ -385,13 +381,6 @@ class Config(BaseModel):
     @property
     def champion_name(self) -> str | None:
         return f"champion-{self.rules}" if self.champion else None
-
-    @property
-    def shares(self) -> tuple[float, float, float]:
-        """Of the games: with the learner in both seats, against a copy, against a fixed player."""
-        fixed = self.fixed_share if self.fixed_opponent is not None else 0.0
-        frozen = (1 - fixed) * self.frozen_share if self.refresh_games is not None else 0.0
-        return 1 - fixed - frozen, frozen, fixed
 
 
 def fields_that_shape(what: Shapes) -> tuple[str, ...]:

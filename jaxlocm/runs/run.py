@@ -16,7 +16,7 @@ from jaxlocm.arena.match import Match, match_key, play_match
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.conditions import Conditions, digests_of
 from jaxlocm.config.presets import continued, differences
-from jaxlocm.config.schema import BUDGET, FOLLOW_THE_BUDGET, RUN, Config, fields_that_shape
+from jaxlocm.config.schema import BUDGET, NETWORK, PROGRAM, Config, fields_that_shape
 from jaxlocm.config.unread import unread_options
 from jaxlocm.env.environment import Env
 from jaxlocm.learn.envs import training_env
@@ -341,13 +341,14 @@ def result_in(entry: Row) -> WinRate:
 
 
 def _continued(folder: RunFolder, saved: Checkpoint | None, source: Config | Learner) -> Config:
-    fields = Config.model_fields.keys()
-    # A learner was built for its own config, and can take on only another batch and schedule.
-    built_in = fields - {*FOLLOW_THE_BUDGET, *BUDGET, *fields_that_shape(RUN)}
+    # A learner has been built, and can take on only another batch, numbers and schedule.
+    built_in = set(fields_that_shape(NETWORK | PROGRAM)) - {"num_envs", "auto_pass"}
     also = built_in if isinstance(source, Learner) else ()
     config = continued(folder.config(), _config_of(source), also)
     if saved:
-        continued(saved.config, config, also=fields)  # refuses a config.toml that was edited
+        continued(
+            saved.config, config, also=Config.model_fields
+        )  # refuses a config.toml that was edited
         if config.games < min(saved.config.games, saved.progress.games):
             raise JaxlocmError(
                 f"cannot resume with games = {config.games}: the run has played "

@@ -53,6 +53,10 @@ def test_the_batch_and_the_validations_follow_the_budget(budget, sizes):
     assert (config.num_envs, config.validation_games) == sizes
 
 
+def test_ppo_trains_the_value_of_an_ended_turn_which_a_search_uses():
+    assert not any(jaxlocm.load_config(name).auto_pass for name in ("default", "locm-1.2", "gpu"))
+
+
 def test_defaults_follow_every_layer_of_changes_but_not_a_config_that_is_made():
     config = document_in("locm-1.2").config({"games": 20_000}, {"encoder": "mlp"})
     assert config == jaxlocm.Config(rules="1.2", games=20_000, encoder="mlp")
