@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
+from jaxlocm.cli.options import release_outputs
 from jaxlocm.system.errors import JaxlocmError, MissingExtra, as_path, is_out_of_memory
 from jaxlocm.system.package import __version__
 
@@ -118,7 +119,10 @@ def _run(arguments: Sequence[str]) -> None:
             command.set_defaults(run=getattr(module, f"run_{identifier}"))
     options = parser.parse_args(list(_with_plain_options(arguments)))
     options.imports = files
-    options.run(options)
+    try:
+        options.run(options)
+    finally:
+        release_outputs()
 
 
 def _with_plain_options(arguments: Sequence[str]) -> Iterator[str]:

@@ -18,8 +18,8 @@ from jaxlocm.config.names import OUTSIDE, SCRIPTED_PLAYERS
 from jaxlocm.game.rules import VERSIONS, version_named
 from jaxlocm.storage.locations import shipped_agents
 from jaxlocm.system.backend import stay_on_the_cpu
-from jaxlocm.system.errors import JaxlocmError, as_path
-from jaxlocm.system.files import real_path, require_writable
+from jaxlocm.system.errors import InUse, JaxlocmError, as_path
+from jaxlocm.system.files import claimed, real_path, require_writable
 
 Number = TypeVar("Number", int, float)
 
@@ -61,7 +61,8 @@ def unused_path(name: str) -> Path:
     """For a default output, which must not replace an earlier one."""
     path = Path(name)
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
-    return next(each for each in itertools.chain([path], numbered) if not each.exists())
+    names = itertools.chain([path], numbered)
+    return next(each for each in names if not each.exists() and _claim(each))
 
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
@@ -83,9 +84,31 @@ def check_outputs(
     for output in outputs:
         if source := next((each for each in inputs if _is_part_of(output, each)), None):
             raise JaxlocmError(f"will not write over the input {source}; choose another name")
+        if not _claim(output):
+            raise JaxlocmError(f"another command is making {output}; choose another name")
         require_writable(output, options.overwrite)
     if len(set(map(real_path, outputs))) < len(outputs):
         raise JaxlocmError(f"--{' and --'.join(names)} must name different files")
+
+
+_CLAIMS: dict[Path, contextlib.ExitStack] = {}
+
+
+def _claim(output: Path) -> bool:
+    """Until the command ends, so that two which start together cannot take one name."""
+    if (path := real_path(output)) not in _CLAIMS and (path.is_file() or not path.exists()):
+        held = contextlib.ExitStack()
+        try:
+            held.enter_context(claimed(path))
+        except InUse:
+            return False
+        _CLAIMS[path] = held
+    return True
+
+
+def release_outputs() -> None:
+    while _CLAIMS:
+        _CLAIMS.popitem()[1].close()
 
 
 def _paths_in(value: Any) -> Iterator[str]:

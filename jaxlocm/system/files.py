@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import hashlib
 import io
 import os
 import tempfile
@@ -142,6 +143,15 @@ def locked(folder: Path, purpose: str) -> Iterator[None]:
     except OSError as error:
         raise JaxlocmError(f"cannot use {folder} as {purpose}: {error.strerror}") from None
     with lock:
+        yield
+
+
+@contextlib.contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Holds the name of a file that is yet to be written. The lock lies in the cache."""
+    digest = hashlib.sha256(os.fsencode(real_path(path))).hexdigest()
+    folder = cache_folder("outputs") or Path(tempfile.gettempdir())
+    with locked(folder / digest, f"the lock of {path}"):
         yield
 
 

@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from jaxlocm import JaxlocmError
-from jaxlocm.cli.options import check_outputs
+from jaxlocm.cli.options import check_outputs, release_outputs, unused_path
+from jaxlocm.system.files import claimed
 
 
 @pytest.fixture(autouse=True)
@@ -20,6 +21,8 @@ def _files(tmp_path, monkeypatch):
     Path("link").symlink_to("my deck.csv")
     Path("twin").hardlink_to("my deck.csv")
     Path("empty").touch()
+    yield
+    release_outputs()
 
 
 def check(out, overwrite=False, reads=(), **others):
@@ -59,3 +62,12 @@ def test_an_output_that_cannot_be_written_is_named():
             check(out, overwrite=True)
     with pytest.raises(JaxlocmError, match="different files"):
         check_outputs(Namespace(out="a", record="./a", overwrite=True), "out", "record")
+
+
+def test_two_commands_that_run_at_once_never_take_one_name():
+    with claimed(Path("data.npz")):  # as the other command does
+        assert unused_path("data.npz") == Path("data-2.npz")
+        check("data-2.npz")
+        with pytest.raises(JaxlocmError, match="another command is making"):
+            check("run/../data.npz", overwrite=True)
+    check("data.npz")
