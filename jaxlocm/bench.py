@@ -194,7 +194,7 @@ def greedy_games() -> Round:
 
 
 def training(config: Config) -> Round:
-    """Decisions played and learned from. Forced passes are skipped, and not counted."""
+    """Steps played and learned from. With `auto_pass`, forced passes are no steps."""
     trainer = jaxlocm.Trainer(config.model_copy(update={"games": 10**9, "minutes": None}))
     state = trainer.init()
     updates = config.updates_per_chunk

@@ -151,7 +151,8 @@ def fields_of(cls: type) -> str:
             )
         elif isinstance(node, ast.AnnAssign) and not hasattr(cls, "bits"):
             name, kind = ast.unparse(node.target), ast.unparse(node.annotation)
-            rows.append([f"`{name}`", f"`{kind}`", comment])
+            if name != "_":  # which marks the keyword-only fields
+                rows.append([f"`{name}`", f"`{kind}`", comment])
     return table(["field", "type", "note"], rows)
 
 
