@@ -12,6 +12,9 @@ import pytest
 from helpers import SAVED_RUN, midgame_states, row
 
 import jaxlocm
+from jaxlocm.loading import player_named
+from jaxlocm.storage import checkpoints
+from jaxlocm.storage.locations import manifest_text
 
 KEY = jax.random.key(0)
 
@@ -75,13 +78,20 @@ def test_a_saved_agent_is_a_player_and_replaces_nothing(tmp_path, monkeypatch):
     for copy in (jaxlocm.load_agent("~/new/my agent"), pickle.loads(pickle.dumps(agent))):
         assert copy.config == agent.config
         chex.assert_trees_all_equal(copy, agent)
-    assert jaxlocm.evaluate(path, "random", 20) == jaxlocm.evaluate(SAVED_RUN, "random", 20)
+    chex.assert_trees_all_equal(jaxlocm.load_player(path), jaxlocm.load_player(SAVED_RUN))
     with pytest.raises(jaxlocm.JaxlocmError, match="already exists"):
         agent.save(path)
     with pytest.raises(jaxlocm.JaxlocmError, match="cannot save"):
         agent.save(path / "checkpoint.json" / "within")
     assert list(path.parent.iterdir()) == [path]
     assert not any(b"my agent" in file.read_bytes() for file in path.glob("*.*"))
+
+
+def test_opening_a_player_reads_its_manifest_once(monkeypatch):
+    read = []
+    monkeypatch.setattr(checkpoints, "manifest_text", lambda x: read.append(x) or manifest_text(x))
+    player_named("champion-1.5", "1.5")
+    assert len(read) == 1
 
 
 def test_saving_and_loading_leave_a_users_logging_as_it_was(tmp_path, monkeypatch):

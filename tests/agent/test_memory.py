@@ -11,6 +11,7 @@ import chex
 import jax
 import numpy as np
 import pytest
+from counting import without_matches
 from helpers import TINY, json_lines, row
 
 import jaxlocm
@@ -19,30 +20,35 @@ from jaxlocm.arena.outside import Referee
 from jaxlocm.bot.programs import Programs
 from jaxlocm.bot.responder import Responder
 from jaxlocm.config.names import trained_agent
-from jaxlocm.env.state import at_battle_start, keeping_plays
-from jaxlocm.game.battle import start_battle
+from jaxlocm.env.environment import at_battle_start
+from jaxlocm.game.battle import keeping_plays, start_battle
 from jaxlocm.game.rules import LOCM_15
-from jaxlocm.learn.ppo import Batch
-from jaxlocm.methods.recurrent import Sequences, unrolled
+from jaxlocm.learn.ppo import Batch, Sequences, unrolled
+from jaxlocm.nets.network import shapes_of
 from jaxlocm.referee.messages import read_turns
 from jaxlocm.referee.records import deck_turns, definition_of, pool_of, table_for
-from jaxlocm.storage.checkpoints import read_arrays
+from jaxlocm.storage.checkpoints import open_checkpoint, read_arrays
 from jaxlocm.ui import watch
 from jaxlocm.ui.play import Sitting
 from jaxlocm.ui.watch import analyst_named
 
 KEY = jax.random.key(0)
 ENV = jaxlocm.make("locm-1.5", "random", history=True)
-CONFIG = jaxlocm.load_config(TINY, history=True, memory="gru")
+PLAIN_HEAD = {"action_head": "flat", "outcome_features": False}  # which is quick to compile
+CONFIG = jaxlocm.load_config(TINY, history=True, memory="gru", **PLAIN_HEAD)
+
+
+def agent_of(config):
+    """With large random weights, so that the past changes its moves."""
+    network, chance = jaxlocm.make_network(config), np.random.default_rng(0)
+    shapes = shapes_of(network)
+    params = jax.tree.map(lambda leaf: chance.normal(0, 0.25, leaf.shape).astype("f4"), shapes)
+    return jaxlocm.Agent(config, network, params)
 
 
 @pytest.fixture(scope="module")
 def agent():
-    """With large random weights, so that the past changes its moves."""
-    network, chance = jaxlocm.make_network(CONFIG), np.random.default_rng(0)
-    shapes = jax.eval_shape(network.init_params, KEY)
-    params = jax.tree.map(lambda leaf: chance.normal(0, 0.25, leaf.shape).astype("f4"), shapes)
-    return jaxlocm.Agent(CONFIG, network, params)
+    return agent_of(CONFIG)
 
 
 @pytest.fixture(scope="module")
@@ -108,7 +114,8 @@ def test_the_logits_depend_on_the_carry_the_pool_and_the_order_of_the_plays(agen
         assert np.abs(agent.step(*other)[1].logits - output.logits).max() > 1e-3
 
 
-def test_reordering_the_hand_the_lanes_and_the_pool_only_permutes_the_logits(agent):
+def test_reordering_the_hand_the_lanes_and_the_pool_only_permutes_the_logits():
+    agent = agent_of(jaxlocm.load_config(TINY, history=True, memory="gru", decks="random"))
     (_, seen), carry = midgame(), np.linspace(-1, 1, 16, dtype="f4")
     seen = seen._replace(legal_action_mask=np.ones(145, bool))
     position = seen.position
@@ -183,7 +190,7 @@ def test_training_plays_and_learns_with_the_same_knowledge(agent):
 @pytest.mark.slow
 def test_a_match_the_bot_and_the_analyst_have_the_same_knowledge(agent, saved, cli, tmp_path):
     assert cli("evaluate", saved, "random", "--games", 4, "--record", tmp_path / "games")[0] == 0
-    responder = Responder(Programs(saved, None, warn=print))
+    responder = Responder(Programs(saved))
     for number, record in enumerate(json_lines(tmp_path / "games")):
         likeliest, played = likeliest_and_played(agent, record, seat := number % 2)
         np.testing.assert_array_equal(likeliest, played)
@@ -193,7 +200,7 @@ def test_a_match_the_bot_and_the_analyst_have_the_same_knowledge(agent, saved, c
             answer = responder.answer(last := next(read_turns(turn["input"])))
             assert answer.split(";")[:-1] == [each for each in turn["actions"] if each != "PASS"]
     with pytest.raises(jaxlocm.JaxlocmError, match="send it every turn"):
-        Responder(Programs(saved, None, warn=print)).answer(last)
+        Responder(Programs(saved)).answer(last)
 
     analyst, advised = analyst_named(saved, "1.5"), []
     opinion = analyst.opinion
@@ -246,17 +253,17 @@ def test_a_search_ends_each_turn_with_the_carry_of_playing_it_move_by_move(agent
 
 
 @pytest.mark.slow
-def test_a_run_against_its_frozen_copies_resumes_bit_for_bit(cli, tmp_path):
+def test_a_run_against_its_frozen_copies_resumes_bit_for_bit(cli, tmp_path, monkeypatch):
+    without_matches(monkeypatch)
     flags = "--history", "true", "--memory", "gru", "--decks", "random", "--learning-rate-decay", 0
     flags += "--refresh-games", 20, "--frozen-share", 0.5
-    flags += "--validation-games", 2, "--test-games", 2
+    flags += "--action-head", "flat", "--outcome-features", "false", "--optimizer", "adam"
     for name, games in (("whole", 120), ("halves", 50)):
         assert cli("train", TINY, *flags, "--games", games, "--out", tmp_path / name)[0] == 0
     stopped = jaxlocm.load_agent(tmp_path / "halves")
     assert cli("train", "--resume", "--games", 120, "--out", tmp_path / "halves")[0] == 0
     whole, halves = (
-        read_arrays(trained_agent(next((tmp_path / name / "checkpoints/latest").iterdir())))
-        for name in ("whole", "halves")
+        read_arrays(open_checkpoint(trained_agent(tmp_path / name))) for name in ("whole", "halves")
     )
     chex.assert_trees_all_equal(whole, halves)
     assert whole["tables.memories.0"].any()
@@ -302,6 +309,7 @@ def test_fine_tuned_on_given_decks_it_needs_no_pool_and_ignores_any(saved):
     ids=range(2),
 )
 def test_other_designs_trace_with_both(fields):
+    fields = fields | PLAIN_HEAD
     config = jaxlocm.load_config(TINY, history=True, memory="gru", decks="random", **fields)
     learner = jaxlocm.make_learner(config)
     state = jax.eval_shape(learner.init, KEY)

@@ -1,23 +1,21 @@
 import functools
-import itertools
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import midgame_states, row
+from designs import DESIGNS, KEY, after_each_action, forward, network_and_weights, pools_of
+from helpers import row
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlocm
-from jaxlocm.game.battle import legal_action_mask
-from jaxlocm.game.decks import deal
 from jaxlocm.nets.building import make_network
-from jaxlocm.nets.heads import dot, traits
+from jaxlocm.nets.heads import PRIOR, dot, traits
+from jaxlocm.nets.network import shapes_of
 from jaxlocm.xla.hints import fast_value_and_grad
 
-KEY = jax.random.key(0)
 SET_ENCODERS = ["deep-sets", "set-transformer"]
 
 
@@ -26,27 +24,23 @@ def agent(version="1.5", **fields):
     """With large random weights: a new network's logits are too close to 0 to tell apart."""
     network = make_network(jaxlocm.Config(rules=version, width=8, **fields))
     generator = np.random.default_rng(0)
-    shapes = jax.eval_shape(network.init_params, KEY)
     return network, jax.tree.map(
-        lambda leaf: generator.normal(0, 0.25, leaf.shape).astype(np.float32), shapes
+        lambda leaf: generator.normal(0, 0.25, leaf.shape).astype(np.float32), shapes_of(network)
     )
 
 
-@functools.cache
-def observations():
-    env, states = midgame_states("1.5", 64)
-    return jax.device_get(jax.vmap(env.observe)(states)), states.battle.enemy_hand
+def observations(count=64):
+    states, seen, _, _ = after_each_action("1.5")
+    return row((seen, states.battle.enemy_hand), slice(count))
 
 
-@functools.partial(jax.jit, static_argnames=("encoder", "head", "relations"))
-def forward(observations, enemy_hands, encoder="deep-sets", head="creatures", relations=False):
-    network, params = agent(encoder=encoder, action_head=head, relations=relations)
-    return jax.vmap(network.forward, (None, 0, 0))(params, observations, enemy_hands)
+def output_of(design, seen, enemy_hand):
+    return forward(*network_and_weights(design), seen, enemy_hand)
 
 
+# Both set encoders, each with and without relations, and with the heads of creatures and of totals.
 @pytest.mark.parametrize(
-    "design",
-    [*itertools.product(SET_ENCODERS, ["creatures"], [False, True]), ("deep-sets", "totals")],
+    "design", ["champion-1.5-v3", "champion-1.5", "relations", "attention", "transformer"]
 )
 @given(
     hand=st.permutations(range(8)),
@@ -72,10 +66,8 @@ def test_reordering_cards_permutes_the_logits_and_keeps_the_value(design, hand, 
         ],
         axis=None,
     )
-    before, after = (
-        forward(seen, enemy_hand, *design),
-        forward(seen._replace(position=position), enemy_hand[:, hand], *design),
-    )
+    before = output_of(design, seen, enemy_hand)
+    after = output_of(design, seen._replace(position=position), enemy_hand[:, hand])
     assert before.logits.std() > 0.5
     assert before.value.std() > 0.05
     chex.assert_trees_all_close(
@@ -83,33 +75,29 @@ def test_reordering_cards_permutes_the_logits_and_keeps_the_value(design, hand, 
     )
 
 
-@pytest.mark.parametrize("design", [(), ("deep-sets", "creatures", True)])
+@pytest.mark.parametrize("design", ["champion-1.5-v3", "relations"])
 def test_only_legal_actions_have_any_chance_and_only_the_critic_sees_the_other_hand(design):
     seen, enemy_hand = observations()
-    output, other = (forward(seen, hand, *design) for hand in (enemy_hand, enemy_hand[::-1]))
-    assert not jax.nn.softmax(output.logits)[~jax.vmap(legal_action_mask)(seen.position)].any()
+    output, other = (output_of(design, seen, hand) for hand in (enemy_hand, enemy_hand[::-1]))
+    assert not jax.nn.softmax(output.logits)[~seen.legal_action_mask].any()
     chex.assert_trees_all_equal((output.logits, output.value), (other.logits, other.value))
     assert (output.informed_value != other.informed_value).any()
 
 
 def test_the_creature_head_weighs_each_change_that_playing_the_action_makes():
-    (env, states), (network, params) = midgame_states("1.5", 64), agent(lethal_features=False)
+    network, params = network_and_weights("relations")
     # With no other weight, every creature's traits are worth the same, on either side.
     worth = np.array([1, 2, 3, 5, 7, 11, 13], np.float32)
     params = jax.tree.map(np.zeros_like, params)
+    params["lethal_head"]["weights"]["bias"] -= PRIOR
     for layer in ("creature", "lane"):
         params["creature_head"][layer]["bias"][:7] = worth
 
-    def both_ways(state):
-        def total(position):
-            return dot(worth, traits(position.board)).sum()
-
-        after = jax.vmap(env.step, (None, 0))(state, np.arange(145)).battle.position
-        gains = jax.vmap(total)(after) - total(state.battle.position)
-        return gains, network.forward(params, env.observe(state)).logits
-
-    played, logits = jax.device_get(jax.jit(jax.vmap(both_ways))(states))
-    legal = states.legal_action_mask & (np.arange(145) > 0)
+    total = jax.jit(lambda board: dot(worth, traits(board)).sum(axis=(-3, -2, -1)))
+    _, seen, after, _ = row(after_each_action("1.5"), slice(64))
+    played = np.asarray(total(after.board) - total(seen.position.board)[:, None])
+    logits = forward(network, params, *observations()).logits
+    legal = seen.legal_action_mask & (np.arange(145) > 0)
     assert all(played[:, kind][legal[:, kind]].any() for kind in np.s_[1:17, 17:121, 121:])
     np.testing.assert_allclose(logits[legal], played[legal], atol=1e-3)
 
@@ -123,26 +111,21 @@ def test_only_the_flat_head_has_weights_for_each_action(shares_weights):
 
 
 def test_a_new_network_already_prefers_the_actions_that_win():
-    env, states = midgame_states("1.5", 512)
-    network = make_network(jaxlocm.Config(width=8, decks="random"))
-
-    def chances_and_wins(params, state):
-        rewards = jax.vmap(env.step, (None, 0))(state, np.arange(145)).rewards
-        chances = jax.nn.softmax(network.forward(params, env.observe(state)).logits)
-        return chances, rewards[:, state.current_player] > 0
-
-    both = jax.jit(lambda: jax.vmap(chances_and_wins, (None, 0))(network.init_params(KEY), states))
-    chances, wins = jax.device_get(both())
+    states, _, _, rewards = after_each_action("1.5")
+    network, _ = network_and_weights("relations")
+    logits = forward(network, network.init_params(KEY), *observations(512)).logits
+    chances = np.asarray(jax.nn.softmax(logits))
+    wins = rewards[np.arange(512), :, states.current_player] > 0
     can_win = wins[:, 1:].any(axis=1)
     assert can_win.sum() > 10
     assert (chances[can_win, 0] < 0.1 * (chances * wins)[can_win].sum(axis=1)).mean() > 0.9
 
 
-@pytest.mark.parametrize("mlp", ["mlp", "mlp-slots"])
+@pytest.mark.parametrize("mlp", ["papers", "unshared"])
 def test_an_mlp_depends_on_the_order(mlp):
     seen, enemy_hand = observations()
     turned = seen._replace(position=seen.position._replace(hand=seen.position.hand[:, ::-1]))
-    before, after = (forward(each, enemy_hand, mlp).value for each in (seen, turned))
+    before, after = (output_of(mlp, each, enemy_hand).value for each in (seen, turned))
     assert np.abs(before - after).mean() > 0.01
 
 
@@ -151,10 +134,7 @@ def test_the_encoders_are_about_one_size():
         make_network(jaxlocm.Config(encoder=name, decks="random"))
         for name in (*SET_ENCODERS, "mlp")
     )
-    sizes = [
-        sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(network.init_params, KEY)))
-        for network in networks
-    ]
+    sizes = [sum(leaf.size for leaf in jax.tree.leaves(shapes_of(network))) for network in networks]
     assert max(sizes) < 1.25 * min(sizes)
 
 
@@ -162,7 +142,8 @@ def test_the_encoders_are_about_one_size():
     ("deck_input", "sees_draws"), [("mean", False), ("undrawn-mean", True), ("undrawn-set", True)]
 )
 def test_a_deck_input_is_a_function_of_the_right_set_of_cards(deck_input, sees_draws):
-    (network, params), (seen, _) = agent(encoder="mlp", deck_input=deck_input), observations()
+    network, params = agent(encoder="mlp", deck_input=deck_input, decks="random")
+    seen, _ = observations()
     value = jax.jit(jax.vmap(lambda seen: network.forward(params, seen).value))
     turned = seen._replace(deck=seen.deck[:, ::-1], undrawn=seen.undrawn[:, ::-1])
     np.testing.assert_allclose(value(turned), value(seen), atol=1e-5)
@@ -170,10 +151,10 @@ def test_a_deck_input_is_a_function_of_the_right_set_of_cards(deck_input, sees_d
     assert (value(seen._replace(undrawn=~seen.undrawn)) != value(seen)).any() == sees_draws
 
 
-@pytest.mark.parametrize("encoder", SET_ENCODERS)
-@pytest.mark.slow
-def test_the_cpu_layout_gives_the_same_gradient(encoder):
-    network, params = agent(encoder=encoder, relations=True)
+def test_the_cpu_layout_gives_attention_the_same_gradient():
+    """The tests of the learner compare whole updates of Deep Sets."""
+    plain_head = {"action_head": "flat", "outcome_features": False, "lethal_features": False}
+    network, params = agent(encoder="set-transformer", relations=True, **plain_head)
 
     def loss(params, batch):
         output = jax.vmap(network.forward, (None, 0, 0))(params, *batch)
@@ -186,19 +167,22 @@ def test_the_cpu_layout_gives_the_same_gradient(encoder):
 
 
 def test_bfloat16_is_close_to_float32():
-    network, params = agent(precision="bfloat16")
-    rough = jax.jit(jax.vmap(network.forward, (None, 0, 0)))(params, *observations())
-    assert 0 < np.abs(rough.value - forward(*observations()).value).mean() < 0.03
+    network, params = network_and_weights("relations")
+    config = jaxlocm.load_config(
+        width=8, decks="random", precision="bfloat16", **DESIGNS["relations"]
+    )
+    rough = jax.jit(jax.vmap(make_network(config).forward, (None, 0, 0)))(params, *observations())
+    assert 0 < np.abs(rough.value - forward(network, params, *observations()).value).mean() < 0.03
     assert rough.logits.dtype == np.float32
 
 
 @functools.cache
-def deck_functions(version, encoder="deep-sets"):
+def deck_functions(version, encoder):
     network, params = agent(version, encoder=encoder, deck_curve=True)
     # Through the head's five layers, the whole weights give logits in the hundreds, where
     # float32 cannot tell apart two numbers that differ by 1e-5.
     params = jax.tree.map(lambda weights: 0.7 * weights, params)
-    pool = jax.device_get(jax.jit(deal, static_argnums=0)(network.rules, KEY).pool)
+    pool = pools_of(network.rules)[0]
     return pool, *(
         jax.jit(functools.partial(f, params)) for f in (network.build_deck, network.pick_log_probs)
     )
@@ -215,7 +199,7 @@ def test_the_deck_head_is_equivariant_over_the_pool(encoder, order):
 
 @pytest.mark.parametrize("version", ["1.5", "1.2"])
 def test_decks_are_legal_and_scored_as_they_were_sampled(version):
-    pool, build, log_probs = deck_functions(version)
+    pool, build, log_probs = deck_functions(version, "deep-sets")
     for key in (None, *jax.random.split(KEY, 5)):
         picks, sampled = jax.device_get(build(key, pool))
         assert (

@@ -3,7 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from helpers import midgame_states
+from designs import after_each_action
 from hypothesis import given
 from hypothesis import strategies as st
 from positions import BLUE, GREEN, RED, Game, card
@@ -12,6 +12,7 @@ from jaxlocm.game.rules import Area
 from jaxlocm.nets.features import reach
 
 SUMMON, USE, ATTACK = 1, 17, 121  # the first of each kind
+reaches = jax.jit(jax.vmap(reach))
 
 
 def reach_in(**table):
@@ -68,14 +69,9 @@ def test_it_tells_the_action_that_leads_to_the_damage(table, expected):
 
 @pytest.mark.parametrize("version", ["1.5", "1.2"])
 def test_an_actions_reach_is_at_least_the_damage_that_playing_it_does(version):
-    env, states = midgame_states(version, 512)
-
-    def both_ways(state):
-        position = state.battle.position
-        after = jax.vmap(env.step, (None, 0))(state, np.arange(145)).battle.position
-        return position.enemy.health - after.enemy.health, reach(position)
-
-    dealt, estimated = jax.device_get(jax.jit(jax.vmap(both_ways))(states))
+    states, seen, after, _ = after_each_action(version)
+    dealt = seen.position.enemy.health[:, None] - after.enemy.health
+    estimated = reaches(seen.position)
     hurts = states.legal_action_mask & (dealt > 0) & (np.arange(145) > 0)
     assert all(hurts[:, kind].any() for kind in np.s_[SUMMON:USE, USE:ATTACK, ATTACK:])
     assert (estimated >= dealt)[hurts].all()

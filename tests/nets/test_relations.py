@@ -3,7 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from helpers import midgame_states
+from designs import after_each_action
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -27,20 +27,17 @@ def test_the_most_mana_is_that_of_the_best_set_of_cards(costs, mana):
 
 
 def test_a_fight_ends_as_the_attack_does_when_it_is_played():
-    env, states = midgame_states("1.5", 512)
+    states, seen, after, _ = after_each_action("1.5")
     attacks = 121 + np.arange(24).reshape(2, 3, 4)[..., 1:].ravel()
-
-    def both_ways(state):
-        board = state.battle.position.board
-        after = jax.vmap(env.step, (None, 0))(state, attacks).battle.position.board
-        losses = (board.present.astype(int) - after.present).sum(axis=(2, 3))
-        return losses.T[::-1], [each.ravel() for each in fight_outcomes(*opposing_pairs(board))]
-
-    losses, (kills, dies, both) = jax.device_get(jax.jit(jax.vmap(both_ways))(states))
+    board = seen.position.board
+    gone = board.present[:, None].astype(int) - after.board.present[:, attacks]
+    own_losses, enemy_losses = np.moveaxis(gone.sum(axis=(3, 4)), -1, 0)
+    outcomes = jax.jit(jax.vmap(lambda board: fight_outcomes(*opposing_pairs(board))))(board)
+    kills, dies, both = np.reshape(outcomes, (3, 512, -1))
     legal = states.legal_action_mask[:, attacks]
     assert len(set(zip(kills[legal], dies[legal], strict=True))) == 4
-    np.testing.assert_array_equal(losses[:, 0][legal], kills[legal])
-    np.testing.assert_array_equal(losses[:, 1][legal], dies[legal])
+    np.testing.assert_array_equal(enemy_losses[legal], kills[legal])
+    np.testing.assert_array_equal(own_losses[legal], dies[legal])
     np.testing.assert_array_equal(both, kills & dies)
 
 

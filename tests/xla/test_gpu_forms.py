@@ -12,8 +12,6 @@ from jaxlocm.arena.games import batch_size
 from jaxlocm.xla.gpu_forms import chunked_cond, top_k
 from jaxlocm.xla.hints import Rows, cpu_hints
 
-pytestmark = pytest.mark.gpu
-
 
 @pytest.fixture
 def no_hints():
@@ -21,6 +19,7 @@ def no_hints():
         yield
 
 
+@pytest.mark.gpu
 @pytest.mark.parametrize("count", [1, 17, 300])
 def test_top_k_finds_what_a_sort_does(no_hints, count):
     generator = np.random.default_rng(count)
@@ -30,6 +29,7 @@ def test_top_k_finds_what_a_sort_does(no_hints, count):
     np.testing.assert_array_equal(found, np.argsort(-scores, kind="stable")[:, :count])
 
 
+@pytest.mark.gpu
 @pytest.mark.parametrize("needed", [[], [9], [0, 3, 4, 8, 9]])
 def test_only_the_rows_that_need_it_are_computed(no_hints, needed):
     seen = []
@@ -49,6 +49,7 @@ def test_only_the_rows_that_need_it_are_computed(no_hints, needed):
     assert (sorted(set(seen)), len(seen)) == (needed, len(needed) + len(needed) % 2)
 
 
+@pytest.mark.gpu
 def test_rows_hold_a_batch_exactly(no_hints):
     _, states = midgame_states("1.5", 5)
     batch = states, np.full(5, np.pi, np.float32), jnp.ones(5, jnp.bfloat16) / 3
