@@ -152,8 +152,17 @@ def for_play(network: Network) -> Network:
     """In float32, with products that no GPU rounds, so that it plays the same moves anywhere."""
     if network.is_playing:
         return network
-    widened = _in_float32(network)
-    return widened.clone(is_playing=True, fingerprint=network.fingerprint or fingerprint(widened))
+    if not (network.is_ours or network.fingerprint):
+        network = _identified(network)
+    known = {"is_ours": network.is_ours, "fingerprint": network.fingerprint}
+    return _in_float32(network).clone(is_playing=True, **known)
+
+
+def _identified(network: Network) -> Network:
+    """Saying whose code it holds. The precision is no part of that, as it is the same in play."""
+    code = fingerprint(_in_float32(network))
+    is_ours = code is None and type(network.encoder).__module__.startswith("jaxlocm.")
+    return network.clone(is_ours=is_ours, fingerprint=code)
 
 
 def _in_float32(module: Module) -> Module:
@@ -269,6 +278,7 @@ ALONE = "A network sees one position at a time, and only its params are trained 
 @usual_settings()
 def _vetted(network: Network) -> Network:
     """With its fingerprint. Layers with state or chance are refused: NNX's would fail silently."""
+    network = _identified(network)
     if network.is_ours:
         return network
     if not isinstance(network, CustomNetwork):
@@ -294,7 +304,7 @@ def _vetted(network: Network) -> Network:
             "with the probability that it was played with. Remove that layer, or make it "
             "deterministic"
         )
-    return network.clone(fingerprint=fingerprint(_in_float32(network)))
+    return network
 
 
 def _check_encoder(network: Network) -> None:

@@ -54,7 +54,11 @@ def entry_point(method: Method) -> Method:
 
     @functools.wraps(method)
     def guarded(network: "Network", *arguments: Any, **named: Any) -> Any:
-        if network.is_playing and network.fingerprint not in (None, fingerprint(network)):
+        if (
+            network.is_playing
+            and network.fingerprint
+            and network.fingerprint != fingerprint(network)
+        ):
             raise JaxlocmError(
                 f"the code of {type(network.encoder).__name__} has been edited since this agent's "
                 "weights were made, so they may mean something else now. Restore it, or train anew"
@@ -95,6 +99,7 @@ class Network(nn.Module):
     heads: tuple[Plugin, ...] = ()
     sees_history: bool = False  # it needs the plays
     sees_pool: bool = False  # and the pool, unless it learns from given decks, which have none
+    is_ours: bool = False  # it is known to hold no code of a user's or of another library
     is_playing: bool = False  # it is an agent's, whose products no GPU may round
     # Of a user's code in it, so that `jit` and a saved agent notice a change to that code.
     fingerprint: str | None = dataclasses.field(default=None, repr=False)
@@ -110,7 +115,7 @@ class Network(nn.Module):
     def clone(self, **changes: Any) -> Self:
         """With another encoder, it is yet to be vetted and to be made ready for play."""
         if "encoder" in changes:
-            changes = {"fingerprint": None, "is_playing": False} | changes
+            changes = {"is_ours": False, "is_playing": False, "fingerprint": None} | changes
         return super().clone(**changes)
 
     @property
@@ -120,11 +125,6 @@ class Network(nn.Module):
     @property
     def learns_card_values(self) -> bool:
         return self.deck_head is not None and self.deck_head.learns_values
-
-    @property
-    def is_ours(self) -> bool:
-        """Whether it holds no code of a user's, and no encoder from another library."""
-        return type(self.encoder).__module__.startswith("jaxlocm.") and fingerprint(self) is None
 
     @property
     def cpu_tile(self) -> int | None:

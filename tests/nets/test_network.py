@@ -11,12 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlocm
+from jaxlocm.game.battle import legal_action_mask
 from jaxlocm.nets.building import make_network
 from jaxlocm.nets.heads import PRIOR, dot, traits
 from jaxlocm.nets.network import shapes_of
 from jaxlocm.xla.hints import fast_value_and_grad
 
 SET_ENCODERS = ["deep-sets", "set-transformer"]
+legal_action_masks = jax.jit(jax.vmap(legal_action_mask))
 
 
 @functools.cache
@@ -49,7 +51,8 @@ def output_of(design, seen, enemy_hand):
 )
 def test_reordering_cards_permutes_the_logits_and_keeps_the_value(design, hand, places, lanes):
     seen, enemy_hand = observations()
-    seen = seen._replace(legal_action_mask=np.ones_like(seen.legal_action_mask))
+    legal = seen.legal_action_mask
+    seen = seen._replace(legal_action_mask=np.ones_like(legal))
     hand, places = np.array(hand), np.reshape(places, (2, 2, 3))
     slots = 6 * np.arange(2)[:, None, None] + 3 * np.array(lanes)[:, None] + places
     position = seen.position._replace(
@@ -70,9 +73,13 @@ def test_reordering_cards_permutes_the_logits_and_keeps_the_value(design, hand, 
     after = output_of(design, seen._replace(position=position), enemy_hand[:, hand])
     assert before.logits.std() > 0.5
     assert before.value.std() > 0.05
-    chex.assert_trees_all_close(
-        after, before._replace(logits=before.logits[:, old_number]), atol=2e-4, rtol=1e-4
-    )
+    rows = np.ones(len(legal), bool)
+    if network_and_weights(design)[0].lethal_head:
+        # It asks the rules for room, which take a lane for full if its last place is taken.
+        rows = np.all(legal_action_masks(position) == legal[:, old_number], axis=1)
+    assert rows.mean() > 0.5
+    expected = before._replace(logits=before.logits[:, old_number])
+    chex.assert_trees_all_close(row(after, rows), row(expected, rows), atol=2e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("design", ["champion-1.5-v3", "relations"])

@@ -192,12 +192,13 @@ def products_in(function):
 @pytest.mark.parametrize(
     ("fields", "network", "options"),
     [
-        ({}, None, {"reply": 2}),
+        ({}, None, {}),
+        ({"encoder": "mlp"}, None, {"reply": 2}),
         ({"memory": "gru", "encoder": "mlp"}, None, {"temperature": 1}),
         ({"algorithm": "dqn", "decks": "random", "encoder": "mlp"}, None, {"search": 2}),
         ({}, Around(lambda _, x: x, jnp.bfloat16), {}),
     ],
-    ids=["reply", "gru", "dqn", "own"],
+    ids=["default", "reply", "gru", "dqn", "own"],
 )
 def test_an_agent_plays_in_full_float32_and_its_network_trains_faster(fields, network, options):
     """A GPU rounds a product of float32 to TF32, unless it asks for the highest precision."""
