@@ -201,10 +201,6 @@ class Agent:
             )
         checkpoints.save(as_path(path), self.config, Progress(), self, own_code(self, self.config))
 
-    @property
-    def _playing(self) -> Network:  # TEMP
-        return self.network
-
     def _deck_prior(self) -> Partial:
         """For a belief: what another player is expected to take from a pool."""
         if not self.network.builds_decks:

@@ -354,16 +354,3 @@ def _run_without_state(network: Network, words: Array, variables: Any, *inputs: 
 
 def _identities(tree: Any) -> list[int]:
     return list(map(id, jax.tree.leaves(tree)))
-
-
-BUILT_IN = ENCODERS.built_in  # TEMP
-
-
-def training_env(config: Config) -> Any:  # TEMP
-    from jaxlocm.card_files.rules import customised
-    from jaxlocm.env.builders import builder_named
-    from jaxlocm.env.environment import Env
-
-    rules = customised(rules_named(config.rules), [config.decks], config.cards, config.generator)
-    builder = None if config.learns_decks else builder_named(config.decks, rules)
-    return Env(rules, builder, config.auto_pass and not config.is_q_learning)

@@ -54,11 +54,8 @@ def entry_point(method: Method) -> Method:
 
     @functools.wraps(method)
     def guarded(network: "Network", *arguments: Any, **named: Any) -> Any:
-        if (
-            network.is_playing
-            and network.fingerprint
-            and network.fingerprint != fingerprint(network)
-        ):
+        may_have_changed = network.is_playing and not network.is_ours
+        if may_have_changed and network.fingerprint != fingerprint(network):
             raise JaxlocmError(
                 f"the code of {type(network.encoder).__name__} has been edited since this agent's "
                 "weights were made, so they may mean something else now. Restore it, or train anew"
@@ -215,10 +212,6 @@ class Network(nn.Module):
     def first_carry(self) -> Carry:
         """The carry with which each seat starts a game: `()` unless the network is recurrent."""
         return ()
-
-    @nn.nowrap
-    def guess_hand(self, *arguments: Any) -> Any:  # TEMP
-        return __import__("jaxlocm.methods.heads").methods.heads.guess_hand(self, *arguments)
 
     # The deck
 

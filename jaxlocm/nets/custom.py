@@ -1,3 +1,0 @@
-"""TEMP."""
-
-from jaxlocm.nets.building import CustomNetwork as CustomNetwork
