@@ -14,7 +14,6 @@ from helpers import TINY
 
 import jaxlocm
 from jaxlocm.adapters.pettingzoo import LocmEnv
-from jaxlocm.game.rules import LOCM_12
 from jaxlocm.player import fingerprinted
 
 KEY = jax.random.key(0)
@@ -75,7 +74,7 @@ def test_a_changed_policy_or_builder_is_another_program():
             return 3 * np.arange(30) + self.number
 
     def programs():
-        player = fingerprinted(jaxlocm.Player.from_policy(choice.policy), LOCM_12)
+        player = fingerprinted(jaxlocm.Player.from_policy(choice.policy))
         return jax.tree.structure(player), jaxlocm.make("locm-1.2", choice.draft)
 
     choice = Choice()

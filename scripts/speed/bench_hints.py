@@ -18,7 +18,7 @@ import jaxlocm
 from jaxlocm import bench
 from jaxlocm.xla import hints
 
-ROUNDS, UPDATES = 7, 4
+ROUNDS, UPDATES = 7, 2
 PLAIN: dict[str, Callable] = {
     "materialize": lambda tree: tree,
     "fast_vmap": lambda function, **_: jax.vmap(function),

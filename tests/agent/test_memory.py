@@ -32,6 +32,7 @@ from jaxlocm.ui import watch
 from jaxlocm.ui.play import Sitting
 from jaxlocm.ui.watch import analyst_named
 
+pytestmark = pytest.mark.filterwarnings("ignore:these settings have no effect")
 KEY = jax.random.key(0)
 ENV = jaxlocm.make("locm-1.5", "random", history=True)
 PLAIN_HEAD = {"action_head": "flat", "outcome_features": False}  # which is quick to compile
@@ -65,7 +66,8 @@ class Reference:
     def of(cls, agent, record):
         game = definition_of(record)
         state = table_for(game).state
-        return cls(agent, state._replace(battle=keeping_plays(state.battle, pool=pool_of(game))))
+        battle = keeping_plays(state.battle)._replace(pool=pool_of(game))
+        return cls(agent, state._replace(battle=battle))
 
     @property
     def seat(self):
@@ -158,7 +160,7 @@ def test_training_plays_and_learns_with_the_same_knowledge(agent):
     for table in range(3):
         battle, pool = row((first.battles, first.decks.pool), table)
         battle = jax.jit(start_battle, static_argnums=0)(LOCM_15, battle.decks, battle.draw_order)
-        game = Reference(agent, jax.jit(at_battle_start)(keeping_plays(battle, pool=pool)))
+        game = Reference(agent, jax.jit(at_battle_start)(keeping_plays(battle)._replace(pool=pool)))
         moves = [
             row((each.action, each.extras, each.sign, each.next_extras.carry), (time, table))
             for _, each in rollouts
