@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arena import games
 from jaxlocm.arena.games import Run, Table, batch_size, inline, on_devices, on_every_device
-from jaxlocm.env.environment import Environment, State
+from jaxlocm.env.environment import Environment
 from jaxlocm.game.arrays import fold_in
 from jaxlocm.game.battle import keeping_plays
 from jaxlocm.game.cards import Card
@@ -144,14 +144,14 @@ class Duels:
 
         shared, size = on_every_device(shared), batch_size(len(deals))
         batches = np.resize(np.arange(len(deals)), (-(-len(deals) // size), size))
-        ends = [self._play(shared, pairs[at], deals[at]) for at in batches]
-        if any(np.any(np.asarray(each.illegal_action)) for each in ends):
+        results = [self._play(shared, pairs[at], deals[at]) for at in batches]
+        won, forfeited = np.concatenate(results, axis=1)[:, : len(deals)]
+        if forfeited.any():
             raise JaxlocmError("a player made an illegal move, so its games say nothing of a deck")
-        won = np.concatenate([games.winners(each) == 0 for each in ends])[: len(deals)]
         self.journal.note(question, np.packbits(won).tobytes())
         return won
 
-    def _play(self, shared: tuple, pairs: Pairs, deals: Deals) -> State:
+    def _play(self, shared: tuple, pairs: Pairs, deals: Deals) -> tuple[Array, Array]:
         if self.planned <= games.FEW_GAMES:
             return play_duels(on_devices, self.env, *shared, pairs, deals)
         return on_devices(play_duels, (inline, self.env), shared, pairs, deals)
@@ -159,12 +159,12 @@ class Duels:
 
 def play_duels(
     run: Run, env: Environment, players: Sequence[Player], key: Array, pairs: Pairs, deals: Deals
-) -> State:
-    """How a batch ends, in which the first player always has the first seat."""
+) -> tuple[Bool[Array, " games"], Bool[Array, " games"]]:
+    """Whether the first player, who has the first seat, wins, and whether anyone forfeits."""
     keeps_plays = any(player.sees == Sees.PLAYS for player in players)
     tables = run(_sit_down, (env, keeps_plays), (key,), pairs, deals)
     (ends,) = games.play_out(run, env, players, np.zeros(len(deals), np.int32), tables)
-    return ends.state
+    return ends.first_won, ends.state.illegal_action
 
 
 def _sit_down(env: Environment, keeps_plays: bool, key: Array, pairs: Pairs, deals: Array) -> Table:

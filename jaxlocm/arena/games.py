@@ -63,13 +63,22 @@ class Table(NamedTuple):
     key: PRNGKeyArray  # a move's chance comes from this and the step
     step: Int[Array, ""]
     action: Int[Array, ""]  # of the last step
+    first_won: Bool[Array, ""]
     tally: Int[Array, "seat=2 kind=4"]  # passes, forced or not, summons, uses and attacks
     digest: UInt32[Array, ""]  # of the actions
 
     @staticmethod
     def at(state: State, pool: Pool | None, key: PRNGKeyArray, step: int = 0) -> "Table":
-        tally = jnp.zeros((2, len(FIRST_OF_KIND)), jnp.int32)
-        return Table(state, pool, key, jnp.int32(step), jnp.int32(NO_ACTION), tally, jnp.uint32(0))
+        return Table(
+            state,
+            pool,
+            key,
+            step=jnp.int32(step),
+            action=jnp.int32(NO_ACTION),
+            first_won=jnp.array(False),
+            tally=jnp.zeros((2, len(FIRST_OF_KIND)), jnp.int32),
+            digest=jnp.uint32(0),
+        )
 
 
 class Side(NamedTuple):
@@ -189,18 +198,11 @@ def play_out(
     return steps
 
 
-def winners(states: State) -> Int[np.ndarray, " games"]:
-    """The seats that won these finished games."""
-    ends = states.illegal_action, states.current_player, states.battle.position
-    forfeited, seat, position = jax.tree.map(np.asarray, ends)
-    return np.where(forfeited, 1 - seat, position.winner)
-
-
 def _finished(rules: Rules, deals: Deal, picks: Array, steps: list[Table]) -> Games:
     ends = steps[-1]
     places = np.arange(len(picks))
     games = Games(
-        a_won=winners(ends.state) == places % 2,
+        a_won=np.asarray(ends.first_won) == (places % 2 == 0),
         forfeited=np.asarray(ends.state.illegal_action),
         deal=deals,
         picks=np.asarray(picks),
@@ -295,6 +297,7 @@ def _move(env: Environment, tables: Table, actions: Array) -> Table:
             state=state,
             step=table.step + 1,
             action=noted,
+            first_won=table.first_won | (state.rewards[0] > 0),
             tally=table.tally + (counts[:, None] & is_kind),
             digest=jnp.where(goes_on, digest, table.digest),
         )
