@@ -42,7 +42,7 @@ from jaxlocm.game.rules import (
 from jaxlocm.player import Player
 from jaxlocm.scripted import mini_player
 from jaxlocm.search.beam import scripted_player
-from jaxlocm.storage.checkpoints import open_checkpoint
+from jaxlocm.storage.checkpoints import Checkpoint, open_checkpoint
 from jaxlocm.storage.locations import AGENTS
 from jaxlocm.system.errors import JaxlocmError, as_path, as_text, located
 from jaxlocm.system.package import __version__
@@ -271,10 +271,15 @@ class _Origin(NamedTuple):
 def _origin_of(player: str | Player) -> _Origin | Player:
     if isinstance(player, Player):
         return player
-    if _is_outside(player) or (checkpoint := checkpoint_named(player)) is None:
+    if (saved := _saved(player)) is None:
         return _Origin()
-    config = open_checkpoint(checkpoint).config
-    return _Origin(config.rules, trained_with=config.trained_with)
+    return _Origin(saved.config.rules, trained_with=saved.config.trained_with)
+
+
+def _saved(player: str | Player) -> Checkpoint | None:
+    if isinstance(player, Player) or _is_outside(player):
+        return None
+    return open_checkpoint(path) if (path := checkpoint_named(player)) else None
 
 
 def _trained_with(setting: str, players: Sequence[str | Player]) -> str | None:
@@ -283,10 +288,16 @@ def _trained_with(setting: str, players: Sequence[str | Player]) -> str | None:
     for side, player in enumerate(players):
         if (value := dict(_origin_of(player).trained_with).get(setting)) is None:
             continue
-        name = _called(player, side)
-        is_file = setting != "decks" or not is_builder_name(value)
-        with located(f"{name} learned with {setting} that are gone, so choose others"):
-            found.setdefault(file_digest(value) if is_file else value, (name, value))
+        name, content = _called(player, side), value
+        if setting != "decks" or not is_builder_name(value):
+            with located(f"{name} learned with {setting} that are gone, so choose others"):
+                content = file_digest(value)
+            if (saved := _saved(player)) and saved.inputs.get(setting, content) != content:
+                raise JaxlocmError(
+                    f"{value} has changed since {name} learned with it; to play with it as it is "
+                    f"now, give it as {setting}"
+                )
+        found.setdefault(content, (name, value))
     if len(found) > 1:
         whose = " and ".join(f"{name} has {value}" for name, value in found.values())
         neutral = OWN if setting == "decks" else OFFICIAL
@@ -322,12 +333,12 @@ def _weights(player: str | Player) -> Report | None:
         leaves = [key_words(x) if is_typed_key(x) else x for x in jax.tree.leaves(player)]
         content = b"".join(np.asarray(leaf).tobytes() for leaf in leaves)
         return {"digest": hashlib.sha256(content).hexdigest()[:16]} if leaves else None
-    if _is_outside(player) or (checkpoint := checkpoint_named(player)) is None:
+    if (saved := _saved(player)) is None:
         return None
     return {
-        "checkpoint": checkpoint.name if checkpoint.parent == AGENTS else str(checkpoint),
+        "checkpoint": saved.path.name if saved.path.parent == AGENTS else str(saved.path),
         "digest": player_digest(player),
-        "training_games": open_checkpoint(checkpoint).progress.games,
+        "training_games": saved.progress.games,
     }
 
 

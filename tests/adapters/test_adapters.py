@@ -1,4 +1,5 @@
 import re
+import runpy
 import subprocess
 import sys
 
@@ -106,12 +107,7 @@ def test_a_missing_extra_gives_the_install_command():
 
 
 @pytest.mark.slow
-def test_the_mctx_example_beats_random_play():
-    done = subprocess.run(
-        [sys.executable, ROOT / "examples/search_with_mctx.py"],
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    wins, games, illegal = map(int, re.findall(r"\d+", done.stdout))
+def test_the_mctx_example_beats_random_play(capsys):
+    runpy.run_path(str(ROOT / "examples/search_with_mctx.py"), run_name="__main__")
+    wins, games, illegal = map(int, re.findall(r"\d+", capsys.readouterr().out))
     assert (wins > 0.7 * games, illegal) == (True, 0)

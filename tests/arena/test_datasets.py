@@ -18,6 +18,11 @@ from jaxlocm.scripted import greedy
 AGENT, STORED = FIXTURES / "agent-format-2", FIXTURES / "dataset-format-1.npz"
 
 
+@pytest.fixture(autouse=True)
+def few_rows_at_a_time(monkeypatch):
+    monkeypatch.setattr("jaxlocm.arena.dataset.ROWS_AT_A_TIME", 128)
+
+
 def check_rows(data):
     """What holds of any data set."""
     seen, rows = data.observations(), np.arange(len(data["action"]))

@@ -9,6 +9,7 @@ from helpers import ROOT, SAVED_RUN
 import jaxlocm
 from jaxlocm.arena.ladder import LADDERS, Ladder
 from jaxlocm.arena.statistics import anchored_elo, expected_score
+from jaxlocm.cli.matches import _text
 from jaxlocm.config.conditions import file_digest
 from jaxlocm.storage.locations import AGENTS
 
@@ -85,12 +86,12 @@ def test_rate_takes_several_players_and_the_checkpoints_of_a_run(cli, tmp_path):
     assert weak["elo"] < strong["ci95"][0] < strong["elo"]
     assert (strong["benchmark"], strong["games"]) == ("locm-1.5-v1", 56)
     assert jaxlocm.rate(jaxlocm.load_agent("champion-1.5-v2"), 8)["elo"] == strong["elo"]
-    early, late = rated(tmp_path, "--over-training")
-    assert (early["player"], late["elo"]) == (str(kept / "9"), strong["elo"])
+    assert _text(strong).startswith(f"champion-1.5-v2 on locm-1.5-v1: Elo {strong['elo']:.0f}")
     table = cli("rate", tmp_path, "--over-training", "--games", 8)[1]
-    assert f"{late['weights'][0]['training_games']:,}" in table
-    text = cli("rate", "champion-1.5-v2", "--games", 8)[1]
-    assert text.startswith(f"champion-1.5-v2 on locm-1.5-v1: Elo {strong['elo']:.0f}")
+    early, late = (line for line in table.splitlines() if " Elo " in line)
+    assert str(kept / "9") in early
+    assert f"{strong['weights'][0]['training_games']:,}" in late
+    assert f"Elo {strong['elo']:.0f}" in late
 
 
 @pytest.mark.parametrize(

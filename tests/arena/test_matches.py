@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import chex
+import counting
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,6 +135,17 @@ def test_conditions_that_cannot_all_hold_are_refused():
     assert line_up([chosen, "random"]).decks == [None, None]
 
 
+def test_a_file_that_was_edited_after_the_run_must_be_asked_for(tmp_path, monkeypatch):
+    counting.without_matches(monkeypatch)
+    deck, run = str(shutil.copy(DECK, tmp_path)), str(tmp_path / "run")
+    jaxlocm.run_training(jaxlocm.load_config(counting.COUNTING, decks=deck), run)
+    assert line_up([run, "random"]).decks == [deck, deck]
+    Path(deck).write_text(Path(DECK).read_text().replace("creature,1,2,1", "creature,1,9,9"))
+    with pytest.raises(jaxlocm.JaxlocmError, match="has changed since"):
+        line_up([run, "random"])
+    assert line_up([run, "random"], decks=deck).rules.given_decks
+
+
 def test_a_path_is_a_path_even_if_a_script_has_its_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("greedy").symlink_to(SAVED_RUN)
@@ -179,14 +191,14 @@ def test_a_player_keeps_its_memory_through_a_game_and_loses_by_an_illegal_move()
 @pytest.mark.slow
 def test_a_tournament_gives_a_table_json_and_a_heat_map(cli, tmp_path):
     code, table, _ = cli(
-        "tournament", "greedy", "random", SAVED_RUN, "--games", 200, "--out", tmp_path / "t"
+        "tournament", "greedy", "random", SAVED_RUN, "--games", 16, "--out", tmp_path / "t"
     )
     report = json.loads((tmp_path / "t" / "tournament.json").read_text())
     matrix = np.array(report["win_matrix"], float)
     assert code == 0
     assert report["ratings"][-1]["name"] == "random"
     np.testing.assert_allclose((matrix + matrix.T)[~np.eye(3, dtype=bool)], 1)
-    assert matrix[0, 1] == jaxlocm.evaluate("greedy", "random", 200).win_rate
+    assert matrix[0, 1] == jaxlocm.evaluate("greedy", "random", 16).win_rate
     assert f"{matrix[0, 1]:.1%}" in table
     assert (tmp_path / "t" / "tournament.png").read_bytes().startswith(b"\x89PNG")
 

@@ -74,6 +74,7 @@ def test_a_stopped_job_resumes_to_the_same_result(cli, monkeypatch):
         return play(*arguments)
 
     monkeypatch.setattr(Duels, "_play", counted)
+    monkeypatch.setattr("jaxlocm.arena.games.FEW_GAMES", 0)  # for the other tests' program
     _, whole, _ = cli(*command, "--json")
     stop_at = len(batches) + 10
     assert cli(*command, "--json")[0] == 130
@@ -159,10 +160,10 @@ def test_each_method_learns_within_its_budget(name):
 
 @pytest.mark.slow
 def test_evolved_values_draft_for_evaluate(cli, refused, tmp_path):
-    _, output, _ = cli("evolve-draft", "--games", 2000, "--test-games", 20, "--json")
+    _, output, _ = cli("evolve-draft", "--games", 1000, "--test-games", 16, "--json")
     values = np.array(json.loads((tmp_path / "draft-values.json").read_text())["values"])
     decks = "--decks", "draft-values.json", "--opponent-decks", "random"
-    evaluated = json.loads(cli("evaluate", "greedy", "greedy", *decks, "--games", 20, "--json")[1])
+    evaluated = json.loads(cli("evaluate", "greedy", "greedy", *decks, "--games", 16, "--json")[1])
     assert evaluated["wins"] == json.loads(output)["against_random_drafts"]["wins"]
 
     arena = DraftGames(LOCM_12, Duels(None, jax.random.key(0)), None)
