@@ -62,9 +62,13 @@ class Document(NamedTuple):
     tables: dict[str, Any]  # for studies
     folders: dict[str, Path]  # of the file that each table is from
     format: int  # the last that is named along its bases, each of which so keeps its meaning
+    has_presets_rate: bool = False  # which is for new weights, and gives way to fine-tuning's
 
     def config(self, *changes: Mapping[str, Any]) -> Config:
         written = functools.reduce(laid_over, changes, self.settings)
+        is_rate_given = any("learning_rate" in each for each in changes)
+        if written.get("init") and self.has_presets_rate and not is_rate_given:
+            written = {name: written[name] for name in written if name != "learning_rate"}
         try:
             return _resolved(written, self.format)
         except JaxlocmError:
@@ -94,7 +98,8 @@ def _document(path: Path, version: int, within: tuple[Path, ...]) -> Document:
     with located(str(path)):
         settings = laid_over(base.settings, own)
     folders = base.folders | dict.fromkeys(tables, path.parent)
-    return Document(str(path), settings, base.tables | tables, folders, base.format)
+    is_presets = path.parent == PRESETS if "learning_rate" in own else base.has_presets_rate
+    return Document(str(path), settings, base.tables | tables, folders, base.format, is_presets)
 
 
 def _toml_in(path: Path) -> Settings:

@@ -204,3 +204,13 @@ def test_init_brings_its_network_and_objective_but_keeps_what_was_asked_for(name
 
     asked = jaxlocm.load_config("exploiter", init=name, width=9, learning_rate=1)
     assert (asked.rules, asked.width, asked.learning_rate) == (theirs.rules, 9, 1)
+
+
+def test_a_presets_learning_rate_gives_way_to_fine_tuning_but_the_users_does_not(tmp_path):
+    (mine := tmp_path / "mine.toml").write_text("base = 'gpu'\ninit = 'champion-1.5-v3'")
+    tuning = jaxlocm.load_config("gpu", init="champion-1.5-v3")
+    assert tuning == jaxlocm.load_config(mine)
+    assert tuning.learning_rate == jaxlocm.load_config(init="champion-1.5-v3").learning_rate
+    assert jaxlocm.load_config(mine, learning_rate=1).learning_rate == 1
+    mine.write_text(f"{mine.read_text()}\nlearning_rate = 2")
+    assert jaxlocm.load_config(mine).learning_rate == 2
