@@ -119,7 +119,7 @@ def test_the_magnet_follows_the_policy_and_pulls_it_back():
         output = jax.vmap(learner.network.forward, (None, 0))(state.params, seen)
         return [kind.loss(learner, state, None, batch, output) for kind in (magnet, jaxlocm.PPO)]
 
-    (pulled, metrics), (plain, _) = losses(state)
+    (pulled, metrics), (plain, _) = jax.device_get(losses(state))
     assert pulled - plain == pytest.approx(3 * metrics["magnet_kl"], rel=1e-2)
     assert pulled > plain
 

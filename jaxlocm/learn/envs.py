@@ -1,6 +1,6 @@
 """The environment that a learner trains in: the config's, or a user's, which is checked."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,45 +31,38 @@ def training_env(config: Config) -> Env:
     return Env(rules, builder, config.auto_pass and not config.is_q_learning)
 
 
-def check_own_env(env: Env, config: Config, network: Network) -> str | None:
+def check_own_env(env: Env, config: Config, network: Network) -> str:
     """Refuses one that self-play cannot honour. Else says how its game is not the config's."""
     require_usual_start(env)
     usual = training_env(config)
-    _refuse_displaced(env, usual, config)
-    if type(env) is not Env:
-        trial = jax.device_get(_random_games(env))
-        is_bounded = config.critic == "informed" and not isinstance(network, CustomNetwork)
-        _refuse_unfit_rewards(trial.rewards, is_bounded)
-        if not trial.is_usual.all():
-            return "a step or an observe that changes more than the rewards"
-    if env.rules != usual.rules:
-        return "other cards"
-    return None if _are_equal(env.builder, usual.builder) else "another deck builder"
-
-
-def _refuse_displaced(env: Env, usual: Env, config: Config) -> None:
+    has_other_decks = not _are_equal(env.builder, usual.builder)
     # No config can name a user's function, so any builder that it does name may stand for one.
     is_named = env.builder is None or env.builder in BUILDERS[config.rules].values()
+    is_stored = config.model_fields_set == Config.model_fields.keys()  # it shows no one's choice
+    is_chosen = "auto_pass" in config.model_fields_set and not is_stored
     is_displaced = {
         "rules": env.rules.version != config.rules,
-        "cards": config.cards is not None and env.rules != usual.rules,
-        "generator": config.generator is not None and env.rules != usual.rules,
-        "decks": (config.learns_decks or is_named) and not _are_equal(env.builder, usual.builder),
-        "auto_pass": config.auto_pass
-        not in (env.auto_pass, Config.model_fields["auto_pass"].default),
+        "cards": config.cards and env.rules != usual.rules,
+        "generator": config.generator and env.rules != usual.rules,
+        "decks": (config.learns_decks or is_named) and has_other_decks,
+        "auto_pass": is_chosen and env.auto_pass != config.auto_pass,
         "shaping": config.shaping != "none",
     }
     if names := [name for name in is_displaced if is_displaced[name]]:
         setting = f"{names[0]} = {getattr(config, names[0])!r}"
         raise JaxlocmError(f"env: it does not follow the config's {setting}; make the two agree")
+    if type(env) is not Env:
+        rewards, is_usual = jax.device_get(_random_games(env))
+        is_bounded = config.critic == "informed" and not isinstance(network, CustomNetwork)
+        _refuse_unfit_rewards(rewards, is_bounded)
+        if not is_usual.all():
+            return "a step or an observe that changes more than the rewards"
+    return "other cards or decks" if env.rules != usual.rules or has_other_decks else ""
 
 
 def _refuse_unfit_rewards(rewards: Float[np.ndarray, "game step seat=2"], is_bounded: bool) -> None:
     if rewards.shape[2:] != (2,) or not np.allclose(rewards.sum(axis=-1), 0, atol=ROUNDING):
-        raise JaxlocmError(
-            "env: its rewards must be one for each seat and sum to 0, since self-play takes one "
-            "seat's gain for the other's loss"
-        )
+        raise JaxlocmError("env: self-play needs rewards for the two seats that sum to 0")
     largest = np.abs(rewards[:, ::-1].cumsum(axis=1)).max()
     if is_bounded and largest > 1 + ROUNDING:
         raise JaxlocmError(
@@ -78,24 +71,20 @@ def _refuse_unfit_rewards(rewards: Float[np.ndarray, "game step seat=2"], is_bou
         )
 
 
-class Trial(NamedTuple):
-    rewards: Float[Array, "game step seat=2"]
-    is_usual: Bool[Array, "game step"]  # all else is as in the official game
-
-
 @in_32_bits
-def _random_games(env: Env) -> Trial:
+def _random_games(env: Env) -> tuple[Float[Array, "game step seat=2"], Bool[Array, "game step"]]:
+    """Their rewards, and whether all else is as in the official game."""
     usual = Env(env.rules, env.builder or default_builder(env.rules), env.auto_pass)
 
-    def step(state: State, key: PRNGKeyArray) -> tuple[State, Trial]:
+    def step(state: State, key: PRNGKeyArray) -> tuple[State, tuple]:
         action = sample(key, state.legal_action_mask)
         after, expected = env.step(state, action, fold_in(key, 1)), usual.step(state, action)
         is_usual = _match(after._replace(rewards=expected.rewards), expected)
         is_usual &= _match(env.observe(state), usual.observe(state))
-        trial = Trial(after.rewards * ~state.terminated, is_usual | state.terminated)
-        return after._replace(rewards=state.rewards), trial
+        found = after.rewards * ~state.terminated, is_usual | state.terminated
+        return after._replace(rewards=state.rewards), found
 
-    def game(key: PRNGKeyArray) -> Trial:
+    def game(key: PRNGKeyArray) -> tuple:
         deal_key, play_key = split(key)
         return jax.lax.scan(step, usual.init(deal_key), split(play_key, TRIAL_STEPS))[1]
 

@@ -3,9 +3,8 @@
 import collections
 import functools
 import math
-import operator
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
@@ -29,30 +28,9 @@ from jaxlocm.env.observation import Observation
 from jaxlocm.game.arrays import Tree, entry, fold_in, split, take, uniform
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.learn import optimizers
 from jaxlocm.learn.envs import check_own_env, training_env
-from jaxlocm.learn.optimizers import (
-    OPTIMIZERS,
-    ExtraLoss,
-    Loss,
-    LossFn,
-    MeanOverRows,
-    Metrics,
-    Optimizer,
-    at_learning_rate,
-    check_optimizer,
-    checked,
-    clipped_loss,
-    even_weights,
-    has_own_learning_rate,
-    keywords,
-    linear_decay,
-    log_ratio_of,
-    no_loss,
-    total,
-    trained_weights,
-    weighted_means,
-    with_injected_rate,
-)
+from jaxlocm.learn.optimizers import ExtraLoss, Loss, LossFn, MeanOverRows, Metrics, Optimizer
 from jaxlocm.learn.self_play import LEARNER, Policy, SelfPlay, Tables, Trajectory, as_opponent
 from jaxlocm.loading import fixed_opponents_of, inherited_params
 from jaxlocm.nets.building import CustomNetwork, network_for
@@ -132,7 +110,7 @@ class Learner(struct.PyTreeNode, ABC):
     optimizer: Optimizer = struct.field(pytree_node=False)
     extra_loss: ExtraLoss = struct.field(pytree_node=False)
     shard: Shard = struct.field(pytree_node=False)
-    game_change: str | None = struct.field(pytree_node=False)  # what a user's env has changed
+    game_change: str | None = struct.field(pytree_node=False)  # by a user's env; None for ours
     hyper: Any
     seed: ArrayLike
     opponents: tuple[Player, ...] = struct.field(repr=False)
@@ -167,10 +145,8 @@ class Learner(struct.PyTreeNode, ABC):
         start games as usual, pay one seat what it takes from the other, and agree with the config.
         """
         require_type("config", config, Config, "a Config, from load_config")
-        opponents = [opponents] if isinstance(opponents, Player) else opponents
         require_type("opponents", opponents, list | tuple, "a list of players or agents")
-        if extra_loss is not None and not callable(extra_loss):
-            raise JaxlocmError(f"extra_loss must be a function, not {extra_loss!r}")
+        require_type("extra_loss", extra_loss or optimizers.no_loss, Callable, "a function")
         if config.algorithm in ALGORITHMS.built_in:  # it is saved under its own name
             config = _replaced(config, {"algorithm": cls.name})
         built = network_for(config, network)
@@ -180,24 +156,21 @@ class Learner(struct.PyTreeNode, ABC):
         else:
             game_change = check_own_env(env, config, built)
             config = _replaced(config, {"auto_pass": env.auto_pass})
-        is_traced = any(isinstance(value, Array) for _, value in config)
         if optimizer is not None and cls.optimize is Learner.optimize:
-            decays = is_traced or config.learning_rate_decay > 0
-            check_optimizer(optimizer, shapes_of(built), decays)
+            optimizers.check_optimizer(optimizer, shapes_of(built), config.learning_rate_decay > 0)
         learner = cls(
             **_resolved(config),
             env=env,
             network=built,
-            optimizer=OPTIMIZERS[config.optimizer] if optimizer is None else optimizer,
-            extra_loss=extra_loss or no_loss,
+            optimizer=optimizer or optimizers.OPTIMIZERS[config.optimizer],
+            extra_loss=extra_loss or optimizers.no_loss,
             shard=Shard(),
             game_change=game_change,
             opponents=(*fixed_opponents_of(config), *(as_opponent(x, env) for x in opponents)),
             inherited_params=inherited_params(config, built),
             **fields,
         )
-        if not is_traced:
-            warn_of_unread(config, **learner._own_parts())
+        warn_of_unread(config, **learner._own_parts())
         return learner
 
     @classmethod
@@ -246,14 +219,15 @@ class Learner(struct.PyTreeNode, ABC):
         require_one_key("init", key)
         params_key, key = split(key)
         params = self.network.init_params(params_key) | self.inherited_params
+        optimizer = optimizers.at_learning_rate(self.optimizer, self.hyper.learning_rate)
         state = LearnerState(
             params=params,
-            optimizer_state=at_learning_rate(self.optimizer, self.hyper.learning_rate).init(params),
+            optimizer_state=optimizer.init(params),
             key=jax.random.key_data(key),
             updates=jnp.int32(0),
             games=jnp.int32(0),
             tables=cast(Tables, None),  # their shapes depend on the policy of this state
-            deck_credit=self.deck_learning.init(self.num_envs) if self.learns_decks else None,
+            deck_credit=None if self.env.builder else self.deck_learning.init(self.num_envs),
             own=self.init_own(params),
             hyper=as_arrays(self.hyper),
         )
@@ -273,7 +247,8 @@ class Learner(struct.PyTreeNode, ABC):
         used = self.hyper if state.hyper is None else state.hyper
         data = jax.tree.map(_recorded, self.hyper, used)._asdict()
         config = _replaced(self.static, data | {"seed": _recorded(self.seed, self.seed)})
-        return Agent(config, self.network, trained_weights(state.optimizer_state, state.params))
+        params = optimizers.trained_weights(state.optimizer_state, state.params)
+        return Agent(config, self.network, params)
 
     def policy(self, state: LearnerState) -> Policy:
         """`act` and the deck head, with the weights that `state` has.
@@ -292,7 +267,7 @@ class Learner(struct.PyTreeNode, ABC):
             self.env,
             self.num_envs,
             config.rollout_steps,
-            config.games_per_deck if self.learns_decks else 1,
+            1 if self.env.builder else config.games_per_deck,
             self.opponents,
             [config.fixed_share / len(self.opponents) for _ in self.opponents],
             cpu_tile=self.network.cpu_tile or TILE,
@@ -309,14 +284,9 @@ class Learner(struct.PyTreeNode, ABC):
     @property
     def deck_learning(self) -> "DeckLearning":
         """With the config's settings."""
-        return DeckLearning(
-            self.network,
-            self.hyper.discount,
-            gae_lambda=self.hyper.deck_lambda,
-            temperature=self.hyper.deck_entropy_weight,
-            clip=self.hyper.clip,
-            multiple_of=self.config.minibatches,
-        )
+        hyper = self.hyper
+        numbers = hyper.discount, hyper.deck_lambda, hyper.deck_entropy_weight, hyper.clip
+        return DeckLearning(self.network, *numbers, multiple_of=self.config.minibatches)
 
     def learn_decks(
         self, state: LearnerState, trajectory: Trajectory, value: Array, next_value: Array
@@ -351,9 +321,10 @@ class Learner(struct.PyTreeNode, ABC):
         the minibatch, and its minibatches, from `epochs`. Gradients are averaged over the devices.
         """
         losses, minibatches = zip(*filter(None, objectives), strict=True)
-        rate = linear_decay(self.hyper.learning_rate, self.hyper.learning_rate_decay, budget_used)
-        optimizer = at_learning_rate(self.optimizer, rate)
-        clip = optax.flatten(optax.clip_by_global_norm(self.hyper.max_grad_norm))
+        hyper = self.hyper
+        rate = optimizers.linear_decay(hyper.learning_rate, hyper.learning_rate_decay, budget_used)
+        optimizer = optimizers.at_learning_rate(self.optimizer, rate)
+        clip = optax.flatten(optax.clip_by_global_norm(hyper.max_grad_norm))
 
         def step(carry: tuple, batches: tuple) -> tuple[tuple, Rows[Metrics]]:
             params, optimizer_state = carry
@@ -367,18 +338,21 @@ class Learner(struct.PyTreeNode, ABC):
                 parts = (f(params, batch)[0] for f, batch in zip(losses, batches, strict=True))
                 return self.shard.mean(sum(parts, jnp.float32(0)))
 
-            extra = keywords(optimizer_state, shared_loss, value, gradient)
+            extra = optimizers.keywords(optimizer_state, shared_loss, value, gradient)
             updates, optimizer_state = optimizer.update(clipped, optimizer_state, params, **extra)
             metrics = {"gradient_norm": jnp.linalg.norm(ravel_pytree(gradient)[0])} | metrics
             params = optax.apply_updates(params, updates)
             return (params, optimizer_state), Rows.of(take(metrics, None))
 
-        at_rate = with_injected_rate(self.optimizer, rate, state.optimizer_state, state.params)
-        (params, optimizer_state), rows = jax.lax.scan(step, (state.params, at_rate), minibatches)
+        params, optimizer_state = state.params, state.optimizer_state
+        start = params, optimizers.with_injected_rate(self.optimizer, rate, optimizer_state, params)
+        (params, optimizer_state), rows = jax.lax.scan(step, start, minibatches)
         state = state._replace(params=params, optimizer_state=optimizer_state)
         if state.hyper is not None:
             state = state._replace(hyper=varying_with(state.hyper, as_arrays(self.hyper)))
-        known_rate = {} if has_own_learning_rate(self.optimizer) else {"learning_rate": rate}
+        known_rate = (
+            {} if optimizers.has_own_learning_rate(self.optimizer) else {"learning_rate": rate}
+        )
         return state, known_rate | jax.tree.map(jnp.mean, rows.tree)
 
     def _value_and_grad(
@@ -388,18 +362,16 @@ class Learner(struct.PyTreeNode, ABC):
 
         def of_one(number: int, loss: LossFn) -> tuple[Loss, Params]:
             tile = self.network.cpu_tile if isinstance(loss, MeanOverRows) else None
-            with jax.named_scope(f"objective_{number}"):
-                hinted = fast_value_and_grad(lambda *x: checked(loss(*x), "a loss"), tile=tile)
-                return hinted(params, batches[number])
+            hinted = fast_value_and_grad(
+                lambda *x: optimizers.checked(loss(*x), "a loss"), tile=tile
+            )
+            return jax.named_scope(f"objective_{number}")(hinted)(params, batches[number])
 
         results, gradients = zip(*(of_one(*each) for each in enumerate(losses)), strict=True)
-        return total(*results), jax.tree.map(
-            lambda *x: functools.reduce(operator.add, x), *gradients
-        )
+        return optimizers.total(*results), functools.reduce(optax.tree.add, gradients)
 
     def keys(self, state: LearnerState, count: int, stream: int = 0) -> PRNGKeyArray:
         """Keys for this update and this device."""
-        require_one_state(state)
         key = fold_in(fold_in(state.key, state.updates), self.shard.index)
         return split(fold_in(key, stream), count)
 
@@ -415,12 +387,11 @@ class Learner(struct.PyTreeNode, ABC):
         return _replaced(self.static, {name: _plain(value) for name, value in data.items()})
 
     def with_config(self, config: Config) -> Self:
-        """For a config that asks for the same network and environment."""
-        return self.replace(**_resolved(config))
-
-    def for_any_run(self) -> Self:
-        """Without the settings that only a run's Python reads, so that runs share a program."""
-        return self.replace(static=_replaced(self.static, dict.fromkeys(fields_that_shape(RUN))))
+        """For a config that asks for the same network and game."""
+        is_stale = self.game_change is None and config.auto_pass != self.static.auto_pass
+        return self.replace(
+            **_resolved(config), env=self._env_for(config) if is_stale else self.env
+        )
 
     @usual_settings()
     def with_hyperparameters(self, **values: ArrayLike) -> Self:
@@ -436,11 +407,10 @@ class Learner(struct.PyTreeNode, ABC):
             own = getattr(self.hyper, name)
             if name in fields_that_shape(PROGRAM) and not (_is_traced(own) or own):
                 raise JaxlocmError(f"{name} is switched off in the config; set it there first")
-            if name.startswith("learning_rate") and has_own_learning_rate(self.optimizer):
-                raise JaxlocmError(
-                    f"{name} has no effect on an optimiser with a learning rate of its own; "
-                    "give make_learner a function of the rate, such as optax.adam"
-                )
+            if name.startswith("learning_rate") and optimizers.has_own_learning_rate(
+                self.optimizer
+            ):
+                raise JaxlocmError(f"{name}: the optimiser has a learning rate of its own")
         known = {name: _plain(value) for name, value in values.items() if not _is_traced(value)}
         in_range = with_overrides(Config.model_validate({}), known)
         hyper = self.hyper._replace(**values | {name: getattr(in_range, name) for name in known})
@@ -449,23 +419,19 @@ class Learner(struct.PyTreeNode, ABC):
 
     def sharded(self, axis_name: str, devices: int) -> Self:
         """The learner of one device under `shard_map`, which divides the `PER_ENV` fields."""
-        config, shard = self.config, Shard(axis_name, devices)
+        config = self.config
         num_envs, left_over = divmod(config.num_envs, devices)
         if left_over or num_envs * config.rollout_steps % config.minibatches:
             raise JaxlocmError(
                 f"num_envs ({config.num_envs}) does not divide evenly over {devices} devices "
                 f"and {config.minibatches} minibatches"
             )
-        return self.replace(shard=shard)
+        return self.replace(shard=Shard(axis_name, devices))
 
     @property
     def num_envs(self) -> int:
         """On this device."""
         return self.config.num_envs // self.shard.count
-
-    @property
-    def learns_decks(self) -> bool:
-        return self.env.builder is None
 
     @property
     def unread_settings(self) -> dict[str, str]:
@@ -476,14 +442,14 @@ class Learner(struct.PyTreeNode, ABC):
         return {
             "algorithm_settings": self.settings,
             "own_network": isinstance(self.network, CustomNetwork),
-            "own_optimizer": self.optimizer not in OPTIMIZERS.values(),
+            "own_optimizer": self.optimizer not in optimizers.OPTIMIZERS.values(),
             "own_opponent": bool(self.opponents),
             "takes_learning_rate": callable(self.optimizer),
         }
 
     def require_testable(self) -> None:
         """A run's validations and tests play the config's game, so training must play it too."""
-        if self.game_change is not None:
+        if self.game_change:
             raise JaxlocmError(
                 f"env: it has {self.game_change}, but a run is validated and tested in the "
                 "config's game; change only the rewards, or train in a loop of your own"
@@ -505,8 +471,7 @@ def make_learner(
         JaxlocmError: for an unknown algorithm, encoder or player, a file that is wrong, or a
             network that cannot do what the config asks.
     """
-    if not isinstance(config, Config):
-        raise JaxlocmError(f"make_learner takes a Config, from load_config, not {config!r}")
+    require_type("config", config, Config, "a Config, from load_config")
     name, factory = config.algorithm, ALGORITHMS[config.algorithm]
     if name in ALGORITHMS.built_in:
         return factory(config, optimizer=optimizer, network=network, extra_loss=extra_loss)
@@ -525,8 +490,7 @@ TASK = "games", "rules", "decks", "cards", "generator", "init"  # results name t
 
 
 def require_one_state(state: Any) -> None:
-    if not isinstance(state, LearnerState):
-        raise JaxlocmError(f"state must be what init gave, not {type(state).__name__}")
+    require_type("state", state, LearnerState, "what init gave")
     if np.ndim(state.updates):
         raise JaxlocmError("this state is a batch of seeds: call the function through jax.vmap")
 
@@ -641,7 +605,7 @@ class DeckLearning:
             left.log_probs,
             credit=total / jnp.maximum(left.games, 1)[:, None, None],
             has_opponent=(left.roles != LEARNER).any(axis=1),
-            weight=even_weights((rows >= 0)[:, None] & (left.roles == LEARNER)),
+            weight=optimizers.even_weights((rows >= 0)[:, None] & (left.roles == LEARNER)),
         )
 
     def loss(self, params: Params, samples: DeckSamples) -> Loss:
@@ -661,16 +625,18 @@ class DeckLearning:
         # Being stronger than an opponent adds to every pick's credit. No choice depends on that,
         # and fitting it to the picked cards alone would spoil the order of the others.
         errors -= samples.has_opponent[:, None, None] * errors.mean(axis=-1, keepdims=True)
-        means = weighted_means({"deck_loss": errors**2, "deck_entropy": -samples.log_probs}, weight)
+        terms = {"deck_loss": errors**2, "deck_entropy": -samples.log_probs}
+        means = optimizers.weighted_means(terms, weight)
         return means["deck_loss"] / (2 * temperature), means
 
     def _policy_loss(self, params: Params, samples: DeckSamples, weight: Array) -> Loss:
         of_pairs = jax.vmap(self.network.pick_log_probs, (None, 0, 0))
         log_probs = of_pairs(params, samples.pool, samples.picks)
-        log_ratio = log_ratio_of(chosen(log_probs, samples.picks), samples.log_probs, weight)
+        now = chosen(log_probs, samples.picks)
+        log_ratio = optimizers.log_ratio_of(now, samples.log_probs, weight)
         terms = {
-            "deck_loss": clipped_loss(log_ratio, samples.credit, self.clip),
+            "deck_loss": optimizers.clipped_loss(log_ratio, samples.credit, self.clip),
             "deck_entropy": entropy(log_probs),
         }
-        means = weighted_means(terms, weight)
+        means = optimizers.weighted_means(terms, weight)
         return means["deck_loss"] - self.temperature * means["deck_entropy"], means

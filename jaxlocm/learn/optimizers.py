@@ -1,9 +1,9 @@
 """Gradient descent: what a loss is, our optimisers, and what some of optax's need from us."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import jax
@@ -36,14 +36,8 @@ COUNTS = ("steps", "games", "updates", "seconds", "steps_per_second", "win_rate"
 YIELDING = {"clip_fraction", "explained_variance", "gradient_norm", "learning_rate"}
 
 
-@dataclass(frozen=True)
-class MeanOverRows:
+class MeanOverRows(functools.partial):
     """Marks a loss of ours in which no row depends on another, so a CPU may take it in tiles."""
-
-    loss: LossFn
-
-    def __call__(self, params: Params, minibatch: Any) -> Loss:
-        return self.loss(params, minibatch)
 
 
 def no_loss(params: Params, batch: Any, output: Output) -> Loss:
@@ -112,22 +106,19 @@ STACK_STEP = 16  # matrices whose shorter sides round up to the same multiple of
 
 
 def muon(learning_rate: ArrayLike) -> optax.GradientTransformation:
-    def kinds(params: Params) -> Any:
-        return jax.tree.map(
-            lambda x: "matrix" if x.ndim == 2 and min(x.shape) > 1 else "rest", params
-        )
+    def kind(weights: Array) -> str:
+        return "matrix" if weights.ndim == 2 and min(weights.shape) > 1 else "rest"
 
     def scaled(updates: Params, params: Params) -> Params:
         shares = dict.fromkeys(updates, 1.0) | {"deck_head": DECK_HEAD_RATE}
-        return {
-            part: optax.tree.scale(-shares[part] * learning_rate, step)
-            for part, step in updates.items()
-        }
+        return {x: optax.tree.scale(-shares[x] * learning_rate, updates[x]) for x in updates}
 
     momentum = optax.flatten(optax.trace(MOMENTUM, nesterov=True))
     for_matrices = optax.chain(momentum, optax.stateless(_orthogonalized))
     return optax.chain(
-        optax.partition({"matrix": for_matrices, "rest": adam(-1.0)}, kinds),
+        optax.partition(
+            {"matrix": for_matrices, "rest": adam(-1.0)}, lambda x: jax.tree.map(kind, x)
+        ),
         optax.add_decayed_weights(WEIGHT_DECAY),
         optax.stateless(scaled),
     )
@@ -137,11 +128,29 @@ OPTIMIZERS = {"adam": adam, "muon": muon}
 
 
 def _orthogonalized(momentum: Params, params: Params) -> Params:
-    """On stacks of matrices: one at a time, they would take hundreds of kernels."""
+    """On stacks of matrices: one at a time, they would take hundreds of kernels.
+
+    A GPU takes them all in one stack. On a CPU, so much padding would cost more.
+    """
     matrices, structure = jax.tree.flatten(momentum)
-    stacks = list(map(_newton_schulz, _stacked(matrices)))
-    steps = [x * (UPDATE_RMS * max(x.shape) ** 0.5) for x in _unstacked(stacks, matrices)]
-    return jax.tree.unflatten(structure, steps)
+    groups = defaultdict(list)
+    for number, matrix in enumerate(matrices):
+        groups[math.ceil(min(matrix.shape) / STACK_STEP) if hints_apply() else 0].append(number)
+    for group in groups.values():
+        stack = _newton_schulz(_stacked([matrices[number] for number in group]))
+        upright = materialize(stack.mT)  # at once, as a CPU is slow to compile each transpose
+        for place, number in enumerate(group):
+            rows, columns = matrices[number].shape
+            step = (upright if rows > columns else stack)[place, :rows, :columns]
+            matrices[number] = step * (UPDATE_RMS * max(rows, columns) ** 0.5)
+    return jax.tree.unflatten(structure, matrices)
+
+
+def _stacked(matrices: list[Array]) -> Array:
+    """Each lies on its long side, padded with zeros, which orthogonalising leaves as they are."""
+    wide = [x.T if len(x) > x.shape[1] else x for x in matrices]
+    rows, columns = np.max([x.shape for x in wide], axis=0)
+    return jnp.stack([jnp.pad(x, ((0, rows - len(x)), (0, columns - x.shape[1]))) for x in wide])
 
 
 def _newton_schulz(stack: Array) -> Array:
@@ -154,38 +163,6 @@ def _newton_schulz(stack: Array) -> Array:
 
     norms = jnp.sqrt(grid_sum(stack**2))[:, None, None]
     return jax.lax.fori_loop(0, ITERATIONS, iterate, stack / (norms + 1e-8))
-
-
-def _groups(matrices: list[Array]) -> list[list[int]]:
-    """A GPU takes them all in one stack. On a CPU, so much padding would cost more."""
-    groups = defaultdict(list)
-    for number, matrix in enumerate(matrices):
-        height = math.ceil(min(matrix.shape) / STACK_STEP)
-        groups[height if hints_apply() else 0].append(number)
-    return list(groups.values())
-
-
-def _stacked(matrices: list[Array]) -> list[Array]:
-    """Each lies on its long side, padded with zeros, which orthogonalising leaves as they are."""
-
-    def stack(group: list[int]) -> Array:
-        wide = [x.T if len(x) > x.shape[1] else x for x in (matrices[number] for number in group)]
-        rows, columns = np.max([x.shape for x in wide], axis=0)
-        return jnp.stack(
-            [jnp.pad(x, ((0, rows - len(x)), (0, columns - x.shape[1]))) for x in wide]
-        )
-
-    return list(map(stack, _groups(matrices)))
-
-
-def _unstacked(stacks: Any, like: list[Array]) -> list[Array]:
-    matrices = list(like)
-    for stack, group in zip(stacks, _groups(like), strict=True):
-        upright = materialize(stack.mT)  # at once, as a CPU is slow to compile each transpose
-        for place, number in enumerate(group):
-            rows, columns = like[number].shape
-            matrices[number] = (upright if rows > columns else stack)[place, :rows, :columns]
-    return matrices
 
 
 def has_own_learning_rate(optimizer: Optimizer) -> bool:
@@ -263,60 +240,38 @@ def _mixed(mix: Callable, number: Array, params: Params, others: Params) -> Para
     return jax.tree.map(one, params, others)
 
 
+UNSERVED = {
+    optax.LookaheadState: "lookahead needs a fast and a slow copy of the weights",
+    optax.contrib.DifferentiallyPrivateAggregateState: "it needs a gradient for each example",
+}
+
+
 def check_optimizer(optimizer: Optimizer, params: Params, decays: bool) -> None:
     """Traces one step of a user's optimiser, and refuses one that cannot do as the config says."""
 
     def step(rate: Array, first_rate: Array, params: Params) -> Params:
         state = at_learning_rate(optimizer, first_rate).init(params)
-        _refuse_unserved(state)
+        for kind, reason in UNSERVED.items():
+            if _parts(state, kind):
+                raise JaxlocmError(f"optimizer: {reason}")
         state = with_injected_rate(optimizer, rate, state, params)
         extra = keywords(state, optax.tree.sum, first_rate, params)
         updates, after = at_learning_rate(optimizer, rate).update(params, state, params, **extra)
-        if jax.tree.map(jnp.shape, updates) != jax.tree.map(jnp.shape, params):
-            raise JaxlocmError("optimizer: its updates do not have the shapes of the weights")
         trained_weights(after, params)  # refuses a state that it cannot read
         return updates
 
-    def start(rate: Array, params: Params) -> optax.OptState:
-        return at_learning_rate(optimizer, rate).init(params)
-
     try:
-        follows_rate = _reads_rate(step, np.float32(1), params)
+        traced = jax.make_jaxpr(step)(np.float32(1), np.float32(1), params)
     except JaxlocmError:
         raise
     except (TypeError, ValueError, KeyError) as error:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         raise JaxlocmError(f"optimizer: it fails on this network's weights ({cause})") from error
-    if follows_rate or has_own_learning_rate(optimizer):
-        return
-    if not _reads_rate(start, params):
+    _, (reads_rate, *_) = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))
+    if decays and not (reads_rate or has_own_learning_rate(optimizer)):
         raise JaxlocmError(
-            "optimizer: this function ignores the learning rate; give the optimiser that it returns"
-        )
-    if decays:
-        raise JaxlocmError(
-            "optimizer: like optax.rprop, it reads the learning rate only at the start, so the "
-            "rate cannot decay; set learning_rate_decay to 0, or give it a rate of its own"
-        )
-
-
-def _reads_rate(function: Callable, *others: Any) -> bool:
-    """Whether any of its results depends on its first argument."""
-    traced = jax.make_jaxpr(function)(np.float32(1), *others)
-    _, are_read = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))
-    return are_read[0]
-
-
-def _refuse_unserved(state: optax.OptState) -> None:
-    if _parts(state, optax.LookaheadState):
-        raise JaxlocmError(
-            "optimizer: optax.lookahead needs a fast and a slow copy of the weights in place of "
-            "the params; optax.contrib.schedule_free also averages them, and works here"
-        )
-    if _parts(state, optax.contrib.DifferentiallyPrivateAggregateState):
-        raise JaxlocmError(
-            "optimizer: dpsgd and differentially_private_aggregate need a gradient for each "
-            "example, but a learner computes only the minibatch's mean"
+            "optimizer: it reads the learning rate only at the start, as optax.rprop does, or "
+            "never; set learning_rate_decay to 0, or give it a rate of its own"
         )
 
 

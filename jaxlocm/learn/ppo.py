@@ -18,20 +18,9 @@ from jaxlocm.env.environment import State
 from jaxlocm.env.observation import Observation, has_choice
 from jaxlocm.game.arrays import Tree, grid_sum, sample, select, take, uniform
 from jaxlocm.game.cards import Card
+from jaxlocm.learn import optimizers
 from jaxlocm.learn.learner import Learner, LearnerState
-from jaxlocm.learn.optimizers import (
-    ExtraLoss,
-    Loss,
-    MeanOverRows,
-    Metrics,
-    Optimizer,
-    checked,
-    clipped_loss,
-    log_ratio_of,
-    no_loss,
-    total,
-    weighted_means,
-)
+from jaxlocm.learn.optimizers import ExtraLoss, Loss, MeanOverRows, Metrics, Optimizer, checked
 from jaxlocm.learn.self_play import Trajectory
 from jaxlocm.nets.heads import chosen, entropy
 from jaxlocm.nets.network import Carry, Network, Output, Params
@@ -162,7 +151,7 @@ class PPO(Learner):
     @property
     def _has_plain_loss(self) -> bool:
         """A user's loss may compare the rows of a minibatch, and so must see them all at once."""
-        return self.extra_loss is no_loss and type(self).loss is PPO.loss
+        return self.extra_loss is optimizers.no_loss and type(self).loss is PPO.loss
 
     def _objective(self, state: LearnerState, params: Params, batch: Any) -> Loss:
         if self.network.is_recurrent:
@@ -171,21 +160,22 @@ class PPO(Learner):
             forward = jax.vmap(self.network.forward, (None, 0, 0))
             output = forward(params, batch.observation, batch.enemy_hand)
         extra = checked(self.extra_loss(params, batch, output), "extra_loss")
-        return total(checked(self.loss(state, params, batch, output), "loss"), extra)
+        return optimizers.total(checked(self.loss(state, params, batch, output), "loss"), extra)
 
     def loss(self, state: LearnerState, params: Params, batch: Batch, output: Output) -> Loss:
         """The clipped loss of a minibatch. It has the arguments of `extra_loss`, and the state."""
         hyper, log_probs = self.hyper, jax.nn.log_softmax(output.logits)
-        log_ratio = log_ratio_of(chosen(log_probs, batch.action), batch.log_prob, batch.weight)
+        now = chosen(log_probs, batch.action)
+        log_ratio = optimizers.log_ratio_of(now, batch.log_prob, batch.weight)
         errors = output.value - batch.target, output.informed_value - batch.target
         terms = {
-            "policy_loss": clipped_loss(log_ratio, batch.advantage, hyper.clip),
+            "policy_loss": optimizers.clipped_loss(log_ratio, batch.advantage, hyper.clip),
             "value_loss": (errors[0] ** 2 + errors[1] ** 2) / 2,
             "entropy": entropy(log_probs),
             "kl": jnp.expm1(log_ratio) - log_ratio,
             "clip_fraction": jnp.abs(jnp.expm1(log_ratio)) > hyper.clip,
         }
-        means = weighted_means(terms, batch.weight)
+        means = optimizers.weighted_means(terms, batch.weight)
         critic = hyper.value_weight * means["value_loss"]
         return means["policy_loss"] + critic - hyper.entropy_weight * means["entropy"], means
 

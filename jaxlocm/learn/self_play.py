@@ -16,20 +16,8 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env, State, at_first_move, in_32_bits
 from jaxlocm.env.observation import Observation, with_played
-from jaxlocm.game.arrays import (
-    by_weight,
-    concatenate,
-    entry,
-    fold_in,
-    grid_sum,
-    permutation,
-    select,
-    split,
-    stack,
-    take,
-    uniform,
-    zeros,
-)
+from jaxlocm.game import arrays
+from jaxlocm.game.arrays import concatenate, grid_sum, select, split, stack, take
 from jaxlocm.game.battle import NUM_ACTIONS, Battle, legal_action_mask, start_battle
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool, deal, public_pool
@@ -41,6 +29,7 @@ from jaxlocm.xla.hints import TILE, Rows, fast_vmap
 
 LEARNER = 0  # the role of a seat that the policy has; the opponents count from 1
 SHORT_GAME = 40  # steps; an agent's games last 50 or more on average
+_folded = jax.vmap(arrays.fold_in, (0, None))
 
 
 class Policy(NamedTuple):
@@ -230,7 +219,7 @@ class SelfPlay:
             return battle, decks, record.move
 
         shapes = jax.eval_shape(one_table, jax.random.key(0))
-        battles, decks, moves = zeros(shapes, (self.num_envs,))
+        battles, decks, moves = arrays.zeros(shapes, (self.num_envs,))
         ended = jnp.ones(self.num_envs, bool)
         return Tables(battles, ended, decks, self._first_memories(policy), moves)
 
@@ -244,7 +233,7 @@ class SelfPlay:
         decks = self._deal(deal_key, policy, tables.decks)
         # Each table's shuffle, in the order of each step's, is a new one for every game at no cost.
         shuffle_keys = split(shuffle_key, 2 * self.num_envs + self.steps)
-        shuffles = jax.vmap(lambda key: permutation(key, DECK_SIZE))(shuffle_keys)
+        shuffles = jax.vmap(lambda key: arrays.permutation(key, DECK_SIZE))(shuffle_keys)
         by_table = shuffles[self.steps :].reshape(self.num_envs, 2, DECK_SIZE)
 
         def step(carry: tuple, chance: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Rows[Record]]:
@@ -254,12 +243,12 @@ class SelfPlay:
             # Reseat.
             orders = by_table[..., by_step]
             seating, memories = self._reseat(policy, decks, orders, packed.tree, memories)
-            seated = entry(decks, seating.decks)
+            seated = arrays.entry(decks, seating.decks)
             states = self._states(keys, seating.battles, seated)
 
             # Act.
             answers = self._ask(policy, keys, states, seated, memories)
-            after = jax.vmap(self.env.step)(states, answers.action, _other_keys(keys, 1))
+            after = jax.vmap(self.env.step)(states, answers.action, _folded(keys, 1))
 
             # Record.
             of_tables = jax.vmap(functools.partial(self._record, policy))
@@ -297,8 +286,9 @@ class SelfPlay:
         rules, keys = self.env.rules, split(key, 4)
         pool_key, pick_keys, role_key = keys[0], keys[1:3], keys[3]
         pool = deal(rules, pool_key).pool
-        for_opponent, for_seat = uniform(role_key, (2,))
-        roles = by_weight(for_opponent, self.role_shares) * (jnp.arange(2) == (for_seat < 0.5))
+        for_opponent, for_seat = arrays.uniform(role_key, (2,))
+        has_seat = jnp.arange(2) == (for_seat < 0.5)
+        roles = jnp.where(has_seat, arrays.by_weight(for_opponent, self.role_shares), LEARNER)
         if self.env.builder is None and policy.build_deck is not None:
             picks, log_probs = jax.vmap(policy.build_deck, (0, None))(pick_keys, pool)
         else:
@@ -306,25 +296,22 @@ class SelfPlay:
             picks = jax.vmap(builder, (0, None))(pick_keys, pool)
             log_probs = jnp.zeros(picks.shape)
         for role, opponent in enumerate(self.opponents if self.env.builder is None else (), 1):
-            theirs = (opponent.build_deck or default_builder(rules))(fold_in(role_key, role), pool)
+            build = opponent.build_deck or default_builder(rules)
+            theirs = build(arrays.fold_in(role_key, role), pool)
             picks = jnp.where(roles[:, None] == role, theirs, picks)
         return Decks(pool, pool[picks], picks.astype(jnp.int32), log_probs, roles, jnp.int32(0))
 
     def _reseat(
-        self,
-        policy: Policy,
-        decks: Decks,
-        draw_orders: Int[Array, "env seat=2 30"],
-        seating: Seating,
-        memories: tuple[Memory, ...],
+        self, policy: Policy, decks: Decks, draw_orders: Array, seating: Seating, memories: tuple
     ) -> tuple[Seating, tuple[Memory, ...]]:
         """Starts a game wherever one has ended. Spent decks give way while new ones last."""
         are_spent = seating.ended & (seating.games >= self.games_per_deck)
         next_rows = seating.unused + jnp.cumsum(are_spent) - 1
         changes = are_spent & (next_rows < len(decks.games))
         rows = jnp.where(changes, next_rows, seating.decks)
-        start = jax.vmap(functools.partial(self._start, policy))
-        new_games = start(entry(decks.cards, rows), draw_orders), self._first_memories(policy)
+        cards = arrays.entry(decks.cards, rows)
+        started = jax.vmap(functools.partial(self._start, policy))(cards, draw_orders)
+        new_games = started, self._first_memories(policy)
         battles, memories = jax.vmap(select)(seating.ended, new_games, (seating.battles, memories))
         games = jnp.where(changes, 0, seating.games)
         unused = jnp.full_like(rows, next_rows[-1] + 1)
@@ -343,7 +330,7 @@ class SelfPlay:
         if self.rearrange is None:
             return states
         # An opponent may be halfway through a plan, which names the cards by their places.
-        rearranged = jax.vmap(self.rearrange)(_other_keys(keys, 2), states)
+        rearranged = jax.vmap(self.rearrange)(_folded(keys, 2), states)
         return jax.vmap(select)(_mover(states, decks) == LEARNER, rearranged, states)
 
     def _observe(self, policy: Policy, state: State, pool: Pool) -> Observation:
@@ -351,12 +338,7 @@ class SelfPlay:
         return shown_to(policy, self.env.observe(state), state.battle, shown)
 
     def _ask(
-        self,
-        policy: Policy,
-        keys: PRNGKeyArray,
-        states: State,
-        decks: Decks,
-        memories: tuple[Memory, ...],
+        self, policy: Policy, keys: PRNGKeyArray, states: State, decks: Decks, memories: tuple
     ) -> Answers:
         def act(key: PRNGKeyArray, state: State, pool: Pool, both: Memory) -> tuple:
             first, second = take(both, 0), take(both, 1)
@@ -372,11 +354,10 @@ class SelfPlay:
         kept = [jax.vmap(select)(mover == LEARNER, memory, memories[LEARNER])]
         for role, opponent in enumerate(self.opponents, 1):
             moves = mover == role
-            theirs, memory = ask(
-                self.env, opponent, keys, states, decks.pool, moves, memories[role]
-            )
+            before = memories[role]
+            theirs, memory = ask(self.env, opponent, keys, states, decks.pool, moves, before)
             action = jnp.where(moves, theirs, action)
-            kept.append(jax.vmap(select)(moves, memory, memories[role]))
+            kept.append(jax.vmap(select)(moves, memory, before))
         return Answers(mover, action, own_action, extras, tuple(kept))
 
     def _record(
@@ -400,9 +381,8 @@ class SelfPlay:
             drawn=_drawn(state.battle),
             decks=row,
         )
-        winner = jnp.where(
-            after.illegal_action, 1 - after.current_player, after.battle.position.winner
-        )
+        won_fairly = after.battle.position.winner
+        winner = jnp.where(after.illegal_action, 1 - after.current_player, won_fairly)
         learner_won = (jnp.where(winner == 0, *decks.roles) == LEARNER) & ~is_forfeit
         return Record(move, learner_won, is_forfeit, ~state.battle.position.is_over)
 
@@ -503,10 +483,6 @@ def as_opponent(opponent: Any, env: Env) -> Player:
 
 def _mover(states: State, decks: Decks) -> Int[Array, " env"]:
     return jnp.where(states.current_player == 0, decks.roles[:, 0], decks.roles[:, 1])
-
-
-def _other_keys(keys: PRNGKeyArray, stream: int) -> PRNGKeyArray:
-    return jax.vmap(fold_in, (0, None))(keys, stream)
 
 
 def _drawn(battle: Battle) -> Int[Array, "seat=2"]:

@@ -13,28 +13,13 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxlocm.config.schema import Config
 from jaxlocm.env.environment import Env, State
 from jaxlocm.env.observation import Observation
-from jaxlocm.game.arrays import (
-    concatenate,
-    first_best,
-    fold_in,
-    sample,
-    select,
-    take,
-    uniform,
-    zeros,
-)
+from jaxlocm.game import arrays
+from jaxlocm.game.arrays import first_best, sample, select, take, zeros
 from jaxlocm.game.battle import PASS
+from jaxlocm.learn import optimizers
 from jaxlocm.learn.envs import training_env
 from jaxlocm.learn.learner import Learner, LearnerState
-from jaxlocm.learn.optimizers import (
-    Loss,
-    MeanOverRows,
-    Metrics,
-    checked,
-    no_loss,
-    total,
-    weighted_means,
-)
+from jaxlocm.learn.optimizers import Loss, MeanOverRows, Metrics, checked, no_loss
 from jaxlocm.learn.self_play import Policy, SelfPlay
 from jaxlocm.methods.papers import shuffling
 from jaxlocm.methods.q_agent import Decision, QFunction, RecentTurns, Rewards
@@ -107,7 +92,7 @@ def transitions_of(
     steps = 2 + jnp.arange(len(played)), choices.decision.observation.position.seat, played, result
     start = jnp.arange(2), waiting.was_made, waiting.result
     (latest, *rest), (rows, is_whole, result) = jax.lax.scan(note, start, steps)
-    every = concatenate(waiting.choices, choices)
+    every = arrays.concatenate(waiting.choices, choices)
     rows = jnp.where(is_whole, rows, steps[0])  # a real position pads better than zeros
     decision, option = jax.vmap(Decision.narrowed_to)(*take(every, rows))
 
@@ -147,7 +132,7 @@ def q_loss(
         td_error = jax.lax.stop_gradient(target) - value
         return {"value_loss": td_error**2 / 2, "q_value": value}
 
-    means = weighted_means(jax.vmap(terms)(batch), batch.weight)
+    means = optimizers.weighted_means(jax.vmap(terms)(batch), batch.weight)
     return means["value_loss"], means
 
 
@@ -209,7 +194,7 @@ class DQN(Learner):
             observation = memory.added_to(observation)
         decision = self.q_function.decision(key, observation)
         best = first_best(self.q_function.values(params, self.rewards, decision), decision.allowed)
-        explores = uniform(fold_in(key, 2)) < self.hyper.exploration
+        explores = arrays.uniform(arrays.fold_in(key, 2)) < self.hyper.exploration
         option = jnp.where(explores, sample(key, decision.allowed), best)
         return decision.actions_for(option), Choice(decision, option), memory
 
@@ -252,7 +237,7 @@ class DQN(Learner):
         if self.extra_loss is no_loss:
             return own
         output = jax.vmap(self.network.forward, (None, 0))(params, batch.observation)
-        return total(own, checked(self.extra_loss(params, batch, output), "extra_loss"))
+        return optimizers.total(own, checked(self.extra_loss(params, batch, output), "extra_loss"))
 
     def _buffer(self, state: LearnerState) -> Any:
         """Its cursor follows from the updates, so a run can resume on any number of devices."""

@@ -16,17 +16,8 @@ from jaxlocm.agent import Agent
 from jaxlocm.config.schema import Config
 from jaxlocm.env.environment import Env, State, seen_from
 from jaxlocm.env.observation import Observation, as_sent
-from jaxlocm.game.arrays import (
-    Tree,
-    computed_once,
-    fold_in,
-    ranks,
-    sample,
-    select,
-    split,
-    take,
-    uniform,
-)
+from jaxlocm.game import arrays
+from jaxlocm.game.arrays import Tree, sample, select, split, take, uniform
 from jaxlocm.game.battle import Position, legal_action_mask
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import ENEMY, HAND_SIZE, LANE_SIZE, OWN, STARTING_HEALTH, Keyword
@@ -150,7 +141,7 @@ def reordered(key: PRNGKeyArray, state: State) -> State:
 
 def _new_places(key: PRNGKeyArray, present: Bool[Array, " slots"]) -> Int[Array, " slots"]:
     """Empty slots stay at the end, where the rules keep them."""
-    return ranks(jnp.where(present, uniform(key, present.shape), 1))
+    return arrays.ranks(jnp.where(present, uniform(key, present.shape), 1))
 
 
 def _moved(slots: Tree, places: Int[Array, " slots"]) -> Tree:
@@ -230,7 +221,7 @@ def hand_guess_loss(network: Network, weight: Array, params: Params, batch: Batc
         log_probs = guess_hand(network, params, seen, PoolHistory(pool, played, owned))
 
         def accuracy(scores: Array) -> Array:
-            scores = computed_once(scores)
+            scores = arrays.computed_once(scores)
             return (held > 0).mean(where=scores == scores.max())
 
         return {
@@ -287,7 +278,7 @@ class PapersPPO(PPO):
         if state.own is None:
             return super().play(state)
         is_due = state.games // self.hyper.refresh_games > state.own.copies
-        key = fold_in(state.key, state.updates)  # the same on every device
+        key = arrays.fold_in(state.key, state.updates)  # the same on every device
         league = state.own.renewed(key, state.params, is_due, state.updates)
         state, trajectory = super().play(state._replace(own=league))
         record = self.shard.sum(jnp.stack([trajectory.wins[FROZEN], trajectory.games[FROZEN]]))

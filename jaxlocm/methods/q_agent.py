@@ -19,16 +19,8 @@ from jaxlocm.game.battle import NUM_ACTIONS, PASS, Position
 from jaxlocm.methods.memory import TURN_FEATURES, turn_features
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.player import Act, Memory, Player
-from jaxlocm.search.beam import (
-    Actions,
-    Lines,
-    PolicyValue,
-    best_turns,
-    looking_at,
-    planning_player,
-    resource_policy_value,
-    resources,
-)
+from jaxlocm.search import beam
+from jaxlocm.search.beam import Actions, Lines, PolicyValue, resource_policy_value
 from jaxlocm.system.errors import JaxlocmError
 
 
@@ -77,7 +69,7 @@ class Rewards(NamedTuple):
         return self.for_starting(position) - self.turn_penalty
 
     def for_starting(self, position: Position) -> Float[Array, ""]:
-        return resources(position) * self.resource_weight
+        return beam.resources(position) * self.resource_weight
 
 
 class Decision(NamedTuple):
@@ -115,7 +107,8 @@ class QFunction:
     def decision(self, key: PRNGKeyArray, observation: Observation) -> Decision:
         if not (count := self.turn_options):
             return Decision(observation, None)
-        best = best_turns(self.network.rules, resource_policy_value, key, observation, count, count)
+        rules = self.network.rules
+        best = beam.best_turns(rules, resource_policy_value, key, observation, count, count)
         return Decision(observation, best)
 
     def values(
@@ -124,7 +117,7 @@ class QFunction:
         observation, afterstates = decision
         if afterstates is None:
             return self._of_actions(params, rewards, observation)
-        seen = jax.vmap(looking_at, (None, 0))(observation, afterstates.position)
+        seen = jax.vmap(beam.looking_at, (None, 0))(observation, afterstates.position)
         values = jax.vmap(self._of_ending, (None, None, 0))(params, rewards, seen)
         return jnp.where(afterstates.position.is_over, jnp.where(afterstates.is_won, 1, -1), values)
 
@@ -143,7 +136,7 @@ class QFunction:
 
     def player(self, choose: Partial) -> Player:
         player = Player.from_policy(choose)  # with turn options, it answers with a whole turn
-        return planning_player(player.act, self.turn_options) if self.turn_options else player
+        return beam.planning_player(player.act, self.turn_options) if self.turn_options else player
 
     def of_playing_on(
         self, params: Params, rewards: Rewards, key: PRNGKeyArray, observation: Observation

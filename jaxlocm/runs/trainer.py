@@ -6,7 +6,6 @@ import operator
 import sys
 import time
 from collections.abc import Container, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -19,16 +18,9 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxlocm.agent import Agent
 from jaxlocm.config.presets import is_preset, with_overrides
-from jaxlocm.config.schema import Config
+from jaxlocm.config.schema import RUN, Config, fields_that_shape
 from jaxlocm.game.arrays import stack, zeros
-from jaxlocm.learn.learner import (
-    PER_ENV,
-    Learner,
-    LearnerState,
-    as_arrays,
-    make_learner,
-    require_one_state,
-)
+from jaxlocm.learn.learner import PER_ENV, Learner, LearnerState, as_arrays, make_learner
 from jaxlocm.learn.optimizers import Metrics
 from jaxlocm.player import Player
 from jaxlocm.runs.cluster import agreed
@@ -75,16 +67,14 @@ class Trainer:
         self.is_ours = code is None
         self._init, self._chunk = _programs(code, self.mesh)
         general = self.learner.replace(hyper=jax.device_get(as_arrays(self.learner.hyper)))
-        is_our_class = type(general).__module__.startswith("jaxlocm.")  # others may read any field
-        self._general = general.for_any_run() if is_our_class else general
-        on_device = self._general.replace(inherited_params={}).sharded(DEVICE_AXIS, self.mesh.size)
+        if type(general).__module__.startswith("jaxlocm."):  # a user's class may read any field
+            unread = dict.fromkeys(fields_that_shape(RUN))
+            general = general.replace(static=general.static.model_copy(update=unread))
+        self._general = general
+        on_device = general.replace(inherited_params={}).sharded(DEVICE_AXIS, self.mesh.size)
         self._on_device = self._place(on_device, SHARED)
-        self._compiled: dict[int | None, Compiled] = {}  # by the number of seeds
+        self._compiled: dict[int, Compiled] = {}  # by the number of seeds
         self._seconds = 0.0  # of training
-
-    def __reduce__(self) -> tuple:
-        """Devices and compiled programs stay behind. The copy takes as many of its own."""
-        return _rebuilt, (self.learner, self.mesh.size)
 
     @functools.cached_property
     @compiled_run()
@@ -93,9 +83,8 @@ class Trainer:
 
     @functools.cached_property
     def state_shapes(self) -> LearnerState:
-        return jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self._traced_init.out_info
-        )
+        shapes = self._traced_init.out_info
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shapes)
 
     @compiled_run()
     def init(self, key: PRNGKeyArray | None = None) -> LearnerState:
@@ -105,10 +94,11 @@ class Trainer:
             require_one_key("init", key)
             words = np.asarray(key_words(key))[[0, -1]]  # all that our generator reads of any key
         self._seconds = 0.0
-        with ThreadPoolExecutor(1) as helper:  # compiles on another core while this one traces
-            init = helper.submit(compile_quickly, self._traced_init.lower())
-            self.compile()  # refuses a config that is too large before its arrays are made
-        return self.place(jax.device_get(init.result()(self._general, words)))
+        self.compile()  # refuses a config that is too large before its arrays are made
+        options = quick_compiler_options()  # a CPU's; it runs once, so none optimises it
+        options = options and options | {"xla_backend_optimization_level": 0}
+        init = self._traced_init.lower().compile(options)
+        return self.place(jax.device_get(init(self._general, words)))
 
     @compiled_run()
     def place(self, state: LearnerState) -> LearnerState:
@@ -132,9 +122,9 @@ class Trainer:
         By default it is this trainer's own. With `donate`, the new state takes over the memory of
         `state`, which cannot be used again. It also stops once `state.games` is `until_games`.
         """
-        require_one_state(state)
-        chunk = self._chunk if _is_traced(state) else self.compile()
-        return self._timed(chunk, _own(state, donate), updates, until_games, time_used)
+        require_type("state", state, LearnerState, "what init gave")
+        how: dict[str, Any] = {"donate": donate, "until_games": until_games}
+        return self.train_chunks([state], updates, time_used, **how)[0]
 
     @compiled_run()
     def train_chunks(
@@ -147,10 +137,21 @@ class Trainer:
         until_games: int | None = None,
     ) -> list[tuple[LearnerState, Metrics]]:
         """`train_chunk` for the states of several seeds at once, under `vmap`."""
-        states = [_own(state, donate) for state in states]
-        is_traced = _is_traced(states)
-        chunks = _for_each_seed(self._chunk) if is_traced else self.compile_for_seeds(len(states))
-        return self._timed(chunks, states, updates, until_games, time_used)
+        config = self.config
+        if time_used is None:
+            time_used = agreed(0, self.time_used)[1] if config.minutes else 0
+        updates = config.updates_per_chunk if updates is None else updates
+        games = config.games if until_games is None else min(until_games, config.games)
+        arguments = self._on_device, self._limits(updates, games, time_used)
+        states = [state._replace(hyper=None) for state in states]
+        states = states if donate else jax.device_put(states, may_alias=False)
+        chunk = self.compile_for_seeds(len(states))
+        started = self.now()
+        results = chunk(states, *arguments) if len(states) > 1 else [chunk(*states, *arguments)]
+        if config.minutes:
+            jax.block_until_ready(results)
+            self._seconds += self.now() - started
+        return results
 
     @property
     def time_used(self) -> float:
@@ -183,48 +184,24 @@ class Trainer:
 
         def placed(layout: PartitionSpec, shapes: Any) -> Any:
             sharding = NamedSharding(self.mesh, layout)
-            return jax.tree.map(
-                lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
-            )
+            return jax.tree.map(lambda leaf: leaf.update(sharding=sharding), shapes)
 
         state = jax.tree.map(placed, LAYOUT, self.state_shapes)
         return self._chunk, (state, self._on_device, self._limits(0, 0, 0))
 
-    @compiled_run()
     def compile(self) -> Compiled:
         """Compiles the chunk now, which the first `train_chunk` would otherwise do."""
-        if None not in self._compiled:
-            chunk, arguments = self.program()
-            self._compiled[None] = require_memory(compile_quickly(chunk.lower(*arguments)))
-        return self._compiled[None]
+        return self.compile_for_seeds(1)
 
     @compiled_run()
     def compile_for_seeds(self, count: int) -> Compiled:
         if count not in self._compiled:
             chunk, (state, *shared) = self.program()
-            compiled = compile_quickly(_for_each_seed(chunk).lower([state] * count, *shared))
+            if count > 1:
+                chunk, state = _for_each_seed(chunk), [state] * count
+            compiled = compile_quickly(chunk.lower(state, *shared))
             self._compiled[count] = require_memory(compiled, count)
         return self._compiled[count]
-
-    def _timed(
-        self,
-        chunk: Any,
-        state: Any,
-        updates: int | None,
-        games: int | None,
-        time_used: float | None,
-    ) -> Any:
-        config = self.config
-        if time_used is None:
-            time_used = agreed(0, self.time_used)[1] if config.minutes else 0
-        updates = config.updates_per_chunk if updates is None else updates
-        games = config.games if games is None else min(games, config.games)
-        started = self.now()
-        result = chunk(state, self._on_device, self._limits(updates, games, time_used))
-        if config.minutes and not _is_traced(state):
-            jax.block_until_ready(result)
-            self._seconds += self.now() - started
-        return result
 
     def _limits(self, updates: int, games: int, time_used: float) -> Limits:
         numbers: Any = np.int32(updates), np.int32(games), np.float32(time_used)
@@ -256,12 +233,11 @@ def memory_needed(compiled: Compiled) -> int:
 def require_memory(compiled: Compiled, seeds: int = 1) -> Compiled:
     needed, available = memory_needed(compiled), memory_per_device()
     if needed > available:
-        what, remedy = "this config needs", "lower num_envs, rollout_steps or width"
-        if seeds > 1:
-            what, remedy = f"{seeds} seeds at once need", f"use --no-vmap or fewer seeds, {remedy}"
+        seeds_too = ", use --no-vmap or fewer seeds" if seeds > 1 else ""
         raise JaxlocmError(
-            f"{what} {needed / 2**30:.1f} GiB on each device, which has "
-            f"{available / 2**30:.1f} GiB: {remedy}, or raise minibatches"
+            f"this needs {needed / 2**30:.1f} GiB on each device, which has "
+            f"{available / 2**30:.1f} GiB: lower num_envs, rollout_steps or width"
+            f"{seeds_too}, or raise minibatches"
         )
     return compiled
 
@@ -281,20 +257,6 @@ def fitted(config: Config, source: str, given: Container[str] = ()) -> Config:
     for name, value in changes.items():
         print(f"Using {name} = {value}, which suits these devices.", file=sys.stderr)
     return with_overrides(config, changes) if changes else config
-
-
-def _rebuilt(learner: Learner, devices: int) -> Trainer:
-    return Trainer(learner, jax.devices()[:devices])
-
-
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def _own(state: LearnerState, is_donated: bool) -> LearnerState:
-    """For a chunk to use up."""
-    state = state._replace(hyper=None)
-    return state if is_donated else jax.device_put(state, may_alias=False)
 
 
 @functools.cache

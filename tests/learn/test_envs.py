@@ -55,7 +55,10 @@ def test_rewards_must_sum_to_zero():
     ("env", "words"),
     [
         (lambda: Passive(USUAL.rules, USUAL.builder), "changes more than the rewards"),
-        (lambda: jaxlocm.make("locm-1.5", decks=lambda key, pool: jnp.arange(30)), "deck builder"),
+        (
+            lambda: jaxlocm.make("locm-1.5", decks=lambda key, pool: jnp.arange(30)),
+            "other cards or decks",
+        ),
     ],
 )
 def test_another_game_gets_no_run_since_its_tests_would_not_play_it(env, words, tmp_path):

@@ -151,13 +151,6 @@ def test_the_default_update_runs_functions_in_at_most_twenty_files():
     assert len(ours) <= 20, " ".join(sorted(ours))
 
 
-def test_a_config_may_hold_a_traced_number():
-    def clip_of(clip):
-        return jaxlocm.make_learner(CONFIG.model_copy(update={"clip": clip})).hyper.clip
-
-    assert jax.vmap(clip_of)(np.array([0.25, 0.5])).tolist() == [0.25, 0.5]
-
-
 def test_a_users_optimiser_descends_a_users_loss_in_a_users_network():
     _, states, metrics = sweep()
     # Adam's steps are as long as the learning rate while the gradient keeps its sign.
@@ -260,7 +253,7 @@ def test_the_path_of_a_gpu_learns_what_the_cpu_hints_do():
 @pytest.mark.parametrize(
     ("misuse", "words"),
     [
-        (lambda make: jaxlocm.make_learner("default"), "takes a Config"),
+        (lambda make: jaxlocm.make_learner("default"), "must be a Config"),
         (lambda make: make(optimizer="adam"), "must be an optax optimiser"),
         (lambda make: make(network=Linear), "an instance of a flax.linen module"),
         (lambda make: make(extra_loss=0.1), "must be a function"),

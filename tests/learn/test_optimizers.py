@@ -85,7 +85,7 @@ def test_the_others_are_refused_at_once(optimizer, cause):
 
 def test_a_rate_that_is_read_once_or_never():
     check_optimizer(optax.rprop, PARAMS, decays=False)
-    with pytest.raises(jaxlocm.JaxlocmError, match="ignores the learning rate"):
+    with pytest.raises(jaxlocm.JaxlocmError, match="or never"):
         check_optimizer(lambda rate: optax.sgd(0.1), PARAMS, decays=True)
 
 
@@ -162,7 +162,8 @@ def test_stacking_the_matrices_leaves_muons_steps_as_optax_makes_them(hints):
 
     step = jax.jit(second_step, static_argnums=0)
     with cpu_hints(hints):
-        assert len(muon._stacked([params["tall"], params["square"]])) == (2 if hints else 1)
+        traced = str(jax.make_jaxpr(muon._orthogonalized)([params["tall"], params["square"]], None))
+        assert traced.count("scan[") == (2 if hints else 1)
         ours = step(
             muon.muon(0.1), *({"encoder": x, "deck_head": x} for x in (params, first, second))
         )

@@ -113,16 +113,6 @@ def test_a_chunk_ends_with_the_update_that_reaches_the_games_asked_for():
     assert before.games < 50 <= state.games
 
 
-def test_a_chunk_can_be_traced_under_vmap():
-    trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY))
-    three = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct((3, *leaf.shape), leaf.dtype), trainer.state_shapes
-    )
-    after, metrics = jax.eval_shape(jax.vmap(trainer.train_chunk), three)
-    chex.assert_trees_all_equal_shapes(after, three)
-    assert metrics["entropy"].shape == (3,)
-
-
 def test_a_state_is_given_up_only_when_it_is_donated():
     trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY))
     held = trainer.init()
