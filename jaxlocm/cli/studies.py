@@ -8,34 +8,20 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxlocm.cli import train
 from jaxlocm.cli.options import add_overwrite, between, check_outputs, picture, unused_path
-from jaxlocm.cli.train import (
-    add_config_fields,
-    add_source,
-    announce_device,
-    changes_in,
-    config_fields,
-    study_progress,
-)
 from jaxlocm.config.conditions import Conditions
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import RunFolder
+from jaxlocm.studies import jobs, plans
 from jaxlocm.studies.folder import Batch, Curve, Run, StudyFolder
-from jaxlocm.studies.jobs import Place, Slurm, ThisMachine, as_jobs, cards_for_jobs
-from jaxlocm.studies.plans import (
-    METRIC_OF_TEST,
-    Ablation,
-    checked_levels,
-    load_ablation,
-    load_search,
-)
-from jaxlocm.system.backend import stay_on_the_cpu, warn_of_emulation
+from jaxlocm.studies.plans import METRIC_OF_TEST, Ablation
+from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError, as_path
-from jaxlocm.system.nvidia import cards_in_view
 
 
 def add_ablate_arguments(parser: argparse.ArgumentParser) -> None:
-    add_source(parser)
+    train.add_source(parser)
     parser.add_argument(
         "--variant",
         action="append",
@@ -58,12 +44,9 @@ def add_ablate_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
     spread = parser.add_argument_group("where the runs are made")
-    spread.add_argument(
-        "--jobs",
-        type=between(1, 4096),
-        metavar="N",
-        help="runs side by side, on the cores or the cards",
-    )
+    count: Any = {"type": between(1, 4096), "metavar": "N"}
+    spread.add_argument("--jobs", **count, help="runs side by side, on the cores or the cards")
+    spread.add_argument("--devices", **count, help="cores or cards for each run (default: 1)")
     spread.add_argument(
         "--slurm",
         nargs="*",
@@ -72,25 +55,19 @@ def add_ablate_arguments(parser: argparse.ArgumentParser) -> None:
         help="as a SLURM array, with these options of sbatch, such as time=2:00:00 gpus=1",
     )
     spread.add_argument(
-        "--devices",
-        type=between(1, 4096),
-        metavar="N",
-        help="cores or cards for each run (default: 1)",
-    )
-    spread.add_argument(
         "--vmap",
         action=argparse.BooleanOptionalAction,
         help="train a variant's seeds at once (default: on an accelerator, in one process, "
         "unless the budget has minutes)",
     )
     spread.add_argument("--job", action="append", type=Run.named, help=argparse.SUPPRESS)
-    add_config_fields(parser)
+    train.add_config_fields(parser)
 
 
 def _variant(text: str) -> tuple[str, dict[str, Any]]:
     name, _, changes = text.partition(":")
     try:
-        return name, changes_in(changes)
+        return name, train.changes_in(changes)
     except JaxlocmError as error:
         raise argparse.ArgumentTypeError(f"{error}, as in mlp:encoder=mlp,width=128") from None
 
@@ -112,8 +89,8 @@ def _plan(options: argparse.Namespace) -> Ablation:
     variants = options.variant and dict(options.variant)
     if variants and len(variants) < len(options.variant):
         raise JaxlocmError("each variant needs a name of its own")
-    fields = config_fields(options) | {"levels": options.levels, "devices": options.devices}
-    return load_ablation(options.source or "default", variants, options.seeds, **fields)
+    fields = train.config_fields(options) | {"levels": options.levels, "devices": options.devices}
+    return plans.load_ablation(options.source or "default", variants, options.seeds, **fields)
 
 
 def _ablate(options: argparse.Namespace, folder: StudyFolder) -> dict[str, Any]:
@@ -128,30 +105,26 @@ def _ablate(options: argparse.Namespace, folder: StudyFolder) -> dict[str, Any]:
     configure_jax(devices=(devices := devices_per_run(plan, folder)))
     spread: Spread = in_turn
     if is_spread:
-        spread = functools.partial(as_jobs, _place(options, plan, devices), options.imports)
+        spread = functools.partial(jobs.as_jobs, _place(options, plan, devices), options.imports)
     else:
-        announce_device(*plan.variants.values())
-        print(f"Each run takes {devices}; --jobs makes several at once.", file=sys.stderr)
-    with study_progress() as on_metrics:
+        train.announce_device(*plan.variants.values())
+    with train.study_progress() as on_metrics:
         return run_ablation(plan, folder, spread, on_metrics, options.vmap)
 
 
-def _place(options: argparse.Namespace, plan: Ablation, devices: int) -> Place:
+def _place(options: argparse.Namespace, plan: Ablation, devices: int) -> jobs.Place:
     if options.slurm is not None:
         pairs = (text.partition("=") for text in options.slurm)
         settings = {key.lstrip("-").replace("_", "-"): value or True for key, _, value in pairs}
-        return Slurm(settings, options.jobs)
-    if cards := cards_for_jobs():
-        for config in plan.variants.values():  # a job warns only in its log
-            warn_of_emulation(config.precision, cards_in_view().values())
-    else:
-        announce_device(*plan.variants.values())
-    return ThisMachine(options.jobs, devices, cards, plan.variants.values())
+        return jobs.Slurm(settings, options.jobs)
+    if not (cards := jobs.cards_for_jobs()):
+        train.announce_device(*plan.variants.values())
+    return jobs.ThisMachine(options.jobs, devices, cards, plan.variants.values())
 
 
 def _report(options: argparse.Namespace, folder: StudyFolder) -> dict[str, Any]:
     """With the arguments that began the study, it also checks that they still describe it."""
-    has_plan = options.source or options.variant or options.seeds or config_fields(options)
+    has_plan = options.source or options.variant or options.seeds or train.config_fields(options)
     plan = _plan(options) if has_plan else None
     if not folder.holds_a_study():
         raise JaxlocmError(f"there is no study in {folder.path}")
@@ -161,7 +134,7 @@ def _report(options: argparse.Namespace, folder: StudyFolder) -> dict[str, Any]:
     from jaxlocm.studies.report import write_report
 
     study = planned(plan, folder) if plan else folder.study()
-    study.levels = checked_levels(options.levels) or study.levels
+    study.levels = plans.checked_levels(options.levels) or study.levels
     if (changes := changes_since(folder, study)) and options.imports:
         raise JaxlocmError(f"{changes[0]} To see those results all the same, leave out --import.")
     return write_report(folder, study, changes)
@@ -171,33 +144,33 @@ def _as_a_job(folder: StudyFolder, batch: Batch) -> None:
     from jaxlocm.studies.ablation import in_turn
     from jaxlocm.system.devices import configure_jax
 
-    with study_progress() as on_metrics, folder.noting_failure(batch):
+    with train.study_progress() as on_metrics, folder.noting_failure(batch):
         study = folder.study()
         configure_jax(devices=study.devices)
-        announce_device(study.variants[batch[0].variant].config)
+        train.announce_device(study.variants[batch[0].variant].config)
         in_turn(folder, study, [batch], on_metrics)
 
 
 def add_tune_arguments(parser: argparse.ArgumentParser) -> None:
-    add_source(parser)
+    train.add_source(parser)
     parser.add_argument(
         "--trials", type=int, metavar="N", help="in all, with those done (default: the config's)"
     )
     parser.add_argument("--out", type=as_path, metavar="DIR", help="default: runs/tune-PRESET")
-    add_config_fields(parser)
+    train.add_config_fields(parser)
 
 
 def run_tune(options: argparse.Namespace) -> None:
     source = options.source or "default"
-    search = load_search(source, options.trials, **config_fields(options))
+    search = plans.load_search(source, options.trials, **train.config_fields(options))
     out = options.out or Path("runs") / f"tune-{Path(source).stem}"
 
     from jaxlocm.studies.tuning import tune
     from jaxlocm.system.devices import configure_jax
 
     configure_jax(1 if "num_envs" in search.space else search.base.num_envs)
-    announce_device(search.base)
-    with study_progress() as on_metrics:
+    train.announce_device(search.base)
+    with train.study_progress() as on_metrics:
         study = tune(search, out, on_metrics)
     for number, trial in enumerate(study.trials):
         fields = ", ".join(
@@ -210,10 +183,8 @@ def run_tune(options: argparse.Namespace) -> None:
         print("The space has no other trials.")
     print("Those validation games chose the best (*), so they flatter it.")
     if (test := study.best.test) and test.ci95:
-        print(
-            f"In {test.conditions.games:,} fresh test games it won {test.win_rate:.1%} (95% "
-            f"interval {test.ci95[0]:.1%} to {test.ci95[1]:.1%})."
-        )
+        rate = "{:.1%} (95% interval {:.1%} to {:.1%})".format(test.win_rate, *test.ci95)
+        print(f"In {test.conditions.games:,} fresh test games it won {rate}.")
         print(f"Win rates are {test.conditions}.")
     print(f"Its config is {out / 'best.toml'}")
 
@@ -226,11 +197,7 @@ def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RUN_OR_STUDY",
         help="a run, finished or not; or a study, which gives a line for each variant",
     )
-    parser.add_argument(
-        "--metric",
-        metavar="NAME",
-        help="of metrics.jsonl (default: champion_win_rate, or win_rate if that says more)",
-    )
+    parser.add_argument("--metric", metavar="NAME", help="of metrics.jsonl (default: a win rate)")
     parser.add_argument("--axis", choices=("games", "seconds"), help="default: a panel for each")
     parser.add_argument(
         "--out",

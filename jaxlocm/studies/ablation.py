@@ -7,6 +7,7 @@ that are left, and report.
 import contextlib
 import functools
 import hashlib
+import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
@@ -17,8 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlocm.config.conditions import OWN, Conditions, digests_of, grouped
-from jaxlocm.config.presets import continued, differences, with_overrides
+from jaxlocm.config.conditions import OWN, grouped
+from jaxlocm.config.presets import continued, with_overrides
 from jaxlocm.config.schema import FOLLOW_THE_BUDGET, READ, Config
 from jaxlocm.config.unread import unread_options
 from jaxlocm.learn.learner import make_learner
@@ -26,40 +27,20 @@ from jaxlocm.loading import load_agent, opponent_of
 from jaxlocm.runs.folder import OnRunMetrics, Row, RunFolder, stopping
 from jaxlocm.runs.run import CHAMPION, TEST, Evaluation, inputs_of, require_same_inputs, run_seeds
 from jaxlocm.runs.trainer import DEVICE_AXIS
-from jaxlocm.storage.checkpoints import Progress, open_checkpoint
+from jaxlocm.storage.checkpoints import Progress
 from jaxlocm.storage.formats import NOT_RECORDED
 from jaxlocm.storage.locations import newest_in
-from jaxlocm.studies.folder import (
-    MAY_CHANGE,
-    OUTPUTS,
-    Batch,
-    Budget,
-    Curve,
-    Result,
-    Run,
-    Study,
-    StudyFolder,
-    Summary,
-    Variant,
-    budget_in_words,
-    require_free,
-)
-from jaxlocm.studies.plans import (
-    CHAMPION_TEST,
-    OF_MEASURING,
-    OWN_TEST,
-    WITHOUT_EFFECT,
-    Ablation,
-    Test,
-    dotted,
-    load_ablation,
-)
+from jaxlocm.studies import folder as stored
+from jaxlocm.studies import plans
+from jaxlocm.studies.folder import Batch, Run, Study, StudyFolder, Variant, budget_of
+from jaxlocm.studies.plans import CHAMPION_TEST, OWN_TEST, Ablation, Test
 from jaxlocm.studies.report import write_report
 from jaxlocm.system.backend import cpu_name
 from jaxlocm.system.errors import JaxlocmError, as_path, located
 from jaxlocm.system.files import locked
 from jaxlocm.xla.guards import RAW_KEY, compiled_run
 
+OUTPUTS = "report.*", "comparisons.csv", "curves.*", "curves-*", "summaries/*", "runs/*", "run.json"
 Spread = Callable[[StudyFolder, Study, Sequence[Batch], OnRunMetrics], None]
 """Has `run_batch` called somewhere for each of the batches, and waits for them."""
 
@@ -93,9 +74,8 @@ def ablate(
             `out` is in use, or holds others' files or runs with other settings, inputs or code;
             or at the end, if a run failed or came out as a copy of another.
     """
-    plan = load_ablation(
-        source, variants, seeds, tests=tests, levels=levels, devices=devices, **overrides
-    )
+    overrides |= {"tests": tests, "levels": levels, "devices": devices}
+    plan = plans.load_ablation(source, variants, seeds, **overrides)
     return run_ablation(plan, StudyFolder(as_path(out, "out")), in_turn)
 
 
@@ -132,30 +112,28 @@ def planned(plan: Ablation, folder: StudyFolder) -> Study:
     """The folder's study, with the plan's variants and seeds added to it. It writes nothing."""
     if not folder.holds_a_study():
         own_runs = {str(Run(name, seed)) for name in plan.variants for seed in plan.seeds}
-        require_free(folder.path, OUTPUTS, own_runs)
+        stored.require_free(folder.path, OUTPUTS, own_runs)
     study = folder.study()
     begun = [run for run in study.runs if folder.configs_of(run)]
+    spelt = {name.lower(): name for name in study.variants}
     variants = {}
     for name, asked in plan.variants.items():
-        if alike := [
-            each for each in study.variants if each != name and each.lower() == name.lower()
-        ]:
-            raise JaxlocmError(f"{folder.path} has a variant {alike[0]}, not {name}")
+        if spelt.get(name.lower(), name) != name:
+            raise JaxlocmError(f"{folder.path} has a variant {spelt[name.lower()]}, not {name}")
         runs = [run for run in begun if run.variant == name]
-        others = [run.seed for run in runs if run.seed not in plan.seeds]
         with located(f"variant {name}"):
-            config = _settled(name, asked, study, begun)
-            variants[name] = Variant(
+            config = _settled(name, asked, study, begun) if begun else asked
+            variants[name] = variant = Variant(
                 config=config,
                 written=sorted(asked.model_fields_set),
-                seeds=sorted(plan.seeds + others) if others else plan.seeds,
+                seeds=sorted({*plan.seeds, *(run.seed for run in runs)}),
                 inputs=inputs_of(config),
-                tests=_conditions_of(plan.tests, config),
             )
-            if any(map(folder.summary, runs)):
-                require_same_inputs(study.variants[name].inputs, inputs_of(config), config)
+            for test_name, test in plan.tests.items():
+                with located(f"test {test_name}"):
+                    variant.tests[test_name] = Evaluation.of(test.config_for(config)).conditions
             for run in runs:
-                _require_fit(variants[name], run, folder, is_named=run.seed in plan.seeds)
+                _require_fit(variant, study.variants[name], run, folder)
     # A command that names only some of the variants does not change the baseline.
     is_whole = variants.keys() >= study.variants.keys()
     return Study(
@@ -177,59 +155,33 @@ def devices_per_run(plan: Ablation, folder: StudyFolder) -> int:
 
 def _settled(name: str, asked: Config, study: Study, begun: Sequence[Run]) -> Config:
     """A study that has begun keeps the defaults that it began with."""
-    if not begun:
-        return asked
-    if stored := study.variants.get(name):
+    if before := study.variants.get(name):
         try:
-            return continued(stored.config, asked, also=stored.written)
+            return continued(before.config, asked, also=before.written)
         except JaxlocmError as error:
             if name in (run.variant for run in begun):
                 raise JaxlocmError(f"{error}; change --out, or the variant's name") from None
     # The others' sizes follow the budget that they began with, which may since have grown.
     first = study.variants[begun[0].variant]
+    if budget_of(first.config) != budget_of(asked):
+        return asked
     sizes = set(FOLLOW_THE_BUDGET) - asked.model_fields_set - set(first.written)
-    is_same_budget = Budget.of(first.config) == Budget.of(asked)
-    return (
-        with_overrides(asked, first.config.model_dump(include=sizes)) if is_same_budget else asked
-    )
+    return with_overrides(asked, first.config.model_dump(include=sizes))
 
 
-def _conditions_of(tests: Mapping[str, Test], trained: Config) -> dict[str, Conditions]:
-    conditions = {}
-    for name, test in tests.items():
-        with located(f"test {name}"):
-            config = test.config_for(trained)
-            conditions[name] = Conditions.of(config, digests_of(config))
-    return conditions
-
-
-def _require_fit(variant: Variant, run: Run, folder: StudyFolder, is_named: bool) -> None:
+def _require_fit(variant: Variant, before: Variant, run: Run, folder: StudyFolder) -> None:
     """What a run has done so far must be on the way to what its variant now asks."""
-    config, summary, place = variant.config, folder.summary(run), folder.run_folder(run)
-    saved, anew = newest_in(place.latest), f"delete {folder.summary_file(run)} and {place.path}"
-    for each in folder.configs_of(run):
-        if other := differences(each, config, MAY_CHANGE):
-            raise JaxlocmError(f"{run} is a run with another {other[0]}; to train it anew, {anew}")
-    if summary or saved:
-        recorded = summary.inputs if summary else place.summary().get("inputs")
-        require_same_inputs(recorded, variant.inputs or {}, config)
-    if summary and variant.is_answered_by(summary):
-        return
-    before, now = folder.configs_of(run)[0], Budget.of(config)
-    if summary and Budget.of(summary.config) != now and not _is_larger(now, summary.config):
-        raise JaxlocmError(f"{run} has had {budget_in_words(summary.config)}, which can only grow")
-    if Budget.of(before) != now and not is_named:
-        raise JaxlocmError(f"a larger budget is for all of its seeds; add {run.seed} to --seeds")
-    if summary and not saved:
-        raise JaxlocmError(f"the weights of {run} are gone; to train it anew, {anew}")
-    if Budget.of(before) != now and saved:
-        progress = open_checkpoint(saved).progress
-        if progress.games >= now.games or progress.seconds >= 60 * now.minutes:
-            raise JaxlocmError(f"{run} has played {progress.games:,} games, past that budget")
-
-
-def _is_larger(budget: Budget, than: Config) -> bool:
-    return all(now >= before for now, before in zip(budget, Budget.of(than), strict=True))
+    if summary := folder.summary(run):
+        for recorded in (summary.inputs, before.inputs):
+            require_same_inputs(recorded, variant.inputs or {}, variant.config)
+        if variant.is_answered_by(summary):
+            return
+    for had in folder.configs_of(run):
+        if any(map(operator.gt, budget_of(had), budget_of(variant.config))):
+            raise JaxlocmError(f"{run} has {stored.budget_in_words(had)}, which can only grow")
+    if summary and not newest_in(folder.run_folder(run).latest):
+        file = folder.summary_file(run)
+        raise JaxlocmError(f"the weights of {run} are gone; to train it anew, delete {file}")
 
 
 def changes_since(folder: StudyFolder, study: Study) -> list[str]:
@@ -250,24 +202,18 @@ def _rehearse(plan: Ablation, study: Study) -> None:
     settings, read = {}, {}
     for name in plan.variants:
         config = study.variants[name].config
-        settings[name] = dotted(config.model_dump())
+        settings[name] = plans.dotted(config.model_dump())
         with located(f"variant {name}"):
             read[name] = settings_read(config, study.devices)
             opponent_of(config)
-            for test_name, test in plan.tests.items():
-                with located(f"test {test_name}"):
-                    Evaluation.of(test.config_for(config))
     for name in plan.variants:
         if unread := unread_options(study.variants[name].config):
             raise JaxlocmError(f"variant {name}: no code reads the option {unread[0]}")
     for a, b in combinations(plan.variants, 2):
         differing = {key for key, _ in settings[a].items() ^ settings[b].items()}
         if not differing & (read[a] | read[b]):
-            reason = f"their training reads no {' or '.join(sorted(differing))}"
-            raise JaxlocmError(
-                f"the variants {a} and {b} would be the same runs: "
-                f"{reason if differing else 'their settings are equal'}"
-            )
+            unread = f": training reads no {' or '.join(sorted(differing))}" if differing else ""
+            raise JaxlocmError(f"the variants {a} and {b} would be the same runs{unread}")
 
 
 def settings_read(config: Config, devices: int) -> set[str]:
@@ -283,17 +229,17 @@ def settings_read(config: Config, devices: int) -> set[str]:
             if set(unread_options(config)) - read_by_others:
                 agent = jax.tree.map(jnp.zeros_like, jax.eval_shape(learner.agent, state))
                 Evaluation.of(with_overrides(config, {"test_games": 2})).play(agent.player(), TEST)
-        unread = {*learner.unread_settings, *WITHOUT_EFFECT, *OF_MEASURING.split()}
+        unread = {*learner.unread_settings, *plans.WITHOUT_EFFECT, *plans.OF_MEASURING.split()}
         unread |= {f"options.{name}" for name in unread_options(config)}
     finally:
         READ.update(read_by_others)
-    return dotted(config.model_dump()).keys() - unread
+    return plans.dotted(config.model_dump()).keys() - unread
 
 
 def _left_to_do(
     plan: Ablation, study: Study, folder: StudyFolder, together: bool | None
 ) -> list[Batch]:
-    """The plan's unfinished runs, and its variants' other seeds if they only lack a test."""
+    """The plan's unfinished runs, and its variants' other seeds if they had finished before."""
     batches: list[Batch] = []
     for name in plan.variants:
         runs = [Run(name, seed) for seed in study.variants[name].seeds]
@@ -336,11 +282,11 @@ def run_batch(
             folder.write_summary(run, _summary(folder.run_folder(run), variant, devices))
 
 
-def _summary(folder: RunFolder, variant: Variant, devices: Sequence[jax.Device]) -> Summary:
+def _summary(folder: RunFolder, variant: Variant, devices: list[jax.Device]) -> stored.Summary:
     config, rows, notes = folder.config(), list(folder.rows()), folder.summary()
     if not rows or "win_rate" not in rows[-1]:
         raise JaxlocmError(f"{folder.metrics_file} lacks its last lines; is the run half copied?")
-    agent, tests = load_agent(folder.path), results_in(folder)
+    agent, tests = load_agent(folder.path), stored.results_in(folder)
     for name, asked in variant.tests.items():
         test = Test(
             **asked.model_dump(include={"opponent", "cards", "generator"}),
@@ -351,10 +297,12 @@ def _summary(folder: RunFolder, variant: Variant, devices: Sequence[jax.Device])
         if evaluation.conditions != asked:
             raise JaxlocmError(f"a file or the opponent of the test {name} changed meanwhile")
         result = evaluation.play(agent.player(), TEST).result
-        tests[name] = Result(conditions=asked, **result._asdict())
+        tests[name] = stored.Result(conditions=asked, **result._asdict())
     weights = [np.asarray(leaf) for leaf in jax.tree.leaves(agent.params)]
+    points = [row | {"seconds": round(row["seconds"], 3)} for row in rows if "win_rate" in row]
+    measured = stored.Curve.model_fields.keys() & points[0].keys()
     kind = cpu_name() if devices[0].platform == "cpu" else devices[0].device_kind
-    return Summary(
+    return stored.Summary(
         config=config,
         machine=f"{len(devices)} x {kind}{', in processor time' if config.clock == 'cpu' else ''}",
         parameters=sum(leaf.size for leaf in weights),
@@ -365,26 +313,10 @@ def _summary(folder: RunFolder, variant: Variant, devices: Sequence[jax.Device])
         champion_win_rate=tests[CHAMPION_TEST].win_rate if config.champion else None,
         statistics=notes["statistics"],
         metrics=_last_metrics(rows),
-        curve=_curve(rows),
+        curve=stored.Curve(**{name: [row[name] for row in points] for name in measured}),
         tests=tests,
         **{key: notes[key] for key in ("inputs", "versions", "budget_changed_at") if key in notes},
     )
-
-
-def results_in(folder: RunFolder) -> dict[str, Result]:
-    """Of the tests with which a run ends."""
-    notes = folder.summary()
-    return {
-        name: Result(conditions=notes["tested"][f"{prefix}conditions"], **notes[f"{prefix}result"])
-        for name, prefix in {OWN_TEST: "", CHAMPION_TEST: CHAMPION}.items()
-        if notes.get(f"{prefix}result")
-    }
-
-
-def _curve(rows: list[Row]) -> Curve:
-    validated = [row | {"seconds": round(row["seconds"], 3)} for row in rows if "win_rate" in row]
-    names = (name for name in Curve.model_fields if name in validated[0])
-    return Curve(**{name: [row[name] for row in validated] for name in names})
 
 
 def _last_metrics(rows: list[Row]) -> dict[str, float]:

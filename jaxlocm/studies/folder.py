@@ -1,26 +1,22 @@
 """The folder that an ablation writes. It alone says what is planned, and what is finished."""
 
 import contextlib
-import json
 import math
 import traceback
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from pydantic import BaseModel, Field
 
 from jaxlocm.config.conditions import Conditions
-from jaxlocm.config.presets import differences, with_overrides
-from jaxlocm.config.schema import BUDGET, MOST_GAMES, Config
+from jaxlocm.config.presets import MAY_CHANGE_ON_RESUMING, differences, with_overrides
+from jaxlocm.config.schema import MOST_GAMES, Config
 from jaxlocm.runs.folder import RunFolder, Stopped
 from jaxlocm.storage.formats import Stored, read_document
-from jaxlocm.studies.plans import WITHOUT_EFFECT
+from jaxlocm.studies.plans import CHAMPION_TEST, OWN_TEST, WITHOUT_EFFECT
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import read_text, write_text
-
-MAY_CHANGE = (*BUDGET, "test_games", *WITHOUT_EFFECT)  # in a variant that has begun
-OUTPUTS = "report.*", "comparisons.csv", "curves.*", "curves-*", "summaries/*", "runs/*", "run.json"
 
 
 class Run(NamedTuple):
@@ -80,16 +76,8 @@ class Summary(Stored):
     budget_changed_at: list[int] = Field(default_factory=list)  # games
 
 
-Results = dict[str, list[Summary]]  # by their variants
-
-
-class Budget(NamedTuple):
-    games: int
-    minutes: float
-
-    @classmethod
-    def of(cls, config: Config) -> Self:
-        return cls(config.games, config.minutes or math.inf)
+def budget_of(config: Config) -> tuple[int, float]:
+    return config.games, config.minutes or math.inf
 
 
 def budget_in_words(config: Config) -> str:
@@ -136,6 +124,16 @@ def require_free(folder: Path, patterns: tuple[str, ...], own_runs: Container[st
             raise JaxlocmError(f"{min(taken)} is not this study's; change --out")
 
 
+def results_in(folder: RunFolder) -> dict[str, Result]:
+    """Of the tests with which a run ends."""
+    notes = folder.summary()
+    return {
+        name: Result(conditions=notes["tested"][f"{prefix}conditions"], **notes[f"{prefix}result"])
+        for name, prefix in {OWN_TEST: "", CHAMPION_TEST: "champion_"}.items()
+        if notes.get(f"{prefix}result")
+    }
+
+
 def in_one_line(error: Exception) -> str:
     reason = str(error).strip().partition("\n")[0]
     return reason if isinstance(error, JaxlocmError) else f"{type(error).__name__}: {reason}"
@@ -156,19 +154,12 @@ class StudyFolder:
         study = read_document(self.study_file, Study) if self.study_file.exists() else Study()
         names = [path.stem for path in self.summaries.glob("*.json")]
         names += [path.name for path in self.path.glob("runs/*")]
-        begun = sorted(run for run in set(map(Run.named, names)) if run and self.configs_of(run))
-        for name in [*self._order_in_report(), *(run.variant for run in begun)]:
-            if runs := [run for run in begun if run.variant == name]:
-                if name not in study.variants:
-                    study.variants[name] = Variant(config=self.configs_of(runs[0])[0], seeds=[])
-                seeds = study.variants[name].seeds
-                seeds += [run.seed for run in runs if run.seed not in seeds]
+        for run in sorted(filter(None, set(map(Run.named, names)))):
+            if configs := self.configs_of(run):
+                found = Variant(config=configs[0], seeds=[])
+                if run.seed not in (seeds := study.variants.setdefault(run.variant, found).seeds):
+                    seeds.append(run.seed)
         return study
-
-    def _order_in_report(self) -> list[str]:
-        with contextlib.suppress(ValueError, TypeError, KeyError):
-            return list(json.loads(read_text(self.path / "report.json"))["variants"])
-        return []
 
     def write(self, study: Study) -> None:
         self.summaries.mkdir(exist_ok=True)
@@ -202,37 +193,34 @@ class StudyFolder:
         write_text(file, summary.model_dump_json() + "\n")
 
     def _superseded(self, run: Run) -> list[Path]:
-        """The oldest first."""
-        files = self.summaries.glob(f"superseded/{run}.*.json")
-        own = (file for file in files if file.stem.rpartition(".")[0] == str(run))
-        return sorted(own, key=lambda file: (len(file.name), file.name))
+        return list(self.summaries.glob(f"superseded/{run}.[0-9]*.json"))
 
     def is_finished(self, study: Study, run: Run) -> bool:
         summary = self.summary(run)
         return summary is not None and study.variants[run.variant].is_answered_by(summary)
 
-    def results(self, study: Study) -> Results:
+    def results(self, study: Study) -> dict[str, list[Summary]]:
         """What can be reported. While budgets are being raised, that is the study as it was."""
         stages = {name: self._stages(name, each) for name, each in study.variants.items()}
         stages = {name: each for name, each in stages.items() if each}
         if not stages:
             raise JaxlocmError(f"no run in {self.path} has finished yet")
-        asked = {name: Budget.of(study.variants[name].config) for name in stages}
+        asked = {name: budget_of(study.variants[name].config) for name in stages}
         if all(asked[name] in each for name, each in stages.items()):
             return {name: each[asked[name]] for name, each in stages.items()}
         shared = set.intersection(*map(set, stages.values()))
         return {name: each[max(shared or each)] for name, each in stages.items()}
 
-    def _stages(self, name: str, variant: Variant) -> Mapping[Budget, list[Summary]]:
+    def _stages(self, name: str, variant: Variant) -> dict[tuple, list[Summary]]:
         """Its summaries at each budget that the most of its seeds have finished."""
-        stages: dict[Budget, dict[int, Summary]] = {}
+        stages: dict[tuple, dict[int, Summary]] = {}
         for run in (Run(name, seed) for seed in variant.seeds):
             if (last := self.summary(run)) is None:
                 continue
             for each in [*(read_document(file, Summary) for file in self._superseded(run)), last]:
-                is_same_run = each.inputs == last.inputs or not each.inputs
-                if is_same_run and not differences(each.config, variant.config, MAY_CHANGE):
-                    stages.setdefault(Budget.of(each.config), {})[run.seed] = each
+                changed = differences(each.config, variant.config_for(run), MAY_CHANGE_ON_RESUMING)
+                if not changed and each.inputs in (None, last.inputs):
+                    stages.setdefault(budget_of(each.config), {})[run.seed] = each
         most = max(map(len, stages.values()), default=0)
         return {budget: list(each.values()) for budget, each in stages.items() if len(each) == most}
 
@@ -248,10 +236,9 @@ class StudyFolder:
             yield
         except Stopped:
             raise
-        except JaxlocmError as error:
-            write_text(file, f"{in_one_line(error)}\n")
         except Exception as error:
-            write_text(file, f"{in_one_line(error)} (see {file})\n\n{traceback.format_exc()}")
+            details = "" if isinstance(error, JaxlocmError) else f" (see {file})"
+            write_text(file, f"{in_one_line(error)}{details}\n\n{traceback.format_exc()}")
 
     def failure(self, batch: Batch) -> str | None:
         file = self.log_file(batch, "failed")

@@ -73,22 +73,14 @@ class Ablation(NamedTuple):
 
 
 def load_ablation(
-    source: str | Path = "default",
-    variants: Mapping[str, Mapping[str, Any]] | None = None,
-    seeds: Sequence[int] | None = None,
-    *,
-    tests: Mapping[str, Mapping[str, Any]] | None = None,
-    levels: Sequence[float | str] | None = None,
-    devices: int | None = None,
-    **overrides: Any,
+    source: str | Path = "default", variants: Any = None, seeds: Any = None, **overrides: Any
 ) -> Ablation:
-    """A variant is the fields that it changes. With `base`, it starts from another config."""
+    """With the arguments of `ablate`. A variant with a `base` starts from that config alone."""
     document = document_in(source)
-    given = {"variants": variants, "seeds": seeds, "tests": tests, "levels": levels}
+    given = {name: overrides.pop(name, None) for name in ("tests", "levels", "devices")}
     with located(f"{source}: [ablate]"):
-        table = _validated(
-            _AblateTable, document.tables.get("ablate", {}), devices=devices, **given
-        )
+        written = document.tables.get("ablate", {})
+        table = _validated(_AblateTable, written, variants=variants, seeds=seeds, **given)
     if not table.variants:
         raise JaxlocmError(f"{source} has no [ablate.variants]; add some, or use --variant")
     if len(set(table.seeds)) < len(table.seeds):
@@ -176,8 +168,6 @@ def dotted(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _dimension(name: str, entry: Any, base: Config) -> Range | Choices:
-    if name == "options":
-        raise JaxlocmError("name one of them, as in options.strength = [1, 2, 4]")
     if not name.startswith("options."):
         require_fields([name])
     if name in (*BUDGET, *WITHOUT_EFFECT, *OF_MEASURING.split(), *OF_THE_GAME.split()):
@@ -187,23 +177,15 @@ def _dimension(name: str, entry: Any, base: Config) -> Range | Choices:
     if not isinstance(entry, dict):
         raise JaxlocmError("give a list of choices, or { low = ..., high = ..., log = ... }")
     low, high, log = dict(_validated(Range, entry)).values()
-    number = _kind_of_number(name, base, low, high)
+    if field := Config.model_fields.get(name):
+        is_whole = int in (field.annotation, *get_args(field.annotation))
+    else:  # an option has no type, so it is real if any of its values is, or if it is a share
+        usual = dotted(base.model_dump()).get(name)
+        is_whole = float not in map(type, (low, high, usual)) and (low, high) != (0, 1)
+    number = int if is_whole else float
     if (number(low), number(high)) != (low, high):
         raise JaxlocmError("this is a whole number, and so must both ends be")
     return Range(low=number(low), high=number(high), log=log)
-
-
-def _kind_of_number(name: str, base: Config, low: float, high: float) -> type:
-    """A field's type says it. An option has none, so it is real if any of its values is."""
-    if name in Config.model_fields:
-        annotation = Config.model_fields[name].annotation
-        kinds = {int, float} & {annotation, *get_args(annotation)}
-        if not kinds:
-            raise JaxlocmError("this is not a number; give a list of choices")
-        return kinds.pop()
-    usual = dotted(base.model_dump()).get(name)
-    is_a_share = (low, high) == (0, 1)
-    return float if is_a_share or float in map(type, (low, high, usual)) else int
 
 
 def _validated(model: type[Table], table: Any, **given: Any) -> Table:

@@ -14,21 +14,14 @@ from jaxlocm.config.names import SCRIPTED_PLAYERS, without_search
 from jaxlocm.config.presets import differences
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.plots import on_one_grid, save_comparison
-from jaxlocm.studies.folder import (
-    Result,
-    Results,
-    Run,
-    Study,
-    StudyFolder,
-    Summary,
-    budget_in_words,
-)
+from jaxlocm.studies.folder import Result, Run, Study, StudyFolder, Summary, budget_in_words
 from jaxlocm.studies.plans import CHAMPION_TEST, METRIC_OF_TEST, OWN_TEST
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import replacing, write_text
 from jaxlocm.system.tables import write_table
 
 Figures = Mapping[str, Any]
+Results = dict[str, list[Summary]]  # by their variants
 REPORT_FORMAT = 1
 BOUNDS = {"clip", "max_grad_norm"}  # they are read, though a short run may never reach them
 
@@ -43,17 +36,14 @@ def write_report(folder: StudyFolder, study: Study, cautions: Iterable[str] = ()
     write_text(folder.path / "report.tex", _as_latex(report))
     write_text(folder.path / "report.md", as_markdown(report, with_pictures=True))
     for test, metric in METRIC_OF_TEST.items():
-        if measured := {name: runs for name, runs in results.items() if test in runs[0].tests}:
-            lines = {
-                name: [run.curve.of(metric) for run in runs] for name, runs in measured.items()
-            }
-            played = {name: runs[0].tests[test].conditions for name, runs in measured.items()}
-            for suffix in (".png", ".pdf"):
-                path = folder.path / f"{_picture(test, report)}{suffix}"
-                save_comparison(path, lines, caption(played), metric)
-                if test == CHAMPION_TEST == report["leading_test"]:  # it goes by both names
-                    with replacing(path.with_stem("curves-champion")) as file:
-                        file.write(path.read_bytes())
+        measured = {name: runs for name, runs in results.items() if test in runs[0].tests}
+        lines = {name: [run.curve.of(metric) for run in runs] for name, runs in measured.items()}
+        words = caption({name: runs[0].tests[test].conditions for name, runs in measured.items()})
+        for suffix in ("png", "pdf") if measured else ():
+            save_comparison(path := folder.path / f"curves-{test}.{suffix}", lines, words, metric)
+            if test == report["leading_test"]:
+                with replacing(path.with_stem("curves")) as file:
+                    file.write(path.read_bytes())
     if copies:
         raise JaxlocmError(f"{' '.join(copies)} The report in {folder.path} is of the others.")
     return report
@@ -70,10 +60,6 @@ def caption(conditions: Mapping[str, Conditions]) -> str:
     if len(groups) == 1:
         return f"Validated {next(iter(groups))}."
     return " ".join(f"{names}: validated {played}." for played, names in groups.items())
-
-
-def _picture(test: str, report: Figures) -> str:
-    return "curves" if test == report["leading_test"] else f"curves-{test}"
 
 
 # The statistics. Seeds can agree by chance, so no interval is narrower than the games' own noise.
@@ -171,17 +157,13 @@ def _figures(study: Study, results: Results, cautions: list[str]) -> dict[str, A
         report[CHAMPION_TEST] = tests.pop(CHAMPION_TEST)
     for name, runs in results.items():
         report["variants"][name] |= _training(runs, study.levels)
-    finished = {
-        Run(name, run.config.seed)
-        for name, runs in results.items()
-        for run in runs
-        if study.variants[name].is_answered_by(run)
-    }
+    shown = {Run(name, run.config.seed): run for name, runs in results.items() for run in runs}
+    finished = [run for run in shown if study.variants[run.variant].is_answered_by(shown[run])]
     return report | {
         "tests": tests,
         "leading_test": leading_test([runs[0].config for runs in results.values()]),
         "unfinished": [str(run) for run in study.runs if run not in finished],
-        "cautions": [*cautions, *_cautions(study, results)],
+        "cautions": [*cautions, *_cautions(study, results, shown)],
     }
 
 
@@ -204,8 +186,9 @@ def _test(variants: Mapping[str, Mapping[int, Result]]) -> dict[str, Any]:
         rates = [each.win_rate for each in results.values()]
         played = min((each.conditions for each in results.values()), key=lambda each: each.games)
         mean, ci95 = estimate(rates, played.games)
-        figures[name] = {"conditions": played.model_dump(), "played": str(played)}
-        figures[name] |= {
+        figures[name] = {
+            "conditions": played.model_dump(),
+            "played": str(played),
             "seeds": list(results),
             "win_rates": rates,
             "win_rate": mean,
@@ -240,27 +223,26 @@ def _training(runs: Sequence[Summary], levels: Sequence[float]) -> dict[str, Any
     }
 
 
-def _cautions(study: Study, results: Results) -> Iterator[str]:
+def _cautions(study: Study, results: Results, shown: dict[Run, Summary]) -> Iterator[str]:
     """Whatever may differ between runs, besides what the study set out to vary."""
     budgets = grouped((name, budget_in_words(runs[0].config)) for name, runs in results.items())
     if len(budgets) > 1:
         yield f"The budgets are unequal: {'; '.join(map(' for '.join, budgets.items()))}."
     for name, runs in results.items():
-        shown, asked = map(budget_in_words, (runs[0].config, study.variants[name].config))
-        if shown != asked:
-            yield f"These are the results of {name} with {shown}, not yet with {asked}."
+        had, asked = map(budget_in_words, (runs[0].config, study.variants[name].config))
+        if had != asked:
+            yield f"These are the results of {name} with {had}, not yet with {asked}."
         if extended := [str(run.config.seed) for run in runs if run.budget_changed_at]:
             yield (
                 f"The budget of {name} was raised after it had begun (seeds {', '.join(extended)}),"
                 " so its batch and its learning rate are not those of a fresh run."
             )
-    shown_runs = {Run(name, run.config.seed): run for name, runs in results.items() for run in runs}
-    if left := [str(run) for run in study.runs if run not in shown_runs]:
+    if left := [str(run) for run in study.runs if run not in shown]:
         yield f"These runs have not finished, and are left out: {', '.join(left)}."
-    if len({run.machine for run in shown_runs.values() if run.config.minutes}) > 1:
+    if len({run.machine for run in shown.values() if run.config.minutes}) > 1:
         yield "Runs with a budget of minutes were made on different machines."
     for library in ("jaxlocm", "jax"):
-        used = grouped((str(k), v.versions.get(library, "unknown")) for k, v in shown_runs.items())
+        used = grouped((str(k), v.versions.get(library, "unknown")) for k, v in shown.items())
         if len(used) > 1:
             versions = "; ".join(map(" for ".join, used.items()))
             yield f"The runs had different versions of {library}: {versions}."
@@ -270,6 +252,7 @@ def _cautions(study: Study, results: Results) -> Iterator[str]:
 
 HEADINGS = {OWN_TEST: "Each variant's own test", CHAMPION_TEST: "Against the baseline agent"}
 COSTS = "games", "parameters", "steps_per_second", "seconds"
+KINDS_OF_ACTION = "summon", "use", "attack", "pass"
 METHOD = (
     "A final win rate is that of the last weights, from both seats on unseen deals. A difference "
     "is paired by seed, and has a two-sided t-test. Intervals are Student's 95% ones over seeds. "
@@ -305,16 +288,15 @@ def _played(test: Figures) -> str:
         for each in test["not_compared"]
     )
     sentences = [f"Played {how} ({names})." for how, names in groups.items()]
-    if len(groups) == 1:
-        sentences = [f"All played {how}." for how in groups]
     for reason, pairs in reasons.items():
         sentences.append(f"Not compared, for a difference in the test's {reason}: {pairs}.")
     return " ".join(sentences)
 
 
-def _in_points(figures: Figures, key: str, with_interval: str, alone: str) -> str:
+def _in_points(figures: Figures, key: str, style: str) -> str:
+    """The style's first word is for the figure, and the rest for its interval, if it has one."""
     points = [100 * each for each in (figures[key], *(figures["ci95"] or ()))]
-    return (with_interval if figures["ci95"] else alone).format(*points)
+    return (style if figures["ci95"] else style.split()[0]).format(*points)
 
 
 def as_markdown(report: Figures, with_pictures: bool = False) -> str:
@@ -324,18 +306,17 @@ def as_markdown(report: Figures, with_pictures: bool = False) -> str:
         parts.append(f"## {HEADINGS.get(name, f'The test {_as_text(name)}')}")
         parts += _test_in_markdown(test, labels)
         if with_pictures and name in METRIC_OF_TEST:
-            parts.append(f"![Learning curves]({_picture(name, report)}.png)")
+            parts.append(f"![Learning curves](curves-{name}.png)")
     parts += ["## Training", *_training_in_markdown(report["variants"], labels), METHOD]
     return "\n\n".join(parts) + "\n"
 
 
 def _test_in_markdown(test: Figures, labels: Mapping[str, str]) -> Iterator[str]:
+    rate, lead = "{:.1f}% ({:.1f}% to {:.1f}%)", "{:+.1f} ({:+.1f} to {:+.1f})"
     yield _table(
         {
             "variant": labels[name],
-            "final win rate": _in_points(
-                each, "win_rate", "{:.1f}% ({:.1f}% to {:.1f}%)", "{:.1f}%"
-            ),
+            "final win rate": _in_points(each, "win_rate", rate),
             "seeds": str(len(each["seeds"])),
         }
         for name, each in test["variants"].items()
@@ -346,9 +327,7 @@ def _test_in_markdown(test: Figures, labels: Mapping[str, str]) -> Iterator[str]
             {
                 "A": labels[each["a"]],
                 "B": labels[each["b"]],
-                "A - B, in points": _in_points(
-                    each, "difference", "{:+.1f} ({:+.1f} to {:+.1f})", ""
-                ),
+                "A - B, in points": _in_points(each, "difference", lead),
                 "seeds": str(len(each["seeds"])),
                 "p": f"{each['p']:.2g}",
                 "p, by Holm's correction": f"{each['p_holm']:.2g}",
@@ -365,27 +344,17 @@ def _training_in_markdown(variants: Figures, labels: Mapping[str, str]) -> Itera
             "variant": labels[name],
             **{f"games to {level}": _games_to(each, level) for level in each["games_to"]},
             **{key.replace("_per_second", "/s"): f"{each[key]:,.0f}" for key in COSTS},
+            **{key: f"{each['statistics'][key]:.1f}" for key in ("rounds", "actions")},
+            **{key: f"{each['statistics'][key]:.0%}" for key in KINDS_OF_ACTION},
         }
         for name, each in variants.items()
     )
     budgets = " or ".join(dict.fromkeys(each["budget"] for each in variants.values()))
     machines = " and ".join(sorted({x for each in variants.values() for x in each["machines"]}))
-    yield _as_text(f"The budget was {budgets}. Seconds are of training alone, on {machines}.")
-    if any(each["games_to"] for each in variants.values()):
-        yield (
-            "The games to a level are interpolated on the mean validation curve of the variant's "
-            'own test, and "at most" means that its first point was already there.'
-        )
-    yield "The games of each variant's own test went like this:"
-    yield _table(
-        {
-            "variant": labels[name],
-            **{key: f"{each['statistics'][key]:.1f}" for key in ("rounds", "actions")},
-            **{
-                key: f"{each['statistics'][key]:.0%}" for key in ("summon", "use", "attack", "pass")
-            },
-        }
-        for name, each in variants.items()
+    yield _as_text(
+        f"The budget was {budgets}. Seconds are of training alone, on {machines}. Rounds and "
+        "actions are of each variant's own test. So is the mean validation curve on which the "
+        "games to any level are interpolated."
     )
 
 
@@ -418,13 +387,15 @@ def _results_as_rows(report: Figures) -> list[list[Any]]:
         for name, figures in test["variants"].items():
             training, conditions = report["variants"][name], dict(figures["conditions"])
             row = {"test": test_name, "variant": name, "win_rate": figures["win_rate"]}
-            row |= _ends("ci95", figures["ci95"]) | {"seeds": len(figures["seeds"])}
+            row["ci95_low"], row["ci95_high"] = figures["ci95"] or (None, None)
+            row["seeds"] = len(figures["seeds"])
             row |= {"test_games": conditions.pop("games"), **conditions}
             row["digests"] = " ".join(map("=".join, conditions["digests"].items()))
             row |= {key: training[key] for key in ("budget", *COSTS)}
             for level, games in figures.get("games_to", {}).items():
                 row[f"games_to_{level}"] = None if _is_a_bound(figures, level) else games
-                row |= _ends(f"games_to_{level}", figures["games_to_between"][level])
+                between = figures["games_to_between"][level] or (None, None)
+                row[f"games_to_{level}_low"], row[f"games_to_{level}_high"] = between
             rows.append(row)
     return _under_a_header(rows)
 
@@ -437,10 +408,6 @@ def _comparisons_as_rows(report: Figures) -> Iterator[Sequence[Any]]:
             figures = each["difference"], *each["ci95"], each["p"], each["p_holm"]
             budgets = (report["variants"][each[side]]["budget"] for side in "ab")
             yield name, each["a"], each["b"], len(each["seeds"]), *figures, *budgets
-
-
-def _ends(name: str, interval: Sequence[float] | None) -> dict[str, float | None]:
-    return dict(zip((f"{name}_low", f"{name}_high"), interval or (None, None), strict=True))
 
 
 def _under_a_header(rows: Sequence[Figures]) -> list[list[Any]]:
@@ -482,10 +449,10 @@ def _latex_rows(test: Figures, labels: Mapping[str, str]) -> Iterator[list[str]]
     baseline = next(iter(test["variants"]))
     against = {each["a"]: each for each in test["comparisons"] if each["b"] == baseline}
     for name, figures in test["variants"].items():
-        cells = [_escaped(labels[name]), _in_points(figures, "win_rate", rate, "${:.1f}$")]
+        cells = [_escaped(labels[name]), _in_points(figures, "win_rate", rate)]
         if pair := against.get(name):
             p = f"${pair['p_holm']:.3f}$" if pair["p_holm"] >= 0.001 else "${<}0.001$"
-            yield [*cells, _in_points(pair, "difference", rate.replace(":", ":+"), ""), p]
+            yield [*cells, _in_points(pair, "difference", rate.replace(":", ":+")), p]
         else:
             yield [*cells, "--", "--"]
 

@@ -100,7 +100,7 @@ def test_a_stopped_extension_hides_nothing(ablate, cli, tmp_path):
     extend_until("a-0")
     assert ablate(games=300) == before
     extend_until("b-1")
-    after = ablate(games=900)
+    after = ablate(seeds=[0], games=900)  # the other seed is extended too
     assert [each["games"] >= 900 for each in after["variants"].values()] == [True, True]
     assert "The budget of a was raised" in after["cautions"][0]
     assert len(list(out.glob("summaries/superseded/*.json"))) == 4
@@ -109,7 +109,7 @@ def test_a_stopped_extension_hides_nothing(ablate, cli, tmp_path):
 def test_a_run_that_has_played_more_is_not_taken_for_a_smaller_one(ablate, tmp_path):
     ablate({"a": {}}, [0], games=900)
     (tmp_path / "out/summaries/a-0.json").unlink()
-    with pytest.raises(jaxlocm.JaxlocmError, match="past that budget"):
+    with pytest.raises(jaxlocm.JaxlocmError, match="has 900 games, which can only grow"):
         ablate({"a": {}}, [0], games=300)
 
 
@@ -231,7 +231,7 @@ def test_the_presets_hold_variants_that_differ(tmp_path):
         (["ablate", "--variant", "a:", "--levels", 60], "levels.0: input should be less"),
         (["ablate", "--variant", "a:", "--jobs", 0], "must be from 1"),
         (["ablate", "--variant", "a:", "--devices", 3], "num_envs"),
-        (["ablate", "--variant", "a:", "--variant", "b:"], "their settings are equal"),
+        (["ablate", "--variant", "a:", "--variant", "b:"], "a and b would be the same runs"),
         (["ablate", "--variant", "a:", "--variant", "b:exploration=0.5"], "reads no exploration"),
         (["ablate", "--variant", "a:", "--variant", "b:test_games=2"], "reads no test_games"),
         (["ablate", "--variant", "a:options.strenght=4"], "reads the option strenght"),

@@ -91,7 +91,7 @@ def test_a_report_has_every_format_that_a_paper_needs(study, tmp_path, cli):
     assert r"$+11.0$ {\scriptsize$[+8.5, +13.5]$}" in latex
     assert not re.search(r"(?<!\\)[%_]", latex.partition("\n")[2])
 
-    for name in ("curves", "curves-own"):
+    for name in ("curves-champion", "curves-own"):
         pdf = (tmp_path / f"{name}.pdf").read_bytes()
         assert f"/MediaBox [ 0 0 {72 * COLUMN_INCHES:g} ".encode() in pdf
         assert (b"/Type3" in pdf, b"/Subtype /Image" in pdf) == (False, False)
@@ -115,7 +115,7 @@ class TestTables:
     def test_the_opponent_that_tells_variants_apart_leads(self, study, tmp_path, fields, opponent):
         study(**fields)
         for name in ("report.md", "report.tex"):
-            assert text_of(tmp_path / name).split("played against ")[1].startswith(opponent)
+            assert text_of(tmp_path / name).split("Played against ")[1].startswith(opponent)
         assert "games to" not in text_of(tmp_path / "report.md")
 
     def test_unequal_budgets_show_in_every_table(self, study, tmp_path):
@@ -208,7 +208,6 @@ class TestGrowing:
             ({"seeds": [5], "clip": 0.3}, "clip"),
             ({"variants": {"b_2": {"width": 30}}}, "learning_rate"),
             ({"games": 300}, "can only grow"),
-            ({"games": 500, "seeds": [1, 2]}, "add 0 to --seeds"),
             ({"games": 500}, "are gone"),
             ({"devices": 2}, "was begun with --devices 1"),
             ({"variants": {"A": {}}}, "has a variant a"),
