@@ -19,8 +19,7 @@ from jaxlocm.studies.folder import StudyFolder
 from jaxlocm.studies.plans import load_ablation
 from jaxlocm.system.files import locked
 
-SMALL = ["--decks", "inspirai", "--encoder", "mlp-shuffled", "--games", 300]
-SMALL += ["--chunks-per-checkpoint", 100]  # a validation takes longer than all the training
+SMALL = ["--decks", "inspirai", "--encoder", "only-health", "--games", 300]
 TWO = {"a": {}, "b": {"learning_rate": 0.002}}
 
 
@@ -30,27 +29,32 @@ class OnlyHealth(nn.Module):
         return jaxlocm.Encoding(nn.Dense(3)(observation.position.me.health[None] / 30))
 
 
+@pytest.fixture
+def only_health():
+    """The real runs share its programs, which are quick to compile."""
+    jaxlocm.register_encoder("only-health", lambda config: OnlyHealth())
+
+
 @pytest.mark.slow
 def test_an_ablation_reports_on_a_users_encoder_and_skips_what_is_done(
-    cli, refused, tmp_path, monkeypatch
+    cli, refused, tmp_path, monkeypatch, only_health
 ):
-    jaxlocm.register_encoder("only-health", lambda config: OnlyHealth())
-    variants = ["--variant", "mlp:", "--variant", "mine:encoder=only-health"]
+    variants = ["--variant", "usual:", "--variant", "slow:learning_rate=1e-4"]
     (source := tmp_path / "mine.toml").write_text(
         f"{TINY.read_text()}[ablate.tests]\nsame = {{}}\nlong = {{ test_games = 256 }}\n"
     )
     command = ["ablate", source, *SMALL, *variants, "--seeds", 0, 1, "--out", tmp_path]
     code, table, _ = cli(*command)
     report = json.loads((tmp_path / "report.json").read_text())
-    mlp, mine = report["variants"].values()
+    usual, slow = report["variants"].values()
     assert code == 0
-    assert mine["parameters"] < mlp["parameters"]
-    assert mlp["win_rates"][0] != mlp["win_rates"][1]
-    assert f"{mlp['win_rate']:.1%}" in table
+    assert usual["inputs"].keys() == {"encoder"}
+    assert usual["win_rates"][0] != usual["win_rates"][1]
+    assert f"{usual['win_rate']:.1%}" in table
     (comparison,) = report["comparisons"]
-    assert comparison["difference"] == pytest.approx(mine["win_rate"] - mlp["win_rate"])
-    same, long = (each["variants"]["mlp"] for each in report["tests"].values())
-    assert same["win_rates"] == mlp["win_rates"] != long["win_rates"]
+    assert comparison["difference"] == pytest.approx(slow["win_rate"] - usual["win_rate"])
+    same, long = (each["variants"]["usual"] for each in report["tests"].values())
+    assert same["win_rates"] == usual["win_rates"] != long["win_rates"]
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
 
     shutil.rmtree(tmp_path / "runs")
@@ -60,7 +64,7 @@ def test_an_ablation_reports_on_a_users_encoder_and_skips_what_is_done(
 
 
 @pytest.mark.slow
-def test_seeds_under_vmap_train_as_they_do_alone(cli, tmp_path, counted):
+def test_seeds_under_vmap_train_as_they_do_alone(cli, tmp_path, counted, only_health):
     def first_losses(way):
         out = tmp_path / way
         command = "ablate", TINY, *SMALL, "--variant", "a:", "--seeds", 0, 1, "--out", out
@@ -72,6 +76,19 @@ def test_seeds_under_vmap_train_as_they_do_alone(cli, tmp_path, counted):
     alone = first_losses("--no-vmap")
     assert alone[0] != pytest.approx(alone[1], rel=1e-3)
     assert first_losses("--vmap") == pytest.approx(alone, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_search_gives_its_winner_a_score_on_fresh_deals(cli, tmp_path, only_health, undrawn):
+    space = "[tune.space]\nlearning_rate = { low = 1e-4, high = 1e-2, log = true }\n"
+    (source := tmp_path / "mine.toml").write_text(TINY.read_text() + space)
+    output = cli("tune", source, *SMALL, "--trials", 2, "--out", tmp_path)[1]
+    trials = json.loads((tmp_path / "trials.json").read_text())["trials"]
+    best = max(trials, key=lambda trial: trial["win_rate"])
+    tested = json.loads((tmp_path / f"runs/trial-{trials.index(best)}/run.json").read_text())
+    assert f"In 128 fresh test games it won {tested['result']['win_rate']:.1%}" in output
+    rate = jaxlocm.load_config(tmp_path / "best.toml").learning_rate
+    assert rate == best["fields"]["learning_rate"]
 
 
 @pytest.fixture

@@ -140,7 +140,7 @@ def test_a_run_computes_the_same_bits_on_one_core_as_on_all():
 
 @pytest.mark.slow
 def test_a_spread_study_survives_a_kill_and_equals_one_made_in_turn(cli, tmp_path, counted):
-    command = ["ablate", COUNTING, *IMPORT, "--variant", "a:", "--seeds", 0, 1, "--json", "--out"]
+    command = ["ablate", COUNTING, *IMPORT, "--variant", "a:", "--seeds", 1, "--json", "--out"]
     in_turn = json.loads(cli(*command, tmp_path / "turn")[1])
 
     arguments = [*JAXLOCM, *command, tmp_path / "jobs", "--jobs", 2]

@@ -1,4 +1,4 @@
-"""`tune`, with real runs: mostly of a learner that only counts."""
+"""`tune`, with real runs of a learner that only counts."""
 
 import copy
 import json
@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 from counting import COUNTING
-from helpers import FIXTURES, TINY
+from helpers import FIXTURES
 
 import jaxlocm
 from jaxlocm.studies import tuning
@@ -26,18 +26,6 @@ def source(tmp_path, counted):
 
 def trials_in(out):
     return json.loads((out / "trials.json").read_text())["trials"]
-
-
-@pytest.mark.slow
-def test_the_winner_is_given_a_score_on_fresh_deals(cli, tmp_path):
-    (source := tmp_path / "mine.toml").write_text(f"{TINY.read_text()}[tune.space]\n{RATES}\n")
-    small = "--decks", "inspirai", "--encoder", "mlp-shuffled", "--games", 300
-    output = cli("tune", source, *small, "--trials", 2, "--out", tmp_path)[1]
-    best = max(trials_in(tmp_path), key=lambda trial: trial["win_rate"])
-    assert best["test"]["win_rate"] != best["win_rate"]
-    assert f"In 128 fresh test games it won {best['test']['win_rate']:.1%}" in output
-    rate = jaxlocm.load_config(tmp_path / "best.toml").learning_rate
-    assert rate == best["fields"]["learning_rate"]
 
 
 def test_a_search_that_is_stopped_goes_on_as_if_it_were_not(
