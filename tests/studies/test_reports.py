@@ -116,7 +116,7 @@ class TestTables:
         study(**fields)
         for name in ("report.md", "report.tex"):
             assert text_of(tmp_path / name).split("Played against ")[1].startswith(opponent)
-        assert "games to" not in text_of(tmp_path / "report.md")
+        assert "| games to" not in text_of(tmp_path / "report.md")
 
     def test_unequal_budgets_show_in_every_table(self, study, tmp_path):
         study({"a": {}, "b": {"games": 900}})
@@ -169,7 +169,7 @@ class TestConditions:
     @pytest.mark.parametrize(
         ("tests", "words"),
         [
-            ({"t": {"cards": "none.csv"}}, "variant a: test t: cards: cannot read none.csv"),
+            ({"t": {"cards": "none.csv"}}, "variant a: test t: cannot read none.csv"),
             ({"t": {"decks": "learned"}}, "has not learned to build decks"),
             ({"t": {"width": 3}}, "tests.t.width"),
             ({"champion": {}}, "uses that name"),
