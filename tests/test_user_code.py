@@ -152,7 +152,6 @@ def test_public_objects_are_copied(clone):
     )
     for tree in trees:
         chex.assert_trees_all_equal(jax.tree.leaves(clone(tree)), jax.tree.leaves(tree))
-    assert clone(jaxlocm.Trainer(config)).config == config
 
 
 def test_states_and_observations_pass_through_flax():

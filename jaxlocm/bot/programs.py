@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax import Array
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled
 from jaxtyping import Bool, Int, UInt32
 
@@ -35,16 +35,8 @@ from jaxlocm.game.cards import Card
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import DECK_SIZE, Rules, is_values_file
 from jaxlocm.player import Player, Sees, shown_to
-from jaxlocm.referee.messages import (
-    MOST_ACTIONS,
-    VERBS,
-    CardLine,
-    Command,
-    PlayerLine,
-    Turn,
-    deck_turn,
-    padded,
-)
+from jaxlocm.referee import messages
+from jaxlocm.referee.messages import VERBS, CardLine, Command, Turn, deck_turn
 from jaxlocm.referee.table import cards_of, command_of, position_of
 from jaxlocm.storage.locations import manifest_text
 from jaxlocm.system.backend import cpu_detail, cpu_name
@@ -71,7 +63,7 @@ class Request(NamedTuple):
 
 
 def card_table(cards: list[CardLine], size: int) -> Int[np.ndarray, "size fields"]:
-    return np.array(padded(cards, size), np.int32)
+    return np.array(messages.padded(cards, size), np.int32)
 
 
 def battle_request(key: np.ndarray, turn: Turn, tracker: Tracker) -> tuple[Request, dict[int, int]]:
@@ -129,7 +121,7 @@ def turn_program(rules: Rules, player: Player) -> tuple[Callable[..., Any], tupl
             return count + 1, after, plays, memory, rows.at[count].set(row), goes_on
 
         memory = [jnp.where(is_new, *both) for both in zip(first_memory, memory, strict=True)]
-        rows = jnp.zeros((MOST_ACTIONS, 4), jnp.int32)
+        rows = jnp.zeros((messages.MOST_ACTIONS, 4), jnp.int32)
         plays = plays_in(request) if player.sees == Sees.PLAYS else None
         start = 0, first_position(request), plays, jax.tree.unflatten(structure, memory), rows, True
         *_, kept, rows, _ = jax.lax.while_loop(lambda loop: loop[-1], act, start)
@@ -140,7 +132,7 @@ def turn_program(rules: Rules, player: Player) -> tuple[Callable[..., Any], tupl
 
 
 def first_position(request: Request) -> Position:
-    me, enemy = (PlayerLine(*row) for row in request.players)
+    me, enemy = (messages.PlayerLine(*row) for row in request.players)
     slots = CardLine(*request.slots.T)
     return position_of(me, enemy, request.enemy_hand_size, slots, request.turn_number)
 
@@ -277,7 +269,7 @@ def _store(path: Path | None, program: Program) -> bool:
     if path is None:
         return False
     try:
-        data = pickle.dumps((serialize_executable.serialize(program.run), *program[1:]))
+        data = pickle.dumps((*serialize(program.run), program.remembers, program.sources))
         with replacing(path) as file:
             file.write(zlib.compress(data, level=0))  # for its checksum
     except (JaxlocmError, jax.errors.JaxRuntimeError):  # XLA cannot store some that sort
@@ -288,14 +280,14 @@ def _store(path: Path | None, program: Program) -> bool:
 def _stored(path: Path | None) -> Program | None:
     """The folder is the user's own, and holds only what `_store` wrote."""
     try:
-        code, remembers, sources = pickle.loads(zlib.decompress(path.read_bytes() if path else b""))
+        data = zlib.decompress(path.read_bytes() if path else b"")
+        code, inputs, outputs, remembers, sources = pickle.loads(data)
         # There is no time to run a user's code for its fingerprint, unless a file was edited.
         if _digests(sources) != sources:
             return None
     except (OSError, zlib.error):  # missing or damaged, and so compiled again
         return None
-    devices = jax.local_devices()[:1]
-    run = serialize_executable.deserialize_and_load(*code, execution_devices=devices)
+    run = deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
     return Program(run, remembers, sources)
 
 

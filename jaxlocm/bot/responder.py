@@ -18,27 +18,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-from jaxlocm.game.rules import (
-    DECK_SIZE,
-    LANE_SIZE,
-    LANES,
-    MAX_COPIES,
-    MAX_MANA,
-    OFFER_SIZE,
-    Keyword,
-    Kind,
-)
-from jaxlocm.referee.messages import (
-    IN_HAND,
-    LAST_PICK_2022,
-    ON_ENEMY_BOARD,
-    ON_OWN_BOARD,
-    PASS_COMMAND,
-    CardLine,
-    Command,
-    Turn,
-    guess_turn_number,
-)
+from jaxlocm.game import rules
+from jaxlocm.game.rules import DECK_SIZE, Keyword, Kind
+from jaxlocm.referee import messages
+from jaxlocm.referee.messages import IN_HAND, CardLine, Command, Turn, guess_turn_number
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError, MissingExtra
 
@@ -84,8 +67,8 @@ class Responder:
             self.tracker.pick([turn.cards[place] for place in places])
             self._load_ahead(turn, CONSTRUCTION_TIME)
         else:
-            best = sorted(turn.cards, key=_cheap_worth, reverse=True)[: DECK_SIZE // MAX_COPIES]
-            self.tracker.pick(best * MAX_COPIES)
+            best = sorted(turn.cards, key=_cheap_worth, reverse=True)
+            self.tracker.pick(best[:DECK_SIZE])
         return ";".join(f"CHOOSE {card.id}" for card in self.tracker.deck)
 
     def _draft(self, turn: Turn) -> str:
@@ -95,7 +78,7 @@ class Responder:
             made = 0
         self.tracker.pool += turn.cards
         if places := self._picks(turn, PICK_TIME if made else FIRST_TURN_TIME):
-            choice = places[made] % OFFER_SIZE
+            choice = places[made] % rules.OFFER_SIZE
             self._load_ahead(turn, PICK_TIME)
         else:
             choice = turn.cards.index(max(turn.cards, key=_cheap_worth))
@@ -113,7 +96,7 @@ class Responder:
         else:
             commands = _cheap_turn(turn)
         self.tracker.note_answer(turn, commands)
-        return ";".join(map(str, [*commands, PASS_COMMAND]))
+        return ";".join(map(str, [*commands, messages.PASS_COMMAND]))
 
     def _picks(self, turn: Turn, seconds: float) -> list[int] | None:
         pool = list(self.tracker.pool)
@@ -144,19 +127,19 @@ class Responder:
 
 
 def _cheap_worth(card: CardLine) -> float:
-    return (card.attack + card.defense) / (card.cost + 2) if card.kind == Kind.CREATURE else 0
+    return (card.attack + card.defense) / (card.cost + 1) if card.kind == Kind.CREATURE else 0
 
 
 def _cheap_turn(turn: Turn) -> list[Command]:
     """Only moves that are legal whatever the others do, so that it needs no engine."""
-    own = turn.at(ON_OWN_BOARD)
-    guarded = {card.lane for card in turn.at(ON_ENEMY_BOARD) if card.keywords & Keyword.GUARD}
+    own, enemy = turn.at(messages.ON_OWN_BOARD), turn.at(messages.ON_ENEMY_BOARD)
+    guarded = {card.lane for card in enemy if card.keywords & Keyword.GUARD}
     commands = [Command("ATTACK", card.instance, -1) for card in own if card.lane not in guarded]
     mana = turn.me.max_mana
-    taken = [sum(card.lane == lane for card in own) for lane in range(LANES)]
+    taken = [sum(card.lane == lane for card in own) for lane in range(rules.LANES)]
     for card in sorted(turn.at(IN_HAND), key=lambda card: -card.cost):
         lane = taken.index(min(taken))
-        if card.kind == Kind.CREATURE and card.cost <= mana and taken[lane] < LANE_SIZE:
+        if card.kind == Kind.CREATURE and card.cost <= mana and taken[lane] < rules.LANE_SIZE:
             commands.append(Command("SUMMON", card.instance, lane))
             mana -= card.cost
             taken[lane] += 1
@@ -175,16 +158,16 @@ class Apart:
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         )
-        self._pipes: Any = self._process.stdin, self._process.stdout
-        pickle.dump(arguments, self._pipes[0])
+        self._requests: Any = self._process.stdin
+        self._results: Any = self._process.stdout
+        pickle.dump(arguments, self._requests)
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            requests, results = self._pipes
             try:
-                pickle.dump((method, arguments), requests)
-                requests.flush()
-                result = pickle.load(results)
+                pickle.dump((method, arguments), self._requests)
+                self._requests.flush()
+                result = pickle.load(self._results)
             except (BrokenPipeError, EOFError):
                 raise JaxlocmError("the player's process has ended") from None
             if isinstance(result, Exception):
@@ -238,7 +221,7 @@ class Tracker:
         self._previous: Turn | None = None
         self._drawn: dict[int, int] = {}  # card ids by instance id
         self._numbers_as_in_2022 = False
-        self._highest_instance = LAST_PICK_2022
+        self._highest_instance = messages.LAST_PICK_2022
 
     @property
     def has_battled(self) -> bool:
@@ -271,10 +254,10 @@ class Tracker:
             return len(self.deck) == DECK_SIZE and guess_turn_number(turn) < 2
         hand = turn.at(IN_HAND)
         kept = [card for card in hand if card.instance in self._drawn]
-        round_number = min(self.turn_number // 2 + 2, MAX_MANA)
+        round_number = min(self.turn_number // 2 + 2, rules.MAX_MANA)
         return (
             turn.rules == previous.rules
-            and (turn != previous or turn.me.max_mana >= MAX_MANA)  # a stalemate can repeat
+            and (turn != previous or turn.me.max_mana >= rules.MAX_MANA)  # a stalemate can repeat
             and all(card in previous.cards for card in kept)
             and len(hand) - len(kept) == previous.me.deck_size - turn.me.deck_size
             and turn.enemy.deck_size <= previous.enemy.deck_size

@@ -24,12 +24,15 @@ from jaxlocm.system.files import claimed, real_path, require_writable
 Number = TypeVar("Number", int, float)
 
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
+SECONDS_BETWEEN_LINES = 10
 PLAYER_SUFFIX = r"[+@][^/+@]*$"
 PLAYER_HELP = (
     f"{', '.join([*SCRIPTED_PLAYERS, *shipped_agents()])}, a run folder or a checkpoint; "
     "NAME+search[:WIDTH] searches each turn, NAME+reply[:COUNT] the opponent's reply too, and "
     "NAME@0.5 samples at that temperature"
 )
+
+_CLAIMS: dict[Path, contextlib.ExitStack] = {}
 
 
 def between(low: Number, high: Number) -> Callable[[str], Number]:
@@ -91,18 +94,14 @@ def check_outputs(
         raise JaxlocmError(f"--{' and --'.join(names)} must name different files")
 
 
-_CLAIMS: dict[Path, contextlib.ExitStack] = {}
-
-
 def _claim(output: Path) -> bool:
     """Until the command ends, so that two which start together cannot take one name."""
-    if (path := real_path(output)) not in _CLAIMS and (path.is_file() or not path.exists()):
-        held = contextlib.ExitStack()
-        try:
+    path = real_path(output)
+    if path not in _CLAIMS and (path.is_file() or not path.exists()):
+        with contextlib.suppress(InUse), contextlib.ExitStack() as held:
             held.enter_context(claimed(path))
-        except InUse:
-            return False
-        _CLAIMS[path] = held
+            _CLAIMS[path] = held.pop_all()
+        return path in _CLAIMS
     return True
 
 
@@ -215,8 +214,6 @@ def choose_device_for(players: Iterable[str]) -> None:
 
 Report = Callable[[float, str], None]
 """Takes the share of the work that is done, and words about it."""
-
-SECONDS_BETWEEN_LINES = 10
 
 
 @contextlib.contextmanager

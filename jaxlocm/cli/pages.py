@@ -5,26 +5,14 @@ import secrets
 import sys
 import threading
 import webbrowser
-from typing import TYPE_CHECKING
 
-from jaxlocm.cli.options import (
-    PLAYER_HELP,
-    add_overwrite,
-    add_player_options,
-    add_rules,
-    add_time_scale,
-    between,
-    check_outputs,
-    unused_path,
-)
-from jaxlocm.config.names import OUTSIDE
+from jaxlocm.cli import options as shared
+from jaxlocm.cli.options import PLAYER_HELP, between
+from jaxlocm.config.names import OUTSIDE, trained_agent, without_search
 from jaxlocm.storage.locations import newest_champion
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError, as_path
 from jaxlocm.system.files import write_text
-
-if TYPE_CHECKING:
-    from jaxlocm.referee.records import Record
 
 
 def add_watch_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +21,7 @@ def add_watch_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("b", metavar="B", nargs="?", help="its opponent, named in the same way")
     parser.add_argument("--out", type=as_path, metavar="FILE", help="default: game.html")
-    add_overwrite(parser)
+    shared.add_overwrite(parser)
     parser.add_argument(
         "--game",
         type=between(1, 10**8),
@@ -44,18 +32,20 @@ def add_watch_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--analyst", metavar="AGENT", help="a trained agent whose opinion is shown for both seats"
     )
-    add_rules(parser)
-    add_player_options(parser)
-    add_time_scale(parser)
+    shared.add_rules(parser)
+    shared.add_player_options(parser)
+    shared.add_time_scale(parser)
 
 
 def run_watch(options: argparse.Namespace) -> None:
-    out = options.out = options.out or unused_path("game.html")
-    check_outputs(options, "out")
+    out = options.out = options.out or shared.unused_path("game.html")
+    shared.check_outputs(options, "out")
 
     stay_on_the_cpu()
-    from jaxlocm.config.names import trained_agent, without_search
+    from jaxlocm.arena.match import match_key, one_game
+    from jaxlocm.arena.players import line_up
     from jaxlocm.env.board import SEATS
+    from jaxlocm.referee.replay import read_game
     from jaxlocm.system.devices import configure_jax
     from jaxlocm.ui.watch import analyst_named, watch_page
 
@@ -63,14 +53,21 @@ def run_watch(options: argparse.Namespace) -> None:
     if options.analyst:
         trained_agent(options.analyst)
     if options.b is None:
-        record = _recorded(options)
+        if not as_path(options.a).exists() or as_path(options.a).is_dir():
+            raise JaxlocmError(f"{options.a} is not a file of games; to play one, name two players")
+        if options.decks or options.rules:
+            raise JaxlocmError("a recorded game has its own rules and decks")
+        record = read_game(options.a, options.game)
         near_seat = 0
         titles = list(SEATS)
         thinkers = [options.analyst] * 2
     else:
-        record = _played(options)
+        players = [options.a, options.b]
+        lineup = line_up(players, options.rules, options.decks, time_scale=options.time_scale)
+        a, b = lineup.contestants
+        record = one_game(lineup.rules, a, b, match_key(options.seed), options.game - 1)
         near_seat = (options.game - 1) % 2
-        titles = [options.b, options.a] if near_seat else [options.a, options.b]
+        titles = players[::-1] if near_seat else players
         thinkers = [options.analyst or (None if n.startswith(OUTSIDE) else n) for n in titles]
         if options.a == options.b:
             titles = [f"{options.a} ({number})" for number in (1, 2)]
@@ -81,31 +78,11 @@ def run_watch(options: argparse.Namespace) -> None:
     print(f"Wrote {out}", file=sys.stderr)
 
 
-def _recorded(options: argparse.Namespace) -> "Record":
-    from jaxlocm.referee.replay import read_game
-
-    if not as_path(options.a).exists() or as_path(options.a).is_dir():
-        raise JaxlocmError(f"{options.a} is not a file of games; to play one, name two players")
-    if options.decks or options.rules:
-        raise JaxlocmError("a recorded game has its own rules and decks")
-    return read_game(options.a, options.game)
-
-
-def _played(options: argparse.Namespace) -> "Record":
-    from jaxlocm.arena.match import match_key, one_game
-    from jaxlocm.arena.players import line_up
-
-    players = options.a, options.b
-    lineup = line_up(players, options.rules, options.decks, time_scale=options.time_scale)
-    a, b = lineup.contestants
-    return one_game(lineup.rules, a, b, match_key(options.seed), options.game - 1)
-
-
 def add_play_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "player", metavar="PLAYER", nargs="?", help=f"{PLAYER_HELP} (default: the newest champion)"
     )
-    add_rules(parser)
+    shared.add_rules(parser)
     parser.add_argument(
         "--seed", type=between(0, 2**32 - 1), metavar="N", help="default: a new one each time"
     )

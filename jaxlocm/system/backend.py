@@ -1,5 +1,6 @@
 """The machine, and which kind of device a command runs on. Importing this does not load JAX."""
 
+import contextlib
 import os
 import platform
 import re
@@ -10,11 +11,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jaxlocm.system.errors import JaxlocmError
-from jaxlocm.system.nvidia import EXTRAS, GraphicsCard, all_cards, cards_in_view, extra_for
+from jaxlocm.system.nvidia import EXTRAS, all_cards, cards_in_view, extra_for
 from jaxlocm.system.package import __version__
 
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
-CUDAS = {"cuda": "cuda13", "cuda12": "cuda12"}  # JAX's names for our extras
 
 
 def versions() -> dict[str, str]:
@@ -26,13 +26,9 @@ def versions() -> dict[str, str]:
 
 def cpu_detail(name: str) -> str | None:
     """A line of Linux's description of the first core."""
-    try:
-        with Path("/proc/cpuinfo").open() as lines:
-            return next(
-                (line.split(":", 1)[1].strip() for line in lines if line.startswith(name)), None
-            )
-    except OSError:
-        return None
+    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        return next((line.split(":")[1].strip() for line in lines if line.startswith(name)), None)
+    return None
 
 
 def cpu_name() -> str:
@@ -49,7 +45,7 @@ def stay_on_the_cpu() -> None:
     """For one game at a time, which would gain nothing from a GPU and take most of its memory."""
     if "jax" not in sys.modules:
         # JAX loads an installed CUDA plugin whatever the platform, and has no switch for that.
-        for cuda in CUDAS.values():
+        for cuda in ("cuda12", "cuda13"):
             plugin = types.ModuleType(f"jax_plugins.xla_{cuda}")
             vars(plugin)["initialize"] = lambda: None
             sys.modules[plugin.__name__] = plugin
@@ -76,10 +72,9 @@ def on_accelerator() -> bool:
 def devices_in_words() -> str:
     import jax
 
-    devices = jax.devices()
-    first, plural = devices[0], "s" * (len(devices) > 1)
+    first, count = jax.devices()[0], len(jax.devices())
     name = cpu_name() if first.platform == "cpu" else first.device_kind
-    return f"{len(devices)} {first.platform.upper()} device{plural} ({name})"
+    return f"{count} {first.platform.upper()} {'device' if count == 1 else 'devices'} ({name})"
 
 
 def has_bfloat16(devices: Iterable[object]) -> bool:
@@ -99,53 +94,16 @@ def warn_of_emulation(precision: str, devices: Iterable[object]) -> None:
 
 
 def warn_of_an_unused_card() -> None:
-    # Before JAX starts, because two plugins can end the process.
-    if len(plugins := cuda_plugins()) > 1:
-        warnings.warn(
-            f"JAX has two CUDA plugins, which break each other; {_reinstall(plugins)}", stacklevel=1
-        )
     if on_accelerator() or not (cards := all_cards()):
         return
-    in_view = list(cards_in_view().values())
-    card, cause = (in_view or cards)[0], _why_unused(in_view, plugins)
-    warnings.warn(
-        f"JAX is not using this machine's {card.name} (driver {card.driver}); {cause}", stacklevel=1
-    )
-
-
-def _why_unused(in_view: list[GraphicsCard], plugins: list[str]) -> str:
-    if os.environ.get("JAX_PLATFORMS") == "cpu":
-        return "JAX_PLATFORMS is set to cpu"
-    if not in_view:
-        return "CUDA_VISIBLE_DEVICES hides it"
-    if (extra := extra_for(in_view)) is None:
-        driver, capability = EXTRAS["cuda12"]
-        return f"JAX needs driver {driver} and compute capability {capability}, or newer"
-    if not plugins and sys.platform == "win32":
-        return "JAX has no CUDA build for Windows, so use WSL2"
-    if not plugins:
-        return f'in a clone, install its CUDA build with: pip install ".[{extra}]"'
-    if len(plugins) > 1:
-        return "it has two CUDA plugins"
-    if not any(card.supports(plugins[0]) for card in in_view):
-        return f"its CUDA plugin is too new for the card or the driver; {_reinstall(plugins)}"
-    return (
-        "its CUDA plugin is installed but cannot start, and a second would not help. The cause is "
-        "in JAX's messages above, and TF_CPP_MIN_LOG_LEVEL=0 shows more; a usual one is other CUDA "
-        "libraries on LD_LIBRARY_PATH"
-    )
-
-
-def _reinstall(plugins: list[str]) -> str:
-    packages = " ".join(
-        f"jax-{CUDAS[each]}-{kind}" for each in plugins for kind in ("plugin", "pjrt")
-    )
-    extra = extra_for(list(cards_in_view().values())) or plugins[0]
-    return f'in a clone, run: pip uninstall {packages} && pip install ".[{extra}]"'
-
-
-def cuda_plugins() -> list[str]:
-    """Those that are installed, each by the name of our extra."""
-    from importlib.metadata import distributions
-
-    return [extra for extra, cuda in CUDAS.items() if any(distributions(name=f"jax-{cuda}-plugin"))]
+    if os.environ.get("JAX_PLATFORMS") == "cpu" or not cards_in_view():
+        cause = "JAX_PLATFORMS or CUDA_VISIBLE_DEVICES hides it"
+    elif extra := extra_for(cards):
+        cause = (
+            f'on Linux or WSL2, uninstall any jax-cuda* package and run pip install ".[{extra}]" '
+            "in a clone. If that is done, TF_CPP_MIN_LOG_LEVEL=0 shows why it cannot start"
+        )
+    else:
+        cause = "JAX needs driver {} and compute capability {}".format(*EXTRAS["cuda12"])
+    card = f"{cards[0].name} (driver {cards[0].driver})"
+    warnings.warn(f"JAX is not using this machine's {card}; {cause}", stacklevel=1)

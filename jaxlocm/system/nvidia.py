@@ -18,25 +18,24 @@ PATIENCE = 20  # seconds; a broken driver can hang
 class GraphicsCard(NamedTuple):
     name: str
     driver: str
-    compute_capability: float | None  # old drivers do not say
+    compute_capability: float
+    uuid: str
 
     def supports(self, extra: str) -> bool:
-        least_driver, least_capability = EXTRAS[extra]
-        is_too_old = (self.compute_capability or least_capability) < least_capability
-        return int(self.driver.partition(".")[0]) >= least_driver and not is_too_old
+        driver, capability = EXTRAS[extra]
+        return int(self.driver.split(".")[0]) >= driver and self.compute_capability >= capability
 
 
 def all_cards() -> list[GraphicsCard]:
     """Whether they are visible or not; none if no driver answers."""
-    found = [line.rpartition(", ")[::2] for line in _query("name,driver_version")]
-    if not found or not all(driver.partition(".")[0].isdecimal() for _, driver in found):
+    program = shutil.which("nvidia-smi") or f"{WSL_DRIVER}/nvidia-smi"
+    query = [program, "--query-gpu=name,driver_version,compute_cap,uuid", "--format=csv,noheader"]
+    try:
+        lines = subprocess.check_output(query, text=True, timeout=PATIENCE).splitlines()
+        rows = (line.rsplit(", ", 3) for line in lines)
+        return [GraphicsCard(name, driver, float(cap), uuid) for name, driver, cap, uuid in rows]
+    except (OSError, ValueError, subprocess.SubprocessError):
         return []
-    known = {
-        index: float(text)
-        for index, text in enumerate(_query("compute_cap"))
-        if text.replace(".", "", 1).isdecimal()
-    }
-    return [GraphicsCard(*each, known.get(index)) for index, each in enumerate(found)]
 
 
 def visible_cards() -> list[str]:
@@ -49,18 +48,15 @@ def cards_in_view() -> dict[str, GraphicsCard]:
     numbered = {str(index): card for index, card in enumerate(all_cards())}
     if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is None or not numbered:
         return numbered
-    uuids = _query("uuid") if "GPU-" in listed else []
     in_view = {}
     for entry in map(str.strip, listed.split(",")):
-        if entry.startswith("MIG-"):  # a slice of a card, which the driver does not list here
-            index = "0"
-        elif entry.startswith("GPU-"):
-            index = next((str(at) for at, uuid in enumerate(uuids) if uuid.startswith(entry)), "")
-        else:
-            index = entry
-        if index not in numbered:
+        # A slice of a card is not listed by the driver here.
+        card = numbered.get("0" if entry.startswith("MIG-") else entry)
+        if entry.startswith("GPU-"):
+            card = next((each for each in numbered.values() if each.uuid.startswith(entry)), None)
+        if card is None:
             break
-        in_view[entry] = numbered[index]
+        in_view[entry] = card
     return in_view
 
 
@@ -68,18 +64,6 @@ def extra_for(cards: Sequence[GraphicsCard]) -> str | None:
     """The newest of our CUDA extras that suits as many of the cards as any does."""
     suited = {extra: sum(card.supports(extra) for card in cards) for extra in EXTRAS}
     return max(suited, key=suited.__getitem__) if any(suited.values()) else None
-
-
-def _query(fields: str) -> list[str]:
-    """A line for each card."""
-    if not (program := shutil.which("nvidia-smi") or shutil.which("nvidia-smi", path=WSL_DRIVER)):
-        return []
-    command = [program, f"--query-gpu={fields}", "--format=csv,noheader"]
-    try:
-        answer = subprocess.run(command, capture_output=True, timeout=PATIENCE, check=True)
-    except (OSError, subprocess.SubprocessError):
-        return []
-    return [line.strip() for line in answer.stdout.decode(errors="replace").strip().splitlines()]
 
 
 if __name__ == "__main__":

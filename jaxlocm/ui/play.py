@@ -5,6 +5,7 @@ import functools
 import json
 import sys
 import threading
+from collections.abc import Callable
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
@@ -23,19 +24,8 @@ from jaxlocm.game.decks import NOT_PICKED, Deal, first_on_offer, legal_picks
 from jaxlocm.game.rules import DECK_SIZE, Rules
 from jaxlocm.player import Player, battle_for
 from jaxlocm.system.errors import JaxlocmError, first_problem
+from jaxlocm.ui import words
 from jaxlocm.ui.watch import page
-from jaxlocm.ui.words import (
-    YOU,
-    Cast,
-    account_of,
-    advice_by_handle,
-    deck_list,
-    empty_deck_rule,
-    explained,
-    explained_scene,
-    names_of,
-    warning_of,
-)
 
 View = dict[str, Any]
 
@@ -58,7 +48,7 @@ class Sitting:
 
     def request(self, step: int, verb: str, number: int = 0) -> View:
         """`step` is that of the view which the person saw, so a stale tab or click does nothing."""
-        verbs = {"hint": self._hint, "new": self._new_game}
+        verbs: dict[str, Callable[[], View | None]] = {"hint": self._hint, "new": self._new_game}
         if self._state is None:
             verbs |= {"suggest": self._suggest, "start": self._start}
             verbs["pick"] = functools.partial(self._pick, number)
@@ -77,19 +67,15 @@ class Sitting:
     def view(self) -> View:
         shared = {
             "step": self._step,
-            "deck": deck_list(self._deal.pool[np.array(self._picks, int)], self._cast.names),
+            "deck": words.deck_list(self._deal.pool[np.array(self._picks, int)], self._cast.names),
             "history": list(self._history),
             "moves_first": self._seat == 0,
-            "empty_deck_rule": empty_deck_rule(self._rules),
+            "empty_deck_rule": words.empty_deck_rule(self._rules),
         }
         if self._state is None:
             offer = [self._on_offer(*each) for each in self._offer().items()]
-            phase = "draft" if self._rules.draft else "build"
-            return shared | {
-                "phase": phase,
-                "offer": offer,
-                "missing": DECK_SIZE - len(self._picks),
-            }
+            building = {"offer": offer, "missing": DECK_SIZE - len(self._picks)}
+            return shared | building | {"phase": "draft" if self._rules.draft else "build"}
         if self._state.terminated:
             verdict = "You win." if self._state.rewards[self._seat] > 0 else f"{self._name} wins."
             return shared | self._board() | {"phase": "over", "moves": [], "verdict": verdict}
@@ -98,18 +84,18 @@ class Sitting:
         choices = {
             "phase": "battle",
             "moves": [move._asdict() for move in moves],
-            "advice": advice_by_handle(battle.position, {move.source for move in moves}),
-            "warning": warning_of(self._rules, battle),
+            "advice": words.advice_by_handle(battle.position, {move.source for move in moves}),
+            "warning": words.warning_of(self._rules, battle),
         }
         return shared | self._board() | choices
 
-    def _new_game(self) -> View:
+    def _new_game(self) -> None:
         dealt, self._keys = deal_game(self._rules, self._key, 2 * self._games)
         self._deal = jax.device_get(dealt)
         self._seat = self._games % 2
         self._games += 1
-        players = ("the opponent", YOU) if self._seat else (YOU, "the opponent")
-        self._cast = Cast(names_of(self._rules, self._deal.pool), players, self._seat)
+        players = ("the opponent", words.YOU) if self._seat else (words.YOU, "the opponent")
+        self._cast = words.Cast(words.names_of(self._rules, self._deal.pool), players, self._seat)
         self._opponent, self._adviser = (
             OwnSeat(self._rules, player, self._keys.moves) for player in self._players
         )
@@ -117,7 +103,6 @@ class Sitting:
         self._picks: list[int] = []
         self._history: list[View] = []
         self._state: State | None = None
-        return {}
 
     def _offer(self) -> dict[int, bool]:
         """The places in the pool that are on show, and whether each may be picked."""
@@ -131,19 +116,17 @@ class Sitting:
     def _on_offer(self, place: int, is_legal: bool) -> View:
         face = face_of(self._deal.pool[place], self._cast.names)
         copies = self._picks.count(place)
-        return {"card": explained(face), "place": place, "copies": copies, "legal": is_legal}
+        return {"card": words.explained(face), "place": place, "copies": copies, "legal": is_legal}
 
-    def _pick(self, place: int) -> View:
+    def _pick(self, place: int) -> None:
         if not self._offer().get(place):
             raise JaxlocmError("that card cannot be picked")
         self._picks.append(place)
-        return {}
 
-    def _drop(self, place: int) -> View:
+    def _drop(self, place: int) -> None:
         if place not in self._picks:
             raise JaxlocmError("that card is not in your deck")
         self._picks.remove(place)
-        return {}
 
     def _advised_pick(self) -> int | None:
         """The adviser's first that is allowed, and that the deck does not have as many of."""
@@ -151,10 +134,9 @@ class Sitting:
         lacked = (at for at in advised if self._picks.count(at) < advised.count(at))
         return next((place for place in lacked if offer.get(place)), None)
 
-    def _suggest(self) -> View:
+    def _suggest(self) -> None:
         while (place := self._advised_pick()) is not None:
             self._picks.append(place)
-        return {}
 
     def _start(self) -> View:
         if len(self._picks) < DECK_SIZE:
@@ -196,14 +178,14 @@ class Sitting:
     def _play(self, action: int, who: str) -> View:
         before = self._battle.battle.position
         self._state = jax.device_get(self._env.step(self._battle, action))
-        account = account_of(self._cast, before, action, self._battle.battle.position)
+        account = words.account_of(self._cast, before, action, self._battle.battle.position)
         self._history.append(account | {"who": who, "round": int(before.turn) // 2 + 1})
         return self._history[-1]
 
     def _board(self) -> View:
         titles = [self._name, "You"] if self._seat else ["You", self._name]
         scene = scene_of(self._battle.battle, self._seat, titles=titles, names=self._cast.names)
-        return {"scene": explained_scene(self._rules, scene)}
+        return {"scene": words.explained_scene(self._rules, scene)}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -242,50 +224,36 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = PATIENCE
 
     def do_GET(self) -> None:
-        if not self._is_our_page():
-            return
-        if self.path == "/":
-            self._send(HTTPStatus.OK, page("play", "Legends of Code and Magic"), "text/html")
-        elif self.path == "/game":
-            with self.server.lock:
-                self._send(HTTPStatus.OK, json.dumps(self.server.sitting.view()))
-        else:
-            self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
+        self._respond(Sitting.view)
 
     def do_POST(self) -> None:
-        if not self._is_our_page():
-            return
         length = self.headers.get("Content-Length", "")
-        if self.path != "/game":
-            self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
-        elif not length.isdecimal():
-            self._refuse(HTTPStatus.LENGTH_REQUIRED, "a request must give its length")
-        elif len(length) > 9 or int(length) > LARGEST_REQUEST:
-            self._refuse(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "the request is too large")
+        if not (length.isdecimal() and len(length) < 9 and int(length) <= LARGEST_REQUEST):
+            self._refuse(HTTPStatus.BAD_REQUEST, f"a request has at most {LARGEST_REQUEST} bytes")
         elif self.headers.get_content_type() != "application/json":
             self._refuse(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "a request is JSON")
         else:
-            self._perform(self.rfile.read(int(length)))
+            body = self.rfile.read(int(length))
+            self._respond(lambda game: game.request(**dict(_Request.model_validate_json(body))))
 
-    def _perform(self, body: bytes) -> None:
-        try:
-            request = _Request.model_validate_json(body)
-            with self.server.lock:
-                view = json.dumps(self.server.sitting.request(**request.model_dump()))
-        except ValidationError as error:
-            self._refuse(HTTPStatus.BAD_REQUEST, first_problem(error))
-        except JaxlocmError as error:
-            self._refuse(HTTPStatus.CONFLICT, str(error))
-        else:
-            self._send(HTTPStatus.OK, view)
-
-    def _is_our_page(self) -> bool:
-        """The host is checked too, since another site's name can be made to point here."""
+    def _respond(self, view_of: Callable[[Sitting], View]) -> None:
+        # The host is checked too, since another site's name can be made to point here.
         host = self.headers.get("Host")
-        if host in self.server.hosts and self.headers.get("Origin") in (None, f"http://{host}"):
-            return True
-        self._refuse(HTTPStatus.FORBIDDEN, f"only the page at {self.server.url} may ask")
-        return False
+        is_own_origin = self.headers.get("Origin") in (None, f"http://{host}")
+        if host not in self.server.hosts or not is_own_origin:
+            self._refuse(HTTPStatus.FORBIDDEN, f"only the page at {self.server.url} may ask")
+        elif (self.command, self.path) == ("GET", "/"):
+            self._send(HTTPStatus.OK, page("play", "Legends of Code and Magic"), "text/html")
+        elif self.path != "/game":
+            self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
+        else:
+            try:
+                with self.server.lock:
+                    self._send(HTTPStatus.OK, json.dumps(view_of(self.server.sitting)))
+            except ValidationError as error:
+                self._refuse(HTTPStatus.BAD_REQUEST, first_problem(error))
+            except JaxlocmError as error:
+                self._refuse(HTTPStatus.CONFLICT, str(error))
 
     def _refuse(self, status: HTTPStatus, reason: str) -> None:
         self._send(status, json.dumps({"error": reason}))

@@ -10,25 +10,12 @@ import jax
 import numpy as np
 
 from jaxlocm.env.board import Face, Names, Scene, Side, creature_face, face_of
+from jaxlocm.game import rules as game
 from jaxlocm.game.battle import MOVES, OPPONENT, PASS, SLOTS, Battle, Hero, Position, end_turn
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.decks import fixed_names
 from jaxlocm.game.play import creatures_hit
-from jaxlocm.game.rules import (
-    ENEMY,
-    FATIGUE_DAMAGE,
-    HAND_SIZE,
-    HEALTH_PER_DRAW,
-    KIND_NAMES,
-    LANE_SIZE,
-    LANES,
-    LATE_ROUND,
-    MAX_MANA,
-    OWN,
-    Area,
-    Keyword,
-    Rules,
-)
+from jaxlocm.game.rules import ENEMY, LANE_SIZE, LATE_ROUND, MAX_MANA, OWN, Area, Rules
 
 YOU = "you"
 
@@ -113,7 +100,7 @@ def names_of(rules: Rules, cards: Iterable[Card]) -> Names:
     """The cards of 1.5 have no names, only their places in the pool."""
     if rules.draft:
         return dict(enumerate(fixed_names(), start=1))
-    return {int(card.id): f"{KIND_NAMES[card.kind].title()} #{card.id}" for card in cards}
+    return {int(card.id): f"{game.KIND_NAMES[card.kind].title()} #{card.id}" for card in cards}
 
 
 def counted(number: int, thing: str) -> str:
@@ -170,7 +157,7 @@ def _meaning(effect: str, kind: str) -> str:
 def empty_deck_rule(rules: Rules) -> str:
     if rules.runes:
         return "Each draw from an empty deck takes health down to the next rune, and then to 0."
-    return f"Each draw from an empty deck costs {FATIGUE_DAMAGE} health."
+    return f"Each draw from an empty deck costs {game.FATIGUE_DAMAGE} health."
 
 
 def explained_scene(rules: Rules, scene: Scene) -> dict[str, Any]:
@@ -179,8 +166,8 @@ def explained_scene(rules: Rules, scene: Scene) -> dict[str, Any]:
         "\N{BLACK HEART SUIT} is health. A player who has none left loses.",
         f"mana pays for cards. It refills in each turn, and grows by 1 a round, up to {MAX_MANA}.",
         f"deck: the cards left to draw. {empty_deck_rule(rules)}",
-        f"draws: the cards due next turn, if more than one. A hand holds {HAND_SIZE}.",
-        rune if rules.runes else f"Every {HEALTH_PER_DRAW} health lost earns a draw.",
+        f"draws: the cards due next turn, if more than one. A hand holds {game.HAND_SIZE}.",
+        rune if rules.runes else f"Every {game.HEALTH_PER_DRAW} health lost earns a draw.",
     ]
 
     def side(of: Side) -> dict[str, Any]:
@@ -280,7 +267,7 @@ def _start_of_turn(cast: Cast, old: Hero, after: Position) -> Iterator[str]:
     if missed > 0 and new.deck_size == 0 and new.health < old.health:
         cost = "costs" if missed == 1 else "cost"
         yield f"{whose} deck is empty, so {counted(missed, 'draw')} {cost} health"
-    elif missed > 0 and new.hand_size == HAND_SIZE:
+    elif missed > 0 and new.hand_size == game.HAND_SIZE:
         yield f"{whose} hand is full, with {counted(missed, 'draw')} left over"
     yield from _health(whose, old, new)
 
@@ -323,14 +310,14 @@ def advice_by_handle(position: Position, playable: Collection[str | None]) -> di
             return "It has already attacked in this turn."
         if not creature.ready:
             return "It has only just arrived, and can attack from your next turn on."
-        if position.board[ENEMY, lane].has(Keyword.GUARD).any():
+        if position.board[ENEMY, lane].has(game.Keyword.GUARD).any():
             return "Choose a Guard in its lane, since those must be attacked first."
         return "Choose the opponent, or an enemy creature in its lane."
 
     hand = {f"near-hand-{at}": card for at, card in enumerate(position.hand) if card.present}
     return {handle: of_card(card, handle) for handle, card in hand.items()} | {
         f"near-{lane}-{place}": of_creature(position.board[OWN, lane, place], lane)
-        for lane, place in np.ndindex(LANES, LANE_SIZE)
+        for lane, place in np.ndindex(game.LANES, LANE_SIZE)
         if position.board.present[OWN, lane, place]
     }
 

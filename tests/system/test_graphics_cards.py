@@ -20,10 +20,7 @@ from jaxlocm.system import backend, devices, nvidia
 def install_driver(tmp_path, monkeypatch):
     def install(version, capability):
         script = tmp_path / "nvidia-smi"
-        script.write_text(
-            f'#!/bin/sh\ncase "$1" in *compute_cap) echo {capability};; '
-            f"*) echo 'NVIDIA T4, {version}';; esac\n"
-        )
+        script.write_text(f"#!/bin/sh\necho 'NVIDIA T4, {version}, {capability}, GPU-aa'\n")
         script.chmod(0o755)
         monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
 
@@ -37,7 +34,7 @@ def install_driver(tmp_path, monkeypatch):
         ("580.65.06", 6.1, "'.[cuda12]'"),
         ("535.104.05", 8.0, "'.[cuda12]'"),
         ("470.82.01", 8.0, "."),
-        ("no devices", 0, "."),
+        ("no devices", "[N/A]", "."),
     ],
 )
 def test_make_installs_the_extra_that_the_driver_supports(
@@ -91,32 +88,22 @@ def test_plain_train_takes_the_preset_that_suits_a_gpu(cli, tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize(
-    ("plugins", "driver", "words"),
+    ("driver", "hidden", "words"),
     [
-        (["cuda13"], "580.65.06", "installed but cannot start"),
-        (["cuda12"], "580.65.06", "installed but cannot start"),
-        (["cuda13"], "535.1", 'jax-cuda13-pjrt && pip install ".[cuda12]"'),
-        (
-            ["cuda12", "cuda13"],
-            "580.65.06",
-            "uninstall jax-cuda13-plugin jax-cuda13-pjrt jax-cuda12",
-        ),
+        ("580.65.06", {}, r'uninstall any jax-cuda.*"\.\[cuda\]"'),
+        ("535.1", {}, r'uninstall any jax-cuda.*"\.\[cuda12\]"'),
+        ("470.1", {}, "needs driver 525"),
+        ("580.65.06", {"CUDA_VISIBLE_DEVICES": ""}, "hides it"),
+        ("580.65.06", {"JAX_PLATFORMS": "cpu"}, "hides it"),
     ],
 )
-def test_a_second_plugin_is_never_advised(
-    install_driver, tmp_path, monkeypatch, plugins, driver, words
-):
+def test_an_unused_card_has_its_advice(install_driver, monkeypatch, driver, hidden, words):
     install_driver(driver, 8.0)
-    for cuda in plugins:
-        (record := tmp_path / f"jax_{cuda}_plugin-1.dist-info").mkdir()
-        (record / "METADATA").write_text(f"Name: jax-{cuda}-plugin\nVersion: 1\n")
-    monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delenv("JAX_PLATFORMS")
-    with pytest.warns(UserWarning, match="JAX") as caught:
+    for name, value in hidden.items():
+        monkeypatch.setenv(name, value)
+    with pytest.warns(UserWarning, match=words):
         backend.warn_of_an_unused_card()
-    advice = " ".join(str(each.message) for each in caught)
-    assert words in advice
-    assert advice.count("pip install") == advice.count("pip uninstall")
 
 
 @pytest.mark.parametrize(
@@ -125,8 +112,7 @@ def test_a_second_plugin_is_never_advised(
 )
 def test_the_visible_cards_are_read_from_wsl2s_driver(tmp_path, monkeypatch, listed, names):
     (script := tmp_path / "nvidia-smi").write_text(
-        '#!/bin/sh\ncase "$1" in *compute_cap) echo 6.1; echo 8.6;;'
-        " *uuid) echo GPU-aa; echo GPU-bb;; *) echo Old, 580.1; echo New, 580.1;; esac\n"
+        "#!/bin/sh\necho Old, 580.1, 6.1, GPU-aa; echo New, 580.1, 8.6, GPU-bb\n"
     )
     script.chmod(0o755)
     monkeypatch.setattr(nvidia, "WSL_DRIVER", str(tmp_path))
