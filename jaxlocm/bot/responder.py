@@ -152,22 +152,20 @@ class Apart:
     """A `Programs` in a process of its own, since a thread would hold up the answers."""
 
     def __init__(self, *arguments: Any) -> None:
-        self._process = subprocess.Popen(
+        self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         )
-        self._requests: Any = self._process.stdin
-        self._results: Any = self._process.stdout
-        pickle.dump(arguments, self._requests)
+        pickle.dump(arguments, self._process.stdin)  # sent with the first request
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             try:
-                pickle.dump((method, arguments), self._requests)
-                self._requests.flush()
-                result = pickle.load(self._results)
+                pickle.dump((method, arguments), self._process.stdin)
+                self._process.stdin.flush()
+                result = pickle.load(self._process.stdout)
             except (BrokenPipeError, EOFError):
                 raise JaxlocmError("the player's process has ended") from None
             if isinstance(result, Exception):
