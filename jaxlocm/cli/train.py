@@ -14,16 +14,8 @@ from typing import Any
 
 from jaxlocm.cli.main import SIGNALLED
 from jaxlocm.cli.options import progress
+from jaxlocm.config import presets
 from jaxlocm.config.conditions import Conditions
-from jaxlocm.config.presets import (
-    continued,
-    document_in,
-    is_preset,
-    laid_over,
-    load_config,
-    preset_names,
-    with_overrides,
-)
 from jaxlocm.config.schema import BUDGET, OF_METHODS, Config
 from jaxlocm.runs.folder import OnRunMetrics, Row, RunFolder, Stopped, tensorboard_log
 from jaxlocm.system.backend import devices_in_words, on_accelerator, warn_of_an_unused_card
@@ -36,7 +28,7 @@ def add_source(parser: argparse.ArgumentParser) -> None:
         "source",
         nargs="?",
         metavar="PRESET_OR_FILE",
-        help=f"a TOML file, or one of {', '.join(preset_names())}",
+        help=f"a TOML file, or one of {', '.join(presets.preset_names())}",
     )
 
 
@@ -59,7 +51,7 @@ def add_config_fields(parser: argparse.ArgumentParser) -> None:
 def config_fields(options: argparse.Namespace) -> dict[str, Any]:
     fields = {name: value for name, value in vars(options).items() if name in Config.model_fields}
     own = (changes_in(text, within="options.") for text in fields.pop("options", ()))
-    return functools.reduce(laid_over, own, fields)
+    return functools.reduce(presets.laid_over, own, fields)
 
 
 def changes_in(text: str, within: str = "") -> dict[str, Any]:
@@ -176,17 +168,13 @@ def run_train(options: argparse.Namespace) -> None:
         if jax.process_index() == 0:
             print(f"Stopped by {stop}, and saved. To go on: {resume_command}", file=sys.stderr)
         sys.exit(SIGNALLED + stop.signal_number)
-    except (jax.errors.JaxRuntimeError, JaxlocmError, ValueError) as error:
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
         if jax.process_count() == 1:
             raise
-        if is_out_of_memory(error):
-            error = JaxlocmError(f"a device ran out of memory; to try again: {resume_command}")
-        elif not isinstance(error, JaxlocmError):
-            error = JaxlocmError(
-                f"lost another process ({str(error).splitlines()[0][:200]}); "
-                f"restart all with: {resume_command}"
-            )
-        print(f"jaxlocm: error: {error}", file=sys.stderr, flush=True)
+        reason = str(error).splitlines()[0]
+        if not (isinstance(error, JaxlocmError) or is_out_of_memory(error)):
+            reason = f"lost another process ({reason[:200]})"
+        print(f"jaxlocm: error: {reason}; to go on: {resume_command}", file=sys.stderr, flush=True)
         os._exit(2)  # an ordinary exit would wait for the others, which are not coming
     finally:
         if options.out is None:
@@ -198,14 +186,16 @@ def run_train(options: argparse.Namespace) -> None:
 def _config(options: argparse.Namespace, out: Path | None) -> Config:
     fields, source = config_fields(options), options.source
     if not (options.resume and out):
-        return load_config(source or "default", **fields)
+        return presets.load_config(source or "default", **fields)
     folder = RunFolder(out)
     saved = folder.config()
     # The preset that began the run may have changed since, or been fitted to other devices.
-    if source and not (is_preset(source) and source == folder.summary().get("preset")):
-        written = document_in(source).settings
-        fields = laid_over({key: written[key] for key in written if key not in BUDGET}, fields)
-    return continued(saved, with_overrides(saved, fields))
+    if source and not (presets.is_preset(source) and source == folder.summary().get("preset")):
+        written = presets.document_in(source).settings
+        fields = presets.laid_over(
+            {key: written[key] for key in written if key not in BUDGET}, fields
+        )
+    return presets.continued(saved, presets.with_overrides(saved, fields))
 
 
 @contextlib.contextmanager
@@ -252,7 +242,7 @@ def _for_a_gpu(options: argparse.Namespace) -> Config | None:
         return None
     fields = config_fields(options)
     if not fields.keys() & {"init", "algorithm", "num_envs", "minibatches"}:
-        config = load_config("gpu", **fields)
+        config = presets.load_config("gpu", **fields)
         if config.games >= FEWEST_GAMES_FOR_A_GPU:
             print("Using the gpu preset; `jaxlocm train default` is smaller.", file=sys.stderr)
             return config
@@ -266,20 +256,15 @@ def _new_folder(name: str) -> Path:
 
     from jaxlocm.runs.cluster import the_leaders
 
+    RUNS.mkdir(exist_ok=True)
     number = _last_number(name) + 1
-    if jax.process_index() == 0:
-        RUNS.mkdir(exist_ok=True)
-        while not _claims(RUNS / f"{name}-{number}"):
+    while jax.process_index() == 0:
+        try:
+            (RUNS / f"{name}-{number}").mkdir()
+            break
+        except FileExistsError:
             number += 1
     return RUNS / f"{name}-{the_leaders(number)}"
-
-
-def _claims(folder: Path) -> bool:
-    try:
-        folder.mkdir()
-    except FileExistsError:
-        return False
-    return True
 
 
 def _last_folder(source: str | None) -> Path:
@@ -291,9 +276,5 @@ def _last_folder(source: str | None) -> Path:
 
 
 def _last_number(name: str) -> int:
-    suffixes = (
-        path.name.removeprefix(f"{name}-")
-        for path in RUNS.glob("*")
-        if path.name.startswith(f"{name}-")
-    )
-    return max((int(suffix) for suffix in suffixes if suffix.isdecimal()), default=0)
+    runs = (path.name.rpartition("-") for path in RUNS.glob("*"))
+    return max((int(end) for start, _, end in runs if start == name and end.isdecimal()), default=0)

@@ -95,23 +95,20 @@ class Conditions(BaseModel):
         return f"{getattr(self, field)} ({digest[:8]})" if digest else getattr(self, field)
 
     @property
-    def decks_in_words(self) -> str:
-        if self.decks != OWN:
-            return f"{self.named('decks')} decks for both"
-        theirs = self.opponent_decks
-        return "own decks for both" if theirs == OWN else f"its own decks against {theirs} decks"
-
-    @property
-    def cards_in_words(self) -> str:
-        if self.generator is not None:
-            return f"cards from the generator {self.named('generator')}"
-        if self.cards is not None:
-            return f"the cards of {self.named('cards')}"
-        return "no other cards" if is_deck_file(self.decks) else "the official cards"
-
-    @property
     def setting(self) -> str:
-        return f"with {self.decks_in_words} and {self.cards_in_words}, in LOCM {self.rules}"
+        if self.decks != OWN:
+            decks = f"{self.named('decks')} decks for both"
+        elif self.opponent_decks == OWN:
+            decks = "own decks for both"
+        else:
+            decks = f"its own decks against {self.opponent_decks} decks"
+        if self.generator is not None:
+            cards = f"cards from the generator {self.named('generator')}"
+        elif self.cards is not None:
+            cards = f"the cards of {self.named('cards')}"
+        else:
+            cards = "no other cards" if is_deck_file(self.decks) else "the official cards"
+        return f"with {decks} and {cards}, in LOCM {self.rules}"
 
     def __str__(self) -> str:
         return f"against {self.named('opponent')}, {self.setting}"

@@ -18,15 +18,8 @@ from jaxlocm.config.names import trained_agent
 from jaxlocm.config.schema import BUDGET, INHERITED, Config, Options
 from jaxlocm.storage.checkpoints import config_of
 from jaxlocm.storage.formats import ALWAYS_STORED, CONFIG_FORMAT, former_preset, upgrade
-from jaxlocm.system.errors import (
-    JaxlocmError,
-    as_known,
-    as_text,
-    first_problem,
-    located,
-    require_format,
-    unknown_name,
-)
+from jaxlocm.system import errors
+from jaxlocm.system.errors import JaxlocmError, located
 from jaxlocm.system.files import read_text, real_path
 from jaxlocm.system.package import shipped
 
@@ -78,7 +71,7 @@ class Document(NamedTuple):
 
 
 def document_in(source: str | Path) -> Document:
-    source = as_text(source, "a config's source")
+    source = errors.as_text(source, "a config's source")
     return _document(_path_of(source, Path()), CONFIG_FORMAT, ())._replace(source=source)
 
 
@@ -88,11 +81,11 @@ def _document(path: Path, version: int, within: tuple[Path, ...]) -> Document:
     own = _toml_in(path)
     if path.parent == PRESETS:
         own = former_preset(path.stem, version, own)
-    version = require_format(f"{path}: config", own.pop("format", version), CONFIG_FORMAT)
+    version = errors.require_format(f"{path}: config", own.pop("format", version), CONFIG_FORMAT)
     base = Document("", {}, {}, {}, version)
     if "base" in own:
         with located(f"{path}: base"):
-            below = _path_of(as_text(str(own.pop("base"))), path.parent)
+            below = _path_of(errors.as_text(str(own.pop("base"))), path.parent)
             base = _document(below, version, (*within, path))
     tables = {name: own.pop(name) for name in STUDY_TABLES if name in own}
     with located(str(path)):
@@ -114,11 +107,11 @@ def _toml_in(path: Path) -> Settings:
 
 def _path_of(source: str, folder: Path) -> Path:
     path = folder / source
-    if (name := as_known(source, preset_names())) in preset_names() and not path.is_file():
-        return PRESETS / f"{name}.toml"
+    if is_preset(source, folder):
+        return PRESETS / f"{source.lower()}.toml"
     is_bare_name = path.name == source and not path.suffix
     if not source or (is_bare_name and not os.path.exists(path)):  # noqa: PTH110
-        raise unknown_name("preset", source, preset_names())
+        raise errors.unknown_name("preset", source, preset_names())
     return path
 
 
@@ -126,8 +119,8 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.toml"))
 
 
-def is_preset(source: str) -> bool:
-    return as_known(source, preset_names()) in preset_names() and not Path(source).is_file()
+def is_preset(source: str, folder: str | Path = ".") -> bool:
+    return source.lower() in preset_names() and not Path(folder, source).is_file()
 
 
 def laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Settings:
@@ -152,7 +145,8 @@ def _resolved(written: Settings, version: int) -> Config:
     # A stored config says it all, and so opens even when its `init` is gone.
     if isinstance(init := written.get("init"), str | os.PathLike) and not is_stored(written):
         with located("init"):
-            inherited = config_of(trained_agent(init)).model_dump(include={*INHERITED, *OBJECTIVE})
+            theirs = config_of(trained_agent(init))
+        inherited = theirs.model_dump(include={*INHERITED, *OBJECTIVE})
         settings = laid_over(inherited | FINE_TUNING, written)
     return _validated(upgrade(settings, version), written)
 
@@ -170,13 +164,13 @@ def _validated(settings: Mapping[str, Any], written: Iterable[str]) -> Config:
     try:
         return Config.model_construct(set(written), **dict(Config(**settings)))
     except ValidationError as error:
-        raise JaxlocmError(first_problem(error)) from None
+        raise JaxlocmError(errors.first_problem(error)) from None
 
 
 def require_fields(names: Iterable[str]) -> None:
     for name in names:
         if name not in Config.model_fields:
-            error = unknown_name("config key", name, Config.model_fields)
+            error = errors.unknown_name("config key", name, Config.model_fields)
             raise JaxlocmError(f"{error} (a setting of your own goes in [options])")
 
 

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, Literal, Self, cast, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
-from pydantic.fields import FieldInfo
 from pydantic_core import core_schema
 
 from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS, as_name
@@ -26,11 +25,9 @@ class MissingOption(JaxlocmError, KeyError):
 class Options(Mapping[str, Any]):
     """Frozen and hashable, as a config is. So a list becomes a tuple."""
 
-    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, values: Mapping[str, Any]) -> None:
         if isinstance(values, Options):
             values = values.plain()
-        elif values is None:
-            values = {}
         if not isinstance(values, Mapping) or not all(isinstance(k, str) and k for k in values):
             raise JaxlocmError("this must be a table of names and values, as in { strength = 4.0 }")
         self._values: dict[str, Any] = {key: _frozen(key, values[key]) for key in sorted(values)}
@@ -63,11 +60,8 @@ class Options(Mapping[str, Any]):
 
     @classmethod
     def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
-        return core_schema.no_info_before_validator_function(
-            cls,
-            core_schema.any_schema(),
-            serialization=core_schema.plain_serializer_function_ser_schema(cls.plain),
-        )
+        as_a_dict = core_schema.plain_serializer_function_ser_schema(cls.plain)
+        return core_schema.no_info_plain_validator_function(cls, serialization=as_a_dict)
 
 
 def _frozen(key: str, value: Any) -> Any:
@@ -174,7 +168,7 @@ class Config(BaseModel):
     """a file of other weights for the card generator of 1.5"""
     algorithm: Annotated[str, NETWORK] = Field("ppo", min_length=1)
     """ppo; Double DQN on actions (dqn) or on a turn's afterstates (turn-dqn); or your own"""
-    options: Annotated[Options, NETWORK] = Options()
+    options: Annotated[Options, NETWORK] = Options({})
     """settings of your own, which your encoder or algorithm reads as config.options["name"]"""
     init: Annotated[str | None, RUN] = None
     """an agent to fine-tune; the defaults are then its game and network, and a low learning rate"""
@@ -384,11 +378,11 @@ class Config(BaseModel):
 
 
 def fields_that_shape(what: Shapes) -> tuple[str, ...]:
-    def shapes_of(field: FieldInfo) -> Shapes:
-        (shapes,) = (note for note in field.metadata if isinstance(note, Shapes))
-        return shapes
-
-    return tuple(name for name, field in Config.model_fields.items() if shapes_of(field) & what)
+    return tuple(
+        name
+        for name, field in Config.model_fields.items()
+        if any(isinstance(note, Shapes) and note & what for note in field.metadata)
+    )
 
 
 INHERITED = fields_that_shape(NETWORK)

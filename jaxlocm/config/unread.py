@@ -6,7 +6,6 @@ from typing import Any
 
 from jaxlocm.config.presets import is_stored
 from jaxlocm.config.schema import FLAT_ENCODERS, READ, Config
-from jaxlocm.storage.formats import was_a_default
 
 OF_ALGORITHMS = """clip gae_lambda discount value_weight entropy_weight sample_share deck_lambda
     hand_weight shaping auto_pass replay_rollouts target_updates exploration resource_weight
@@ -15,6 +14,7 @@ OF_DECKS = """deck_head deck_width deck_depth deck_curve deck_lambda deck_entrop
     games_per_deck"""
 OF_ACTIONS = "action_head outcome_features"
 OF_COPIES = "refresh_games league_size"
+OF_THE_RATE = "learning_rate learning_rate_decay"
 
 
 def unread_settings(
@@ -34,6 +34,10 @@ def unread_settings(
     is_flat = encoder in FLAT_ENCODERS
     has_opponent = own_opponent or config.fixed_opponent is not None
     has_critic = config.critic == "informed" and not (own_network or config.is_q_learning)
+    embeds_cards = has_critic or config.learns_decks or not (is_flat or own_network)
+    weighs_no_outcome = not config.outcome_features and config.action_head != "flat"
+    has_own_rate = own_optimizer and not takes_learning_rate
+    plays_itself = not has_opponent or config.fixed_share < 1
     foreign = " ".join(name for name in OF_ALGORITHMS.split() if name not in algorithm_settings)
     replaced = f"width depth deck_input relations lethal_features memory critic {OF_ACTIONS}"
     if encoder != "mlp-shuffled":  # for which it is the rollout that differs
@@ -45,29 +49,13 @@ def unread_settings(
         (OF_DECKS, not config.learns_decks, "the decks are not learned"),
         (replaced, own_network, "your own network takes the place of ours"),
         (OF_ACTIONS, is_flat, f"the encoder {encoder} has a plain output for each action"),
-        (
-            "action_head",
-            not config.outcome_features and config.action_head != "flat",
-            "outcome_features is off",
-        ),
-        (
-            "product_features",
-            (is_flat or own_network) and not (has_critic or config.learns_decks),
-            "no part of this network reads those features",
-        ),
+        ("action_head", weighs_no_outcome, "outcome_features is off"),
+        ("product_features", not embeds_cards, "no part of this network reads those features"),
         ("optimizer", own_optimizer, "your own optimiser takes the place of ours"),
-        (
-            "learning_rate learning_rate_decay",
-            own_optimizer and not takes_learning_rate,
-            "your optimiser has a learning rate of its own",
-        ),
+        (OF_THE_RATE, has_own_rate, "your optimiser has a learning rate of its own"),
         ("frozen_share", config.refresh_games is None, "there are no copies without refresh_games"),
         (OF_COPIES, config.frozen_share == 0, "frozen_share is 0"),
-        (
-            f"{OF_COPIES} frozen_share",
-            has_opponent and config.fixed_share == 1,
-            "every game is against the fixed opponent, unless fixed_share is below 1",
-        ),
+        (f"{OF_COPIES} frozen_share", not plays_itself, "with a fixed_share of 1, no copy plays"),
         ("fixed_share", not has_opponent, "there is no fixed_opponent"),
         ("fixed_opponent", config.fixed_share == 0, "fixed_share is 0"),
         ("early_checkpoints", config.chunks_per_checkpoint == 1, "every chunk has a checkpoint"),
@@ -80,22 +68,17 @@ def unread_settings(
 
 
 def warn_of_unread(config: Config, **learner: Any) -> None:
-    """Of those that the user chose. The keywords are those of `unread_settings`."""
-    chosen, by_reason = _chosen(config), dict[str, list[str]]()
+    """Of those that were written, and are not the default. The keywords are as above."""
+    if is_stored(config.model_fields_set):  # it lists every field, whether chosen or not
+        return
+    followed = {name: getattr(config, name) for name in ("rules", "encoder", "algorithm")}
+    usual = dict(Config.model_construct(**followed)) | {"encoder": "deep-sets"}
+    by_reason: dict[str, list[str]] = {}
     for name, reason in unread_settings(config, **learner).items():
-        if name in chosen:
+        if name in config.model_fields_set and getattr(config, name) != usual[name]:
             by_reason.setdefault(reason, []).append(name)
     if findings := [f"{', '.join(names)} ({reason})" for reason, names in by_reason.items()]:
         warnings.warn(f"these settings have no effect: {'; '.join(findings)}", stacklevel=1)
-
-
-def _chosen(config: Config) -> set[str]:
-    followed = {name: getattr(config, name) for name in ("rules", "encoder", "algorithm")}
-    usual = dict(Config.model_construct(**followed)) | {"encoder": "deep-sets"}
-    chosen = {name for name in config.model_fields_set if getattr(config, name) != usual[name]}
-    if is_stored(config.model_fields_set):  # which lists the defaults of its day too
-        return {name for name in chosen if not was_a_default(name, getattr(config, name))}
-    return chosen
 
 
 def unread_options(config: Config) -> list[str]:

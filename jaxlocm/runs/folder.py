@@ -14,7 +14,7 @@ from jaxlocm.config.presets import as_toml, is_stored, load_config
 from jaxlocm.config.schema import Config
 from jaxlocm.storage.checkpoints import Checkpoint, open_checkpoint
 from jaxlocm.storage.formats import RUN_FORMAT, upgrade_run, with_seconds_of_training
-from jaxlocm.storage.locations import checkpoint_dir, newest_in
+from jaxlocm.storage.locations import newest_in
 from jaxlocm.system.backend import versions
 from jaxlocm.system.errors import JaxlocmError, needs_extra, require_format, unknown_name
 from jaxlocm.system.files import is_empty, locked, read_lines, read_text, write_text
@@ -33,8 +33,8 @@ class RunFolder:
         self.metrics_file = path / "metrics.jsonl"
         self.dropped_file = path / "metrics-dropped.jsonl"
         self.curve_file = path / "curve.png"
-        self.latest = checkpoint_dir(path, "latest")
-        self.kept = checkpoint_dir(path, "all")
+        self.latest = path / "checkpoints/latest"
+        self.kept = path / "checkpoints/all"
 
     def config(self) -> Config:
         if not self.config_file.is_file():

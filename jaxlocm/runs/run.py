@@ -144,7 +144,10 @@ class _Run:
         self.folder = folder
         self.config = _continued(folder, saved, source) if resume else _config_of(source)
         self.progress = saved.progress.model_copy() if saved else Progress()
-        self.evaluations = evaluations_of(self.config)  # a wrong name is refused now, not later
+        # By the prefix of their results. A wrong name is refused now, and not much later.
+        self.evaluations = {"": Evaluation.of(self.config)}
+        if self.config.champion:
+            self.evaluations[CHAMPION] = Evaluation.of(self.config, champion=True)
 
         if isinstance(source, Learner):
             source = source.with_config(self.config) if resume else source
@@ -304,7 +307,7 @@ class _Run:
 
     def _checkpoint(self, path: Path, agent: Agent, arrays: object) -> None:
         code = own_code(agent, self.config)
-        checkpoints.save(path, self.config, self.progress, arrays, code, self.inputs)
+        checkpoints.save(path, self.config, self.progress, arrays, code, inputs=self.inputs)
 
     def draw_curve(self) -> None:
         from jaxlocm.runs.plots import save_learning_curve  # matplotlib is slow to import
@@ -378,12 +381,6 @@ class Evaluation(NamedTuple):
         a, b = (each.with_decks(env.builder) for each in (player, self.opponent))
         games = config.test_games if stream == TEST else config.validation_games
         return play_match(env.rules, a, b, games, match_key(config.seed, stream))
-
-
-def evaluations_of(config: Config) -> dict[str, Evaluation]:
-    """By the prefix of their results' names."""
-    prefixes = ["", CHAMPION] if config.champion else [""]
-    return {prefix: Evaluation.of(config, champion=bool(prefix)) for prefix in prefixes}
 
 
 Inputs = dict[str, str]

@@ -18,13 +18,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from jaxlocm.config.schema import Config
 from jaxlocm.storage.formats import CONFIG_FORMAT, Arrays, Stored, format_of, upgrade_arrays
-from jaxlocm.storage.locations import (
-    ARRAYS,
-    MANIFEST,
-    checkpoints_in,
-    damaged,
-    manifest_text,
-)
+from jaxlocm.storage.locations import ARRAYS, MANIFEST, checkpoints_in, damaged, manifest_text
 from jaxlocm.system.errors import JaxlocmError, first_problem
 
 Tree = TypeVar("Tree")
@@ -50,10 +44,9 @@ class OwnCode(NamedTuple):
     fingerprint: str | None = None
 
 
-NO_CODE = OwnCode()
+class Checkpoint(Stored):
+    """What its manifest says, and where it lies."""
 
-
-class Manifest(Stored):
     config: Config
     progress: Progress
     network: str | None = None  # these three are an `OwnCode`
@@ -61,30 +54,22 @@ class Manifest(Stored):
     fingerprint: str | None = None
     inputs: dict[str, str] = Field(default_factory=dict)  # what went into its run, if any
     files: dict[str, str]  # the SHA-256 of each
+    path: Path = Field(Path(), exclude=True)
+    stored_as: int = Field(CONFIG_FORMAT, exclude=True)  # the format of its arrays' names
 
-
-class Checkpoint(NamedTuple):
-    path: Path
-    format: int
-    config: Config
-    progress: Progress
-    code: OwnCode
-    inputs: dict[str, str]
-    files: dict[str, str]
+    @property
+    def code(self) -> OwnCode:
+        return OwnCode(self.network, self.agent, self.fingerprint)
 
 
 def open_checkpoint(path: Path) -> Checkpoint:
     """Reads the manifest, and none of the arrays."""
     text = manifest_text(path)
     try:
-        version = format_of(path, text, CONFIG_FORMAT)
-        manifest = Manifest.model_validate_json(text)
+        found = {"path": path, "stored_as": format_of(path, text, CONFIG_FORMAT)}
+        return Checkpoint.model_validate_json(text).model_copy(update=found)
     except ValidationError as error:
         raise damaged(path, f"{MANIFEST}: {first_problem(error)}") from None
-    code = OwnCode(manifest.network, manifest.agent, manifest.fingerprint)
-    return Checkpoint(
-        path, version, manifest.config, manifest.progress, code, manifest.inputs, manifest.files
-    )
 
 
 def config_of(path: Path) -> Config:
@@ -104,20 +89,15 @@ def save(
     config: Config,
     progress: Progress,
     state: Any,
-    code: OwnCode = NO_CODE,
-    inputs: dict[str, str] | None = None,
+    code: OwnCode | None = None,
+    **more: Any,
 ) -> None:
     """The folder appears whole or not at all, and never takes the place of anything."""
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
         raise JaxlocmError(f"{path} already exists; remove it, or choose another path")
     try:
-        manifest = Manifest(
-            config=Config(**dict(config)),
-            progress=progress,
-            inputs=inputs or {},
-            files={},
-            **code._asdict(),
-        )
+        more |= (code or OwnCode())._asdict()
+        manifest = Checkpoint(config=Config(**dict(config)), progress=progress, files={}, **more)
     except ValidationError as error:
         raise JaxlocmError(f"cannot save a config with {first_problem(error)}") from None
     arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(state).items()}
@@ -136,7 +116,7 @@ def save(
         ) from None
 
 
-def _write(folder: Path, arrays: Arrays, manifest: Manifest) -> None:
+def _write(folder: Path, arrays: Arrays, manifest: Checkpoint) -> None:
     folder.mkdir(parents=True)
     with _orbax() as checkpointer:
         checkpointer.save(folder / ARRAYS, arrays)
@@ -181,7 +161,7 @@ def read_arrays(saved: Checkpoint, expected: Mapping[str, Any] | None = None) ->
             arrays = checkpointer.handler.restore(saved.path.resolve() / ARRAYS)
     except Exception as error:  # as in `save`
         raise damaged(saved.path, _first_line(error)) from None
-    return upgrade_arrays(arrays, saved.format, expected or {})
+    return upgrade_arrays(arrays, saved.stored_as, expected or {})
 
 
 def _filled(saved: Checkpoint, arrays: Arrays, like: Tree, users_parts: str | None) -> Tree:

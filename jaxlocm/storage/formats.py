@@ -112,10 +112,6 @@ def former_preset(name: str, version: int, today: Json) -> Json:
     return today
 
 
-def was_a_default(name: str, value: Any) -> bool:
-    return any(table.get(name) == value for table in FORMER_DEFAULTS.values())
-
-
 class Stored(BaseModel):
     """A JSON document with a config: a checkpoint's manifest, or a study's summary or trials."""
 

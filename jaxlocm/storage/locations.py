@@ -1,17 +1,12 @@
 """Where checkpoints lie. Loads neither JAX nor pydantic, since a bot must start fast."""
 
 from pathlib import Path
-from typing import Literal
 
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.package import shipped
 
 AGENTS = shipped("agents")
 MANIFEST, ARRAYS = "checkpoint.json", "arrays"  # within a checkpoint
-
-
-def checkpoint_dir(run: Path, which: Literal["latest", "all"]) -> Path:
-    return run / "checkpoints" / which
 
 
 def checkpoints_in(folder: Path) -> list[Path]:
@@ -38,7 +33,7 @@ def find_checkpoint(path: Path) -> Path:
         return path.parent
     if (path / MANIFEST).exists() or (path / ARRAYS).is_dir():
         return path
-    for folder in (checkpoint_dir(path, "latest"), path / "latest", path):
+    for folder in (path / "checkpoints/latest", path / "latest", path):
         if found := newest_in(folder):
             return found
     if other := next(path.glob(f"checkpoints/*/*/{MANIFEST}"), None):

@@ -26,7 +26,7 @@ def latest(run):
 
 def test_every_format_has_a_stored_run():
     versions = range(1, CONFIG_FORMAT + 1)
-    assert [latest(FIXTURES / f"run-format-{each}").format for each in versions] == [*versions]
+    assert [latest(FIXTURES / f"run-format-{each}").stored_as for each in versions] == [*versions]
 
 
 @pytest.mark.parametrize(
