@@ -143,7 +143,7 @@ def laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> Settings:
 def _resolved(written: Settings, version: int) -> Config:
     settings = written
     # A stored config says it all, and so opens even when its `init` is gone.
-    if isinstance(init := written.get("init"), str | os.PathLike) and not is_stored(written):
+    if isinstance(init := written.get("init"), str | Path) and not is_stored(written):
         with located("init"):
             theirs = config_of(trained_agent(init))
         inherited = theirs.model_dump(include={*INHERITED, *OBJECTIVE})

@@ -6,7 +6,7 @@ import shutil
 import time
 from collections.abc import Callable, Container, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -193,7 +193,7 @@ class _Run:
             return
         devices = [device.device_kind for device in self.trainer.mesh.devices]
         folder.supersede(versions=versions(), devices=devices)
-        notes = dict.fromkeys(RESULT[:2]) | folder.summary()
+        notes: Row = dict.fromkeys(RESULT[:2]) | folder.summary()
         if saved and set(BUDGET) & set(differences(saved.config, self.config)):
             # The learning rate's schedule jumps there, as that of no fresh run does.
             before = notes.get("budget_changed_at", ())
@@ -222,7 +222,7 @@ class _Run:
         """Of all the seeds, at the pace of this one."""
         # The first chunk is one update, so that a run shows at once that it works.
         updates = self.config.updates_per_chunk if self.progress.chunks else 1
-        how = {"donate": True, "until_games": self.games_at_next_point}
+        how: Any = {"donate": True, "until_games": self.games_at_next_point}
         if len(states) == 1:
             return [self.trainer.train_chunk(states[0], updates, self.time_used, **how)]
         return self.trainer.train_chunks(states, updates, self.time_used, **how)
@@ -340,7 +340,8 @@ class _Run:
 
 
 def result_in(entry: Row) -> WinRate:
-    return WinRate(**{name: entry[name] for name in RESULT_FIELDS} | {"ci95": tuple(entry["ci95"])})
+    result = WinRate(*(entry[name] for name in RESULT_FIELDS))
+    return result._replace(ci95=tuple(entry["ci95"]))
 
 
 def _continued(folder: RunFolder, saved: Checkpoint | None, source: Config | Learner) -> Config:

@@ -170,7 +170,7 @@ def _filled(saved: Checkpoint, arrays: Arrays, like: Tree, users_parts: str | No
     def kind(array: Any) -> tuple | None:
         return None if array is None else (array.shape, array.dtype)
 
-    def typed(leaf: Any, array: np.ndarray) -> Any:
+    def typed(leaf: Any, array: Any) -> Any:
         return jax.random.wrap_key_data(array, dtype=leaf.dtype) if _is_key(leaf) else array
 
     expected = _named_leaves(like)

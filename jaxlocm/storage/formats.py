@@ -130,7 +130,7 @@ class Stored(BaseModel):
 
 
 def _upgrade_document(old: Json, version: int) -> Json:
-    new = _with_todays_inputs(old) | {"format": CONFIG_FORMAT}
+    new: Json = _with_todays_inputs(old) | {"format": CONFIG_FORMAT}
     for name in new.keys() & {"config", "base"}:
         new[name] = upgrade(old[name], version)
         if old.keys() & {"seeds", "space"}:  # a study's plan

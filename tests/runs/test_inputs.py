@@ -73,12 +73,13 @@ def test_a_learner_resumes_with_its_runs_batch_and_only_with_its_own_parts(tmp_p
         train(17_000, optimizer=lambda rate: optax.sgd(2 * rate))
 
 
+@pytest.mark.filterwarnings("ignore:these settings")
 def test_a_learner_resumes_a_run_that_began_under_other_defaults(tmp_path, monkeypatch):
     without_matches(monkeypatch)
     then = jaxlocm.load_config(COUNTING, auto_pass=True, entropy_weight=0.5)
     jaxlocm.run_training(then, tmp_path)
     envs = []
-    monkeypatch.setattr(Counting, "require_testable", lambda self: envs.append(self.env))
+    monkeypatch.setattr(jaxlocm.Learner, "require_testable", lambda self: envs.append(self.env))
     learner = Counting.create(jaxlocm.load_config(COUNTING, games=700))
     jaxlocm.run_training(learner, tmp_path, resume=True)
     assert RunFolder(tmp_path).last_checkpoint().config == then.model_copy(update={"games": 700})
