@@ -20,7 +20,7 @@ from jaxlocm.arena.outside import OwnSeat
 from jaxlocm.env.board import face_of, scene_of
 from jaxlocm.env.environment import Env, State, at_battle_start
 from jaxlocm.game.battle import start_battle
-from jaxlocm.game.decks import NOT_PICKED, Deal, first_on_offer, legal_picks
+from jaxlocm.game.decks import NOT_PICKED, Building, Deal
 from jaxlocm.game.rules import DECK_SIZE, Rules
 from jaxlocm.player import Player, battle_for
 from jaxlocm.system.errors import JaxlocmError, first_problem
@@ -110,8 +110,9 @@ class Sitting:
         picks: Any = np.array(self._picks + [NOT_PICKED] * missing)
         if self._rules.draft and not missing:
             return {}
-        legal = np.asarray(legal_picks(self._rules, picks)) & (missing > 0)
-        return dict(enumerate(legal.tolist(), start=int(first_on_offer(self._rules, picks))))
+        building = Building(self._deal.pool, picks[None])
+        legal = np.asarray(building.legal_picks(0))[: self._rules.offer_size] & (missing > 0)
+        return dict(enumerate(legal.tolist(), start=int(building.first_on_offer(0))))
 
     def _on_offer(self, place: int, is_legal: bool) -> View:
         face = face_of(self._deal.pool[place], self._cast.names)
