@@ -4,7 +4,7 @@ import dataclasses
 import enum
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -125,22 +125,15 @@ def _without_memory(
     return policy(key, observation), memory
 
 
-class Viewer(Protocol):
-    """A `Player`, or the policy of self-play."""
-
-    @property
-    def sees(self) -> Sees: ...
-
-
-def battle_for(players: Iterable[Viewer], battle: Battle) -> Battle:
+def battle_for(players: Iterable[Any], battle: Battle) -> Battle:
     """A new battle, which keeps its plays if one of them has asked for that."""
     return keeping_plays(battle) if any(each.sees == Sees.PLAYS for each in players) else battle
 
 
 def shown_to(
-    player: Viewer, observation: Observation, battle: Battle | Card, pool: Pool | None
+    player: Any, observation: Observation, battle: Battle | Card, pool: Pool | None
 ) -> Observation:
-    """The observation, with as much of the history as the player has asked for."""
+    """The observation, with as much of the history as a player or a policy `sees`."""
     if player.sees == Sees.POSITION:
         return observation
     if player.sees == Sees.CLUES:
@@ -162,18 +155,15 @@ def ask(
     """A player's answers in a batch of games. They count only where it is to move."""
 
     def observe(state: State, pool: Pool | None, is_to_move: Array) -> Observation:
-        return shown_to(player, _only_if(is_to_move, env.observe(state)), state.battle, pool)
+        # Every player is asked at every step. One that may only pass need not think.
+        mask = state.legal_action_mask & (is_to_move | (np.arange(env.num_actions) == PASS))
+        seen = env.observe(state)._replace(legal_action_mask=mask)
+        return shown_to(player, seen, state.battle, pool)
 
     pools = public_pool(env.rules, pools) if isinstance(env, Env) else None
     seen = jax.vmap(observe)(states, pools, is_to_move)
     keys = jax.random.clone(keys)  # every player gets these, but only one answer in a game counts
     return fast_vmap(player.act)(keys, seen, memories)
-
-
-def _only_if(is_to_move: Bool[Array, ""], observation: Observation) -> Observation:
-    """In a batch every player is asked at every step. One that may only pass need not think."""
-    allowed = is_to_move | (np.arange(observation.legal_action_mask.size) == PASS)
-    return observation._replace(legal_action_mask=observation.legal_action_mask & allowed)
 
 
 def fingerprinted(player: Player) -> Player:

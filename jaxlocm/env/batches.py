@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxlocm.env.environment import Environment, State, compiled_method
-from jaxlocm.game.arrays import Tree, entry, fold_in, sample, select, split
+from jaxlocm.game.arrays import entry, fold_in, sample, select, split
 from jaxlocm.system.errors import JaxlocmError, require_type, whole_number
 from jaxlocm.xla.guards import key_shape, key_words, usual_settings, varying_with
 from jaxlocm.xla.hints import TILE, fast_vmap, materialize
@@ -83,21 +83,13 @@ class AutoReset:
             restock,
             (batch.reserve, batch.taken, key_words(batch.key)),
         )
-        fresh = replace_ended(states, ended, reserve, taken + jnp.cumsum(ended) - 1)._replace(
+        fresh = entry(reserve, taken + jnp.cumsum(ended) - 1)._replace(
             rewards=states.rewards, terminated=ended, illegal_action=states.illegal_action
         )
-        return Batch(fresh, reserve, taken + needed, key)
+        return Batch(jax.vmap(select)(ended, fresh, states), reserve, taken + needed, key)
 
     def _deal(self, key: PRNGKeyArray) -> State:
         return fast_vmap(self.env.init, tile=TILE, batch_last=False)(split(key, self.num_envs))
-
-
-def replace_ended(
-    games: Tree, ended: Bool[Array, " envs"], reserve: Tree, rows: Int[Array, " envs"]
-) -> Tree:
-    """Each game that has ended is replaced by its row of the reserve."""
-    fresh = entry(reserve, rows)
-    return jax.vmap(select)(ended, fresh, games)
 
 
 @usual_settings()
@@ -122,10 +114,7 @@ def sample_action(
     """
     mask = jnp.asarray(mask)
     if mask.ndim == 0 or jnp.issubdtype(mask.dtype, jnp.floating):
-        raise JaxlocmError(
-            f"sample_action: mask must be booleans [..., actions], not {mask.dtype} of shape "
-            f"{mask.shape}; give logits as logits="
-        )
+        raise JaxlocmError("sample_action: mask must be booleans; give logits as logits=")
     games = mask.shape[:-1]
     weights = mask.astype(bool)
     if (keys := key_shape("sample_action", key)) not in ((), games):
@@ -133,9 +122,7 @@ def sample_action(
     if logits is not None:
         logits = jnp.asarray(logits, jnp.float32)
         if logits.shape not in (mask.shape, mask.shape[-1:]):
-            raise JaxlocmError(
-                f"sample_action: logits of shape {logits.shape} do not fit a mask of {mask.shape}"
-            )
+            raise JaxlocmError(f"sample_action: logits of shape {logits.shape} do not fit the mask")
         # Infinite logits must still give a legal action.
         logits = jnp.where(weights, jnp.nan_to_num(logits), -jnp.inf)
         weights = jnp.exp(logits - logits.max(axis=-1, keepdims=True))
@@ -144,9 +131,6 @@ def sample_action(
     weights = weights.reshape(-1, mask.shape[-1])
     if keys:
         each = key_words(key).reshape(len(weights), -1)
-        each = jax.random.wrap_key_data(
-            jnp.stack([each[:, 0], each[:, -1]], 1), impl="threefry2x32"
-        )
     else:
         each = materialize(fold_in(key, jnp.arange(len(weights))))
     return jax.vmap(sample)(each, weights).reshape(games)

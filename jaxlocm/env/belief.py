@@ -12,7 +12,7 @@ from jaxlocm.env.observation import Observation
 from jaxlocm.game.arrays import in_order_of, sample, select, split, stack, uniform
 from jaxlocm.game.battle import Battle, Hero, Position
 from jaxlocm.game.cards import Card, Creature
-from jaxlocm.game.decks import NOT_PICKED, Deal, deal, first_on_offer, legal_picks, shuffled
+from jaxlocm.game.decks import NOT_PICKED, Building, Deal, deal, shuffled
 from jaxlocm.game.rules import (
     DECK_SIZE,
     ENEMY,
@@ -72,7 +72,7 @@ def _is_on_the_board(deck: Shaped[Card, "30"], side: Creature) -> Bool[Array, "3
 
 def sample_building(
     rules: Rules, key: PRNGKeyArray, deck: Shaped[Card, "30"], offer: Shaped[Card, " offer"]
-) -> tuple[Deal, Int[Array, "seat=2 30"], Int[Array, ""]]:
+) -> tuple[Deal, Building, Int[Array, ""]]:
     """A deal, the picks so far and the seat, which is not shown then. The first is a pick ahead."""
     deal_key, seat_key, pick_key = split(key, 3)
     dealt = deal(rules, deal_key)
@@ -81,14 +81,11 @@ def sample_building(
     if rules.draft:  # the offers to come are new, and each past one starts with its pick
         number, place = np.divmod(np.arange(rules.pool_size), OFFER_SIZE)
         pool = select((number < made) & (place == 0), deck[number], dealt.pool)
-        pool = select(number == made, offer[place], pool)
-        own = jnp.where(deck.present, OFFER_SIZE * PICKS, NOT_PICKED)
-    else:
-        pool = offer
-        own = jnp.where(deck.present, deck.id, NOT_PICKED)
-    latest = first_on_offer(rules, own) + sample(pick_key, legal_picks(rules, own))
-    first_seats = jnp.where((seat == 1) & (made == PICKS), latest, own)
-    return dealt._replace(pool=pool), jnp.stack([first_seats, own]).astype(jnp.int32), seat
+        offer = select(number == made, offer[place], pool)
+    own = jnp.where(deck.present, OFFER_SIZE * PICKS if rules.draft else deck.id, NOT_PICKED)
+    level = Building(offer, jnp.stack([own, own]).astype(jnp.int32))
+    ahead = level.after_pick(0, sample(pick_key, level.legal_picks(0)))
+    return dealt._replace(pool=offer), select(seat == 1, ahead, level), seat
 
 
 PARTS = {
@@ -167,7 +164,7 @@ def require_possible_cards(name: str, cards: Card, limits: CardLimits) -> None:
     if wrong:
         place = tuple(wrong[0])
         foreign = "this game has no card of that type, with that area and those keywords"
-        why = foreign if is_foreign[place] else STATS[cards.kind[place]]
+        why = foreign if is_foreign[place] else STATS[int(cards.kind[place])]
         raise JaxlocmError(f"{name}{wrong[0]}: {why}")
 
 

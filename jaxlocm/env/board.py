@@ -1,8 +1,7 @@
 """A game as one viewer may see it, as text and as SVG. What a scene leaves out cannot be shown."""
 
 import math
-import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import jax
 
 from jaxlocm.game.battle import Battle
 from jaxlocm.game.cards import Card, Creature
-from jaxlocm.game.decks import NOT_PICKED, Building, on_offer
+from jaxlocm.game.decks import Building
 from jaxlocm.game.rules import DECK_SIZE, KEYWORD_NAMES, KIND_NAMES, Kind
 
 Names = Mapping[int, str]
@@ -98,10 +97,8 @@ def scene_of(
 
 
 def offer_of(building: Building, seat: int) -> Offer:
-    picks = building.picks[seat]
-    caption = f"{SEATS[seat]} has {(picks != NOT_PICKED).sum()} of {DECK_SIZE} cards: to pick"
-    cards = jax.device_get(on_offer(building.official_rules, building.pool, picks))
-    return Offer(caption, list(map(face_of, cards)))
+    caption = f"{SEATS[seat]} has {building.picks_made(seat)} of {DECK_SIZE} cards: to pick"
+    return Offer(caption, list(map(face_of, jax.device_get(building.offer(seat)))))
 
 
 def face_of(card: Card, names: Names | None = None) -> Face:
@@ -164,132 +161,81 @@ def _lanes(side: Side) -> list[str]:
 
 WIDTH, HEIGHT = 1000, 660
 CARD_WIDTH, CARD_HEIGHT, GAP = 96, 140, 8
-HERO_WIDTH = 144
-TRAIT_LINES = 5
+STEP = CARD_WIDTH + GAP  # from one card to the next
+LEFT = 160  # of the hands and the lanes
 FILLS = {"creature": "#f6ecd2", "green": "#cdeccb", "red": "#f8d0ca", "blue": "#cfe2f8"}
 INK, PALE, FELT, GOLD = "#1d232b", "#e8edf2", "#22303c", "#ffc83d"
 
 
 def as_svg(scene: Scene | Offer) -> str:
     if isinstance(scene, Offer):
-        return _offer(scene)
-    rows = [GAP + row * (CARD_HEIGHT + 2 * GAP) + 2 * GAP * (row > 1) for row in range(4)]
-    return _document(
-        HEIGHT,
-        _side(scene.far, hand_y=rows[0] + GAP // 2, lanes_y=rows[1] + GAP // 2),
-        _side(scene.near, hand_y=rows[3] + GAP, lanes_y=rows[2] + GAP),
-        _text(GAP + HERO_WIDTH / 2, HEIGHT / 2 + 6, f"Round {scene.round}", 18, PALE),
-    )
-
-
-def _offer(offer: Offer) -> str:
-    across, down = CARD_WIDTH + GAP, CARD_HEIGHT + 3 * GAP
-    columns = WIDTH // across
-    height = 40 + down * math.ceil(len(offer.cards) / columns)
-    parts = [_text(WIDTH / 2, 26, offer.caption, 18, PALE)]
-    for place, card in enumerate(offer.cards):
-        row, column = divmod(place, columns)
-        number = _text(CARD_WIDTH / 2, CARD_HEIGHT + 14, str(place), 12, PALE)
-        parts.append(_placed(32 + column * across, 40 + row * down, _card(card) + number))
-    return _document(height, *parts)
-
-
-def _document(height: int, *parts: str) -> str:
+        height = 40 + 164 * math.ceil(len(scene.cards) / 9)
+        parts = [_text(WIDTH / 2, 26, scene.caption, 18, PALE)]
+        for place, card in enumerate(scene.cards):
+            x, y = 32 + place % 9 * STEP, 40 + place // 9 * 164
+            parts += [_card(x, y, card), _text(x + CARD_WIDTH / 2, y + 154, place, 12, PALE)]
+    else:
+        height = HEIGHT
+        parts = [_text(LEFT / 2, 336, f"Round {scene.round}", 18, PALE)]
+        parts += _side(scene.far, hand_y=12, lanes_y=168)
+        parts += _side(scene.near, hand_y=500, lanes_y=344)
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" '
         f'style="max-width:100%" font-family="sans-serif" text-anchor="middle">'
-        f"{_box(WIDTH, height, FELT)}{''.join(parts)}</svg>"
+        f"{_box(0, 0, WIDTH, height, FELT)}{''.join(parts)}</svg>"
     )
 
 
-def _side(side: Side, hand_y: float, lanes_y: float) -> str:
-    left = HERO_WIDTH + 2 * GAP
-    step = CARD_WIDTH + GAP
-    room = WIDTH - left - GAP
-    parts = [_placed(GAP, hand_y, _hero_box(side))]
+def _side(side: Side, hand_y: float, lanes_y: float) -> Iterator[str]:
+    yield _box(GAP, hand_y, LEFT - 2 * GAP, CARD_HEIGHT, "#3a5066", bool(side.status))
+    yield _text(LEFT / 2, hand_y + 20, side.title, 12, PALE)
+    yield _text(LEFT / 2, hand_y + 66, f"♥ {side.health}", 34, "#ff9d94")
+    yield _text(LEFT / 2, hand_y + 90, " · ".join(side.counters[:2]), 12, PALE)
+    yield _text(LEFT / 2, hand_y + 106, " · ".join(side.counters[2:]), 12, PALE)
+    yield _text(LEFT / 2, hand_y + 128, side.status, 14, GOLD)
+    room = WIDTH - LEFT - GAP
     for place, card in enumerate(side.hand):
-        x = left + place * min(step, (room - CARD_WIDTH) / max(len(side.hand) - 1, 1))
-        parts.append(_placed(x, hand_y, _card(card) if card else _BACK))
-    lane_width = room / len(side.lanes)
+        x = LEFT + place * min(STEP, room / len(side.hand))
+        yield (
+            _card(x, hand_y, card) if card else _box(x, hand_y, CARD_WIDTH, CARD_HEIGHT, "#4b3f78")
+        )
+    width = room / len(side.lanes)
     for number, lane in enumerate(side.lanes):
-        x = left + number * lane_width
-        ground = _box(lane_width - GAP, CARD_HEIGHT + GAP * 2, "#2e4152")
-        ground += _text(lane_width - 36, 20, f"lane {number}", 12, "#a9bac9")
-        parts.append(_placed(x, lanes_y - GAP, ground))
-        x += (lane_width - len(lane) * step) / 2 - 2 * GAP
-        parts += [
-            _placed(x + place * step, lanes_y, _card(card))
-            for place, card in enumerate(lane)
-            if card
-        ]
-    return "".join(parts)
+        x = LEFT + number * width
+        yield _box(x, lanes_y - GAP, width - GAP, CARD_HEIGHT + 2 * GAP, "#2e4152")
+        yield _text(x + width - 36, lanes_y + 12, f"lane {number}", 12, "#a9bac9")
+        yield from (
+            _card(x + 36 + at * STEP, lanes_y, card) for at, card in enumerate(lane) if card
+        )
 
 
-def _hero_box(side: Side) -> str:
-    middle = HERO_WIDTH / 2
-    title = side.title if len(side.title) < 21 else f"…{side.title[-19:]}"
-    counters = " · ".join(side.counters[:2]), " · ".join(side.counters[2:])
-    return "".join(
-        [
-            _box(HERO_WIDTH, CARD_HEIGHT, "#3a5066", GOLD if side.status else "none"),
-            _text(middle, 20, title, 12, PALE),
-            _text(middle, 66, f"♥ {side.health}", 34, "#ff9d94"),
-            *(_text(middle, 90 + 16 * row, line, 12, PALE) for row, line in enumerate(counters)),
-            _text(middle, 128, side.status, 14, GOLD),
-        ]
-    )
-
-
-def _card(card: Face) -> str:
-    middle, bottom = CARD_WIDTH / 2, CARD_HEIGHT - 16
-    first, *rest = textwrap.wrap(card.name, 11, break_long_words=False)
-    name = [first, " ".join(rest)] if rest else [first]
-    name_x = middle if card.cost is None else middle + 12
-    parts = [
-        f"<title>{escape(str(card))}</title>",
-        _box(CARD_WIDTH, CARD_HEIGHT, FILLS[card.kind], GOLD if card.is_ready else "none"),
-        *(_text(name_x, 15 + 12 * row, x, min(11, 110 / len(x))) for row, x in enumerate(name)),
-        *(_text(middle, 48 + 13 * row, line, 10.5) for row, line in enumerate(_traits(card))),
-        _badge(17, bottom, card.attack, "#a85a00"),
-        _badge(CARD_WIDTH - 17, bottom, card.defense, "#b3261e"),
-    ]
-    if card.cost is not None:
-        parts.append(_badge(15, 15, card.cost, "#1f5fbf"))
-    return "".join(parts)
-
-
-def _traits(card: Face) -> Sequence[str]:
-    """A line for each, or where they are too many, the keywords by their first letters."""
+def _card(x: float, y: float, card: Face) -> str:
     keywords = [keyword.title() for keyword in card.keywords]
-    if len(keywords) + len(card.effects) > TRAIT_LINES:
+    if len(keywords) + len(card.effects) > 5:  # too many for a line each
         keywords = [" ".join(keyword[0] for keyword in keywords)]
-    return [*keywords, *card.effects]
+    parts = [_box(0, 0, CARD_WIDTH, CARD_HEIGHT, FILLS[card.kind], card.is_ready)]
+    parts.append(_text(60, 19, card.name, 11))
+    for row, line in enumerate([*keywords, *card.effects]):
+        parts.append(_text(CARD_WIDTH / 2, 48 + 13 * row, line, 10.5))
+    for number, across, down, colour in (
+        (card.cost, 15, 15, "#1f5fbf"),
+        (card.attack, 17, 124, "#a85a00"),
+        (card.defense, 79, 124, "#b3261e"),
+    ):
+        if number is not None:
+            parts.append(f'<circle cx="{across}" cy="{down}" r="13" fill="{colour}"/>')
+            parts.append(_text(across, down + 5, number, 14, "#fff"))
+    title = f"<title>{escape(str(card))}</title>"
+    return f'<g transform="translate({x:g} {y:g})">{title}{"".join(parts)}</g>'
 
 
-def _badge(x: float, y: float, number: int, colour: str) -> str:
-    size = 15 if len(str(number)) < 3 else 11
-    circle = f'<circle cx="{x}" cy="{y}" r="13" fill="{colour}"/>'
-    return circle + _text(x, y + size / 3, str(number), size, "#fff")
-
-
-def _box(width: float, height: float, fill: str, edge: str = "none") -> str:
+def _box(x: float, y: float, width: float, height: float, fill: str, glows: bool = False) -> str:
     return (
-        f'<rect width="{width:g}" height="{height:g}" rx="8" fill="{fill}" stroke="{edge}" '
-        'stroke-width="3"/>'
+        f'<rect x="{x:g}" y="{y:g}" width="{width:g}" height="{height:g}" rx="8" fill="{fill}" '
+        f'stroke="{GOLD if glows else "none"}" stroke-width="3"/>'
     )
 
 
-def _text(x: float, y: float, words: str, size: float, colour: str = INK) -> str:
-    return (
-        f'<text x="{x:g}" y="{y:g}" font-size="{size:.3g}" fill="{colour}">{escape(words)}</text>'
-    )
-
-
-def _placed(x: float, y: float, content: str) -> str:
-    return f'<g transform="translate({x:g} {y:g})">{content}</g>'
-
-
-_BACK = (
-    _box(CARD_WIDTH, CARD_HEIGHT, "#4b3f78")
-    + '<path d="M48 38 72 70 48 102 24 70z" fill="none" stroke="#9d8fd6" stroke-width="3"/>'
-)
+def _text(x: float, y: float, words: object, size: float, colour: str = INK) -> str:
+    content = escape(str(words))
+    return f'<text x="{x:g}" y="{y:g}" font-size="{size}" fill="{colour}">{content}</text>'

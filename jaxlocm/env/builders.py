@@ -1,6 +1,5 @@
 """The scripted deck builders."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Float, Num, PRNGKeyArray
 
 from jaxlocm.game.arrays import first_best, ranks, uniform
 from jaxlocm.game.cards import Card
@@ -27,6 +26,8 @@ from jaxlocm.game.rules import (
 from jaxlocm.system.errors import JaxlocmError, as_path, known_name
 from jaxlocm.system.user_code import fingerprint
 from jaxlocm.xla.guards import usual_settings
+
+FIRST_OFFERED = OFFER_SIZE * np.arange(DECK_SIZE, dtype=np.int32)
 
 
 @usual_settings()
@@ -77,50 +78,32 @@ def _inspirai_score(card: Card) -> Float[Array, " pool"]:
 
 
 @usual_settings()
-def _draft(
-    choose: Callable[[Shaped[Card, "3"]], Int[Array, ""]], key: PRNGKeyArray, pool: Pool
-) -> Picks:
-    return _in_pool(jax.vmap(choose)(pool.reshape(DECK_SIZE, OFFER_SIZE)))
-
-
-def rule_based_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
-    return _draft(_first_guard, key, pool)
-
-
-def max_attack_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
-    return _draft(_strongest_creature, key, pool)
-
-
-def _in_pool(choices: Int[Array, "30"]) -> Picks:
-    return OFFER_SIZE * jnp.arange(DECK_SIZE) + choices
+def random_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
+    return (uniform(key, (DECK_SIZE,)) * OFFER_SIZE).astype(jnp.int32) + FIRST_OFFERED
 
 
 @usual_settings()
-def random_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
-    return _in_pool((uniform(key, (DECK_SIZE,)) * OFFER_SIZE).astype(jnp.int32))
+def rule_based_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
+    return _best_of_each_offer((pool.is_creature & pool.has(Keyword.GUARD)).astype(jnp.int32))
 
 
-def _first_guard(offer: Card) -> Array:
-    return first_best((offer.is_creature & offer.has(Keyword.GUARD)).astype(jnp.int32))
-
-
-def _strongest_creature(offer: Card) -> Array:
-    return first_best(jnp.where(offer.is_creature, offer.attack, -1))
+@usual_settings()
+def max_attack_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
+    return _best_of_each_offer(jnp.where(pool.is_creature, pool.attack, -1))
 
 
 @usual_settings()
 def draft_by_values(values: Float[Array, " cards"], key: PRNGKeyArray, pool: Pool) -> Picks:
-    offered = jnp.asarray(values)[pool.id - 1].reshape(DECK_SIZE, OFFER_SIZE)
-    return OFFER_SIZE * jnp.arange(DECK_SIZE) + first_best(offered)
+    return _best_of_each_offer(jnp.asarray(values)[pool.id - 1])
+
+
+def _best_of_each_offer(scores: Num[Array, "90"]) -> Picks:
+    return first_best(scores.reshape(DECK_SIZE, OFFER_SIZE)) + FIRST_OFFERED
 
 
 BUILDERS: dict[str, dict[str, DeckBuilder]] = {
     "1.5": {"inspirai": inspirai_deck, "random": random_deck},
-    "1.2": {
-        "random": random_draft,
-        "rule-based": rule_based_draft,
-        "max-attack": max_attack_draft,
-    },
+    "1.2": {"random": random_draft, "rule-based": rule_based_draft, "max-attack": max_attack_draft},
 }
 
 

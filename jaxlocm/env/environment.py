@@ -13,15 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.env.belief import (
-    battle_at,
-    is_traced,
-    require_possible,
-    require_possible_cards,
-    sample_battle,
-    sample_building,
-    tidied,
-)
+from jaxlocm.env import belief
 from jaxlocm.env.board import Offer, Scene, as_svg, as_text, offer_of, scene_of
 from jaxlocm.env.observation import (
     Observation,
@@ -32,6 +24,7 @@ from jaxlocm.env.observation import (
     with_history,
     with_plays,
 )
+from jaxlocm.game import decks as dealing
 from jaxlocm.game.arrays import entry, select, split
 from jaxlocm.game.battle import (
     NUM_ACTIONS,
@@ -44,22 +37,9 @@ from jaxlocm.game.battle import (
     must_pass,
 )
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import (
-    NOT_PICKED,
-    Building,
-    Deal,
-    DeckBuilder,
-    Picks,
-    Pool,
-    battle_between,
-    battle_with,
-    deal,
-    legal_picks,
-    on_offer,
-    public_pool,
-)
+from jaxlocm.game.decks import NOT_PICKED, Building, Deal, DeckBuilder, Pool
 from jaxlocm.game.play import play
-from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, OPENING_HAND, CardLimits, Rules
+from jaxlocm.game.rules import DECK_SIZE, OPENING_HAND, CardLimits, Rules
 from jaxlocm.system.errors import JaxlocmError, require_type
 from jaxlocm.xla.guards import refuse_late_fork, require_one_key, usual_settings, varying_with
 from jaxlocm.xla.hints import materialize
@@ -94,7 +74,7 @@ class State(NamedTuple):
         """None for a batch, and for tracers, shapes or whatever else a state's leaves may be."""
         ended = self.terminated
         is_array = isinstance(ended, Array | np.ndarray | np.generic)
-        if not is_array or is_traced(self) or ended.ndim or ended.dtype != bool:
+        if not is_array or belief.is_traced(self) or ended.ndim or ended.dtype != bool:
             return None
         return scene_for(self, int(self.current_player))
 
@@ -126,13 +106,10 @@ def in_mid_battle(battle: Battle, has_ended: Bool[Array, ""] | bool = False) -> 
 
 def seen_from(state: State, seat: Int[Array, ""]) -> State:
     """The state turned to face `seat`, even if it is not to move. Only for observing."""
-    battle, position = state.battle, state.battle.position
-    turned = Position(
-        position.enemy, position.me, battle.enemy_hand, position.board[::-1], position.turn + 1
-    )
-    facing = select(
-        seat == position.seat, battle, battle._replace(position=turned, enemy_hand=position.hand)
-    )
+    me, enemy, hand, board, turn = state.battle.position
+    position = Position(enemy, me, state.battle.enemy_hand, board[::-1], turn + 1)
+    turned = state.battle._replace(position=position, enemy_hand=hand)
+    facing = select(seat == position.seat, turned, state.battle)
     return state._replace(current_player=seat, battle=facing)
 
 
@@ -228,10 +205,12 @@ class Environment(ABC):
         wanted = "a jaxlocm.Card of shape (2, 30), such as state.battle.decks or one from Card.of"
         require_type("start: decks", decks, Card, wanted)
         if decks.shape != (2, DECK_SIZE):
-            hint = "; for many games, call it through jax.vmap" if len(decks.shape) > 2 else ""
-            raise JaxlocmError(f"start: decks must have the shape (2, 30), not {decks.shape}{hint}")
-        require_possible_cards("start: decks", decks, self.card_limits)
-        if not is_traced(decks) and min(jax.device_get(decks).present.sum(1)) <= OPENING_HAND:
+            raise JaxlocmError("start: decks must have the shape (2, 30); for many, use jax.vmap")
+        belief.require_possible_cards("start: decks", decks, self.card_limits)
+        if (
+            not belief.is_traced(decks)
+            and min(jax.device_get(decks).present.sum(1)) <= OPENING_HAND
+        ):
             raise JaxlocmError("start: each deck needs at least 5 cards that are `present`")
         return self._start(key, decks)
 
@@ -245,8 +224,7 @@ class Environment(ABC):
             action = np.int32(min(max(int(action), -1), self.num_actions))
         is_array = isinstance(action, Array | np.ndarray | np.generic)
         if not is_array or action.ndim or not jnp.issubdtype(action.dtype, jnp.integer):
-            given = jax.typeof(action) if is_array else reprlib.repr(action)
-            raise JaxlocmError(f"an action is one integer, not {given}")
+            raise JaxlocmError(f"an action is one integer, not {reprlib.repr(action)}")
         return self._step(state, action)
 
     def require_one_game(self, state: Any) -> None:
@@ -254,10 +232,7 @@ class Environment(ABC):
         if jnp.ndim(state.terminated) != 0:
             raise JaxlocmError("this state is a batch of games: call the function through jax.vmap")
         if state.legal_action_mask.shape != (self.num_actions,):
-            raise JaxlocmError(
-                f"state is of another game: it has {state.legal_action_mask.size} actions, "
-                f"and this environment has {self.num_actions}"
-            )
+            raise JaxlocmError("state is of another game than this environment")
 
 
 @dataclass(frozen=True)
@@ -285,27 +260,24 @@ class Env(Environment):
         """A new game. All its chance is drawn here, so `step` needs no key."""
         require_one_key("init", key)
         deal_key, builder_key = split(key)
-        dealt = deal(self.rules, deal_key)
+        dealt = dealing.deal(self.rules, deal_key)
         if self.builder is None:
             return varying_with(key, self._new(self._before_the_picks(dealt)))
         picks = jax.vmap(self.builder, (0, None))(split(builder_key), dealt.pool)
         if jnp.shape(picks) != (2, DECK_SIZE) or not jnp.issubdtype(picks.dtype, jnp.integer):
-            raise JaxlocmError(
-                "decks: a builder must return 30 integers, which are places in the pool, "
-                f"not {picks.dtype} of shape {picks.shape[1:]}"
-            )
-        state = at_battle_start(battle_with(self.rules, dealt, picks))
-        return varying_with(key, self._new(state, public_pool(self.rules, dealt.pool)))
+            raise JaxlocmError("decks: a builder must return 30 integers: places in the pool")
+        state = at_battle_start(dealing.battle_with(self.rules, dealt, picks))
+        return varying_with(key, self._new(state, dealing.public_pool(self.rules, dealt.pool)))
 
     @compiled_method
     def _start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
-        state = at_battle_start(battle_between(self.rules, key, decks))
+        state = at_battle_start(dealing.battle_between(self.rules, key, decks))
         return varying_with((key, decks), self._new(state))
 
     def _before_the_picks(self, dealt: Deal) -> State:
-        picks = jnp.full((2, DECK_SIZE), NOT_PICKED, jnp.int32)
-        state = at_first_move(battle_with(self.rules, dealt, picks), self._pick_mask(picks[0]))
-        return state._replace(building=Building(dealt.pool, picks))
+        building = Building.of(dealt.pool)
+        battle = dealing.battle_with(self.rules, dealt, building.picks)
+        return at_first_move(battle, building.legal_picks(0))._replace(building=building)
 
     def _new(self, state: State, pool: Pool | None = None) -> State:
         if not self.history:
@@ -334,23 +306,18 @@ class Env(Environment):
     def _or_pick(self, state: Any, action: Array, proceeds: Array, fought: Battle) -> State:
         """While decks are being built, the action was a pick, and the battle is still to start."""
         was_building = state.building.is_under_way
-        picked = state.building.after_pick(self.rules, state.current_player, action)
+        picked = state.building.after_pick(state.current_player, action)
         building = select(proceeds & was_building, picked, state.building)
-        opening = battle_with(self.rules, Deal(building.pool, fought.draw_order), building.picks)
+        opening = dealing.battle_with(
+            self.rules, Deal(building.pool, fought.draw_order), building.picks
+        )
         battle = select(was_building, keeping_plays(opening) if fought.plays else opening, fought)
 
         picker = state.current_player ^ proceeds
-        mask = select(
-            building.is_under_way,
-            self._pick_mask(building.picks[picker]),
-            legal_action_mask(battle.position),
-        )
+        picks = building.legal_picks(picker)
+        mask = select(building.is_under_way, picks, legal_action_mask(battle.position))
         player = jnp.where(was_building, picker, fought.position.seat)
         return at_first_move(battle, mask)._replace(current_player=player, building=building)
-
-    def _pick_mask(self, picks: Picks) -> Bool[Array, "145"]:
-        legal = legal_picks(self.rules, picks)
-        return jnp.pad(legal, (0, NUM_ACTIONS - legal.size))
 
     @usual_settings()
     def with_position(self, state: State, position: Position) -> State:
@@ -362,7 +329,7 @@ class Env(Environment):
         nothing can be refused, such a game is left as it is.
         """
         edited = self._with_position(state, position)
-        require_possible(position, self.card_limits)
+        belief.require_possible(position, self.card_limits)
         is_building = edited.building is not None and edited.building.is_under_way
         if not isinstance(is_building, jax.core.Tracer) and is_building:
             raise JaxlocmError("the battle has not begun; make the environment with decks=")
@@ -371,7 +338,7 @@ class Env(Environment):
     @compiled_method
     def _with_position(self, state: State, position: Position) -> State:
         self.require_one_game(state)
-        edited = in_mid_battle(battle_at(state.battle, tidied(position)))
+        edited = in_mid_battle(belief.battle_at(state.battle, belief.tidied(position)))
         edited = edited._replace(building=state.building)
         if state.building is not None:
             edited = select(state.building.is_under_way, state, edited)
@@ -389,14 +356,14 @@ class Env(Environment):
         in_battle = observe_battle(state.battle, state.legal_action_mask)
         if state.building is None:
             return in_battle
-        pool = state.building.pool
         picks = state.building.picks[state.current_player]
         picked = picks != NOT_PICKED
-        offer = on_offer(self.rules, pool, picks)
+        deck = state.building.pool[picks].only(picked)
+        offer = state.building.offer(state.current_player)
         blank = jax.tree.map(jnp.zeros_like, in_battle.position)
         return select(
             state.building.is_under_way,
-            Observation(blank, state.legal_action_mask, pool[picks].only(picked), picked, offer),
+            Observation(blank, state.legal_action_mask, deck, picked, offer),
             in_battle._replace(offer=offer.only(False)),
         )
 
@@ -411,11 +378,8 @@ class Env(Environment):
         [60] that both players have played, in order, and the `turns` [60] in which they did.
         """
         observation = self.observe(state)
-        pool = state.battle.pool
-        if (building := state.building) is not None:
-            offers_seen = (building.picks[state.current_player] != NOT_PICKED).sum() + 1
-            offer = jnp.arange(self.rules.pool_size) // OFFER_SIZE
-            pool = building.pool.only(offer < offers_seen) if self.rules.draft else building.pool
+        building = state.building
+        pool = building.offered_so_far(state.current_player) if building else state.battle.pool
         if state.battle.plays:
             return with_plays(observation, state.battle.plays, pool)
         return with_history(observation, state.battle, pool)
@@ -439,16 +403,16 @@ class Env(Environment):
         require_one_key("sample_state", key)
         require_one_observation(observation)
         if observation.legal_action_mask.shape != (NUM_ACTIONS,):
-            raise JaxlocmError("sample_state: this observation is of another game")
+            raise JaxlocmError("observation is of another game")
         if (offer := observation.offer) is not None and offer.shape != (self.rules.offer_size,):
             raise JaxlocmError(f"observation is of another version than LOCM {self.rules.version}")
         if enemy_deck is not None:
             require_type("sample_state: enemy_deck", enemy_deck, Card, "a jaxlocm.Card")
             if enemy_deck.shape != (DECK_SIZE,):
                 raise JaxlocmError(f"enemy_deck must have the shape (30,), not {enemy_deck.shape}")
-            require_possible_cards("enemy_deck", enemy_deck, self.card_limits)
+            belief.require_possible_cards("enemy_deck", enemy_deck, self.card_limits)
         state = self._sample_state(key, observation, enemy_deck)
-        require_possible(observation.position, self.card_limits)
+        belief.require_possible(observation.position, self.card_limits)
         return state
 
     @compiled_method
@@ -456,27 +420,26 @@ class Env(Environment):
         self, key: PRNGKeyArray, observation: Observation, enemy_deck: Card | None
     ) -> State:
         # The position may have been edited, so its legal actions are worked out anew.
-        observation = observation._replace(position=tidied(observation.position))
-        battle = sample_battle(key, observation, enemy_deck)
-        state = in_mid_battle(battle, has_ended=observation.legal_action_mask.all())
+        observation = observation._replace(position=belief.tidied(observation.position))
+        battle = belief.sample_battle(key, observation, enemy_deck)
+        mask = observation.legal_action_mask
+        state = in_mid_battle(battle, has_ended=mask.all())
         # A determinization keeps the history that its observation had.
         pool = observation.pool if observation.plays else None
         if (offer := observation.offer) is None:
             state = state._replace(battle=battle._replace(pool=pool))
         else:
-            built = state._replace(building=Building.finished(self.rules, pool))
-            state = select(offer.present.any(), self._sample_building(key, observation), built)
+            dealt, building, seat = belief.sample_building(self.rules, key, observation.deck, offer)
+            picking = self._before_the_picks(dealt)._replace(
+                current_player=seat,
+                legal_action_mask=mask,
+                terminated=mask.all(),
+                building=building,
+            )
+            built = Building.of(pool or Card.empty(self.rules.pool_size), picks=0)
+            state = select(offer.present.any(), picking, state._replace(building=built))
         state = state._replace(battle=state.battle._replace(plays=observation.plays))
         return varying_with((key, observation, enemy_deck), state)
-
-    def _sample_building(self, key: PRNGKeyArray, observation: Any) -> State:
-        dealt, picks, seat = sample_building(self.rules, key, observation.deck, observation.offer)
-        return self._before_the_picks(dealt)._replace(
-            current_player=seat,
-            legal_action_mask=observation.legal_action_mask,
-            terminated=observation.legal_action_mask.all(),
-            building=Building(dealt.pool, picks),
-        )
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")
     def observe_flat(self, state: State, *, mean_deck_card: bool = False) -> Float[Array, " size"]:

@@ -13,25 +13,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jaxlocm.game.arrays import (
-    bits,
-    by_weight,
-    first,
-    fold_in,
-    permutation,
-    ranks,
-    select,
-    split,
-    uniform,
-)
-from jaxlocm.game.battle import Battle, start_battle
+from jaxlocm.game.arrays import bits, by_weight, fold_in, permutation, ranks, select, split, uniform
+from jaxlocm.game.battle import NUM_ACTIONS, Battle, start_battle
 from jaxlocm.game.cards import Card, as_cards
 from jaxlocm.game.rules import (
     DECK_SIZE,
     DRAFT_CARDS,
     KEYWORD_LETTERS,
     LOCM_12,
-    LOCM_15,
     MAX_COPIES,
     MAX_MANA,
     OFFER_SIZE,
@@ -156,14 +145,13 @@ def _buy(wanted: Extras, budget: Array, turns: Extras) -> tuple[Extras, Array]:
         return jnp.where(every_turn[:, None] == turn, paid, 0).sum(axis=0)
 
     draw, healing, damage = (paid_in(its_turn) == its_price for its_turn, its_price in price)
-    keyword_count = paid_in(turns.keyword_count) // MANA
-    return Extras(
-        wanted.area,
-        keyword_count,
-        wanted.draw * draw,
-        wanted.healing * healing,
-        wanted.damage * damage,
-    ), budget
+    bought = wanted._replace(
+        keyword_count=paid_in(turns.keyword_count) // MANA,
+        draw=wanted.draw * draw,
+        healing=wanted.healing * healing,
+        damage=wanted.damage * damage,
+    )
+    return bought, budget
 
 
 def _look_up(table: tuple[int, ...], options: Array) -> Array:
@@ -264,6 +252,9 @@ def public_pool(rules: Rules, pool: Pool | None) -> Pool | None:
 # From the pool to the battle.
 
 
+Seat = Int[Array, ""] | int
+
+
 class Building(NamedTuple):
     """The deck-building phase. The players pick in turn, one card a step."""
 
@@ -271,41 +262,45 @@ class Building(NamedTuple):
     picks: Int[Array, "seat=2 30"]
 
     @staticmethod
-    def finished(rules: Rules, pool: Pool | None = None) -> "Building":
-        """For a battle whose picks are not known."""
-        pool = pool or jax.tree.map(jnp.asarray, Card.empty(rules.pool_size))
-        return Building(pool, jnp.zeros((2, DECK_SIZE), jnp.int32))
+    def of(pool: Pool, picks: int = NOT_PICKED) -> "Building":
+        """At its start. With any other `picks` it is over, and nobody knows who picked what."""
+        return Building(jax.tree.map(jnp.asarray, pool), jnp.full((2, DECK_SIZE), picks, jnp.int32))
 
     @property
     def is_under_way(self) -> Bool[Array, ""]:
         return self.picks[..., -1, -1] == NOT_PICKED
 
     @property
-    def official_rules(self) -> Rules:
-        """Of its version, which the size of the pool tells."""
-        return LOCM_12 if self.pool.shape == (LOCM_12.pool_size,) else LOCM_15
+    def is_draft(self) -> bool:
+        return self.pool.shape == (LOCM_12.pool_size,)
 
-    def after_pick(self, rules: Rules, seat: Int[Array, ""], action: Int[Array, ""]) -> "Building":
-        picks = self.picks[seat]
-        is_own = jax.nn.one_hot(seat, 2, dtype=bool)[:, None]
-        is_next = jnp.arange(DECK_SIZE) == first(picks == NOT_PICKED)
-        card = first_on_offer(rules, picks) + action
+    def picks_made(self, seat: Seat) -> Int[Array, ""]:
+        return (self.picks[seat] != NOT_PICKED).sum()
+
+    def first_on_offer(self, seat: Seat) -> Int[Array, ""]:
+        """Where in the pool the cards start that this seat chooses from."""
+        return OFFER_SIZE * self.picks_made(seat) if self.is_draft else jnp.int32(0)
+
+    def offer(self, seat: Seat) -> Shaped[Card, " offer"]:
+        places = self.first_on_offer(seat) + jnp.arange(OFFER_SIZE)
+        return self.pool[places] if self.is_draft else self.pool
+
+    def offered_so_far(self, seat: Seat) -> Pool:
+        is_seen = np.arange(len(self.pool)) < self.first_on_offer(seat) + OFFER_SIZE
+        return self.pool.only(is_seen) if self.is_draft else self.pool
+
+    def legal_picks(self, seat: Seat) -> Bool[Array, "145"]:
+        actions = jnp.arange(NUM_ACTIONS)
+        if self.is_draft:
+            return actions < OFFER_SIZE
+        copies = (self.picks[seat][:, None] == actions).sum(axis=0)
+        return (actions < POOL_SIZE) & (copies < MAX_COPIES)
+
+    def after_pick(self, seat: Seat, action: Int[Array, ""]) -> "Building":
+        is_own = jnp.arange(2)[:, None] == seat
+        is_next = jnp.arange(DECK_SIZE) == self.picks_made(seat)
+        card = self.first_on_offer(seat) + action
         return self._replace(picks=jnp.where(is_own & is_next, card, self.picks))
-
-
-def first_on_offer(rules: Rules, picks: Picks) -> Int[Array, ""]:
-    """Where in the pool the cards start that a player with these picks chooses from."""
-    return OFFER_SIZE * (picks != NOT_PICKED).sum() if rules.draft else jnp.int32(0)
-
-
-def on_offer(rules: Rules, pool: Pool, picks: Picks) -> Shaped[Card, " offer"]:
-    return pool[first_on_offer(rules, picks) + jnp.arange(OFFER_SIZE)] if rules.draft else pool
-
-
-def legal_picks(rules: Rules, picks: Picks) -> Bool[Array, " offer"]:
-    if rules.draft:
-        return jnp.ones(OFFER_SIZE, bool)
-    return (picks[:, None] == jnp.arange(POOL_SIZE)).sum(axis=0) < MAX_COPIES
 
 
 def battle_with(rules: Rules, deal: Deal, picks: Int[Array, "seat=2 30"]) -> Battle:
@@ -329,3 +324,11 @@ def battle_between(rules: Rules, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 
     heroes = zip(battle.position[:2], gone, strict=True)
     me, enemy = (hero.replace(deck_size=hero.deck_size - count) for hero, count in heroes)
     return battle._replace(position=battle.position._replace(me=me, enemy=enemy), draw_order=order)
+
+
+def first_on_offer(rules: Rules, picks: Picks) -> Int[Array, ""]:  # TEMP
+    return Building(Card.empty(rules.pool_size), picks[None]).first_on_offer(0)
+
+
+def legal_picks(rules: Rules, picks: Picks) -> Bool[Array, " offer"]:  # TEMP
+    return Building(Card.empty(rules.pool_size), picks[None]).legal_picks(0)[: rules.offer_size]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Final, NamedTuple
 
-from jaxlocm.system.errors import JaxlocmError, known_name
+from jaxlocm.system.errors import known_name
 
 DECK_SIZE: Final = 30
 HAND_SIZE: Final = 8
@@ -142,7 +142,6 @@ class Rules:
 LOCM_15: Final = Rules("1.5", draft=False, runes=False, areas=True)
 LOCM_12: Final = Rules("1.2", draft=True, runes=True, areas=False)
 MINI: Final = "mini-tcg"  # another game, with rules of its own
-ONE_LANE: Final = "LOCM 1.0, the game with one lane, is not supported"
 VERSIONS: Final = {rules.version: rules for rules in (LOCM_15, LOCM_12)}
 
 
@@ -152,8 +151,6 @@ def version_named(version: Any) -> Any:
     if text == MINI:
         return MINI
     number = text.removeprefix("locm").lstrip("-_ ")
-    if number in ("1.0", "1"):
-        raise JaxlocmError(f"{ONE_LANE}; choose from {', '.join(VERSIONS)}")
     return number if number in VERSIONS else version
 
 

@@ -28,8 +28,6 @@ from jaxlocm.system.errors import JaxlocmError
 IN_HAND, ON_OWN_BOARD, ON_ENEMY_BOARD = 0, 1, -1
 MOST_ACTIONS = 4 * HAND_SIZE  # in a turn: six attacks, then each card and two more attacks
 KEYWORDS = re.compile("[B-][C-][D-][G-][L-][W-]")
-FIELDS_OF_A_CARD_IN_1_0 = 11
-LIKE_1_0 = "this looks like LOCM 1.0, the game with one lane, which is not supported"
 NUMBER = re.compile("-?[0-9]{1,9}")
 
 # The values that the engine's packed fields can hold.
@@ -174,16 +172,13 @@ def _read_turn(first_line: list[str], source: Iterator[list[str]]) -> Turn:
 
     rules = LOCM_12 if len(first_line) == len(PlayerLine._fields) else LOCM_15
     me, enemy = _player(rules, first_line), _player(rules, following())
-    if len(counts := following()) == 1 and NUMBER.fullmatch(counts[0]):  # 1.0 first sent no actions
-        raise JaxlocmError(f"expected 'hand_size action_count', got {_quoted(counts)}; {LIKE_1_0}")
-    hand_size, action_count = _numbers(counts, ["hand_size", "action_count"]).values()
+    hand_size, action_count = _numbers(following(), ["hand_size", "action_count"]).values()
     actions = [_enemy_action(following()) for _ in range(action_count)]
     (card_count,) = _numbers(following(), ["card_count"]).values()
     turn = Turn(rules, me, enemy, hand_size, actions, [])
     offered = OFFER_SIZE if rules.draft else POOL_SIZE
     if turn.is_deck_building and card_count != offered:
-        hint = f"; {LIKE_1_0}" if card_count == OFFER_SIZE else ""  # its players had four numbers
-        raise JaxlocmError(f"LOCM {rules.version} offers {offered} cards, not {card_count}{hint}")
+        raise JaxlocmError(f"LOCM {rules.version} offers {offered} cards, not {card_count}")
     for _ in range(card_count):
         turn.cards.append(card := parse_card(rules, following()))
         if not turn.is_deck_building:
@@ -205,21 +200,15 @@ def _player(rules: Rules, words: list[str]) -> PlayerLine:
 
 
 def _enemy_action(words: list[str]) -> str:
-    numbers = [words[0], *words[2:4]]
-    if (
-        len(words) < 4
-        or words[1] not in ("SUMMON", "USE", "ATTACK")
-        or not all(map(NUMBER.fullmatch, numbers))
-    ):
+    action = " ".join(words[:4])  # free text may follow
+    if not re.fullmatch(f"{NUMBER.pattern} (SUMMON|USE|ATTACK)( {NUMBER.pattern}){{2}}", action):
         raise JaxlocmError(f"expected 'cardId ACTION a b', got {_quoted(words)}")
-    return " ".join(words[:4])
+    return action
 
 
 def parse_card(rules: Rules, words: list[str]) -> CardLine:
     names = [name for name in CardLine._fields if name != "area" or rules.areas]
     at = names.index("keywords")
-    if len(words) == FIELDS_OF_A_CARD_IN_1_0 and KEYWORDS.fullmatch(words[at]):
-        raise JaxlocmError(f"the card {_quoted(words)} has no lane; {LIKE_1_0}")
     _check_length(words, names)
     if not KEYWORDS.fullmatch(words[at]):
         raise JaxlocmError(f"keywords must look like BCDGLW or -C---W, got {_quoted([words[at]])}")
@@ -249,9 +238,7 @@ def _check_length(words: list[str], names: list[str]) -> None:
 
 
 def _quoted(words: list[str]) -> str:
-    shortener = reprlib.Repr()
-    shortener.maxstring = 60
-    return shortener.repr(" ".join(words))
+    return repr(" ".join(words)[:60])
 
 
 # The bots' answers.
@@ -329,8 +316,7 @@ def _parts(answer: str) -> list[str]:
 def _integers(text: str, words: list[str], count: int) -> list[int]:
     numbers = [int(word) for word in words[:count] if INTEGER.fullmatch(word)]
     if len(numbers) < count or not all(-(2**31) <= number < 2**31 for number in numbers):
-        wanted = "1 whole number" if count == 1 else f"{count} whole numbers"
-        raise JaxlocmError(f"{reprlib.repr(text)} needs {wanted}")
+        raise JaxlocmError(f"{reprlib.repr(text)} lacks a whole number")
     return numbers
 
 

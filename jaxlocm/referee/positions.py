@@ -19,40 +19,16 @@ from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env, State, in_mid_battle, typed_as
 from jaxlocm.env.observation import Observation, require_one_observation
 from jaxlocm.game.arrays import entry, select
-from jaxlocm.game.battle import (
-    MOVES,
-    NUM_ACTIONS,
-    OPPONENT,
-    PASS,
-    SLOTS,
-    Battle,
-    Position,
-    legal_action_mask,
-)
+from jaxlocm.game.battle import MOVES, OPPONENT, PASS, SLOTS, Battle, Position, legal_action_mask
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import Building, on_offer
-from jaxlocm.game.rules import (
-    DECK_SIZE,
-    HAND_SIZE,
-    HEALTH_PER_DRAW,
-    LANE_SIZE,
-    OFFER_SIZE,
-    Kind,
-    Rules,
-)
-from jaxlocm.referee.messages import (
-    IN_HAND,
-    PASS_COMMAND,
-    Command,
-    PlayerLine,
-    Turn,
-    guess_turn_number,
-    read_turns,
-)
+from jaxlocm.game.decks import Building
+from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, HEALTH_PER_DRAW, LANE_SIZE, OFFER_SIZE, Kind
+from jaxlocm.referee import messages
+from jaxlocm.referee.messages import IN_HAND, PASS_COMMAND, Command, PlayerLine, Turn
 from jaxlocm.referee.table import columns, position_of
 from jaxlocm.system.errors import JaxlocmError, require_type, whole_number
 from jaxlocm.system.files import read_text
-from jaxlocm.xla.guards import require_one_key, usual_settings
+from jaxlocm.xla.guards import usual_settings
 
 LAST_INSTANCE = Card.bits["instance"].highest - 1  # its copy takes the next
 LAST_TURN = 1000
@@ -85,16 +61,17 @@ def read_position(
     given = _only_turn(text)
     if given.rules.version != env.rules.version:
         raise JaxlocmError(f"this turn is of LOCM {given.rules.version}, not {env.rules.version}")
-    _check_cards(given, env.rules)
+    _check_cards(given, are_official=not (env.rules.card_set or env.rules.given_decks))
     _check_player(given.me, len(given.at(IN_HAND)))
     _check_player(given.enemy, given.enemy_hand_size)
-    number = guess_turn_number(given) if turn is None else whole_number("turn", turn, least=0)
+    number = (
+        messages.guess_turn_number(given) if turn is None else whole_number("turn", turn, least=0)
+    )
     if number > LAST_TURN:
         raise JaxlocmError(f"turn must be at most {LAST_TURN}, not {number}")
     parts = given.me, given.enemy, given.enemy_hand_size, columns(given.slots()), number
     parts = jax.tree.map(lambda part: np.asarray(part, np.int32), parts)
     key = jax.random.key(0) if key is None else key
-    require_one_key("read_position", key)
     state = _game_at(env, key, parts, _unused_ids(given))
     require_possible(state.battle.position, env.card_limits)
     return state
@@ -105,9 +82,7 @@ def _only_turn(text: str | list[str] | Path) -> Turn:
     if isinstance(text, list):
         text = "\n".join(map(str, text))
     lines = read_text(text) if isinstance(text, Path) else text
-    if len(lines.split()) == 1:
-        raise JaxlocmError(f"{lines[:60]!r} is no turn; to read a file, give a pathlib.Path")
-    turns = list(read_turns(line.partition("#")[0] for line in lines.splitlines()))
+    turns = list(messages.read_turns(line.partition("#")[0] for line in lines.splitlines()))
     if len(turns) != 1:
         raise JaxlocmError(f"the text must hold one turn, not {len(turns)}")
     if turns[0].is_deck_building:
@@ -115,7 +90,7 @@ def _only_turn(text: str | list[str] | Path) -> Turn:
     return turns[0]
 
 
-def _check_cards(turn: Turn, rules: Rules) -> None:
+def _check_cards(turn: Turn, are_official: bool) -> None:
     uses = Counter(card.instance for card in turn.cards)
     for card in turn.cards:
         if uses[card.instance] > 1 or not 0 <= card.instance <= LAST_INSTANCE:
@@ -127,7 +102,6 @@ def _check_cards(turn: Turn, rules: Rules) -> None:
             raise JaxlocmError(f"card {card.instance} is an item, and cannot be on the board")
         if card.location == IN_HAND and card.lane != -1:
             raise JaxlocmError(f"card {card.instance} is in the hand, so its lane must be -1")
-        are_official = not (rules.card_set or rules.given_decks)
         if are_official and card.kind != Kind.CREATURE and card.enemy_health > 0:
             raise JaxlocmError(
                 f"card {card.instance} would heal the opponent, as no official item does: write "
@@ -161,7 +135,8 @@ def _game_at(env: Env, key: PRNGKeyArray, parts: tuple, instances: Array) -> Sta
     battle = Battle(position, Card.empty(HAND_SIZE), decks, dealt.battle.draw_order)
     state = typed_as(dealt, in_mid_battle(_fitted(battle_at(battle, position))))
     # The cards of the text were not picked from any pool.
-    return state if env.builder else state._replace(building=Building.finished(env.rules))
+    built = Building.of(Card.empty(env.rules.pool_size), picks=0)
+    return state if env.builder else state._replace(building=built)
 
 
 def _fitted(battle: Battle) -> Battle:
@@ -177,7 +152,6 @@ def _fitted(battle: Battle) -> Battle:
 
 # Actions in words.
 
-MOST_LISTED = 20  # of the legal actions, in an error
 _legal_action_mask = jax.jit(legal_action_mask)
 
 
@@ -204,7 +178,7 @@ def action_to_words(game: State | Observation, action: Any, *, referee: bool = F
     """
     table = _table_of(game)
     number = np.asarray(action)
-    count = NUM_ACTIONS if table.offer is None else table.offer.shape[0]
+    count = len(MOVES) if table.offer is None else table.offer.shape[0]
     if number.ndim or number.dtype.kind not in "iu" or not 0 <= number < count:
         raise JaxlocmError(f"an action is a number from 0 to {count - 1}, not {action!r}")
     if not referee:
@@ -227,21 +201,17 @@ def action_from_words(game: State | Observation, words: str) -> int:
         JaxlocmError: unless the words name one legal action. The message lists those.
     """
     table = _table_of(game)
-    if not isinstance(words, str):
-        raise JaxlocmError(f"words must be text, not {reprlib.repr(words)}")
-    if len([part for part in _bare(words).split(";") if part.strip()]) > 1:
-        raise JaxlocmError("give one action at a time, since each changes the next one's number")
+    require_type("words", words, str, "text")
     wanted = _bare(words).strip("; ")
+    if ";" in wanted:
+        raise JaxlocmError("give one action at a time, since each changes the next one's number")
     # Free text may follow a command.
     command = " ".join(wanted.split()[: 1 if wanted.startswith("pass ") else 3]).upper()
     legal = {_bare(_words(table, action)): action for action in table.legal}
     commands = {_command(table, action): action for action in table.legal}
     if (action := legal.get(wanted, commands.get(command))) is not None:
         return action
-    listed = "; ".join(legal if len(legal) <= MOST_LISTED else [*list(legal)[:MOST_LISTED], "..."])
-    hint = f"the legal ones are: {listed}" if legal else "the game is over"
-    if None in commands and re.match(r"[A-Z]+ \d+ -?\d", command):
-        hint = f"only a state from read_position has the referee's instance ids, and {hint}"
+    hint = f"the legal ones are: {'; '.join(legal)}" if legal else "the game is over"
     raise JaxlocmError(f"{reprlib.repr(words)} is not a legal action; {hint}")
 
 
@@ -250,23 +220,18 @@ def _table_of(game: Any) -> _Table:
         raise JaxlocmError("words are made outside jit, vmap and scan")
     if not isinstance(game, State):
         require_one_observation(game)
-    if np.shape(mask := game.legal_action_mask) != (NUM_ACTIONS,):
+    if np.shape(mask := game.legal_action_mask) != MOVES.shape:
         raise JaxlocmError("words are for one game of LOCM, not for a batch or another game")
-    position, offer = jax.device_get(_seen(game))
+    if isinstance(game, State):
+        position, building = game.battle.position, game.building
+        offer = building.offer(game.current_player) if building and building.is_under_way else None
+    else:
+        position, offer = game.position, game.offer
     is_over = np.all(mask)
     if offer is None or not offer.present.any():  # the position may have been edited
         offer, mask = None, _legal_action_mask(position)
-    return _Table(position, offer, [] if is_over else np.flatnonzero(mask).tolist())
-
-
-def _seen(game: State | Observation) -> tuple[Position, Card | None]:
-    if not isinstance(game, State):
-        return game.position, game.offer
-    if game.building is None or not game.building.is_under_way:
-        return game.battle.position, None
-    pool, picks = game.building
-    rules = game.building.official_rules
-    return game.battle.position, on_offer(rules, pool, picks[game.current_player])
+    legal = [] if is_over else np.flatnonzero(mask).tolist()
+    return _Table(jax.device_get(position), jax.device_get(offer), legal)
 
 
 def _words(table: _Table, action: int) -> str:

@@ -67,7 +67,7 @@ class Definition(_Strict):
 
 def definition_of(record: Record) -> Definition:
     if not isinstance(record, dict):
-        raise JaxlocmError("a record is a JSON object")
+        raise JaxlocmError("a record is a JSON object on a line of its own, not in an array")
     require_format("record", record.get("format", 1), RECORD_FORMAT)
     try:
         return Definition.model_validate(record)

@@ -13,32 +13,15 @@ from pydantic import BaseModel, ValidationError
 
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE
-from jaxlocm.referee.messages import (
-    IN_HAND,
-    LAST_PICK_2022,
-    PASS_COMMAND,
-    Command,
-    Turn,
-    parse_battle_answer,
-    parse_command,
-    parse_constructed_answer,
-    parse_draft_answer,
-    read_turns,
-    renumbered_command,
-    renumbered_turn,
-)
-from jaxlocm.referee.records import (
-    Definition,
-    Record,
-    definition_of,
-    matching_picks,
-    new_record,
-    table_for,
-)
+from jaxlocm.referee import messages, records
+from jaxlocm.referee.messages import IN_HAND, PASS_COMMAND, Command, Turn
+from jaxlocm.referee.records import Definition, Record, definition_of, table_for
 from jaxlocm.referee.table import Table
 from jaxlocm.system.errors import JaxlocmError, as_path, first_problem, located
 from jaxlocm.system.files import read_lines
 from jaxlocm.xla.guards import compiled_run
+
+ONE_A_LINE = "games are one object on each line"
 
 
 class Decisions(NamedTuple):
@@ -80,21 +63,13 @@ def _game_lines(path: Path) -> Iterator[tuple[str, str]]:
 
 
 def _parse(line: str) -> Record:
-    if line.startswith("["):
-        raise JaxlocmError(
-            "this is one JSON array, and games must be JSON Lines, one object on each line; "
-            "`jq -c '.[]' FILE` converts it"
-        )
-    if line == "{":
-        raise JaxlocmError(
-            "this JSON is spread over several lines, and games must be one object on each line; "
-            "`jq -c . FILE` converts it"
-        )
     try:
         record, end = json.JSONDecoder().raw_decode(line)
     except (ValueError, RecursionError) as error:
-        raise JaxlocmError(f"not valid JSON ({getattr(error, 'msg', error)})") from None
-    if is_log(record):
+        raise JaxlocmError(
+            f"not valid JSON ({getattr(error, 'msg', error)}); {ONE_A_LINE}"
+        ) from None
+    if isinstance(record, dict) and "outputs" in record and "turns" not in record:
         return record_from_log(record)
     if end < len(line):
         raise JaxlocmError("there is more on the line after the record")
@@ -148,7 +123,7 @@ def steps(game: Definition, table: Table) -> Iterator[tuple[int, Command]]:
                     raise JaxlocmError(f"{text!r} comes after PASS")
                 if table.is_over:
                     raise JaxlocmError(f"{text!r} comes after the end of the game")
-                if (command := parse_command(text)) not in table.legal:
+                if (command := messages.parse_command(text)) not in table.legal:
                     raise JaxlocmError(f"{text!r} is not legal")
                 yield number, command
                 table.perform(command)
@@ -176,10 +151,6 @@ class _Exchange(NamedTuple):
     answer: str
 
 
-def is_log(entry: Any) -> bool:
-    return isinstance(entry, dict) and "outputs" in entry and "turns" not in entry
-
-
 def record_from_log(entry: dict[str, Any]) -> Record:
     try:
         log = _Log.model_validate(entry)
@@ -198,7 +169,7 @@ def record_from_log(entry: dict[str, Any]) -> Record:
 
     drawn = [_drawn_cards(battle) for battle in battles]
     orders = [_draw_order([pool[at].id for at in picks[seat]], drawn[seat]) for seat in (0, 1)]
-    record = new_record(rules, pool, picks, orders)
+    record = records.new_record(rules, pool, picks, orders)
     ours = {
         theirs: instance
         for seat in (0, 1)
@@ -221,7 +192,7 @@ def _exchanges(log: _Log, seat: int) -> list[_Exchange]:
     echoed = "".join(frame or "" for frame in log.errors.get(str(seat), []))
     answers = [frame.rstrip("\r\n") for frame in log.outputs.get(str(seat), []) if frame]
     with located(f"the input that player {seat} echoed"):
-        exchanges = list(map(_Exchange, read_turns(echoed.splitlines()), answers))
+        exchanges = list(map(_Exchange, messages.read_turns(echoed.splitlines()), answers))
         if not exchanges:
             raise JaxlocmError("there is none; both bots must copy their input to standard error")
     return exchanges
@@ -229,9 +200,10 @@ def _exchanges(log: _Log, seat: int) -> list[_Exchange]:
 
 def _picks(exchanges: list[_Exchange]) -> list[int]:
     if not exchanges[0].turn.rules.draft:
-        return parse_constructed_answer(exchanges[0].answer)
+        return messages.parse_constructed_answer(exchanges[0].answer)
     return [
-        OFFER_SIZE * draft_round + parse_draft_answer(answer, [card.id for card in turn.cards])
+        OFFER_SIZE * draft_round
+        + messages.parse_draft_answer(answer, [card.id for card in turn.cards])
         for draft_round, (turn, answer) in enumerate(exchanges)
     ]
 
@@ -244,16 +216,16 @@ def _drawn_cards(battle: list[_Exchange]) -> dict[int, int]:
 def _draw_order(picked: list[int], drawn: dict[int, int]) -> list[int]:
     if Counter(drawn.values()) - Counter(picked):
         raise JaxlocmError("a player drew a card that it did not pick")
-    order = matching_picks(picked, list(drawn.values()))
+    order = records.matching_picks(picked, list(drawn.values()))
     return order + [pick for pick in range(DECK_SIZE) if pick not in order]
 
 
 def _play_turn(table: Table, exchange: _Exchange, ours: dict[int, int]) -> list[Command]:
     """Checks the logged input and plays the answer. `ours` maps the log's instance ids to ours."""
-    _compare(renumbered_turn(exchange.turn, ours), table.turn())
+    _compare(messages.renumbered_turn(exchange.turn, ours), table.turn())
     performed = []
-    for logged in parse_battle_answer(exchange.answer):
-        command = renumbered_command(logged, ours)
+    for logged in messages.parse_battle_answer(exchange.answer):
+        command = messages.renumbered_command(logged, ours)
         if table.is_over or command == PASS_COMMAND or command not in table.legal:
             continue
         creatures = table.position.board.present.sum()
@@ -271,8 +243,8 @@ def _copy_id(original: int, ours: dict[int, int]) -> int:
     """The 2022 competition's build numbers cards 1 to 60, and then each copy as it is placed."""
     cards = [theirs for theirs, instance in ours.items() if instance % 2 == 0]
     # Today's referee numbers the second player's cards from 60.
-    is_2022 = max(cards) <= LAST_PICK_2022
-    return LAST_PICK_2022 + 1 + len(ours) - len(cards) if is_2022 else original + 1
+    is_2022 = max(cards) <= messages.LAST_PICK_2022
+    return messages.LAST_PICK_2022 + 1 + len(ours) - len(cards) if is_2022 else original + 1
 
 
 def _compare(logged: Turn, computed: Turn) -> None:

@@ -11,30 +11,13 @@ from jaxtyping import Bool, Int
 
 from jaxlocm.env.environment import Env, State, at_battle_start
 from jaxlocm.env.observation import Observation
+from jaxlocm.game import battle
 from jaxlocm.game.arrays import entry
-from jaxlocm.game.battle import (
-    NUM_ACTIONS,
-    OPPONENT,
-    PASS,
-    Hero,
-    Position,
-    decode,
-    keeping_plays,
-    start_battle,
-)
+from jaxlocm.game.battle import NUM_ACTIONS, OPPONENT, PASS, Hero, Position
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, LANE_SIZE, LANES, MAX_MANA, OWN, Rules
-from jaxlocm.referee.messages import (
-    IN_HAND,
-    ON_ENEMY_BOARD,
-    ON_OWN_BOARD,
-    PASS_COMMAND,
-    VERBS,
-    CardLine,
-    Command,
-    PlayerLine,
-    Turn,
-)
+from jaxlocm.referee import messages
+from jaxlocm.referee.messages import PASS_COMMAND, VERBS, CardLine, Command, PlayerLine, Turn
 
 CARD_FIELDS = [name for name in CardLine._fields if name in Card.bits]
 CREATURE_FIELDS = [name for name in CardLine._fields if name in Creature.bits]
@@ -55,13 +38,13 @@ def columns(lines: Sequence[CardLine]) -> CardLine:
 def lines_of(cards: Card) -> list[CardLine]:
     """The cards as a pool or an offer shows them."""
     rows = zip(*(np.asarray(getattr(cards, name)).tolist() for name in CARD_FIELDS), strict=True)
-    place = {"instance": -1, "location": IN_HAND, "lane": -1}
+    place = {"instance": -1, "location": messages.IN_HAND, "lane": -1}
     return [CardLine(**dict(zip(CARD_FIELDS, row, strict=True)) | place) for row in rows]
 
 
 def command_of(position: Position, action: Int[Array, ""]) -> Int[Array, "3"]:
     """An action as a command: the number of its verb, its source and its target."""
-    move = decode(action)
+    move = battle.decode(action)
     on_board = position.board.instance.ravel()
     verb = jnp.select(
         [action == PASS, move.is_summon, move.is_attack],
@@ -125,7 +108,7 @@ class Table:
 
     def keep_plays(self) -> None:
         """Call it before the first command."""
-        self.state: State = self.state._replace(battle=keeping_plays(self.state.battle))
+        self.state: State = self.state._replace(battle=battle.keeping_plays(self.state.battle))
 
     def _show(self, state: State, commands: Array) -> None:
         self.state = state
@@ -186,8 +169,8 @@ class Table:
             self._last_turn,
             [
                 *(self._cards[instance] for instance in hand),
-                *self._creature_lines(OWN, ON_OWN_BOARD),
-                *self._creature_lines(ENEMY, ON_ENEMY_BOARD),
+                *self._creature_lines(OWN, messages.ON_OWN_BOARD),
+                *self._creature_lines(ENEMY, messages.ON_ENEMY_BOARD),
             ],
         )
 
@@ -217,7 +200,7 @@ def _with_commands(state: State) -> tuple[State, Array]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _start(env: Env, decks: Card, draw_order: Array) -> tuple[State, Array]:
-    return _with_commands(at_battle_start(start_battle(env.rules, decks, draw_order)))
+    return _with_commands(at_battle_start(battle.start_battle(env.rules, decks, draw_order)))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -16,16 +16,9 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxlocm.config.names import Search
 from jaxlocm.env.observation import Observation, as_sent, has_choice
+from jaxlocm.game import battle
 from jaxlocm.game.arrays import concatenate, entry, first, mix, take
-from jaxlocm.game.battle import (
-    NUM_ACTIONS,
-    PASS,
-    SLOTS,
-    Plays,
-    Position,
-    by_number,
-    legal_action_mask,
-)
+from jaxlocm.game.battle import NUM_ACTIONS, PASS, Plays, Position, legal_action_mask
 from jaxlocm.game.play import Change, Material, play, preview
 from jaxlocm.game.rules import ENEMY, LANE_SIZE, LANES, OWN, Area, Keyword, Kind, Rules
 from jaxlocm.player import Memory, Player, Policy, bound
@@ -76,8 +69,7 @@ class Lines(NamedTuple):
 
     def best(self, count: int) -> "Lines":
         """Best first; of equals, the earlier."""
-        rows = top_k(self.score, count)
-        return jax.tree.map(lambda leaf: leaf[rows], self)
+        return take(self, top_k(self.score, count))
 
     def extended(
         self, rules: Rules, depth: Array, gains: Float[Array, "lines 145"], count: int
@@ -88,7 +80,7 @@ class Lines(NamedTuple):
         scores = materialize(scores).ravel()
         choice = top_k(scores, count)
         rows, action = divmod(choice, NUM_ACTIONS)
-        parents = jax.tree.map(lambda leaf: leaf[rows], self)
+        parents = take(self, rows)
         position = fast_vmap(functools.partial(play, rules))(parents.position, action)
         actions = jnp.where(np.arange(MOST_ACTIONS) == depth, action[:, None], parents.actions)
         plays = parents.plays and jax.vmap(Plays.after)(parents.plays, parents.position, action)
@@ -178,7 +170,7 @@ def _most_damage(position: Position) -> tuple[Int[Array, ""], Int[Array, "8"]]:
     gives_charge = (is_green & hand.has(Keyword.CHARGE)).any()
     may_attack = own.ready | (gives_charge & ~own.has_attacked)
 
-    targets = jnp.where(hand.area == Area.LANE, LANE_SIZE, SLOTS)
+    targets = jnp.where(hand.area == Area.LANE, LANE_SIZE, battle.SLOTS)
     times = jnp.where(hand.area == Area.TARGET, 1, jnp.where(hand.is_creature, 2, targets))
     charges = hand.is_creature & (hand.has(Keyword.CHARGE) | gives_charge)
     each_time = jnp.maximum(-hand.enemy_health, 0) + (charges | is_green) * hand.attack
@@ -346,7 +338,7 @@ def resource_policy_value(key: PRNGKeyArray, observation: Observation) -> Policy
         material, effects = change
         return _points(material) + HEALTH * (effects.own_health - effects.enemy_health)
 
-    gains = by_number(preview(observation.position).map(gain))
+    gains = battle.by_number(preview(observation.position).map(gain))
     return PolicyValue(gains / TEMPERATURE, resources(observation.position))
 
 

@@ -17,14 +17,8 @@ from jaxlocm.game.decks import Pool
 from jaxlocm.game.play import play
 from jaxlocm.game.rules import Rules
 from jaxlocm.player import Player, bound
-from jaxlocm.search.beam import (
-    Actions,
-    PolicyValueFn,
-    best_turns,
-    find_lethal,
-    if_any,
-    planning_player,
-)
+from jaxlocm.search import beam
+from jaxlocm.search.beam import Actions, PolicyValueFn, if_any
 from jaxlocm.search.belief import DeckPrior, sample_enemy_deck
 from jaxlocm.xla.guards import varying_with
 from jaxlocm.xla.hints import fast_vmap, materialize
@@ -131,7 +125,7 @@ def replying_player(
     of the opponent which it has imagined in each of its turns so far.
     """
     planner = bound(_best_after_replies, (rules, width, count), (policy_value_fn, critic, prior))
-    player = planning_player(planner, max(width, AFTERSTATES * count), (carry, carry))
+    player = beam.planning_player(planner, max(width, AFTERSTATES * count), (carry, carry))
     return player.with_clues()
 
 
@@ -150,7 +144,7 @@ def _best_after_replies(
 
     def best_line() -> tuple[Actions, tuple]:
         own, theirs = carries
-        lines = best_turns(rules, policy_value_fn, key, observation, width, AFTERSTATES, own)
+        lines = beam.best_turns(rules, policy_value_fn, key, observation, width, AFTERSTATES, own)
         # Every afterstate meets the same determinizations, so that their luck cancels.
         battles = sample_determinizations(prior, key, seen, count)
         past = lines.plays, (lines.carry, jax.vmap(lambda _: theirs)(lines.score))
@@ -165,7 +159,7 @@ def _best_after_replies(
             theirs = take(played_turn(rules, policy_value_fn, key, *reply, seen.pool)[1], 0)
         return lines.actions[best], (take(lines.carry, best), theirs)
 
-    wins, actions = find_lethal(rules, observation.position)
+    wins, actions = beam.find_lethal(rules, observation.position)
     return jax.lax.cond(wins, lambda: (actions, carries), best_line)
 
 

@@ -99,7 +99,7 @@ def test_the_referees_turns_have_the_referees_legal_actions(reference_data, vers
         ("\n4\n", "\n5\n", "ends in the middle"),
         (PUZZLE, PUZZLE * 2, "one turn, not 2"),
         (PUZZLE, "30 1 25 25 1\n30 1 25 25 1\n5 0\n0", "of LOCM 1.2, not 1.5"),
-        (PUZZLE, "puzzle.txt", "give a pathlib.Path"),
+        (PUZZLE, "puzzle.txt", "line 1: expected 'health max_mana"),
         ("0 2 2 0 -4", "0 2 2 0 4", r"hand\[0\]: a red item harms.*write 3 damage as -3"),
         ("0 2 2 0 -4", "0 2 2 1 -4", "a red item harms"),
         ("0 2 2 0 -4", "0 3 2 0 3", "a blue item harms"),
