@@ -15,12 +15,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, Shaped
 
-from jaxlocm.config.names import (
-    MOST_DETERMINIZATIONS,
-    REPLY_DETERMINIZATIONS,
-    SEARCH_WIDTH,
-    WIDEST_SEARCH,
-)
+from jaxlocm.config import names
 from jaxlocm.config.schema import Config
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.observation import Observation, over_batch, require_one_observation
@@ -137,9 +132,7 @@ class Agent:
         require_one_key("sample_enemy_deck", key)
         require_one_observation(observation)
         if observation.played is None:
-            raise JaxlocmError(
-                "sample_enemy_deck: observation must be what env.observe_with_clues gives"
-            )
+            raise JaxlocmError("observation must be what env.observe_with_clues gives")
         if (pool := observation.pool) is not None and pool.shape != (self.network.rules.pool_size,):
             raise JaxlocmError(f"observation is of another version than LOCM {self.config.rules}")
         return _sample_enemy_deck(self._deck_prior(), key, observation)
@@ -156,14 +149,8 @@ class Agent:
         Raises:
             JaxlocmError: for a number out of range, a search with a temperature, or DQN with reply.
         """
-        width = _budget("search", search, "a width", SEARCH_WIDTH, WIDEST_SEARCH)
-        count = _budget(
-            "reply",
-            reply,
-            "a number of determinizations",
-            REPLY_DETERMINIZATIONS,
-            MOST_DETERMINIZATIONS,
-        )
+        width = _budget("search", search, names.SEARCH_WIDTH, names.WIDEST_SEARCH)
+        count = _budget("reply", reply, names.REPLY_DETERMINIZATIONS, names.MOST_DETERMINIZATIONS)
         heat = _temperature(temperature)
         if (width or count) and heat:
             raise JaxlocmError("a search plays its best line; give search or temperature, not both")
@@ -172,12 +159,11 @@ class Agent:
         rules, carry = network.rules, network.first_carry()
         if count:
             functions = self._policy_value_fn(ends_turn=True), self._critic(), self._deck_prior()
-            player = replying_player(rules, *functions, width or SEARCH_WIDTH, count, carry)
+            player = replying_player(rules, *functions, width or names.SEARCH_WIDTH, count, carry)
         elif width:
             player = searching_player(rules, self._policy_value_fn(ends_turn=True), width, carry)
         elif heat:
-            policy_value_fn = self._policy_value_fn(ends_turn=False)
-            player = Player(bound(_sampled_move, (), policy_value_fn, heat), memory=carry)
+            player = self._by_policy(heat)
         else:
             player = self._likeliest()
 
@@ -201,6 +187,10 @@ class Agent:
             )
         checkpoints.save(as_path(path), self.config, Progress(), self, own_code(self, self.config))
 
+    def _by_policy(self, temperature: np.float32 | None) -> Player:
+        act = bound(_move, (), self._policy_value_fn(ends_turn=False), temperature)
+        return Player(act, memory=self.network.first_carry())
+
     def _deck_prior(self) -> Partial:
         """For a belief: what another player is expected to take from a pool."""
         if not self.network.builds_decks:
@@ -210,8 +200,7 @@ class Agent:
     # An algorithm whose weights mean something else overrides these three.
 
     def _likeliest(self) -> Player:
-        act = bound(_likeliest_move, (self.network,), self.params)
-        return Player(act, memory=self.network.first_carry())
+        return self._by_policy(temperature=None)
 
     def _policy_value_fn(self, ends_turn: bool) -> Partial:
         """Its value is that of ending the turn, as a search wants, or else that of playing on."""
@@ -234,22 +223,18 @@ def own_code(agent: Agent, config: Config) -> OwnCode:
     )
 
 
-def _budget(name: str, given: bool | int, what: str, usual: int, most: int) -> int:
+def _budget(name: str, given: bool | int, usual: int, most: int) -> int:
     if given is None or isinstance(given, bool):
         return usual if given else 0
     if not isinstance(given, numbers.Integral) or not 1 <= given <= most:
-        raise JaxlocmError(f"{name} is True, or {what} from 1 to {most}, not {given!r}")
+        raise JaxlocmError(f"{name} is True, or a number from 1 to {most}, not {given!r}")
     return int(given)
 
 
 def _temperature(given: Any) -> np.float32 | None:
-    if not isinstance(given, numbers.Real) or not (
-        given == 0 or COLDEST <= float(given) <= HOTTEST
-    ):
-        raise JaxlocmError(
-            f"temperature must be 0, or from {COLDEST:g} to {HOTTEST:g}, not {given!r}"
-        )
-    return np.float32(given) if given else None
+    if isinstance(given, numbers.Real) and (given == 0 or COLDEST <= float(given) <= HOTTEST):
+        return np.float32(given) or None
+    raise JaxlocmError(f"temperature must be 0, or from {COLDEST:g} to {HOTTEST:g}, not {given!r}")
 
 
 # What an agent's methods and players call. Each takes the weights as data, so that agents of one
@@ -278,19 +263,14 @@ def _step(agent: Agent, carry: Carry, observation: Observation) -> tuple[Carry, 
     return after, Output(masked(logits, legal), value, value)
 
 
-def _sampled_move(
-    policy_value_fn: PolicyValueFn, temperature: Array, key: Array, seen: Observation, carry: Carry
+def _move(
+    policy: PolicyValueFn, temperature: Array | None, key: Array, seen: Observation, carry: Carry
 ) -> tuple[Array, Carry]:
-    logits, _, carry = policy_value_fn(key, seen, *if_any(carry))
+    logits, _, carry = policy(key, seen, *if_any(carry))
+    if temperature is None:
+        return first_best(logits), carry
     logits = masked(logits, seen.legal_action_mask)
     return sample(key, jax.nn.softmax((logits - logits.max()) / temperature)), carry
-
-
-def _likeliest_move(
-    network: Network, params: Params, key: Array, seen: Observation, carry: Carry
-) -> tuple[Array, Carry]:
-    carry, output = network.step(params, carry, seen)
-    return first_best(output.logits), carry
 
 
 def _policy_value(

@@ -10,13 +10,7 @@ import jax
 import numpy as np
 
 from jaxlocm.agent import ALGORITHMS, Agent
-from jaxlocm.config.names import (
-    Search,
-    Temperature,
-    checkpoint_named,
-    trained_agent,
-    without_search,
-)
+from jaxlocm.config import names
 from jaxlocm.config.schema import INHERITED, Config
 from jaxlocm.game.rules import is_builder_name, rules_named
 from jaxlocm.nets.building import knowledge_of, network_for
@@ -45,7 +39,7 @@ def load_agent(
         JaxlocmError: for an unknown name, a damaged checkpoint or one of a newer format, or a
             network or an algorithm that is missing, has changed, or does not fit the weights.
     """
-    return _agent_in(open_checkpoint(trained_agent(name)), str(name), network, edited_code)
+    return _agent_in(open_checkpoint(names.trained_agent(name)), str(name), network, edited_code)
 
 
 def _agent_in(
@@ -88,9 +82,9 @@ def _as_its_algorithm_makes_it(config: Config) -> Agent:
 
 
 def player_named(player: str, version: str) -> Player:
-    name, suffix = without_search(player)
-    search = suffix if isinstance(suffix, Search) else None
-    if (checkpoint := checkpoint_named(name)) is None:
+    name, suffix = names.without_search(player)
+    search = suffix if isinstance(suffix, names.Search) else None
+    if (checkpoint := names.checkpoint_named(name)) is None:
         return scripted_player(rules_named(version), name, search)
     saved = open_checkpoint(checkpoint)
     if saved.config.rules != version:
@@ -98,7 +92,7 @@ def player_named(player: str, version: str) -> Player:
     agent = _agent_in(saved, name)
     if search:
         return agent.player(search=search.width, reply=search.determinizations or False)
-    if isinstance(suffix, Temperature) and suffix.value:
+    if isinstance(suffix, names.Temperature) and suffix.value:
         with located(player):
             return _sampling(agent, suffix.value)
     return agent.player()
@@ -148,7 +142,7 @@ def inherited_params(config: Config, network: Network) -> Params:
     if config.init is None:
         return {}
     with located("init"):
-        saved = open_checkpoint(trained_agent(config.init))
+        saved = open_checkpoint(names.trained_agent(config.init))
         agent = _agent_in(saved, config.init, network if saved.code.network else None)
         wanted = shapes_of(network)
         kept = {part: agent.params[part] for part in wanted if part in agent.params}

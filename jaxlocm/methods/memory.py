@@ -25,19 +25,16 @@ TURN_FEATURES = 30
 
 def with_deck_input(network: Network, config: Config) -> Network:
     undrawn_only, learned = config.deck_input != "mean", config.deck_input == "undrawn-set"
-    return _with_input(network, DeckInput(network.rules, undrawn_only, learned, network.dtype))
+    module = DeckInput(network.rules, undrawn_only, learned, network.dtype)
+    return network.clone(inputs=(*network.inputs, module))
 
 
 def with_history_input(network: Network, config: Config) -> Network:
-    return _with_input(network, HistoryInput(network.dtype))
+    return network.clone(inputs=(*network.inputs, HistoryInput(network.dtype)))
 
 
 def with_turn_memory(network: Network, config: Config) -> Network:
-    return _with_input(network, TurnMemory(config.memory_turns, network.dtype))
-
-
-def _with_input(network: Network, module: Plugin) -> Network:
-    return network.clone(inputs=(*network.inputs, module))
+    return network.clone(inputs=(*network.inputs, TurnMemory(config.memory_turns, network.dtype)))
 
 
 def with_gru(network: Network, config: Config) -> Network:

@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import pkgutil
-import reprlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -65,14 +64,6 @@ def make_network(config: Config) -> Network:
 
 
 def _assembled(config: Config) -> Network:
-    network = _default_design(config)
-    for name, is_wanted in _methods_for(config).items():
-        if is_wanted:
-            network = pkgutil.resolve_name(f"jaxlocm.methods.{name}")(network, config)
-    return network
-
-
-def _default_design(config: Config) -> Network:
     rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
     is_privileged = config.critic == "informed" and not config.is_q_learning
     critic = Critic(
@@ -91,7 +82,7 @@ def _default_design(config: Config) -> Network:
         dtype=dtype,
     )
     lethal_head = LethalHead(shares_weights=config.action_head != "flat", dtype=dtype)
-    return Network(
+    network = Network(
         rules,
         ENCODERS[config.encoder](config),
         dtype,
@@ -102,16 +93,8 @@ def _default_design(config: Config) -> Network:
         deck_head=deck_head if config.learns_decks else None,
         **knowledge_of(config),
     )
-
-
-def deep_sets(config: Config) -> nn.Module:
-    dtype = jnp.dtype(config.precision)
-    return DeepSets(config.width, config.depth, dtype, config.product_features, config.relations)
-
-
-def _methods_for(config: Config) -> dict[str, bool]:
-    """Each is a function `(network, config) -> network`. The inputs' order is the encoder's."""
-    return {
+    # Each is a function `(network, config) -> network`. The inputs' order is the encoder's.
+    methods = {
         "heads:with_action_head": config.action_head != "creatures" or not config.outcome_features,
         "heads:with_policy_deck_head": config.deck_head == "policy",
         "heads:with_hand_head": config.hand_weight > 0,
@@ -121,6 +104,15 @@ def _methods_for(config: Config) -> dict[str, bool]:
         "memory:with_history_input": config.history,
         "memory:with_gru": config.memory == "gru",
     }
+    for name, is_wanted in methods.items():
+        if is_wanted:
+            network = pkgutil.resolve_name(f"jaxlocm.methods.{name}")(network, config)
+    return network
+
+
+def deep_sets(config: Config) -> nn.Module:
+    dtype = jnp.dtype(config.precision)
+    return DeepSets(config.width, config.depth, dtype, config.product_features, config.relations)
 
 
 def knowledge_of(config: Config) -> dict[str, Any]:
@@ -250,7 +242,7 @@ def network_for(config: Config, given: nn.Module | None) -> Network:
     if not isinstance(given, nn.Module):
         raise JaxlocmError(
             "network must be an instance of a flax.linen module, or an NNX class through "
-            f"nnx.bridge.to_linen, not {reprlib.repr(given)}"
+            f"nnx.bridge.to_linen, not {given!r:.60}"
         )
     network = given if isinstance(given, Network) else _around(given, config)
     if config.memory != "none" and not network.is_recurrent:
@@ -289,12 +281,6 @@ def _vetted(network: Network) -> Network:
         if "unbound axis name" not in str(error):
             raise
         raise JaxlocmError(f"network: it reduces over a batch ({error}). {ALONE}") from None
-    if "batch_stats" in variables:
-        layer = "/".join(min(flatten_dict(variables["batch_stats"]))[:-1])
-        raise JaxlocmError(
-            f"network: {layer} keeps batch_stats, as batch and spectral normalisation do. "
-            f"{ALONE}; use LayerNorm or WeightNorm instead"
-        )
     run = jax.make_jaxpr(lambda *arguments: _run_without_state(network, *arguments))
     program = run(RAW_KEY, variables, *network.input_shapes()).jaxpr
     _, (reads_the_key, *_) = dce_jaxpr(program, [True] * len(program.outvars))
@@ -328,7 +314,7 @@ def _run_without_state(network: Network, words: Array, variables: Any, *inputs: 
 
     def refusal(name: str) -> JaxlocmError:
         return JaxlocmError(
-            f"network: it keeps state in {name}. {ALONE}; make that a param or a plain constant"
+            f"network: it keeps state in {name}. {ALONE}; use a param, a constant or LayerNorm"
         )
 
     def apply(variables: Any, mutable: bool) -> Any:

@@ -50,7 +50,11 @@ class Plugin(nn.Module):
 
 
 def entry_point(method: Method) -> Method:
-    """Runs a network's method under JAX's usual settings, and an agent's in full precision."""
+    """Runs a network's method under JAX's usual settings, and an agent's in full precision.
+
+    Ours is traced once for all the programs that use it. A user's may have changed, or not hash.
+    """
+    jitted = jax.jit(method, static_argnums=0, inline=True)
 
     @functools.wraps(method)
     def guarded(network: "Network", *arguments: Any, **named: Any) -> Any:
@@ -61,20 +65,9 @@ def entry_point(method: Method) -> Method:
                 "weights were made, so they may mean something else now. Restore it, or train anew"
             )
         with full_precision() if network.is_playing else usual_settings():
-            return method(network, *arguments, **named)
+            return (jitted if network.is_ours else method)(network, *arguments, **named)
 
     return cast(Method, nn.nowrap(guarded))
-
-
-def traced_once(method: Method) -> Method:
-    """For all the programs that use an equal network. A user's may have changed, or not hash."""
-    jitted = jax.jit(method, static_argnums=0, inline=True)
-
-    @functools.wraps(method)
-    def shared(network: "Network", *arguments: Any) -> Any:
-        return (jitted if network.is_ours else method)(network, *arguments)
-
-    return cast(Method, nn.nowrap(shared))
 
 
 class Network(nn.Module):
@@ -144,7 +137,8 @@ class Network(nn.Module):
     def read_out(
         self, encoding: Encoding, observation: Observation, enemy_hand: Card | None
     ) -> Output:
-        position, for_wins = observation.position, 0
+        position = observation.position
+        for_wins = 0
         if self.lethal_head is not None:
             summary, for_wins = self.lethal_head(encoding.summary, observation)
             encoding = encoding._replace(summary=summary)
@@ -191,11 +185,6 @@ class Network(nn.Module):
 
         Its `informed_value` [], the privileged critic's, also sees `enemy_hand` [8] if given.
         """
-        require_one_observation(observation)
-        return self._forward(params, observation, enemy_hand)
-
-    @traced_once
-    def _forward(self, params: Params, observation: Observation, enemy_hand: Card | None) -> Output:
         return cast(Output, self.apply({"params": params}, observation, enemy_hand))
 
     @nn.nowrap
@@ -264,7 +253,7 @@ class Network(nn.Module):
         """For a loop that would otherwise have each layer convert its weights in every step."""
         return jax.tree.map(lambda weights: weights.astype(self.dtype), params)
 
-    @traced_once
+    @nn.nowrap
     def init_variables(self, words: UInt32[Array, "2"]) -> Any:
         # Philox compiles several times faster than the default generator, once for each layer.
         key, other = (jax.random.wrap_key_data(x, impl="philox4x32") for x in (words, ~words))

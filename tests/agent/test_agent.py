@@ -126,7 +126,7 @@ def test_a_shipped_name_keeps_its_weights(name, digest):
         (lambda agent: jaxlocm.load_agent("champion-15"), "did you mean 'champion-1.5'"),
         (lambda agent: agent.apply(np.zeros(244)), "what env.observe gives"),
         (lambda agent: agent.player(temperature=-1), "temperature must be 0, or from"),
-        (lambda agent: agent.player(search=5000), "a width from 1 to 1024"),
+        (lambda agent: agent.player(search=5000), "a number from 1 to 1024"),
         (lambda agent: agent.player(search=True, temperature=1), "not both"),
     ],
 )

@@ -322,7 +322,7 @@ def test_other_designs_trace_with_both(fields):
 
 @pytest.mark.slow
 def test_a_data_set_has_its_moves_and_says_that_it_has_no_logits(agent):
-    with pytest.warns(UserWarning, match="gives no logits"):
-        data = jaxlocm.collect_dataset(agent, games=2)
+    data = jaxlocm.collect_dataset(agent, games=2)
+    assert np.isnan(data["logits"]).all()
     assert not data["has_logits"].any()
     assert not data["games.forfeited"].any()

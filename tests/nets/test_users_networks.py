@@ -66,11 +66,11 @@ def seen():
 @pytest.mark.parametrize(
     ("layer", "cause"),
     [
-        (lambda _, x: nn.BatchNorm(True)(x), "BatchNorm_0 keeps batch_stats"),
-        (lambda _, x: nn.SpectralNorm(nn.Dense(4))(x, update_stats=False), "spectral"),
+        (lambda _, x: nn.BatchNorm(True)(x), "state in batch_stats"),
+        (lambda _, x: nn.SpectralNorm(nn.Dense(4))(x, update_stats=False), "state in batch_stats"),
         (lambda _, x: nn.Dropout(0.5, deterministic=False)(x), "dropout"),
         (lambda own, x: x + own.variable("table", "row", jnp.ones, ()).value, "state in table"),
-        (bridged(nnx.BatchNorm, 4), "keeps batch_stats"),
+        (bridged(nnx.BatchNorm, 4), "state in .*(batch_stats|mean)"),
         (bridged(nnx.BatchNorm, 4, axis_name="batch"), "over a batch"),
         (bridged(nnx.Dropout, 0.5), "dropout"),
         (bridged(Centred, True), "state in .*mean"),
