@@ -15,6 +15,7 @@ from jaxlocm.agent import ALGORITHMS, Agent, own_code
 from jaxlocm.arena.match import Match, match_key, play_match
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.conditions import Conditions, digests_of
+from jaxlocm.config.names import trained_agent
 from jaxlocm.config.presets import continued, differences
 from jaxlocm.config.schema import BUDGET, NETWORK, PROGRAM, Config, fields_that_shape
 from jaxlocm.config.unread import unread_options
@@ -157,7 +158,8 @@ class _Run:
         if saved:
             recorded = folder.summary().get("inputs")
             require_same_inputs(recorded, inputs, self.config, ignored=["init"])
-            inputs = (recorded or {}) | inputs
+            if recorded and "init" in recorded:
+                inputs["init"] = recorded["init"]
         self.inputs = inputs
 
         self.trainer = trainer = Trainer(source, devices)
@@ -169,7 +171,7 @@ class _Run:
             self.state = trainer.init()
         if not self.is_finished:
             trainer.compile()
-        if not resume:
+        if self.config.options and not resume:
             self._require_options_read()
         if _leads():
             self._note_start(saved)
@@ -178,13 +180,14 @@ class _Run:
 
     def _require_options_read(self) -> None:
         """A misspelt one would give the results of its default."""
-        if self.config.init is None and unread_options(self.config):
-            self.trainer.player(self.state)  # an agent may read some only to play
-            if names := unread_options(self.config):
-                raise JaxlocmError(
-                    f"no code reads these options: {', '.join(names)}; is one misspelt, or a key "
-                    "of the config itself, which goes above [options]?"
-                )
+        self.trainer.player(self.state)  # an agent may read some only to play
+        init = self.config.init
+        inherited = checkpoints.config_of(trained_agent(init)).options.plain() if init else {}
+        if names := [name for name in unread_options(self.config) if name not in inherited]:
+            raise JaxlocmError(
+                f"no code reads these options: {', '.join(names)}; is one misspelt, or a key of "
+                "the config itself, which goes above [options]?"
+            )
 
     def _note_start(self, saved: Checkpoint | None) -> None:
         folder = self.folder

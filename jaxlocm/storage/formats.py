@@ -184,6 +184,8 @@ def upgrade_run(summary: Json, version: int) -> Json:
     """A run's `run.json`."""
     if version == RUN_FORMAT:
         return summary
+    if "inputs" in summary:  # it missed some of a user's code, such as an environment
+        summary["inputs"]["learner"] = NOT_RECORDED
     upgraded = {"saved_at": int(summary.pop("has_saved", False))} | _with_todays_inputs(summary)
     return upgraded | {"format": RUN_FORMAT}
 

@@ -69,7 +69,8 @@ def test_an_old_runs_name_is_its_last_checkpoint_and_the_others_still_open(tmp_p
 def test_old_digests_of_code_are_never_compared():
     old = {"format": 1, "has_saved": True, "inputs": {"encoder": "a, then b", "init": "c, then d"}}
     summary = upgrade_run(old, 1)
-    assert (summary["inputs"], summary["saved_at"]) == ({"encoder": NOT_RECORDED, "init": "d"}, 1)
+    assert summary["inputs"] == {"encoder": NOT_RECORDED, "learner": NOT_RECORDED, "init": "d"}
+    assert summary["saved_at"] == 1
 
 
 @pytest.mark.slow
