@@ -78,7 +78,7 @@ MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
 USUAL_GAMES = {"1.5": 600_000, "1.2": 450_000}  # about four minutes of two cores
 USUAL_MINUTES = 4
 BUDGET = "games", "minutes"
-FOLLOW_THE_BUDGET = "num_envs", "validation_games", "test_games"
+FOLLOW_THE_BUDGET = "num_envs", "validation_games"
 FLAT_ENCODERS = "mlp", "mlp-shuffled"  # they embed no cards
 MLPS = *FLAT_ENCODERS, "mlp-slots"
 MAY_BE_PATHS = "decks", "cards", "generator", "init", "fixed_opponent", "opponent"
@@ -260,10 +260,8 @@ class Config(BaseModel):
         default_factory=_one_for_every(1500, 64, 4096), ge=2, le=10**8, multiple_of=2
     )
     """games for each point of the learning curve (64 to 4096, by the budget)"""
-    test_games: Annotated[int, RUN] = Field(
-        default_factory=_one_for_every(2, 1024, 4000), ge=2, le=10**8, multiple_of=2
-    )
-    """games in the final test, on other deals (4000, or down to 1024 for a tiny budget)"""
+    test_games: Annotated[int, RUN] = Field(4000, ge=2, le=10**8, multiple_of=2)
+    """games in the final test, on other deals"""
 
     # From here on, the fields belong to methods that the default run does not use.
     deck_input: Annotated[Literal["none", "mean", "undrawn-mean", "undrawn-set"], NETWORK] = "none"

@@ -53,11 +53,6 @@ def test_the_batch_and_the_validations_follow_the_budget(budget, sizes):
     assert (config.num_envs, config.validation_games) == sizes
 
 
-def test_only_a_tiny_run_has_a_smaller_test():
-    sizes = [jaxlocm.load_config(games=games).test_games for games in (1, 3000, 10_000)]
-    assert sizes == [1024, 1024, 4000]
-
-
 def test_ppo_trains_the_value_of_an_ended_turn_which_a_search_uses():
     assert not any(jaxlocm.load_config(name).auto_pass for name in ("default", "locm-1.2", "gpu"))
 
