@@ -12,11 +12,20 @@ import jaxlocm
 from jaxlocm.runs import trainer as compiling
 
 
-@pytest.mark.gpu
+@pytest.mark.parametrize(
+    "changes",
+    [
+        pytest.param({}, marks=pytest.mark.gpu),
+        {"rules": "1.2", "precision": "bfloat16", "relations": True},
+    ],
+    ids=["1.5", "1.2"],
+)
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_it_learns():
-    trainer = jaxlocm.Trainer(jaxlocm.load_config(TINY, games=5000))
+def test_it_learns(changes):
+    config = jaxlocm.load_config(TINY, games=5000, **changes)
+    # Devices wait for each other in every gradient step, which is slow beside another worker.
+    trainer = jaxlocm.Trainer(config, jax.devices()[: 1 if changes else 2])
     start = state = trainer.init()
     while not trainer.is_finished(state):
         state, _ = trainer.train_chunk(state, updates=100)
