@@ -11,7 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError, model_validator
 
+from jaxlocm.config.names import without_search
 from jaxlocm.config.schema import BUDGET, FLAT_ENCODERS, MLPS, MOST_GAMES, Q_LEARNING
+from jaxlocm.storage.locations import newest_in
 from jaxlocm.system.errors import JaxlocmError, first_problem, require_format
 from jaxlocm.system.files import read_text
 
@@ -99,7 +101,22 @@ def upgrade(settings: Mapping[str, Any], version: int) -> Json:
         table |= {"games": MOST_GAMES, "minutes": None}
     if "chunks_per_checkpoint" not in settings:  # validating more often changes no weight
         del table["chunks_per_checkpoint"], table["validation_games"]
-    return table | dict(settings)
+    upgraded = table | dict(settings)
+    if settings.keys() >= ALWAYS_STORED:
+        for name in ("opponent", "fixed_opponent"):
+            upgraded[name] = _former_player(upgraded[name])
+    return upgraded
+
+
+def _former_player(player: Any) -> Any:
+    """A run's name stood for its best checkpoint, against which a stopped run must go on."""
+    if not isinstance(player, str):
+        return player
+    run, _ = without_search(player)
+    best, last = (newest_in(Path(run, "checkpoints", each)) for each in ("best", "latest"))
+    if best is None or (last and last.name == best.name):
+        return player
+    return f"{best}{player.removeprefix(run)}"
 
 
 def former_preset(name: str, version: int, today: Json) -> Json:

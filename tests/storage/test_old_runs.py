@@ -66,6 +66,16 @@ def test_an_old_runs_name_is_its_last_checkpoint_and_the_others_still_open(tmp_p
     assert jaxlocm.load_agent(run / "checkpoints/best").config == RunFolder(run).config()
 
 
+def test_an_old_run_keeps_the_checkpoint_that_its_opponents_name_stood_for(tmp_path):
+    rival = shutil.copytree(FIXTURES / "run-format-4", tmp_path / "rival")
+    run = shutil.copytree(FIXTURES / "run-format-4", tmp_path / "run")
+    with (run / "config.toml").open("a") as file:
+        file.write(f'fixed_opponent = "{rival}+search"\n')
+    assert RunFolder(run).config().fixed_opponent == f"{rival}+search"
+    (rival / "checkpoints/latest/14").rename(rival / "checkpoints/latest/20")
+    assert RunFolder(run).config().fixed_opponent == f"{rival}/checkpoints/best/14+search"
+
+
 def test_old_digests_of_code_are_never_compared():
     old = {"format": 1, "has_saved": True, "inputs": {"encoder": "a, then b", "init": "c, then d"}}
     summary = upgrade_run(old, 1)
