@@ -24,7 +24,7 @@ from jaxlocm.game.arrays import select, split, stack, take, uniform
 from jaxlocm.game.battle import NUM_ACTIONS
 from jaxlocm.game.decks import Pool, battle_with, deal, public_pool
 from jaxlocm.player import Memory, Player, Sees, battle_for, fingerprinted, shown_to
-from jaxlocm.system.errors import JaxlocmError, known_name, needs_extra, unknown_name, whole_number
+from jaxlocm.system.errors import JaxlocmError, known_name, needs_extra, whole_number
 from jaxlocm.xla.guards import compiled_run, full_precision
 
 with needs_extra("gymnasium"):
@@ -37,7 +37,6 @@ with needs_extra("gymnasium"):
 
 share_the_card()  # on import, which a worker that unpickles an environment does too
 
-OPTIONS = ("opponent", "rules", "decks", "cards", "generator", "seat", "mean_deck_card")
 CHANCE_SECOND = {"first": 0.0, "second": 1.0, "random": 0.5}
 
 
@@ -50,7 +49,7 @@ class BattleEnv(gymnasium.Env):
     metadata = METADATA
 
     def __init__(self, render_mode: str | None = None, **options: Any) -> None:
-        self._battles = _battles(1, render_mode, options)
+        self._battles = _Battles(1, render_mode, **options)
         self.metadata = dict(METADATA)  # Gymnasium's vector environments write into it
         self.render_mode = self._battles.render_mode
         self.observation_space = self._battles.observation_space
@@ -100,7 +99,7 @@ class BattleVectorEnv(VectorEnv):
         **options: Any,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, least=1)
-        self._battles = _battles(self.num_envs, render_mode, options)
+        self._battles = _Battles(self.num_envs, render_mode, **options)
         self.render_mode = self._battles.render_mode
         self.single_observation_space = self._battles.observation_space
         self.single_action_space = Actions(NUM_ACTIONS)
@@ -249,6 +248,8 @@ class _Battles:
         mean_deck_card: bool = False,
         **cards: Any,
     ) -> None:
+        if unknown := cards.keys() - {"cards", "generator"}:
+            raise JaxlocmError(f"unknown option {min(unknown)!r}")
         opponent = as_contestant(opponent, "opponent")
         if isinstance(opponent, str) and opponent.startswith(OUTSIDE):
             raise JaxlocmError(f"{opponent} is an outside program, which needs a referee")
@@ -307,12 +308,6 @@ class _Battles:
             rendered(take(states, place), int(seat), self.render_mode)
             for place, seat in enumerate(seats)
         )
-
-
-def _battles(count: int, render_mode: str | None, options: dict[str, Any]) -> _Battles:
-    if unknown := options.keys() - set(OPTIONS):
-        raise unknown_name("option", min(unknown), OPTIONS)
-    return _Battles(count, render_mode, **options)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int, PRNGKeyArray, Shaped
+from jaxtyping import Bool, PRNGKeyArray, Shaped
 
-from jaxlocm.arena.games import NO_ACTION, number_in_a_match, play_games
+from jaxlocm.arena.games import Moves, number_in_a_match, play_games
 from jaxlocm.arena.match import match_key
 from jaxlocm.arena.outside import Referee
 from jaxlocm.arena.players import as_contestant, line_up
@@ -203,7 +203,7 @@ def collect_dataset(
         parts = _in_batches(lineup.rules, a, b, key, games)
     else:
         parts = _refereed(Referee(lineup.rules, (a, b), key), games)
-    played = _joined(parts, on_progress or (lambda count: None))
+    played = _joined(parts, on_progress)
     if faults := played.forfeited.sum():
         warnings.warn(
             f"{faults:,} of {games:,} games were lost by a fault, such as a crash or an illegal "
@@ -218,9 +218,7 @@ def collect_dataset(
 class _Played(NamedTuple):
     """Whole games, on the host. Player A has the first seat in the even-numbered ones."""
 
-    seen: Observation  # at each decision, without the deck, which is the same all game
-    action: Int[np.ndarray, " decisions"]
-    game: Int[np.ndarray, " decisions"]
+    moves: Moves  # without the deck, which is the same all game
     decks: Shaped[Card, "games seat=2 30"]
     a_won: Bool[np.ndarray, " games"]
     forfeited: Bool[np.ndarray, " games"]
@@ -229,43 +227,34 @@ class _Played(NamedTuple):
 def _in_batches(
     rules: Rules, a: Player, b: Player, key: PRNGKeyArray, count: int
 ) -> Iterator[_Played]:
-    first = 0
-    for batch in play_games(rules, a, b, key, count, paired=False, keep_steps=True):
-        seen, actions = batch.observations, batch.actions
-        assert seen is not None
-        assert actions is not None
-        has_choice = seen.legal_action_mask[..., FIRST_SUMMON:].any(axis=-1)
-        game, step = np.nonzero(has_choice & (actions != NO_ACTION))
-        decks = batch.deal.pool[np.arange(len(actions))[:, None, None], batch.picks]
-        seen = take(_without_deck(seen), (game, step))
-        yield _Played(seen, actions[game, step], first + game, decks, batch.a_won, batch.forfeited)
-        first += len(actions)
+    for batch in play_games(rules, a, b, key, count, paired=False, keep_moves=True):
+        assert batch.moves is not None
+        decks = batch.deal.pool[np.arange(len(batch.picks))[:, None, None], batch.picks]
+        yield _Played(batch.moves, decks, batch.a_won, batch.forfeited)
 
 
 def _refereed(referee: Referee, count: int) -> Iterator[_Played]:
-    for number, played in enumerate(referee.games(map(number_in_a_match, range(count)), jobs=1)):
+    for played in referee.games(number_in_a_match(np.arange(count)).tolist(), jobs=1):
         game = definition_of(played.record)
         table = table_for(game)
         decks = jax.device_get(table.state.battle.decks.replace(instance=0)[None])
-        rows = [(table.observe(), 0)]  # gives the shapes, even if nobody moved
-        for _, command in steps(game, table):
-            if len(table.legal) > 1:
-                rows.append((table.observe(), table.legal[command]))
-        seen, actions = jax.tree.map(lambda *leaves: np.stack(leaves)[1:], *rows)
-        ending = np.array([played.a_won]), np.array([played.fault is not None])
-        yield _Played(_without_deck(seen), actions, np.full(len(actions), number), decks, *ending)
+        rows = [(0, table.observe(), 0)]  # gives the shapes, even if nobody moved
+        rows += [(0, table.observe(), table.legal[command]) for _, command in steps(game, table)]
+        moves = Moves(*jax.tree.map(lambda *leaves: np.stack(leaves)[1:], *rows))
+        yield _Played(moves, decks, np.array([played.a_won]), np.array([played.fault is not None]))
 
 
-def _without_deck(seen: Any) -> Observation:
-    return seen._replace(deck=None)
-
-
-def _joined(parts: Iterator[_Played], on_progress: Callable[[int], object]) -> _Played:
+def _joined(parts: Iterator[_Played], on_progress: Callable[[int], object] | None) -> _Played:
+    """With only the moves in which there was a choice."""
     kept, count = [], 0
     for part in parts:
-        kept.append(part)
+        game, seen, action = part.moves
+        has_choice = seen.legal_action_mask[:, FIRST_SUMMON:].any(axis=1)
+        moves = Moves(count + game, seen._replace(deck=None), action)  # type: ignore[arg-type]
+        kept.append(part._replace(moves=take(moves, has_choice)))
         count += len(part.a_won)
-        on_progress(count)
+        if on_progress is not None:
+            on_progress(count)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *kept)
 
 
@@ -285,14 +274,14 @@ def _agent_of(given: Any, named: str | Player) -> "Agent | None":
 
 
 def _dataset(rules: Rules, played: _Played, agents: "list[Agent | None]") -> Dataset:
-    position, game = played.seen.position, played.game.astype(np.int64)
+    position, game = played.moves.seen.position, played.moves.game.astype(np.int64)
     seat, count = np.asarray(position.seat, np.int64), len(game)
     winner = np.arange(len(played.a_won)) % 2 ^ ~played.a_won
     data = Dataset(
         format=np.array(DATASET_FORMAT),
         observation=np.empty((count, flat_size(rules)), np.float32),
-        legal_action_mask=np.asarray(played.seen.legal_action_mask),
-        action=played.action.astype(np.int64),
+        legal_action_mask=np.asarray(played.moves.seen.legal_action_mask),
+        action=played.moves.action.astype(np.int64),
         logits=np.full((count, NUM_ACTIONS), np.nan, np.float32),
         value=np.full(count, np.nan, np.float32),
         has_logits=np.zeros(count, bool),
@@ -301,7 +290,7 @@ def _dataset(rules: Rules, played: _Played, agents: "list[Agent | None]") -> Dat
         seat=seat,
         player=seat ^ game % 2,
         turn=np.asarray(position.turn, np.int32),
-        undrawn=np.asarray(played.seen.undrawn),
+        undrawn=np.asarray(played.moves.seen.undrawn),
     )
     for name in PARTS:
         data.update(_unpacked(name, getattr(position, name)))
@@ -314,7 +303,9 @@ def _dataset(rules: Rules, played: _Played, agents: "list[Agent | None]") -> Dat
         for start in range(0, len(rows), ROWS_AT_A_TIME):
             at = rows[start : start + ROWS_AT_A_TIME]
             padded = np.resize(at, ROWS_AT_A_TIME)  # so that one program serves them all
-            seen = take(played.seen, padded)._replace(deck=played.decks[game[padded], seat[padded]])
+            seen = take(played.moves.seen, padded)._replace(
+                deck=played.decks[game[padded], seat[padded]]
+            )
             for name, values in _computed(rules, agent, seen).items():
                 data[name][at] = np.asarray(values)[: len(at)]
     return data

@@ -12,12 +12,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arena import games
-from jaxlocm.arena.games import Run, Table, batch_size, inline, on_devices, on_every_device
 from jaxlocm.env.environment import Environment
 from jaxlocm.game.arrays import fold_in
-from jaxlocm.game.battle import keeping_plays
 from jaxlocm.game.cards import Card
-from jaxlocm.player import Player, Sees
+from jaxlocm.player import Player, battle_for
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import cache_folder
 from jaxlocm.system.package import PACKAGE
@@ -35,18 +33,15 @@ class Journal:
 
     def __init__(self, earlier: bytes = b"", file: IO[bytes] | None = None) -> None:
         self._file = file
-        self._answers: dict[bytes, bytes] = {}
+        self.answers: dict[bytes, bytes] = {}
         for line in earlier.splitlines():
             entry, _, seal = line.rpartition(b" ")
             if seal == _digest(entry):  # a kill can tear the last line
                 question, _, answer = entry.partition(b" ")
-                self._answers[question] = bytes.fromhex(answer.decode())
-
-    def __len__(self) -> int:
-        return len(self._answers)
+                self.answers[question] = bytes.fromhex(answer.decode())
 
     def recall(self, question: bytes) -> bytes | None:
-        return self._answers.get(_digest(question)) if self._answers else None
+        return self.answers.get(_digest(question)) if self.answers else None
 
     def note(self, question: bytes, answer: bytes) -> None:
         if self._file is not None:
@@ -93,7 +88,7 @@ class Duels:
     journal: Journal = field(default_factory=Journal)
     on_progress: Callable[[int, int], object] = lambda played, planned: None
     played: int = 0
-    planned: int = 0  # the caller adds what it means to play
+    planned: int = 0  # for progress: the caller adds what it means to play
     _deals_used: int = 0
 
     def fresh_deals(self, count: int) -> Deals:
@@ -106,13 +101,12 @@ class Duels:
         """Whether the first seat wins each deal of each pair."""
         players = [first] if first is second else [first, second]
         won = np.empty(pairs.shape[0] * len(deals), bool)
-        self.planned = max(self.planned, self.played + won.size)
-        step = BATCHES_PER_ENTRY * batch_size()
+        step = BATCHES_PER_ENTRY * games.batch_size()
         for start in range(0, won.size, step):
             pair, deal = np.divmod(np.arange(start, min(start + step, won.size)), len(deals))
             won[start : start + step] = self._recalled_or_played(players, pairs[pair], deals[deal])
             self.played += len(pair)
-            self.on_progress(self.played, self.planned)
+            self.on_progress(self.played, max(self.planned, self.played))
         return won.reshape(-1, len(deals))
 
     def scores(
@@ -142,36 +136,28 @@ class Duels:
         if (answer := self.journal.recall(question)) is not None:
             return np.unpackbits(np.frombuffer(answer, np.uint8), count=len(deals))
 
-        shared, size = on_every_device(shared), batch_size(len(deals))
-        batches = np.resize(np.arange(len(deals)), (-(-len(deals) // size), size))
-        results = [self._play(shared, pairs[at], deals[at]) for at in batches]
+        shared = games.on_every_device(shared)
+        results = [
+            games.on_devices(play_duels, (self.env,), shared, pairs[at], deals[at])
+            for at in games.in_batches(np.arange(len(deals)), games.batch_size(len(deals)))
+        ]
         won, forfeited = np.concatenate(results, axis=1)[:, : len(deals)]
         if forfeited.any():
             raise JaxlocmError("a player made an illegal move, so its games say nothing of a deck")
         self.journal.note(question, np.packbits(won).tobytes())
         return won
 
-    def _play(self, shared: tuple, pairs: Pairs, deals: Deals) -> tuple[Array, Array]:
-        if self.planned <= games.FEW_GAMES:
-            return play_duels(on_devices, self.env, *shared, pairs, deals)
-        return on_devices(play_duels, (inline, self.env), shared, pairs, deals)
-
 
 def play_duels(
-    run: Run, env: Environment, players: Sequence[Player], key: Array, pairs: Pairs, deals: Deals
+    env: Environment, players: Sequence[Player], key: Array, pairs: Pairs, deals: Deals
 ) -> tuple[Bool[Array, " games"], Bool[Array, " games"]]:
     """Whether the first player, who has the first seat, wins, and whether anyone forfeits."""
-    keeps_plays = any(player.sees == Sees.PLAYS for player in players)
-    tables = run(_sit_down, (env, keeps_plays), (key,), pairs, deals)
-    (ends,) = games.play_out(run, env, players, np.zeros(len(deals), np.int32), tables)
-    return ends.first_won, ends.state.illegal_action
 
-
-def _sit_down(env: Environment, keeps_plays: bool, key: Array, pairs: Pairs, deals: Array) -> Table:
-    def of_one(key: PRNGKeyArray, decks: Card) -> Table:
+    def sit_down(key: PRNGKeyArray, decks: Card) -> games.Table:
         state = env.start(fold_in(key, 0), decks)
-        if keeps_plays:
-            state = state._replace(battle=keeping_plays(state.battle))
-        return Table.at(state, pool=None, key=key, step=1)
+        state = state._replace(battle=battle_for(players, state.battle))
+        return games.Table.at(state, pool=None, key=key, step=1)
 
-    return jax.vmap(of_one)(fold_in(key, deals), pairs)
+    sides = games.sides_of(games.inline, players, np.zeros(len(deals), np.int32))
+    ends = games.play_out(env, players, (sides, jax.vmap(sit_down)(fold_in(key, deals), pairs)))
+    return ends.first_won, ends.state.illegal_action

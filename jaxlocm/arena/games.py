@@ -22,26 +22,21 @@ from jaxtyping import Bool, Int, PRNGKeyArray, UInt32
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env, Environment, State, at_battle_start
 from jaxlocm.env.observation import Observation
-from jaxlocm.game.arrays import Tree, fold_in, mix, select, split, stack
-from jaxlocm.game.battle import (
-    FIRST_ATTACK,
-    FIRST_SUMMON,
-    FIRST_USE,
-    NUM_ACTIONS,
-    PASS,
-    keeping_plays,
-)
+from jaxlocm.game import battle
+from jaxlocm.game.arrays import Tree, fold_in, mix, select, split, stack, take
 from jaxlocm.game.decks import Deal, DeckBuilder, Picks, Pool, battle_with, deal, public_pool
 from jaxlocm.game.rules import OFFICIAL_WEIGHTS, Rules
 from jaxlocm.player import Memory, Player, Sees, ask, fingerprinted
-from jaxlocm.xla.guards import full_precision
+from jaxlocm.xla.guards import full_precision, is_typed_key
 
 FEW_GAMES = 10_000
-# Games on each device. Each size is compiled, so there are only a few. A batch lasts as long as its
-# longest game, so on a CPU small ones waste less.
+# Games on each device. Each size is compiled, so there are only a few.
 CPU_BATCHES, GPU_BATCHES = (8, 128), (2, 16, 64, 256, 1024, 4096)
-FIRST_OF_KIND = np.array([PASS, FIRST_SUMMON, FIRST_USE, FIRST_ATTACK], np.int32)
-NO_ACTION = NUM_ACTIONS  # the game was over, or the player's action was illegal
+CPU_PART = 64  # the largest batch of separate programs
+# A batch lasts over twice as long as its mean game, so those of a wave are regrouped as games end.
+BATCHES_IN_A_WAVE, STEPS_TO_REGROUPING = 16, 8
+FIRST_OF_KIND = np.int32([battle.PASS, battle.FIRST_SUMMON, battle.FIRST_USE, battle.FIRST_ATTACK])
+NO_ACTION = battle.NUM_ACTIONS  # the game was over, or the player's action was illegal
 
 Run = Callable[..., Any]
 """`inline` or `on_devices`. It takes a part, and then its arguments: a tuple of the static ones, a
@@ -60,7 +55,7 @@ class Table(NamedTuple):
 
     state: State
     pool: Pool | None  # if a player is to see it
-    key: PRNGKeyArray  # a move's chance comes from this and the step
+    key: UInt32[Array, "2"]  # a move's chance comes from this and the step
     step: Int[Array, ""]
     action: Int[Array, ""]  # of the last step
     first_won: Bool[Array, ""]
@@ -72,7 +67,7 @@ class Table(NamedTuple):
         return Table(
             state,
             pool,
-            key,
+            jax.random.key_data(key),
             step=jnp.int32(step),
             action=jnp.int32(NO_ACTION),
             first_won=jnp.array(False),
@@ -88,6 +83,17 @@ class Side(NamedTuple):
     memories: tuple[Memory, Memory]  # by seat
 
 
+Seated = tuple[list[Side], Table]
+
+
+class Moves(NamedTuple):
+    """The legal moves of some games, in order."""
+
+    game: Int[np.ndarray, " moves"]
+    seen: Observation
+    action: Int[np.ndarray, " moves"]
+
+
 class Games(NamedTuple):
     """Finished games, on the host. In the even-numbered ones player A has the first seat."""
 
@@ -98,9 +104,7 @@ class Games(NamedTuple):
     rounds: Int[np.ndarray, " games"]
     tally: Int[np.ndarray, "games kind=4"]  # A's
     digest: UInt32[np.ndarray, " games"]
-    # These two have the axes [games, steps], and are there only if asked for.
-    observations: Observation | None = None
-    actions: Int[np.ndarray, "games steps"] | None = None
+    moves: Moves | None = None  # if asked for
 
 
 def play_games(
@@ -111,31 +115,35 @@ def play_games(
     count: int,
     *,
     paired: bool = True,
-    keep_steps: bool = False,
+    keep_moves: bool = False,
 ) -> Iterator[Games]:
-    """Plays `count` games on all local devices, and yields them a batch at a time.
+    """Plays `count` games on all local devices, and yields them some at a time.
 
     If `paired`, each deal is played from both seats. Otherwise every game has a deal of its own.
     """
     players = [fingerprinted(player) for player in ([a] if a is b else [a, b])]
     shared = on_every_device((players, jax.random.key_data(key)))
     size = batch_size(count)
+    by_player = keep_moves or count <= FEW_GAMES
+    if by_player and jax.default_backend() == "cpu":
+        size = min(size, CPU_PART * jax.local_device_count())
 
-    def start(first: int) -> tuple[Deal, Array, list[Table]]:
-        # Padding repeats the last game, and so cannot make the batch last longer.
-        games = np.arange(first, first + size, dtype=np.int32).clip(max=count - 1)
-        numbers = games if paired else number_in_a_match(games)
-        if keep_steps or count <= FEW_GAMES:
-            return play_batch(on_devices, rules, keep_steps, *shared, numbers)
-        return on_devices(play_batch, (inline, rules, False), shared, numbers)
+    def waves(length: int) -> Iterator[np.ndarray]:
+        for first in range(0, count, length):
+            games = np.arange(first, min(first + length, count), dtype=np.int32)
+            yield games if paired else number_in_a_match(games)
 
-    following = start(0)
-    for first in range(0, count, size):
-        batch = following
-        if first + size < count:  # the devices work on it while the caller reads this one
-            following = start(first + size)
-        games = _finished(rules, *batch)
-        yield jax.tree.map(lambda leaf, kept=count - first: np.asarray(leaf)[:kept], games)
+    if by_player:
+        for numbers in waves(size * BATCHES_IN_A_WAVE):
+            yield _by_player(rules, *shared, numbers, size, keep_moves)
+        return
+    started = (
+        (len(numbers), on_devices(play_batch, (rules,), shared, np.resize(numbers, size)))
+        for numbers in waves(size)
+    )
+    # The devices work on the next batch while the caller reads this one.
+    for (kept, batch), _ in itertools.pairwise(itertools.chain(started, [(0, ())])):
+        yield _finished(*jax.tree.map(lambda leaf, kept=kept: np.asarray(leaf)[:kept], batch))
 
 
 def number_in_a_match(game: Any) -> Any:
@@ -144,80 +152,94 @@ def number_in_a_match(game: Any) -> Any:
 
 
 def play_batch(
-    run: Run,
+    rules: Rules, players: Sequence[Player], key: PRNGKeyArray, numbers: Int[Array, " games"]
+) -> tuple[Deal, Int[Array, "games seat=2 30"], Table]:
+    """Those games of a match, as one program."""
+    deals, picks, seated = _begun(inline, rules, players, key, numbers)
+    return deals, picks, play_out(_battle_env(rules), players, seated)
+
+
+def play_out(env: Environment, players: Sequence[Player], seated: Seated) -> Table:
+    advance = functools.partial(_advance, inline, env, players)
+    return jax.lax.while_loop(lambda seated: ~seated[1].state.terminated.all(), advance, seated)[1]
+
+
+def _by_player(
     rules: Rules,
-    keep_steps: bool,
     players: Sequence[Player],
     key: PRNGKeyArray,
-    numbers: Int[Array | np.ndarray, " games"],
-) -> tuple[Deal, Int[Array, "games seat=2 30"], list[Table]]:
-    """Deals those games of a match, has the decks built, and plays the battles out."""
+    numbers: np.ndarray,
+    size: int,
+    keep_moves: bool,
+) -> Games:
+    """Those games of a match. They wait on the host, and the unfinished ones fill each batch."""
+    env, steps = _battle_env(rules), []
+    begun = [_begun(on_devices, rules, players, key, batch) for batch in in_batches(numbers, size)]
+    deals, picks, (sides, tables) = take(_joined(begun), slice(len(numbers)))
+    while (live := np.flatnonzero(~tables.state.terminated)).size:
+        batches = []
+        for games in in_batches(live, size):
+            seated = jax.tree.map(_placed_as, begun[0][2], take((sides, tables), games))
+            for _ in range(STEPS_TO_REGROUPING):
+                before, seated = seated[1], _advance(on_devices, env, players, seated)
+                if keep_moves:
+                    seen = on_devices(_observe, (env,), (), before.state)
+                    steps.append((before.step, Moves(games, seen, seated[1].action)))
+            batches.append(seated)
+        for whole, played in zip(
+            *map(jax.tree.leaves, ((sides, tables), _joined(batches))), strict=True
+        ):
+            whole[live] = played[: live.size]
+    if not keep_moves:
+        return _finished(deals, picks, tables)
+    step, moves = _joined(steps)
+    _, rows = np.unique(moves.game << 32 | step, return_index=True)  # padding repeats some
+    return _finished(deals, picks, tables, take(moves, rows[moves.action[rows] != NO_ACTION]))
+
+
+def _begun(
+    run: Run, rules: Rules, players: Sequence[Player], key: PRNGKeyArray, numbers: Any
+) -> tuple[Deal, Array, Seated]:
     deals, keys = run(_deal, (rules,), (key,), numbers)
-    seats_of_a = numbers % 2
-    builds = []
+    seats_of_a, builds = numbers % 2, []
     for player, seats in ((players[0], seats_of_a), (players[-1], 1 - seats_of_a)):
         build = player.build_deck or Partial(default_builder(rules))
         builds.append(run(_build, (player.fingerprint,), (build,), seats, keys, deals))
     sees = max(player.sees for player in players)
     picks, tables = run(_sit_down, (rules, sees), (), seats_of_a, keys, deals, *builds)
-    return deals, picks, play_out(run, _battle_env(rules), players, seats_of_a, tables, keep_steps)
+    return deals, picks, (sides_of(run, players, seats_of_a), tables)
 
 
-def play_out(
-    run: Run,
-    env: Environment,
-    players: Sequence[Player],
-    seats_of_a: Int[Array | np.ndarray, " games"],
-    tables: Table,
-    keep_steps: bool = False,
-) -> list[Table]:
-    """The batch at its end, or at every step. A single player takes both seats."""
+def sides_of(run: Run, players: Sequence[Player], seats_of_a: Any) -> list[Side]:
+    """A single player takes both seats."""
     has_seat = seats_of_a[:, None] == np.arange(2, dtype=np.int32)
     seats = [has_seat, ~has_seat] if len(players) == 2 else [has_seat | ~has_seat]
-    sides = [run(_side, (), (each.memory,), has) for each, has in zip(players, seats, strict=True)]
-    # Whatever else a player holds would only tell equal programs apart.
-    players = [Player(each.act, sees=each.sees, fingerprint=each.fingerprint) for each in players]
-
-    def advance(loop: tuple[list[Side], Table]) -> tuple[list[Side], Table]:
-        sides, tables = loop
-        actions, sides_after = tables.action, []
-        for player, side in zip(players, sides, strict=True):
-            actions, side = run(_answer, (env,), (player,), side, tables, actions)
-            sides_after.append(side)
-        return sides_after, run(_move, (env,), (), tables, actions)
-
-    if run is inline:
-        _, ends = jax.lax.while_loop(
-            lambda loop: ~loop[1].state.terminated.all(), advance, (sides, tables)
-        )
-        return [ends]
-    steps = [tables]
-    while not np.asarray(tables.state.terminated).all():
-        sides, tables = advance((sides, tables))
-        steps = [*steps, tables] if keep_steps else [tables]
-    return steps
+    return [run(_side, (), (each.memory,), has) for each, has in zip(players, seats, strict=True)]
 
 
-def _finished(rules: Rules, deals: Deal, picks: Array, steps: list[Table]) -> Games:
-    ends = steps[-1]
+def _advance(run: Run, env: Environment, players: Sequence[Player], seated: Seated) -> Seated:
+    sides, tables = seated
+    actions, sides_after = tables.action, []
+    for player, side in zip(players, sides, strict=True):
+        # Whatever else a player holds would only tell equal programs apart.
+        bare = Player(player.act, sees=player.sees, fingerprint=player.fingerprint)
+        actions, side = run(_answer, (env,), (bare,), side, tables, actions)
+        sides_after.append(side)
+    return sides_after, run(_move, (env,), (), tables, actions)
+
+
+def _finished(deals: Deal, picks: np.ndarray, ends: Any, moves: Moves | None = None) -> Games:
     places = np.arange(len(picks))
-    games = Games(
-        a_won=np.asarray(ends.first_won) == (places % 2 == 0),
-        forfeited=np.asarray(ends.state.illegal_action),
+    return Games(
+        a_won=ends.first_won == (places % 2 == 0),
+        forfeited=ends.state.illegal_action,
         deal=deals,
-        picks=np.asarray(picks),
-        rounds=np.asarray(ends.state.battle.position.turn) // 2 + 1,
-        tally=np.asarray(ends.tally)[places, places % 2],
-        digest=np.asarray(ends.digest),
+        picks=picks,
+        rounds=ends.state.battle.position.turn // 2 + 1,
+        tally=ends.tally[places, places % 2],
+        digest=ends.digest,
+        moves=moves,
     )
-    if len(steps) == 1:
-        return games
-    rows = [
-        (on_devices(_observe, (_battle_env(rules),), (), before.state), after.action)
-        for before, after in itertools.pairwise(steps)
-    ]
-    observations, actions = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *rows)
-    return games._replace(observations=observations, actions=actions)
 
 
 def _battle_env(rules: Rules) -> Env:
@@ -256,8 +278,8 @@ def _sit_down(rules: Rules, sees: Sees, *games: Any) -> tuple[Array, Table]:
         seat_of_a: Array, keys: GameKeys, dealt: Deal, of_a: Picks, of_b: Picks
     ) -> tuple[Array, Table]:
         picks = select(seat_of_a == 0, stack(of_a, of_b), stack(of_b, of_a))
-        battle = battle_with(rules, dealt, picks)
-        state = at_battle_start(keeping_plays(battle) if sees == Sees.PLAYS else battle)
+        start = battle_with(rules, dealt, picks)
+        state = at_battle_start(battle.keeping_plays(start) if sees == Sees.PLAYS else start)
         pool = None if sees == Sees.POSITION else public_pool(rules, dealt.pool)
         return picks, Table.at(state, pool, keys.moves)
 
@@ -338,6 +360,27 @@ def _sharded(mesh: Mesh, part: Callable, static: tuple, shared: tuple, games: tu
 def on_every_device(tree: Tree) -> Tree:
     """Through the host, since a learner's weights may lie on other devices."""
     return jax.device_put(jax.device_get(tree), NamedSharding(_mesh(), PartitionSpec()))
+
+
+def _joined(batches: Sequence[Tree]) -> Tree:
+    """On the host, where the keys in a player's memory are words."""
+
+    def joined(*leaves: Array) -> np.ndarray:
+        return np.concatenate([jax.random.key_data(x) if is_typed_key(x) else x for x in leaves])
+
+    return jax.tree.map(joined, *batches)
+
+
+def _placed_as(like: Array, rows: np.ndarray) -> Array:
+    placed = jax.device_put(rows, like.sharding)
+    if is_typed_key(like):
+        return jax.random.wrap_key_data(placed, impl=jax.random.key_impl(like))
+    return placed
+
+
+def in_batches(games: np.ndarray, size: int) -> Int[np.ndarray, "batches size"]:
+    """The last is filled up with repeats, whose results are dropped."""
+    return np.resize(games, (-(-len(games) // size), size))
 
 
 def batch_size(games: int | None = None) -> int:

@@ -106,7 +106,7 @@ class Ladder(BaseModel):
             "ci95": [low, high],
             "beyond_ladder": "below" if is_below else "above" if is_above else None,
             "games": sum(len(match.a_won) for match in matches),
-            "faults": dict(sum((match.faults[0] for match in matches), Counter())),
+            "faults": dict(Counter(fault.kind for each in matches for fault in each.faults_of(0))),
             "skipped_actions": sum(match.skipped[0] for match in matches),
             "rungs": [
                 {"name": rung.name, **rung.model_dump(include={"elo", "decks", "weights"})}

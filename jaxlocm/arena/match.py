@@ -1,18 +1,17 @@
 """A match between any two players, and a tournament among several."""
 
 import contextlib
-import functools
 import itertools
 import warnings
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
-from jaxlocm.arena.games import Games, play_games
+from jaxlocm.arena.games import NO_ACTION, Games, play_games
 from jaxlocm.arena.outside import Contestant, Fault, Referee, require_known_cards
 from jaxlocm.arena.statistics import WinRate, bradley_terry, faults_in_words, win_rate
 from jaxlocm.game.arrays import take
@@ -30,17 +29,24 @@ MOST_GAMES = 10**8
 KINDS = ("pass", "summon", "use", "attack")
 ILLEGAL = Fault("illegal", "the action is not legal")
 
+Playing = Generator[tuple[int, Record | None], None, None]
+"""Fills a match in, and yields the number of a game that has ended, perhaps with its record."""
+
 
 class Match(NamedTuple):
     a_won: Bool[np.ndarray, " games"]  # A is first in the even-numbered games
-    faults: tuple[Counter[str], Counter[str]]  # games that A and B lost outside the rules, by kind
+    is_repeated: Bool[np.ndarray, " deals"]  # its second game is its first, move for move
+    forfeits: dict[int, Fault]  # the loser's, by the game's number
     tally: Counter[str]  # of rounds, and of A's actions by kind
     skipped: list[int]  # illegal actions of A and of B, which only an outside bot survives
-    is_repeated: Bool[np.ndarray, " deals"]  # its second game is its first, move for move
 
     @property
     def result(self) -> WinRate:
-        return win_rate(self.a_won)._replace(faults=(dict(self.faults[0]), dict(self.faults[1])))
+        of_a, of_b = (Counter(fault.kind for fault in self.faults_of(side)) for side in (0, 1))
+        return win_rate(self.a_won)._replace(faults=(dict(of_a), dict(of_b)))
+
+    def faults_of(self, side: int) -> list[Fault]:
+        return [fault for game, fault in self.forfeits.items() if self.a_won[game] == side]
 
     @property
     def distinct_games(self) -> int:
@@ -71,22 +77,6 @@ def match_key(seed: int, stream: int = 0) -> PRNGKeyArray:
     )
 
 
-class _Deals(NamedTuple):
-    """Some of a match's deals, each played from both seats."""
-
-    a_won: Bool[np.ndarray, " games"]
-    is_repeated: Bool[np.ndarray, " deals"]
-    tally: Counter[str]
-    skipped: Sequence[int]
-    faults: dict[int, Fault]  # the losers', by the games' places here
-    record: Callable[[int], Record]  # likewise
-
-    def distinct_records(self, names: Sequence[str]) -> Iterator[Record]:
-        for at in range(len(self.a_won)):
-            if not (at % 2 and self.is_repeated[at // 2]):
-                yield replayed(self.record(at)) | {"players": [names[at % 2], names[1 - at % 2]]}
-
-
 @compiled_run()
 def play_match(
     rules: Rules,
@@ -110,73 +100,60 @@ def play_match(
             f"games must be even, as each deal is played from both seats, and from 2 to "
             f"{MOST_GAMES:,}; got {games}"
         )
+    match = Match(np.zeros(games, bool), np.zeros(games // 2, bool), {}, Counter(), [0, 0])
     if isinstance(a, Player) and isinstance(b, Player):
-        parts = _in_batches(rules, a, b, key, games, keep_steps=on_record is not None)
+        playing = _in_batches(match, rules, a, b, key, records=on_record is not None)
     else:
-        parts = _refereed(Referee(rules, (a, b), key), games, jobs)
+        playing = _refereed(match, Referee(rules, (a, b), key), jobs)
+    with contextlib.closing(playing):  # which ends the bots that still run
+        for game, record in playing:
+            if on_record and record and not (game % 2 and match.is_repeated[game // 2]):
+                on_record(replayed(record) | {"players": [names[game % 2], names[1 - game % 2]]})
+            on_progress(game + 1)
 
-    won, is_repeated = np.zeros(games, bool), np.zeros(games // 2, bool)
-    match = Match(won, (Counter(), Counter()), Counter(), [0, 0], is_repeated)
-    first_faults: dict[int, Fault] = {}
-    played = 0
-    with contextlib.closing(parts):  # which ends the bots that still run
-        for part in parts:
-            first, played = played, played + len(part.a_won)
-            won[first:played] = part.a_won
-            is_repeated[first // 2 : played // 2] = part.is_repeated
-            match.tally.update(part.tally)
-            match.skipped[:] = np.add(match.skipped, part.skipped).tolist()
-            for at, fault in part.faults.items():
-                loser = int(part.a_won[at])
-                match.faults[loser][fault.kind] += 1
-                first_faults.setdefault(loser, fault)
-            if on_record is not None:
-                for record in part.distinct_records(names):
-                    on_record(record)
-            on_progress(played)
-
-    for side, fault in sorted(first_faults.items()):
-        warnings.warn(
-            f"{names[side]} lost {match.faults[side].total():,} of {games:,} games against "
-            f"{names[1 - side]} by a fault ({faults_in_words(match.faults[side])}); "
-            f"the first was {fault}",
-            stacklevel=4,
-        )
-    for name, count in zip(names, match.skipped, strict=True):
-        if count:
-            warnings.warn(f"{count:,} illegal actions of {name} were skipped", stacklevel=4)
+    for side, name in enumerate(names):
+        if faults := match.faults_of(side):
+            warnings.warn(
+                f"{name} lost {len(faults):,} of {games:,} games against {names[1 - side]} by a "
+                f"fault ({faults_in_words(match.result.faults[side])}); the first was {faults[0]}",
+                stacklevel=4,
+            )
+        if skipped := match.skipped[side]:
+            warnings.warn(f"{skipped:,} illegal actions of {name} were skipped", stacklevel=4)
     return match
 
 
 def _in_batches(
-    rules: Rules, a: Player, b: Player, key: PRNGKeyArray, count: int, keep_steps: bool
-) -> Generator[_Deals, None, None]:
-    if keep_steps:
+    match: Match, rules: Rules, a: Player, b: Player, key: PRNGKeyArray, records: bool
+) -> Playing:
+    if records:
         require_known_cards(rules)
-    for batch in play_games(rules, a, b, key, count, keep_steps=keep_steps):
+    played = 0
+    for batch in play_games(rules, a, b, key, len(match.a_won), keep_moves=records):
+        first, played = played, played + len(batch.a_won)
         same_picks = (batch.picks[::2] == batch.picks[1::2]).all(axis=(1, 2))
+        same_moves = batch.digest[::2] == batch.digest[1::2]
+        match.a_won[first:played] = batch.a_won
+        match.is_repeated[first // 2 : played // 2] = same_picks & same_moves
+        match.forfeits.update(dict.fromkeys(first + np.flatnonzero(batch.forfeited), ILLEGAL))
         actions = dict(zip(KINDS, batch.tally.sum(axis=0).tolist(), strict=True))
-        yield _Deals(
-            a_won=batch.a_won,
-            is_repeated=same_picks & (batch.digest[::2] == batch.digest[1::2]),
-            tally=Counter(actions, rounds=int(batch.rounds.sum())),
-            skipped=(0, 0),
-            faults=dict.fromkeys(np.flatnonzero(batch.forfeited).tolist(), ILLEGAL),
-            record=functools.partial(_record, rules, batch),
-        )
+        match.tally.update(actions, rounds=int(batch.rounds.sum()))
+        if records:
+            for game in range(first, played):
+                yield game, _record(rules, batch, game - first)
+        yield played - 1, None
 
 
 def _record(rules: Rules, batch: Games, at: int) -> Record:
     """Puts one game of a batch into words, with the forced passes that the batch skipped."""
-    game = take(batch, at)
-    assert game.actions is not None
-    record = new_record(
-        rules, lines_of(game.deal.pool), game.picks.tolist(), game.deal.draw_order.tolist()
-    )
-    table, actions = table_for(definition_of(record)), iter(game.actions.tolist())
+    assert batch.moves is not None
+    actions = iter(batch.moves.action[batch.moves.game == at].tolist())
+    dealt, picks = take((batch.deal, batch.picks), at)
+    record = new_record(rules, lines_of(dealt.pool), picks.tolist(), dealt.draw_order.tolist())
+    table = table_for(definition_of(record))
     starts_turn = True
     while not table.is_over:
-        action = PASS if len(table.legal) == 1 and not starts_turn else next(actions)
+        action = PASS if len(table.legal) == 1 and not starts_turn else next(actions, NO_ACTION)
         if (command := table.command_for(action)) is None:
             return record | {"forfeit": {"seat": table.seat, "reason": str(ILLEGAL)}}
         if starts_turn:
@@ -187,18 +164,18 @@ def _record(rules: Rules, batch: Games, at: int) -> Record:
     return record
 
 
-def _refereed(referee: Referee, count: int, jobs: int) -> Generator[_Deals, None, None]:
-    with contextlib.closing(referee.games(range(count), jobs)) as games:
-        for pair in zip(games, games, strict=True):
-            records = [game.record for game in pair]
-            yield _Deals(
-                a_won=np.array([game.a_won for game in pair]),
-                is_repeated=np.array([records[0] == records[1]]),
-                tally=_tally(records[0], seat=0) + _tally(records[1], seat=1),
-                skipped=np.add(pair[0].skipped, pair[1].skipped).tolist(),
-                faults={at: game.fault for at, game in enumerate(pair) if game.fault},
-                record=records.__getitem__,
-            )
+def _refereed(match: Match, referee: Referee, jobs: int) -> Playing:
+    before = None
+    with contextlib.closing(referee.games(range(len(match.a_won)), jobs)) as games:
+        for number, game in enumerate(games):
+            match.a_won[number] = game.a_won
+            match.is_repeated[number // 2] = game.record == before
+            if game.fault is not None:
+                match.forfeits[number] = game.fault
+            match.tally.update(_tally(game.record, seat=number % 2))
+            match.skipped[:] = np.add(match.skipped, game.skipped).tolist()
+            before = game.record
+            yield number, game.record
 
 
 def _tally(record: Record, seat: int) -> Counter[str]:
@@ -249,8 +226,8 @@ def play_tournament(
             names=(names[row], names[column]),
         )
         won[row, column], won[column, row] = match.a_won, ~match.a_won
-        faults[row] += match.faults[0]
-        faults[column] += match.faults[1]
+        faults[row].update(match.result.faults[0])
+        faults[column].update(match.result.faults[1])
         skipped[[row, column]] += match.skipped
 
     def matrix(entry: Callable[[np.ndarray], Any], diagonal: Any = None) -> list[list[Any]]:

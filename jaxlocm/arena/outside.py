@@ -1,6 +1,5 @@
 """Games in which an outside program plays, refereed one action at a time."""
 
-import collections
 import contextlib
 import functools
 import io
@@ -15,9 +14,9 @@ import subprocess
 import threading
 import time
 import warnings
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import IO, NamedTuple, Protocol, cast
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import IO, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -34,17 +33,8 @@ from jaxlocm.game.arrays import fold_in
 from jaxlocm.game.decks import Deal, Picks, Pool, public_pool
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
 from jaxlocm.player import Memory, Player, Sees, fingerprinted, shown_to
-from jaxlocm.referee.messages import (
-    PASS_COMMAND,
-    Command,
-    deck_turn,
-    ids_of_2022,
-    parse_battle_answer,
-    parse_constructed_answer,
-    parse_draft_answer,
-    renumbered_command,
-    renumbered_turn,
-)
+from jaxlocm.referee import messages
+from jaxlocm.referee.messages import PASS_COMMAND, Command
 from jaxlocm.referee.records import Record, definition_of, new_record, table_for
 from jaxlocm.referee.table import Table, lines_of
 from jaxlocm.system.errors import JaxlocmError
@@ -54,6 +44,7 @@ MOST_UNREAD = 2**15  # bytes; the longest real answer is a fiftieth of this
 LONGEST_REMARK = 400  # bytes of a line of standard error
 OUR_WARNING = "jaxlocm: warning: "  # from our own bot, such as of a move that it had no time for
 MARK = "JAXLOCM_BOT_MARK"
+QUEUED_GAMES = 1024
 TRIAL_GAMES = 8  # a bot that loses all of its first games by a fault is broken, and not beaten
 
 # The official limits, in seconds. A program's start counts against its first answer.
@@ -179,17 +170,9 @@ class OutsideBot(NamedTuple):
         return OutsideBot(command, time_scale, name.startswith(OUTSIDE_2022))
 
 
-class Seat(Protocol):
-    """A player in one game. Either method may raise a `Fault`."""
-
-    def build_deck(self, key: PRNGKeyArray, pool: Pool) -> list[int]: ...
-
-    def commands(self, table: Table) -> Iterator[Command]:
-        """Its turn. Each command is performed, if it is legal, before the next is asked for."""
-        ...
-
-
 class OwnSeat:
+    """One of our players in one game."""
+
     def __init__(self, rules: Rules, player: Player, key: PRNGKeyArray) -> None:
         self._rules, self._player, self._key = rules, player, key
         self._memory, self._steps = player.memory, 0
@@ -231,21 +214,23 @@ def _act(
 
 
 class OutsideSeat:
+    """A bot in one game. Each of its commands is performed before the next is asked for."""
+
     def __init__(self, rules: Rules, seat: int, process: BotProcess, bot: OutsideBot) -> None:
         self._rules, self._seat, self._process, self._bot = rules, seat, process, bot
 
     def build_deck(self, key: PRNGKeyArray, pool: Pool) -> list[int]:
         cards = lines_of(pool)
         if not self._rules.draft:
-            message = deck_turn(self._rules, cards, self._seat, 0).message()
+            message = messages.deck_turn(self._rules, cards, self._seat, 0).message()
             with self._answer(message, CONSTRUCTED_TURN) as answer:
-                return parse_constructed_answer(answer)
+                return messages.parse_constructed_answer(answer)
         picks = []
         for made in range(DECK_SIZE):
             offer = cards[OFFER_SIZE * made :][:OFFER_SIZE]
-            message = deck_turn(self._rules, offer, self._seat, made).message()
+            message = messages.deck_turn(self._rules, offer, self._seat, made).message()
             with self._answer(message, DRAFT_TURN if made else FIRST_TURN) as answer:
-                choice = parse_draft_answer(answer, [card.id for card in offer])
+                choice = messages.parse_draft_answer(answer, [card.id for card in offer])
             picks.append(OFFER_SIZE * made + choice)
         return picks
 
@@ -254,13 +239,13 @@ class OutsideSeat:
         is_renumbered = self._bot.numbers_as_in_2022 and self._rules.areas
         turn = table.turn()
         if is_renumbered:
-            turn = renumbered_turn(turn, ids_of_2022(table.copies))
+            turn = messages.renumbered_turn(turn, messages.ids_of_2022(table.copies))
         with self._answer(turn.message(), seconds) as answer:
-            commands = parse_battle_answer(answer)
+            commands = messages.parse_battle_answer(answer)
         for command in commands:
             if is_renumbered:  # anew for each, since the one before may have placed a copy
-                ours = {theirs: ours for ours, theirs in ids_of_2022(table.copies).items()}
-                command = renumbered_command(command, ours)
+                ours = {theirs: ours for ours, theirs in messages.ids_of_2022(table.copies).items()}
+                command = messages.renumbered_command(command, ours)
             yield command
 
     @contextlib.contextmanager
@@ -272,6 +257,7 @@ class OutsideSeat:
 
 
 Contestant = Player | OutsideBot
+Seat = OwnSeat | OutsideSeat
 
 
 class RefereedGame(NamedTuple):
@@ -305,47 +291,32 @@ class Referee:
         self._running: set[BotProcess] = set()
         self._lock = threading.Lock()
         self._stopped = False
-        self._warned_of: set[OutsideBot] = set()
-        self._warm_up()
 
-    def _warm_up(self) -> None:
-        """Compiles everything first, so that no bot has to share its time with the compiler."""
+        # Everything is compiled first, so that no bot has to share its time with the compiler.
         dealt, keys = deal_game(self._rules, self._key, 0)
         table = self._table(self._record(dealt, []))
         table.perform(PASS_COMMAND)
         for player in self._players:
             seat = OwnSeat(self._rules, player, keys.moves)
             seat.build_deck(keys.decks[0], dealt.pool)
-            with contextlib.suppress(Fault):
-                next(seat.commands(table), None)
+            seat.act(table.state)
 
-    def games(self, numbers: Iterable[int], jobs: int) -> Generator[RefereedGame, None, None]:
+    def games(self, numbers: Sequence[int], jobs: int) -> Generator[RefereedGame, None, None]:
         """Plays `jobs` games at a time, and yields them in order."""
-        with contextlib.closing(self._in_parallel(numbers, jobs)) as games:
-            trial = list(itertools.islice(games, TRIAL_GAMES))
-            losers = [self._contestants[game.a_won] for game in trial if game.fault]
-            bots = [loser for loser in losers if isinstance(loser, OutsideBot)]
-            if len(bots) == len(trial):
-                raise JaxlocmError(
-                    f"{shlex.join(bots[0].command)} does not work as a bot of LOCM "
-                    f"{self._rules.version}: a fault ended each of the first {len(trial)} games "
-                    f"({trial[0].fault})"
-                )
-            yield from trial
-            yield from games
-
-    def _in_parallel(
-        self, numbers: Iterable[int], jobs: int
-    ) -> Generator[RefereedGame, None, None]:
-        pending: collections.deque[Future[RefereedGame]] = collections.deque()
         with ThreadPoolExecutor(jobs) as pool:
             try:
-                for number in numbers:
-                    pending.append(pool.submit(self.play, number))
-                    if len(pending) > 4 * jobs:
-                        yield pending.popleft().result()
-                while pending:
-                    yield pending.popleft().result()
+                starts = range(0, len(numbers), QUEUED_GAMES)
+                queues = (pool.map(self.play, numbers[at : at + QUEUED_GAMES]) for at in starts)
+                games = itertools.chain.from_iterable(queues)
+                trial = list(itertools.islice(games, TRIAL_GAMES))
+                losers = [self._contestants[game.a_won] for game in trial if game.fault]
+                bots = [loser for loser in losers if isinstance(loser, OutsideBot)]
+                if len(bots) == len(trial):
+                    raise JaxlocmError(
+                        f"{shlex.join(bots[0].command)} does not work as a bot: a fault ended "
+                        f"each of the first {len(trial)} games ({trial[0].fault})"
+                    )
+                yield from itertools.chain(trial, games)
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
                 with self._lock:
@@ -364,7 +335,7 @@ class Referee:
             try:
                 for seat in (0, 1):
                     contestant = self._contestants[seat ^ seat_of_a]
-                    seats.append(self._sit(contestant, seat, keys, processes))
+                    seats.append(processes.enter_context(self._seated(contestant, seat, keys)))
                     picks.append(seats[seat].build_deck(keys.decks[seat], dealt.pool))
                 record = self._record(dealt, picks)
                 table = self._table(record)
@@ -386,42 +357,31 @@ class Referee:
             table.keep_plays()
         return table
 
-    def _sit(
-        self, contestant: Contestant, seat: int, keys: GameKeys, processes: contextlib.ExitStack
-    ) -> Seat:
-        if isinstance(contestant, Player):
-            return OwnSeat(self._rules, contestant, keys.moves)
-        process = processes.enter_context(self._started(contestant))
-        return OutsideSeat(self._rules, seat, process, contestant)
-
     @contextlib.contextmanager
-    def _started(self, bot: OutsideBot) -> Iterator[BotProcess]:
+    def _seated(self, who: Contestant, seat: int, keys: GameKeys) -> Iterator[Seat]:
+        if isinstance(who, Player):
+            yield OwnSeat(self._rules, who, keys.moves)
+            return
         with self._lock:
             if self._stopped:
                 raise Fault("stopped", "the match is over")
-            self._running.add(process := BotProcess(bot.command, bot.time_scale))
+            self._running.add(process := BotProcess(who.command, who.time_scale))
         try:
-            yield process
+            yield OutsideSeat(self._rules, seat, process, who)
         finally:
             with self._lock:
                 self._running.remove(process)
             process.close()
-            if process.warning and bot not in self._warned_of:
-                self._warned_of.add(bot)
-                warnings.warn(f"{shlex.join(bot.command)}: {process.warning}", stacklevel=1)
+            if process.warning:
+                warnings.warn(f"{shlex.join(who.command)}: {process.warning}", stacklevel=1)
 
     def _record(self, dealt: Deal, picks: list[list[int]]) -> Record:
         """A deck that was never built is recorded as if its player had passed."""
-        passed = [
-            OFFER_SIZE * pick if self._rules.draft else pick // 2 for pick in range(DECK_SIZE)
-        ]
-        dealt = jax.device_get(dealt)
-        return new_record(
-            self._rules,
-            lines_of(dealt.pool),
-            [*picks, passed, passed][:2],
-            dealt.draw_order.tolist(),
-        )
+        places = np.arange(DECK_SIZE)
+        passed = (OFFER_SIZE * places if self._rules.draft else places // 2).tolist()
+        pool, draw_order = jax.device_get(dealt)
+        decks = [*picks, passed, passed][:2]
+        return new_record(self._rules, lines_of(pool), decks, draw_order.tolist())
 
 
 def _battle(table: Table, seats: Sequence[Seat], turns: list[Record], skipped: list[int]) -> None:

@@ -18,27 +18,12 @@ from jaxlocm.arena.match import match_key, play_match
 from jaxlocm.arena.outside import Contestant, OutsideBot
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.card_files.rules import customised
+from jaxlocm.config import names
 from jaxlocm.config.conditions import OWN, file_digest, player_digest
-from jaxlocm.config.names import (
-    OUTSIDE,
-    Search,
-    as_name,
-    checkpoint_named,
-    spelled_out,
-    without_search,
-)
+from jaxlocm.config.names import OUTSIDE, Search, as_name, checkpoint_named, without_search
 from jaxlocm.env.builders import builder_named, default_builder_name
-from jaxlocm.game.rules import (
-    LOCM_12,
-    LOCM_15,
-    MINI,
-    Rules,
-    is_builder_name,
-    is_deck_file,
-    is_values_file,
-    rules_named,
-    version_named,
-)
+from jaxlocm.game import rules as versions
+from jaxlocm.game.rules import MINI, Rules, is_builder_name, is_deck_file, rules_named
 from jaxlocm.player import Player
 from jaxlocm.scripted import mini_player
 from jaxlocm.search.beam import scripted_player
@@ -74,7 +59,7 @@ def load_player(
     """
     name = as_name(name, "name")
     decks = None if decks is None else as_text(decks, "decks")
-    if version_named(rules) == MINI:
+    if versions.version_named(rules) == MINI:
         return mini_player(name).made_for(MINI)
     if name.startswith(OUTSIDE):
         raise JaxlocmError(f"{name} is an outside program, which can only play refereed matches")
@@ -249,9 +234,9 @@ def rules_for(
     """The version asked for, or else the first player's own, or a drafter's, or else 1.5."""
     origins = list(map(_origin_of, players))
     if version is None:
-        usual = LOCM_12 if any(map(is_values_file, filter(None, decks))) else LOCM_15
+        usual = "1.2" if any(map(versions.is_values_file, filter(None, decks))) else "1.5"
         firmest_first = sorted(origins, key=lambda origin: origin.plays_others)
-        version = next((each.version for each in firmest_first if each.version), usual.version)
+        version = next((each.version for each in firmest_first if each.version), usual)
     rules = rules_named(version)
     for player, origin in zip(players, origins, strict=True):
         if origin.version not in (None, rules.version) and not origin.plays_others:
@@ -318,9 +303,9 @@ def sources_of(
 ) -> Report:
     """What names and paths stand for today. Those of `decks` that are no files are left out."""
     paths = [*(name for name in decks if not is_builder_name(name)), *filter(None, files)]
-    names = [_called(player, side) for side, player in enumerate(players)]
+    called = [_called(player, side) for side, player in enumerate(players)]
     return {
-        "full_names": [name if _is_outside(name) else spelled_out(name) for name in names],
+        "full_names": [name if _is_outside(name) else names.spelled_out(name) for name in called],
         "weights": list(map(_weights, players)),
         # A pipe cannot be read twice.
         "files": {str(path): file_digest(path) for path in paths if as_path(path).is_file()},
@@ -350,7 +335,7 @@ def sources_in_words(sources: Report) -> list[str]:
             trained = f", after {games:,} games of training" if games else ""
             origin = f"{weights['digest']} from {weights['checkpoint']}"
             lines.append(f"{name}: weights {origin}{trained}")
-        elif "+search" in name and not _is_outside(name):
+        elif "+search" in name:
             lines.append(f"{name}: no weights")
     lines += [f"{file}: SHA-256 {digest}" for file, digest in sources["files"].items()]
     return [*dict.fromkeys(lines), f"jaxlocm {sources['jaxlocm']}"]

@@ -4,6 +4,7 @@ import difflib
 import functools
 import math
 import re
+import textwrap
 import unicodedata
 import warnings
 from collections import Counter
@@ -11,20 +12,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxlocm.game import rules
 from jaxlocm.game.cards import Card
-from jaxlocm.game.rules import (
-    AREA_NAMES,
-    DECK_SIZE,
-    KEYWORD_LETTERS,
-    KEYWORD_NAMES,
-    KIND_NAMES,
-    OFFER_SIZE,
-    CardLimits,
-    GivenCard,
-    Kind,
-    keyword_bits,
-    keyword_letters,
-)
+from jaxlocm.game.rules import DECK_SIZE, KIND_NAMES, OFFER_SIZE, CardLimits, GivenCard, Kind
 from jaxlocm.system.errors import JaxlocmError, located, unknown_name
 from jaxlocm.system.tables import Cells, as_cell, lines_of, readings_of, table_text, write_table
 
@@ -65,7 +55,7 @@ def read_set(path: Path, limits: CardLimits) -> tuple[GivenCard, ...]:
 
 def write_deck(path: Path, deck: Deck) -> None:
     def row(entry: Entry) -> list[object]:
-        letters = keyword_letters(entry.card.keywords).replace("-", "")
+        letters = rules.keyword_letters(entry.card.keywords).replace("-", "")
         words = {"type": KIND_NAMES[entry.card.kind], "keywords": letters}
         cells = entry._asdict() | entry.card._asdict() | words
         return [cells[column] for column in COLUMNS]
@@ -109,30 +99,20 @@ def _rows(path: Path) -> Iterator[tuple[int, Row]]:
     """Those of a card list, or those below the first row that names the required columns."""
     text = table_text(path)
     as_listed = _as_the_referee_reads(text)
-    nearest: Cells = []  # to a header
-    best = 0, False
+    missing = list(REQUIRED)
     for rows in [as_listed] if as_listed else readings_of(path, text, _could_be_a_card):
         filled = ((number, cells) for number, cells in enumerate(rows, start=1) if any(cells))
         is_under_a_header = False
         for number, cells in filled:
             if _is_listed_card(cells) and not is_under_a_header:
                 return _listed_rows(path, [(number, cells), *filled])
-            if not (missing := _missing_from(cells)):
-                with located(f"{path}, row {number}"):
-                    _check_header(cells)
-                return _labelled_rows(path, cells, list(filled))
+            columns = set(_columns_of(cells))
+            missing = min(missing, [name for name in REQUIRED if name not in columns], key=len)
+            if not missing:
+                return _labelled_rows(path, number, cells, list(filled))
             # A title or a comment fills fewer cells.
-            could_be_a_header = sum(map(_is_a_word, cells)) > len(REQUIRED)
-            is_under_a_header |= could_be_a_header
-            likeness = len(REQUIRED) - len(missing), could_be_a_header
-            if likeness > best:
-                best, nearest = likeness, cells
-    problem = f"{path} has no header row with the columns {', '.join(REQUIRED)}"
-    if nearest:
-        problem += f" (missing: {', '.join(_missing_from(nearest))})"
-    if unknown := _ignored(nearest, []):
-        problem += f"; these are unknown: {unknown}"
-    raise JaxlocmError(problem)
+            is_under_a_header |= sum(map(_is_a_word, cells)) > len(REQUIRED)
+    raise JaxlocmError(f"{path} has no header row that names the columns {', '.join(missing)}")
 
 
 # A card's cells.
@@ -165,26 +145,22 @@ def _kind_name(cell: str) -> str:
 
 
 def _area(row: Row, limits: CardLimits) -> int:
-    text, names = row.get("area", ""), AREA_NAMES[: limits.highest_area + 1]
+    text, names = row.get("area", ""), rules.AREA_NAMES[: limits.highest_area + 1]
     if (word := text.lower().replace(" ", "")) in names:
         return names.index(word)
-    try:
+    with located(f"this game's areas are {', '.join(names)}"):
         return _number(row, "area", 0, limits.highest_area, default=0)
-    except JaxlocmError:
-        known = ", ".join(f"{name} or {number}" for number, name in enumerate(names))
-        why = "" if limits.highest_area else "; only LOCM 1.5 has other areas"
-        raise JaxlocmError(f"area must be {known}, not {text[:40]!r}{why}") from None
 
 
 def _keywords(row: Row, limits: CardLimits) -> int:
     text = unicodedata.normalize("NFKC", row.get("keywords", ""))
-    initials = dict(zip(KEYWORD_NAMES, KEYWORD_LETTERS, strict=True)) | {"none": ""}
+    initials = dict(zip(rules.KEYWORD_NAMES, rules.KEYWORD_LETTERS, strict=True)) | {"none": ""}
     letters = "".join(initials.get(word.lower(), word) for word in re.findall(r"\w+", text)).upper()
     if not set(letters) <= set(limits.keywords):
         raise JaxlocmError(
             f"keywords must be letters of {limits.keywords}, or their names, not {text[:40]!r}"
         )
-    return keyword_bits(letters)
+    return rules.keyword_bits(letters)
 
 
 def _number(row: Row, name: str, low: int, high: int, default: int | None = None) -> int:
@@ -210,7 +186,6 @@ def _is_a_word(cell: str) -> bool:
 # A table's header.
 
 IGNORED = ""
-MOST_NAMED = 30  # of the columns that are ignored
 OTHER_SPELLINGS = {
     "card": "name",
     "card_name": "name",
@@ -257,10 +232,23 @@ MEANINGS = {word: column for column, words in USUAL_WORDS.items() for word in wo
 MEANINGS |= OTHER_SPELLINGS
 
 
-def _labelled_rows(path: Path, header: Cells, rows: Numbered) -> Iterator[tuple[int, Row]]:
-    if ignored := _ignored(header, rows):
-        warnings.warn(f"{path}: these columns are ignored: {ignored}", stacklevel=1)
+def _labelled_rows(path: Path, at: int, header: Cells, rows: Numbered) -> Iterator[tuple[int, Row]]:
+    """A column of notes is passed over, but not what looks like a misspelling."""
     columns = _columns_of(header)
+    with located(f"{path}, row {at}"):
+        for column, count in Counter(columns).items():
+            if column and count > 1:
+                raise JaxlocmError(f"there are two columns named {column}, or meaning that")
+        for name in dict.fromkeys(map(_spelt_out, header)):
+            if not _guess(name) and difflib.get_close_matches(name, COLUMNS, cutoff=0.75):
+                raise unknown_name("column", name, COLUMNS)
+    filled = {
+        place for _, cells in [(at, header), *rows] for place, cell in enumerate(cells) if cell
+    }
+    ignored = [name[:40] for at, name in enumerate(header) if at in filled and not columns[at]]
+    if ignored:
+        names = textwrap.shorten(", ".join(map(repr, ignored)), 1000)
+        warnings.warn(f"{path}: these columns are ignored: {names}", stacklevel=1)
     for number, cells in rows:
         if any(cells[len(header) :]):
             raise JaxlocmError(f"{path}, row {number}: there are more cells than the header has")
@@ -275,34 +263,6 @@ def _columns_of(header: Cells) -> list[str]:
         name if name in COLUMNS else IGNORED if _guess(name) in taken else _guess(name)
         for name in names
     ]
-
-
-def _missing_from(header: Cells) -> list[str]:
-    columns = set(_columns_of(header))
-    return [name for name in REQUIRED if name not in columns]
-
-
-def _check_header(header: Cells) -> None:
-    """A column of notes is passed over, but not what looks like a misspelling."""
-    columns = _columns_of(header)
-    for column, count in Counter(columns).items():
-        if column and count > 1:
-            raise JaxlocmError(f"there are two columns named {column}, or meaning that")
-    for name in dict.fromkeys(map(_spelt_out, header)):
-        if not _guess(name) and difflib.get_close_matches(name, COLUMNS, cutoff=0.75):
-            raise unknown_name("column", name, COLUMNS)
-
-
-def _ignored(header: Cells, rows: Numbered) -> str:
-    """In words. A column without a name matters only if something is written in it."""
-    filled = {place for _, cells in rows for place, cell in enumerate(cells) if cell}
-    names = [
-        repr(cell[:40]) if cell else f"column {place + 1}, which has no name"
-        for place, (cell, column) in enumerate(zip(header, _columns_of(header), strict=True))
-        if not column and (cell or place in filled)
-    ]
-    more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
-    return ", ".join(names[:MOST_NAMED]) + more
 
 
 @functools.lru_cache(1024)
@@ -376,6 +336,6 @@ def _unquoted(cell: str) -> str:
 def _without_fillers(keywords: str) -> str:
     """The referee looks for each letter in its own place. A word such as Stealth is no Lethal."""
     filler = "(?:[^A-Z]|X)"
-    pattern = "".join(f"(?:({letter})|{filler})" for letter in KEYWORD_LETTERS)
+    pattern = "".join(f"(?:({letter})|{filler})" for letter in rules.KEYWORD_LETTERS)
     match = re.fullmatch(f"{pattern}{filler}*", keywords, re.IGNORECASE)
     return "".join(filter(None, match.groups())) if match else keywords

@@ -7,27 +7,12 @@ import math
 import sys
 import warnings
 from collections.abc import Sequence
-from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
+import jaxlocm
 from jaxlocm.arena.statistics import faults_in_words
-from jaxlocm.cli.options import (
-    PLAYER_HELP,
-    add_card_files,
-    add_json,
-    add_match_options,
-    add_outside_bots,
-    add_overwrite,
-    add_player_options,
-    add_rules,
-    add_time_scale,
-    as_table,
-    check_outputs,
-    choose_device_for,
-    even,
-    progress,
-    unused_path,
-)
+from jaxlocm.cli import options as shared
+from jaxlocm.cli.options import PLAYER_HELP
 from jaxlocm.config.names import OUTSIDE, without_search
 from jaxlocm.game.rules import is_deck_file
 from jaxlocm.storage.locations import checkpoints_in
@@ -42,10 +27,9 @@ Report = dict[str, Any]
 
 
 def _start_for(players: Sequence[str]) -> None:
-    choose_device_for(players)
-    from jaxlocm.system.devices import configure_jax
+    shared.choose_device_for(players)
 
-    configure_jax()
+    jaxlocm.configure_jax()
 
 
 def _jobs(options: argparse.Namespace) -> int:
@@ -54,11 +38,13 @@ def _jobs(options: argparse.Namespace) -> int:
     return options.jobs or usable_cores()
 
 
-def _lineup(options: argparse.Namespace, players: Sequence[str], **more: Any) -> "Lineup":
+def _lineup(options: argparse.Namespace, players: Sequence[str]) -> tuple["Lineup", Report]:
+    _start_for(players)
     from jaxlocm.arena.players import line_up
 
-    chosen = {name: getattr(options, name) for name in ("cards", "generator", "time_scale")}
-    return line_up(players, options.rules, options.decks, **chosen, **more)
+    flags = "rules", "decks", "opponent_decks", "cards", "generator", "time_scale"
+    lineup = line_up(players, **{name: getattr(options, name, None) for name in flags})
+    return lineup, lineup.conditions(options.imports) | {"seed": options.seed}
 
 
 def _conditions_in_words(report: Report) -> list[str]:
@@ -86,26 +72,24 @@ def add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
         help=f'{PLAYER_HELP}, or "cmd:PROGRAM ARGUMENTS" (cmd2022: for a bot of that contest)',
     )
     parser.add_argument("b", metavar="B", help="its opponent, named in the same way")
-    add_match_options(parser, games=4000)
+    shared.add_match_options(parser, games=4000)
     parser.add_argument("--opponent-decks", metavar="NAME", help="as --decks, for B alone")
     parser.add_argument(
         "--record", type=as_path, metavar="FILE", help="write the games here (.gz compresses)"
     )
-    add_overwrite(parser)
+    shared.add_overwrite(parser)
 
 
 def run_evaluate(options: argparse.Namespace) -> None:
     names = options.a, options.b
-    _start_for(names)
+    lineup, conditions = _lineup(options, names)
     from jaxlocm.arena.match import match_key, play_match
     from jaxlocm.referee.records import record_line
 
-    lineup = _lineup(options, names, opponent_decks=options.opponent_decks)
-    conditions = lineup.conditions(options.imports) | {"seed": options.seed}
-    check_outputs(options, "record", reads=conditions["files"])
+    shared.check_outputs(options, "record", reads=conditions["files"])
     a, b = lineup.contestants
     recording = replacing(options.record) if options.record else contextlib.nullcontext()
-    with recording as file, progress("playing") as report:
+    with recording as file, shared.progress("playing") as report:
         match = play_match(
             lineup.rules,
             a,
@@ -117,9 +101,7 @@ def run_evaluate(options: argparse.Namespace) -> None:
             on_progress=lambda played: report(played / options.games, f"{played:,} games"),
             names=names,
         )
-    if options.record and match.is_repeated.any():
-        warnings.warn(f"{match.repeats_in_words}; {options.record} has each once", stacklevel=1)
-    elif match.is_repeated.all():
+    if match.is_repeated.all() or (options.record and match.is_repeated.any()):
         warnings.warn(match.repeats_in_words, stacklevel=1)
 
     result = match.result
@@ -153,14 +135,14 @@ def add_tournament_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "players", nargs="+", metavar="PLAYER", help=f'{PLAYER_HELP}, or "cmd:PROGRAM"'
     )
-    add_match_options(parser, games=1000)
+    shared.add_match_options(parser, games=1000)
     parser.add_argument(
         "--out",
         type=as_path,
         metavar="DIR",
         help="write tournament.json and the heat map tournament.png here",
     )
-    add_overwrite(parser)
+    shared.add_overwrite(parser)
 
 
 def run_tournament(options: argparse.Namespace) -> None:
@@ -168,18 +150,16 @@ def run_tournament(options: argparse.Namespace) -> None:
     if len(set(names)) < max(len(names), 2):
         raise JaxlocmError("a tournament needs at least two players, each named once")
 
-    _start_for(names)
+    lineup, conditions = _lineup(options, names)
     from jaxlocm.arena.match import match_key, play_tournament
 
-    lineup = _lineup(options, names)
-    conditions = lineup.conditions(options.imports) | {"seed": options.seed}
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
         report_file, heat_map = options.out / "tournament.json", options.out / "tournament.png"
         outputs = argparse.Namespace(json=report_file, png=heat_map, overwrite=options.overwrite)
-        check_outputs(outputs, "json", "png", reads=conditions["files"])
+        shared.check_outputs(outputs, "json", "png", reads=conditions["files"])
     total = options.games * math.comb(len(names), 2)
-    with progress("playing") as report:
+    with shared.progress("playing") as report:
         results = play_tournament(
             lineup.rules,
             dict(zip(names, lineup.contestants, strict=True)),
@@ -201,8 +181,13 @@ def run_tournament(options: argparse.Namespace) -> None:
     if options.out:
         from jaxlocm.runs.plots import save_heat_map
 
+        caption = [
+            f"{entry['name']}: decks {conditions['decks'][names.index(entry['name'])]}; "
+            f"faults: {faults_in_words(entry['faults']) or 'none'}"
+            for entry in results["ratings"]
+        ]
         write_text(report_file, json.dumps(results, indent=2) + "\n")
-        save_heat_map(heat_map, names, results["win_matrix"], title, [*_caption(results), *notes])
+        save_heat_map(heat_map, names, results["win_matrix"], title, [*caption, *notes])
 
 
 def _table(results: Report, title: str) -> str:
@@ -224,18 +209,7 @@ def _table(results: Report, title: str) -> str:
                 f"{entry['skipped_actions']:,}",
             ]
         )
-    return as_table(header, rows, title)
-
-
-def _caption(results: Report) -> list[str]:
-    """What the table says of the players, and the heat map would not."""
-    decks = map("{} for {}".format, results["decks"], results["players"])
-    faults = [
-        f"games that {entry['name']} lost by a fault: {faults_in_words(entry['faults'])}"
-        for entry in results["ratings"]
-        if entry["faults"]
-    ]
-    return [f"decks: {', '.join(decks)}", *faults]
+    return shared.as_table(header, rows, title)
 
 
 def add_rate_arguments(parser: argparse.ArgumentParser) -> None:
@@ -248,7 +222,7 @@ def add_rate_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--games",
-        type=even(2, 10**7),
+        type=shared.even(2, 10**7),
         metavar="N",
         help="against each rung; even (default: the benchmark's own number)",
     )
@@ -257,12 +231,12 @@ def add_rate_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="rate every checkpoint of these runs, which were trained with keep_checkpoints",
     )
-    add_rules(parser)
+    shared.add_rules(parser)
     parser.add_argument(
         "--decks", metavar="NAME", help="in place of the player's own: a builder or draft values"
     )
-    add_json(parser)
-    add_outside_bots(parser)
+    shared.add_json(parser)
+    shared.add_outside_bots(parser)
 
 
 def run_rate(options: argparse.Namespace) -> None:
@@ -277,7 +251,7 @@ def run_rate(options: argparse.Namespace) -> None:
     entries = [entry_for(name, version, options.decks, options.time_scale) for name in names]
     ladder, reports = Ladder.of(version), []
     for at, entry in enumerate(entries):
-        with progress("compiling") as show:
+        with shared.progress("compiling") as show:
 
             def on_progress(share: float, at: int = at) -> None:
                 show((at + share) / len(names), f"rating {names[at]}")
@@ -310,7 +284,9 @@ def _text(report: Report) -> str:
         ]
         for rung in report["rungs"]
     ]
-    table = as_table(["against", "its decks", "its Elo", "wins", "95% interval", "expected"], rows)
+    table = shared.as_table(
+        ["against", "its decks", "its Elo", "wins", "95% interval", "expected"], rows
+    )
     notes = _notes(report)
     notes.append("Wins far from those expected show that one number does not describe the player.")
     headline = f"{report['player']} on {report['benchmark']}: {_rating(report)}"
@@ -322,9 +298,9 @@ def _text_over_training(reports: list[Report]) -> str:
         [each["player"], f"{each['weights'][0]['training_games']:,}", _rating(each)]
         for each in reports
     ]
-    table = as_table(["checkpoint", "games of training", reports[0]["benchmark"]], rows)
-    notes = dict.fromkeys(note for notes in zip_longest(*map(_notes, reports)) for note in notes)
-    return f"{table}\n\n{_indented([note for note in notes if note])}"
+    table = shared.as_table(["checkpoint", "games of training", reports[0]["benchmark"]], rows)
+    notes = dict.fromkeys(note for report in reports for note in _notes(report))
+    return f"{table}\n\n{_indented(list(notes))}"
 
 
 def _notes(report: Report) -> list[str]:
@@ -360,24 +336,24 @@ def add_dataset_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("b", metavar="B", nargs="?", help="its opponent (default: A)")
     parser.add_argument("--games", type=int, default=1000, metavar="N", help="default: 1000")
     parser.add_argument("--out", type=as_path, metavar="FILE", help="default: dataset.npz")
-    add_overwrite(parser)
-    add_rules(parser)
-    add_player_options(parser)
-    add_card_files(parser)
-    add_time_scale(parser)
-    add_json(parser)
+    shared.add_overwrite(parser)
+    shared.add_rules(parser)
+    shared.add_player_options(parser)
+    shared.add_card_files(parser)
+    shared.add_time_scale(parser)
+    shared.add_json(parser)
 
 
 def run_dataset(options: argparse.Namespace) -> None:
     _start_for([options.a, options.b or options.a])
-    from jaxlocm.arena.dataset import collect_dataset, npz_path
+    from jaxlocm.arena.dataset import npz_path
     from jaxlocm.arena.players import sources_of
 
-    out = options.out = npz_path(options.out or unused_path("dataset.npz"))
-    check_outputs(options, "out")
+    out = options.out = npz_path(options.out or shared.unused_path("dataset.npz"))
+    shared.check_outputs(options, "out")
     settings = ("games", "rules", "decks", "seed", "cards", "generator", "time_scale")
-    with progress("playing") as report:
-        data = collect_dataset(
+    with shared.progress("playing") as report:
+        data = jaxlocm.collect_dataset(
             options.a,
             options.b,
             **{name: getattr(options, name) for name in settings},
@@ -400,33 +376,21 @@ def run_dataset(options: argparse.Namespace) -> None:
 
 
 def add_replay_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "source",
-        type=as_path,
-        metavar="IN",
-        help="game records or official match logs, plain or gzipped",
-    )
-    parser.add_argument(
-        "--out",
-        type=as_path,
-        required=True,
-        metavar="OUT",
-        help="the records to write (.gz compresses)",
-    )
-    add_overwrite(parser)
+    source_help = "game records or official match logs, plain or gzipped"
+    parser.add_argument("source", type=as_path, metavar="IN", help=source_help)
+    parser.add_argument("--out", type=as_path, required=True, help="the records (.gz compresses)")
+    shared.add_overwrite(parser)
 
 
 def run_replay(options: argparse.Namespace) -> None:
-    check_outputs(options, "out")
+    shared.check_outputs(options, "out")
     stay_on_the_cpu()
     from jaxlocm.referee.records import record_line
-    from jaxlocm.referee.replay import read_games
-    from jaxlocm.system.devices import configure_jax
 
-    configure_jax(num_envs=1)
+    jaxlocm.configure_jax(num_envs=1)
     count = 0
     with replacing(options.out) as file:
-        for record in read_games(options.source):
+        for record in jaxlocm.read_games(options.source):
             file.write(record_line(record))
             count += 1
     games = "1 game" if count == 1 else f"{count:,} games"

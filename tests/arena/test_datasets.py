@@ -96,11 +96,12 @@ def test_games_do_not_depend_on_their_batch_and_faults_are_marked(monkeypatch):
     rules = {"rules": "1.2"}
     size = batch_size(1)
     monkeypatch.setattr("jaxlocm.arena.games.batch_size", lambda games: size)
-    few, many = collect(3), collect(size + 1)
+    monkeypatch.setattr("jaxlocm.arena.games.BATCHES_IN_A_WAVE", 2)
+    few, many = collect(3), collect(2 * size + 1)
     check_rows(many)
     assert many["games.forfeited"].all()
-    assert many["games.winner"].tolist() == [0] * (size + 1)
-    assert len({deck.tobytes() for deck in many["games.decks.id"]}) == size + 1
+    assert many["games.winner"].tolist() == [0] * (2 * size + 1)
+    assert len({deck.tobytes() for deck in many["games.decks.id"]}) == 2 * size + 1
     np.testing.assert_array_equal(few["observation"], many["observation"][many["game"] < 3])
 
 

@@ -175,17 +175,18 @@ def test_no_command_writes_over_a_file(refused, tmp_path, monkeypatch, command, 
 
 
 def test_a_player_keeps_its_memory_through_a_game_and_loses_by_an_illegal_move():
-    def pass_thrice(key, observation, count):
-        return jnp.where(count < 3, 0, 256), count + 1
+    def pass_five_times(key, observation, memory):
+        return jnp.where(memory[0] < 5, 0, 256), (memory[0] + 1, key)
 
-    forgetful, records = jaxlocm.Player(Partial(pass_thrice), memory=jnp.int32(0)), []
+    memory = jnp.int32(0), jax.random.key(0)
+    forgetful, records = jaxlocm.Player(Partial(pass_five_times), memory=memory), []
     passer = jaxlocm.Player.from_policy(lambda key, observation: jnp.int32(0))
     with pytest.warns(UserWarning, match="lost 2 of 2 games against the opponent by a fault"):
         match = play_match(LOCM_15, forgetful, passer, 2, match_key(0), on_record=records.append)
     result = pickle.loads(pickle.dumps(match.result))
     assert (result.wins, result._asdict()["faults"]) == (0, ({"illegal": 2}, {}))
     assert str(result).endswith("games that A lost by a fault: 2 illegal")
-    assert [len(record["turns"]) for record in records] == [6, 7]
+    assert [len(record["turns"]) for record in records] == [10, 11]
 
 
 @pytest.mark.slow

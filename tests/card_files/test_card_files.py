@@ -73,7 +73,7 @@ def test_a_written_name_stays_text_and_comes_back(tmp_path, name):
         ("keywords", "keywrds", "row 1: unknown column 'keywrds'; did you mean 'keywords'"),
         ("draw", "cost", "two columns named cost"),
         ("keywords,own_health", "traits,skills", "two columns named keywords"),
-        ("cost", "fee", "(missing: cost)"),
+        ("cost", "fee", "names the columns cost"),
         ("Scout", "S" * 101, "row 2: name must have at most 100 characters"),
         ("Scout", "Scout" + "\n" * 2**20, "is too large"),
     ],
@@ -151,7 +151,7 @@ def test_rows_like_the_card_lists_follow_their_header_or_are_refused(tmp_path):
             tmp_path, "id,name,type,atk,health,mana,ability,heal,enemy_hp,draw\n" + ROWS
         )
     assert (card.attack, card.defense, card.cost) == (5, 7, 6)
-    with pytest.raises(jaxlocm.JaxlocmError, match=r"are unknown: .*'Angriff'"):
+    with pytest.raises(jaxlocm.JaxlocmError, match="names the columns type, cost, attack, defense"):
         read_cards(tmp_path, "Nr,Karte,Art,Angriff,Leben,Kosten,Text,a,b,c\n" + ROWS)
 
 
@@ -204,10 +204,12 @@ def test_a_card_list_is_read_as_the_referee_reads_it(tmp_path, newline):
 
 
 def test_what_a_card_list_cannot_say_is_named(tmp_path):
-    with pytest.raises(jaxlocm.JaxlocmError, match=r"row 6: area must be .*, not 'lane3'"):
+    with pytest.raises(
+        jaxlocm.JaxlocmError, match=r"row 6: .* lane1, lane2: area must .*, not 'lane3'"
+    ):
         read_cards(tmp_path, LIST.replace("lane2", "lane3"))
     assert len(read_cards(tmp_path, LIST.replace("4 ; Fire", "3 ; Fire"))) == 3
-    with pytest.raises(jaxlocm.JaxlocmError, match=r"row 5: .* only LOCM 1.5 has other areas"):
+    with pytest.raises(jaxlocm.JaxlocmError, match="row 5: this game's areas are target:"):
         read_set(tmp_path / "cards.csv", LOCM_12.card_limits)
     with pytest.raises(jaxlocm.JaxlocmError, match="write an area as target"):
         read_cards(tmp_path, ROWS.replace("\n", ",1\n"))
@@ -235,7 +237,7 @@ def test_a_very_wide_table_is_read(tmp_path):
     """Work that grew with the square of the width would take many minutes."""
     header, *rows = DECK.read_text().splitlines()
     notes = ",power" * 50_000 + "," * 100_000 + "(" * 100_000
-    with pytest.warns(UserWarning, match="and 49,971 more$"):
+    with pytest.warns(UserWarning, match=r"\[...\]$"):
         cards = read_cards(tmp_path, "\n".join([header + notes, *rows * 300]))
     assert cards == read_set(DECK, LIMITS)
 

@@ -10,6 +10,7 @@ import pytest
 from helpers import TINY
 
 import jaxlocm
+from jaxlocm.arena import games
 from jaxlocm.arena.duels import Duels, journal_of, paired
 from jaxlocm.card_files.cards import every_copy, read_deck
 from jaxlocm.design.balance import patch_to, stats_of
@@ -64,7 +65,7 @@ def test_priority_is_the_papers():
 @pytest.mark.optimised
 def test_a_stopped_job_resumes_to_the_same_result(cli, monkeypatch):
     command = "card-power", "paper", *MINI, "--games", 16
-    play, batches = Duels._play, []
+    play, batches = games.on_devices, []
     stop_at = math.inf
 
     def counted(*arguments):
@@ -73,8 +74,7 @@ def test_a_stopped_job_resumes_to_the_same_result(cli, monkeypatch):
         batches.append(None)
         return play(*arguments)
 
-    monkeypatch.setattr(Duels, "_play", counted)
-    monkeypatch.setattr("jaxlocm.arena.games.FEW_GAMES", 0)  # for the other tests' program
+    monkeypatch.setattr(games, "on_devices", counted)
     _, whole, _ = cli(*command, "--json")
     stop_at = len(batches) + 10
     assert cli(*command, "--json")[0] == 130
