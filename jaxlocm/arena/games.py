@@ -186,10 +186,8 @@ def _by_player(
                     seen = on_devices(_observe, (env,), (), before.state)
                     steps.append((before.step, Moves(games, seen, seated[1].action)))
             batches.append(seated)
-        for whole, played in zip(
-            *map(jax.tree.leaves, ((sides, tables), _joined(batches))), strict=True
-        ):
-            whole[live] = played[: live.size]
+        write = functools.partial(_with_rows, live)
+        sides, tables = jax.tree.map(write, (sides, tables), _joined(batches))
     if not keep_moves:
         return _finished(deals, picks, tables)
     step, moves = _joined(steps)
@@ -369,6 +367,12 @@ def _joined(batches: Sequence[Tree]) -> Tree:
         return np.concatenate([jax.random.key_data(x) if is_typed_key(x) else x for x in leaves])
 
     return jax.tree.map(joined, *batches)
+
+
+def _with_rows(places: np.ndarray, whole: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    whole = whole.astype(rows.dtype)  # a memory may start as a plain 0, and become a float
+    whole[places] = rows[: len(places)]
+    return whole
 
 
 def _placed_as(like: Array, rows: np.ndarray) -> Array:

@@ -28,7 +28,6 @@ Report = dict[str, Any]
 
 def _start_for(players: Sequence[str]) -> None:
     shared.choose_device_for(players)
-
     jaxlocm.configure_jax()
 
 

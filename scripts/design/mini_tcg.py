@@ -7,6 +7,7 @@ It trains three DQNs, measures them and the scripted players, and ranks the pape
 
 import jax
 import numpy as np
+from mini_dqn import train_mini_dqn
 
 import jaxlocm
 from jaxlocm.arena.duels import Duels, paired
@@ -14,7 +15,6 @@ from jaxlocm.arena.match import match_key
 from jaxlocm.arena.statistics import mean_interval, win_rate
 from jaxlocm.card_files.cards import every_copy
 from jaxlocm.design.cards import card_power
-from jaxlocm.design.mini_dqn import train_mini_dqn
 from jaxlocm.env.mini import DECK_NAMES, deck_named
 from jaxlocm.game.cards import as_cards
 from jaxlocm.scripted import MINI_PLAYERS, mini_player

@@ -176,9 +176,9 @@ def test_no_command_writes_over_a_file(refused, tmp_path, monkeypatch, command, 
 
 def test_a_player_keeps_its_memory_through_a_game_and_loses_by_an_illegal_move():
     def pass_five_times(key, observation, memory):
-        return jnp.where(memory[0] < 5, 0, 256), (memory[0] + 1, key)
+        return jnp.where(memory[0] < 2.5, 0, 256), (memory[0] + 0.5, key)
 
-    memory = jnp.int32(0), jax.random.key(0)
+    memory = 0, jax.random.key(0)
     forgetful, records = jaxlocm.Player(Partial(pass_five_times), memory=memory), []
     passer = jaxlocm.Player.from_policy(lambda key, observation: jnp.int32(0))
     with pytest.warns(UserWarning, match="lost 2 of 2 games against the opponent by a fault"):
