@@ -324,11 +324,3 @@ def battle_between(rules: Rules, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 
     heroes = zip(battle.position[:2], gone, strict=True)
     me, enemy = (hero.replace(deck_size=hero.deck_size - count) for hero, count in heroes)
     return battle._replace(position=battle.position._replace(me=me, enemy=enemy), draw_order=order)
-
-
-def first_on_offer(rules: Rules, picks: Picks) -> Int[Array, ""]:  # TEMP
-    return Building(Card.empty(rules.pool_size), picks[None]).first_on_offer(0)
-
-
-def legal_picks(rules: Rules, picks: Picks) -> Bool[Array, " offer"]:  # TEMP
-    return Building(Card.empty(rules.pool_size), picks[None]).legal_picks(0)[: rules.offer_size]
