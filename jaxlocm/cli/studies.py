@@ -17,7 +17,7 @@ from jaxlocm.studies import jobs, plans
 from jaxlocm.studies.folder import Batch, Curve, Run, StudyFolder
 from jaxlocm.studies.plans import METRIC_OF_TEST, Ablation
 from jaxlocm.system.backend import stay_on_the_cpu
-from jaxlocm.system.errors import JaxlocmError, as_path
+from jaxlocm.system.errors import JaxlocmError, as_path, located
 
 
 def add_ablate_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,6 @@ def add_ablate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--variant",
         action="append",
-        type=_variant,
         metavar="NAME:KEY=VALUE,...",
         help="repeat it for each, the baseline first (default: the config's [ablate.variants])",
     )
@@ -64,14 +63,6 @@ def add_ablate_arguments(parser: argparse.ArgumentParser) -> None:
     train.add_config_fields(parser)
 
 
-def _variant(text: str) -> tuple[str, dict[str, Any]]:
-    name, _, changes = text.partition(":")
-    try:
-        return name, train.changes_in(changes)
-    except JaxlocmError as error:
-        raise argparse.ArgumentTypeError(f"{error}, as in mlp:encoder=mlp,width=128") from None
-
-
 def run_ablate(options: argparse.Namespace) -> None:
     name = Path(options.source or "default").stem.removeprefix("ablate-")
     folder = StudyFolder(options.out or Path("runs") / f"ablate-{name}")
@@ -86,7 +77,9 @@ def run_ablate(options: argparse.Namespace) -> None:
 
 
 def _plan(options: argparse.Namespace) -> Ablation:
-    variants = options.variant and dict(options.variant)
+    named = (text.partition(":") for text in options.variant or ())
+    with located("--variant"):
+        variants = {name: train.changes_in(changes) for name, _, changes in named} or None
     if variants and len(variants) < len(options.variant):
         raise JaxlocmError("each variant needs a name of its own")
     fields = train.config_fields(options) | {"levels": options.levels, "devices": options.devices}

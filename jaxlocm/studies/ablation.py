@@ -212,8 +212,8 @@ def _rehearse(plan: Ablation, study: Study) -> None:
     for a, b in combinations(plan.variants, 2):
         differing = {key for key, _ in settings[a].items() ^ settings[b].items()}
         if not differing & (read[a] | read[b]):
-            unread = f": training reads no {' or '.join(sorted(differing))}" if differing else ""
-            raise JaxlocmError(f"the variants {a} and {b} would be the same runs{unread}")
+            why = f": training reads no {' or '.join(sorted(differing))}" if differing else ""
+            raise JaxlocmError(f"the variants {a} and {b} would be the same runs{why}")
 
 
 def settings_read(config: Config, devices: int) -> set[str]:

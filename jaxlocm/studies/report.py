@@ -232,6 +232,8 @@ def _cautions(study: Study, results: Results, shown: dict[Run, Summary]) -> Iter
         had, asked = map(budget_in_words, (runs[0].config, study.variants[name].config))
         if had != asked:
             yield f"These are the results of {name} with {had}, not yet with {asked}."
+        if any(run.inputs != runs[0].inputs for run in runs):
+            yield f"The seeds of {name} did not all record the same files and code."
         if extended := [str(run.config.seed) for run in runs if run.budget_changed_at]:
             yield (
                 f"The budget of {name} was raised after it had begun (seeds {', '.join(extended)}),"

@@ -180,6 +180,19 @@ def test_results_of_code_that_has_changed_are_refused(ablate, cli, refused, tmp_
     assert "algorithm of mine changed" in ablate({"b": TWO["b"]}, [0])["cautions"][0]
 
 
+def test_a_search_is_refused_once_its_code_has_changed(
+    cli, refused, tmp_path, monkeypatch, counted
+):
+    (source := tmp_path / "mine.toml").write_text(
+        f"{COUNTING.read_text()}tune.space.epochs = [1, 2]"
+    )
+    command = "tune", source, "--algorithm", "mine", "--out", tmp_path, "--trials"
+    register("factor = 1", monkeypatch)
+    assert cli(*command, 1)[0] == 0
+    register("factor = 2", monkeypatch)
+    assert "algorithm mine has changed" in refused(*command, 2)
+
+
 def test_code_that_ignores_the_seed_makes_copies_that_are_not_reported(
     ablate, tmp_path, monkeypatch
 ):

@@ -139,8 +139,10 @@ class TestTables:
     def test_mixed_versions_are_named(self, study, tmp_path):
         assert not study(seeds=[0])["cautions"]
         summary = json.loads((file := tmp_path / "summaries/a-0.json").read_text())
-        file.write_text(json.dumps(summary | {"versions": {"jaxlocm": "0.1.0"}}))
-        assert "versions of jaxlocm: 0.1.0 for a-0;" in study(seeds=[0])["cautions"][0]
+        file.write_text(json.dumps(summary | {"versions": {"jaxlocm": "0.1.0"}, "inputs": None}))
+        inputs, versions = study(seeds=[0, 1])["cautions"]
+        assert "seeds of a did not all record" in inputs
+        assert "versions of jaxlocm: 0.1.0 for a-0;" in versions
 
     @pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("docs/results/*")))
     def test_the_published_reports_follow_from_their_summaries(self, name, tmp_path):
@@ -235,6 +237,12 @@ class TestGrowing:
         report = json.loads(cli("ablate", "--report", "--out", tmp_path, "--json")[1])
         assert (list(report["variants"]), report["unfinished"]) == (["slow", "fast"], [])
         assert report["tests"]["greedy"]["variants"]["fast"]["seeds"] == [0]
+
+    def test_a_study_of_format_5_opens(self, tmp_path, cli):
+        shutil.copytree(FIXTURES / "study-format-5", tmp_path, dirs_exist_ok=True)
+        report = json.loads(cli("ablate", "--report", "--out", tmp_path, "--json")[1])
+        assert report["unfinished"] == ["ppo-2", "magnet-2"]
+        assert report["champion"]["comparisons"][0]["seeds"] == [0, 1]
 
     def test_a_study_keeps_the_defaults_that_it_began_with(self, tmp_path, trained):
         shutil.copytree(ROOT / "results/next-steps/summaries", tmp_path / "summaries")

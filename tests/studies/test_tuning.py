@@ -136,5 +136,13 @@ def test_a_search_of_format_1_goes_on_under_the_command_that_began_it(tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
+def test_a_search_of_format_5_goes_on(cli, source, tmp_path):
+    shutil.copy(FIXTURES / "trials-format-5.json", tmp_path / "trials.json")
+    stored = json.loads((tmp_path / "trials.json").read_text())["trials"]
+    output = cli("tune", source(), "--algorithm", "ppo", "--trials", 1, "--out", tmp_path)[1]
+    assert "fresh test games" in output
+    assert (trials_in(tmp_path), (tmp_path / "runs").exists()) == (stored, False)
+
+
 def test_the_papers_space_loads():
     assert "learning_rate" in load_search("paper-1.5").space
