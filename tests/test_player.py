@@ -14,7 +14,7 @@ import jaxlocm
 from jaxlocm import scripted
 from jaxlocm.adapters.gymnasium import new_duels
 from jaxlocm.arena.duels import play_duels
-from jaxlocm.arena.games import inline, play_batch
+from jaxlocm.arena.games import play_batch
 from jaxlocm.arena.match import match_key, one_game
 from jaxlocm.bot.programs import turn_program
 from jaxlocm.player import Player, Sees, fingerprinted
@@ -68,7 +68,7 @@ def first_shown(function, *arguments):
 
 
 def in_a_match(player, env=ENV):
-    play_batch(inline, env.rules, False, [player], KEY, NUMBERS)
+    play_batch(env.rules, [player], KEY, NUMBERS)
 
 
 def in_an_adapter(player, env=ENV):
@@ -77,7 +77,7 @@ def in_an_adapter(player, env=ENV):
 
 def in_a_duel_of_decks(player):
     decks = jax.tree.map(jnp.asarray, jaxlocm.Card.empty(2, 2, 30))
-    play_duels(inline, ENV, [player], KEY, decks, NUMBERS)
+    play_duels(ENV, [player], KEY, decks, NUMBERS)
 
 
 def in_a_bot(player):

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import ROOT
 from jax.tree_util import Partial
 
 import jaxlocm
@@ -67,8 +68,9 @@ def test_the_scripted_players_decks_are_within_five_points_of_even():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_the_dqn_learns():
-    from jaxlocm.design.mini_dqn import NETWORK, _best, train_mini_dqn
+def test_the_dqn_learns(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts/design")
+    from mini_dqn import NETWORK, _best, train_mini_dqn
 
     deck, duels = mini.deck_named("paper"), Duels(ENV, jax.random.key(1))
     pair, deals = paired(cards_of("paper"), cards_of("paper")), duels.fresh_deals(1000)
