@@ -92,12 +92,12 @@ def _random_games(env: Env) -> tuple[Float[Array, "game step seat=2"], Bool[Arra
 
 
 def _match(a: Any, b: Any) -> Bool[Array, ""]:
-    if jax.tree.structure(a) != jax.tree.structure(b):
+    if len(set(map(jax.tree.structure, (a, b)))) > 1:
         return jnp.array(False)
     return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, a, b))).all()
 
 
 def _are_equal(a: Any, b: Any) -> bool:
     """Of two builders, which may hold arrays of draft values."""
-    is_alike = jax.tree.structure(a) == jax.tree.structure(b)
+    is_alike = len(set(map(jax.tree.structure, (a, b)))) == 1
     return is_alike and jax.tree.all(jax.tree.map(np.array_equal, a, b))

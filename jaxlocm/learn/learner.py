@@ -472,7 +472,8 @@ def make_learner(
             network that cannot do what the config asks.
     """
     require_type("config", config, Config, "a Config, from load_config")
-    name, factory = config.algorithm, ALGORITHMS[config.algorithm]
+    name: str = config.algorithm
+    factory = ALGORITHMS[name]
     if name in ALGORITHMS.built_in:
         return factory(config, optimizer=optimizer, network=network, extra_loss=extra_loss)
     if any(part is not None for part in (optimizer, network, extra_loss)):
