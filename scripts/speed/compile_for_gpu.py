@@ -51,14 +51,14 @@ def environment_step(card: jax.Device) -> Lowered:
 
 
 def match(player: str, card: jax.Device) -> Lowered:
-    play = functools.partial(games.play_batch, games.inline, LOCM_15, False)
+    play = functools.partial(games.play_batch, LOCM_15)
     players = [jaxlocm.load_player(name) for name in (player, "champion-1.5")]
     return lowered(card, play, players, KEY, np.arange(GAMES, dtype=np.int32))
 
 
 def design_job(card: jax.Device) -> Lowered:
     """The games that `card-power`, `balance` and `evolve-draft` all play."""
-    play = functools.partial(duels.play_duels, games.inline, jaxlocm.Env(LOCM_15, auto_pass=True))
+    play = functools.partial(duels.play_duels, jaxlocm.Env(LOCM_15, auto_pass=True))
     decks, deals = jaxlocm.Card.empty(GAMES, 2, 30), np.arange(GAMES, dtype=np.uint32)
     return lowered(card, play, [jaxlocm.load_player("greedy")], KEY, decks, deals)
 
