@@ -506,9 +506,10 @@ def as_arrays(hyper: Any) -> Any:
 
 def _resolved(config: Config) -> dict[str, Any]:
     """A learner's fields for a config: what is compiled in, and what is data."""
+    names = fields_that_shape(HYPERPARAMETER)
     return {
-        "static": _replaced(config, dict.fromkeys(("seed", *Hyperparameters._fields))),
-        "hyper": Hyperparameters(*(getattr(config, name) for name in Hyperparameters._fields)),
+        "static": _replaced(config, dict.fromkeys(("seed", *names))),
+        "hyper": Hyperparameters(*(getattr(config, name) for name in names)),
         "seed": np.uint32(config.seed),
     }
 
