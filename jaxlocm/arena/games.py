@@ -179,7 +179,7 @@ def _by_player(
     while (live := np.flatnonzero(~tables.state.terminated)).size:
         batches = []
         for games in in_batches(live, size):
-            seated = jax.tree.map(_placed_as, begun[0][2], take((sides, tables), games))
+            seated = _placed_as(begun[0][2], take((sides, tables), games))
             for _ in range(STEPS_TO_REGROUPING):
                 before, seated = seated[1], _advance(on_devices, env, players, seated)
                 if keep_moves:
@@ -375,11 +375,14 @@ def _with_rows(places: np.ndarray, whole: np.ndarray, rows: np.ndarray) -> np.nd
     return whole
 
 
-def _placed_as(like: Array, rows: np.ndarray) -> Array:
-    placed = jax.device_put(rows, like.sharding)
-    if is_typed_key(like):
-        return jax.random.wrap_key_data(placed, impl=jax.random.key_impl(like))
-    return placed
+def _placed_as(like: Tree, rows: Tree) -> Tree:
+    def typed_as(like: Array, leaf: Array) -> Array:
+        if is_typed_key(like):
+            return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
+        return leaf
+
+    shardings = jax.tree.map(lambda leaf: leaf.sharding, like)
+    return jax.tree.map(typed_as, like, jax.device_put(rows, shardings))
 
 
 def in_batches(games: np.ndarray, size: int) -> Int[np.ndarray, "batches size"]:
