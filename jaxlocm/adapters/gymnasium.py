@@ -131,7 +131,7 @@ class BattleVectorEnv(VectorEnv):
         seeds = self._checked_seeds(seed)
         games = None if mask.all() else self._battles.games
         super().reset(seed=seeds[0])
-        for place in np.flatnonzero(mask):
+        for place in np.flatnonzero(mask).tolist():
             if seeds[place] is not None:
                 self._generators[place] = np.random.default_rng(seeds[place])
                 self._draw_next(place)
@@ -175,7 +175,7 @@ class BattleVectorEnv(VectorEnv):
         if not self._is_dealt[ended].all():
             self._next_games = self._battles.dealt(self._next_keys.copy())
             self._is_dealt[:] = True
-        for place in np.flatnonzero(ended):
+        for place in np.flatnonzero(ended).tolist():
             self._draw_next(place)
         self._steps[ended] = 0
         return self._next_games if games is None else _select(ended, self._next_games, games)

@@ -53,7 +53,7 @@ class LocmEnv(AECEnv):
         self._env = make(f"locm-{rules_named(rules).version}", decks)
         self._chance = np.random.default_rng()
         self._mean_deck_card = mean_deck_card
-        self.agents = []
+        self.agents: list[str] = []
         self.render_mode = checked_mode(render_mode)
         self.possible_agents = ["player_0", "player_1"]
         shape = (flat_size(self._env.rules, mean_deck_card, with_offer=decks is None),)

@@ -149,7 +149,7 @@ class Duels:
 
 
 def play_duels(
-    env: Environment, players: Sequence[Player], key: Array, pairs: Pairs, deals: Deals
+    env: Environment, players: Sequence[Player], key: Array, pairs: Pairs, deals: Array
 ) -> tuple[Bool[Array, " games"], Bool[Array, " games"]]:
     """Whether the first player, who has the first seat, wins, and whether anyone forfeits."""
 

@@ -35,7 +35,7 @@ CPU_BATCHES, GPU_BATCHES = (8, 128), (2, 16, 64, 256, 1024, 4096)
 CPU_PART = 64  # the largest batch of separate programs
 # A batch lasts over twice as long as its mean game, so those of a wave are regrouped as games end.
 BATCHES_IN_A_WAVE, STEPS_TO_REGROUPING = 16, 8
-FIRST_OF_KIND = np.int32([battle.PASS, battle.FIRST_SUMMON, battle.FIRST_USE, battle.FIRST_ATTACK])
+FIRST_OF_KIND = np.array([battle.PASS, battle.FIRST_SUMMON, battle.FIRST_USE, battle.FIRST_ATTACK])
 NO_ACTION = battle.NUM_ACTIONS  # the game was over, or the player's action was illegal
 
 Run = Callable[..., Any]
@@ -91,7 +91,7 @@ class Moves(NamedTuple):
 
     game: Int[np.ndarray, " moves"]
     seen: Observation
-    action: Int[np.ndarray, " moves"]
+    action: Int[Any, " moves"]
 
 
 class Games(NamedTuple):
@@ -173,7 +173,8 @@ def _by_player(
     keep_moves: bool,
 ) -> Games:
     """Those games of a match. They wait on the host, and the unfinished ones fill each batch."""
-    env, steps = _battle_env(rules), []
+    env = _battle_env(rules)
+    steps: list[Any] = []
     begun = [_begun(on_devices, rules, players, key, batch) for batch in in_batches(numbers, size)]
     deals, picks, (sides, tables) = take(_joined(begun), slice(len(numbers)))
     while (live := np.flatnonzero(~tables.state.terminated)).size:
@@ -226,7 +227,7 @@ def _advance(run: Run, env: Environment, players: Sequence[Player], seated: Seat
     return sides_after, run(_move, (env,), (), tables, actions)
 
 
-def _finished(deals: Deal, picks: np.ndarray, ends: Any, moves: Moves | None = None) -> Games:
+def _finished(deals: Deal, picks: Any, ends: Any, moves: Moves | None = None) -> Games:
     places = np.arange(len(picks))
     return Games(
         a_won=ends.first_won == (places % 2 == 0),
@@ -294,7 +295,8 @@ def _answer(
     """Fills in the actions of the games in which this player is to move."""
     choose = jax.vmap(select)
     is_first = tables.state.current_player == 0
-    moves = ~tables.state.terminated & jnp.where(is_first, *side.has_seat.T)
+    has_turn = jnp.where(is_first, side.has_seat[:, 0], side.has_seat[:, 1])
+    moves = has_turn & ~tables.state.terminated
     keys = jax.vmap(fold_in)(tables.key, tables.step)
     memory = choose(is_first, *side.memories)
     answers, memory = ask(env, player, keys, tables.state, tables.pool, moves, memory)

@@ -42,7 +42,8 @@ def _lineup(options: argparse.Namespace, players: Sequence[str]) -> tuple["Lineu
     from jaxlocm.arena.players import line_up
 
     flags = "rules", "decks", "opponent_decks", "cards", "generator", "time_scale"
-    lineup = line_up(players, **{name: getattr(options, name, None) for name in flags})
+    chosen = {name: value for name, value in vars(options).items() if name in flags}
+    lineup = line_up(players, **chosen)
     return lineup, lineup.conditions(options.imports) | {"seed": options.seed}
 
 
