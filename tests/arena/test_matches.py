@@ -192,14 +192,14 @@ def test_a_player_keeps_its_memory_through_a_game_and_loses_by_an_illegal_move()
 @pytest.mark.slow
 def test_a_tournament_gives_a_table_json_and_a_heat_map(cli, tmp_path):
     code, table, _ = cli(
-        "tournament", "greedy", "random", SAVED_RUN, "--games", 16, "--out", tmp_path / "t"
+        "tournament", "greedy", "random", SAVED_RUN, "--games", 200, "--out", tmp_path / "t"
     )
     report = json.loads((tmp_path / "t" / "tournament.json").read_text())
     matrix = np.array(report["win_matrix"], float)
     assert code == 0
     assert report["ratings"][-1]["name"] == "random"
     np.testing.assert_allclose((matrix + matrix.T)[~np.eye(3, dtype=bool)], 1)
-    assert matrix[0, 1] == jaxlocm.evaluate("greedy", "random", 16).win_rate
+    assert matrix[0, 1] == jaxlocm.evaluate("greedy", "random", 200).win_rate
     assert f"{matrix[0, 1]:.1%}" in table
     assert (tmp_path / "t" / "tournament.png").read_bytes().startswith(b"\x89PNG")
 
