@@ -8,7 +8,7 @@ from helpers import ROOT
 
 import jaxlocm
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 SAMPLES = {
     f"{page.name}-{number}": sample
     for page in PAGES
@@ -40,7 +40,8 @@ def test_links_lead_somewhere(page):
         ]
 
 
-def test_the_citation_has_the_version():
+def test_the_citation_and_the_changelog_have_the_version():
+    assert f"\n## {jaxlocm.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
     assert f"\nversion: {jaxlocm.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
