@@ -22,7 +22,7 @@ from jaxlocm.config.unread import unread_options
 from jaxlocm.env.environment import Env
 from jaxlocm.learn.envs import training_env
 from jaxlocm.learn.learner import Learner, LearnerState, make_learner
-from jaxlocm.learn.optimizers import Metrics
+from jaxlocm.learn.optimizers import OPTIMIZERS, Metrics
 from jaxlocm.loading import champion_of, opponent_of
 from jaxlocm.nets.building import ENCODERS
 from jaxlocm.player import Player
@@ -398,7 +398,7 @@ def inputs_of(source: Config | Learner, ignored: Container[str] = ()) -> Inputs:
         name = getattr(config, registry.kind)
         # A learner that is handed to us need not be registered.
         if name not in registry.built_in and (source is config or name in registry.entries):
-            code[registry.kind] = fingerprint(registry[name])
+            code[registry.kind] = fingerprint(registry[name], always=True)
     if isinstance(source, Learner):
         code["learner"] = _code_in(source)
         # What the config alone would build must also resume from the config alone.
@@ -410,7 +410,7 @@ def inputs_of(source: Config | Learner, ignored: Container[str] = ()) -> Inputs:
 
 def _code_in(learner: Learner) -> str | None:
     parts = learner.network, learner.optimizer, learner.extra_loss, learner.env
-    return fingerprint(type(learner), *parts)
+    return fingerprint(type(learner), *parts, always=learner.optimizer not in OPTIMIZERS.values())
 
 
 def require_same_inputs(

@@ -26,8 +26,9 @@ from jaxlocm.system.files import LONGEST_TEXT, read_bytes, real_path
 
 OURS = "jaxlocm"
 LIBRARIES = {OURS, "jax", "jaxlib", "flax", "optax", "numpy", *sys.stdlib_module_names}
+LIFTED = "flax.linen.transforms"  # has the subclasses that `nn.remat` and the like make
 INSTALLED = {"site-packages", "dist-packages"}
-PLAIN = bool, int, float, complex, str, bytes, range, slice, type(None)
+PLAIN = bool, int, float, complex, str, bytes, range, slice, type(None), np.dtype
 WITHOUT_EFFECT = {"annotation", "returns", "type_comment", "kind"}  # fields of the syntax tree
 ADDING = {"append", "extend", "add", "update", "setdefault"}
 
@@ -130,7 +131,8 @@ def _globals_of(thing: Any) -> Mapping[str, Any]:
         return vars(thing)
     if isinstance(thing, FunctionType | MethodType):
         return getattr(thing, "__globals__", {})
-    name = str((thing if isinstance(thing, type) else type(thing)).__module__)
+    classes = (thing if isinstance(thing, type) else type(thing)).__mro__
+    name = next(str(each.__module__) for each in classes if each.__module__ != LIFTED)
     return getattr(sys.modules.get(name), "__dict__", {"__name__": name})
 
 
@@ -138,14 +140,15 @@ def _function_of(partial: functools.partial) -> Callable[..., Any]:
     return getattr(partial.func, "fun", partial.func)  # JAX wraps a partial within a partial
 
 
-def fingerprint(*things: Any) -> str | None:
+def fingerprint(*things: Any, always: bool = False) -> str | None:
     """A digest of the user's code in these functions, classes or objects; None if there is none.
 
     It follows the helpers, classes and constants that the code uses, as they are in memory now.
     A library's count by name. Comments, docstrings, annotations, layout and paths do not count.
+    `always` is for what a user may have put together from libraries alone, such as an optimiser.
     """
     digest = _Walk().digest(things, named=None)
-    return digest.text if digest.has_users_code else None
+    return digest.text if digest.has_users_code or always else None
 
 
 class _Digest(NamedTuple):
@@ -226,7 +229,7 @@ class _Walk:
     def _class(self, cls: type) -> Iterator[Any]:
         yield from map(self.digest, cls.__bases__)
         for name, member in sorted(vars(cls).items()):
-            if not name.endswith("_") or _is_written_by_user(member):
+            if not (name.startswith("_") and name.endswith("_")) or _is_written_by_user(member):
                 yield from (name, self.digest(member))
         if dataclasses.is_dataclass(cls):
             yield from (self.digest(field.default_factory) for field in dataclasses.fields(cls))
@@ -253,6 +256,8 @@ def _wrapped_by(value: Any) -> Any:
     attributes = getattr(value, "__dict__", {})
     if isinstance(value, staticmethod | classmethod | functools.cached_property):
         return attributes.get("func") or value.__wrapped__  # type: ignore[union-attr]
+    if isinstance(value, jax.custom_jvp | jax.custom_vjp):  # with its derivative
+        return [attributes.get(name) for name in ("fun", "jvp", "fwd", "bwd")]
     return attributes.get("__wrapped__") or attributes.get("wrapped")  # the second is flax's
 
 
@@ -282,11 +287,20 @@ def _contents(value: Any) -> Iterable[Any]:
     if isinstance(value, Mapping):
         fields = dict(value)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        given = ((each, getattr(value, each.name, None)) for each in dataclasses.fields(value))
-        fields = {each.name: x for each, x in given if each.repr and x is not each.default}
+        fields = dict(_fields_of(value))
     else:
-        fields = getattr(value, "__dict__", {}) if is_users(value) else {}
+        is_open = is_users(value) or type(value).__module__.startswith("optax.")  # as `MultiSteps`
+        fields = getattr(value, "__dict__", {}) if is_open else {}
     return fields.values() if package == OURS else fields.items()
+
+
+def _fields_of(value: Any) -> Iterator[tuple[str, Any]]:
+    """Without a library's defaults, to which an upgrade may add."""
+    for field in dataclasses.fields(value):
+        held = getattr(value, field.name, None)
+        counts = field.repr or field.name == "params"  # an agent does not print its weights
+        if counts and (held is not field.default or is_users(value)):
+            yield field.name, held
 
 
 def _closure(function: FunctionType) -> dict[str, Any]:

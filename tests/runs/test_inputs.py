@@ -1,5 +1,6 @@
 """A run knows what went into it."""
 
+import functools
 import shutil
 import sys
 
@@ -9,6 +10,7 @@ from counting import COUNTING, Counting, without_matches
 from helpers import FIXTURES, ROOT
 
 import jaxlocm
+from jaxlocm.agent import ALGORITHMS
 from jaxlocm.runs.folder import RunFolder
 from jaxlocm.runs.run import inputs_of, require_same_inputs
 from jaxlocm.storage.formats import NOT_RECORDED
@@ -84,6 +86,20 @@ def test_a_learner_resumes_a_run_that_began_under_other_defaults(tmp_path, monke
     jaxlocm.run_training(learner, tmp_path, resume=True)
     assert RunFolder(tmp_path).last_checkpoint().config == then.model_copy(update={"games": 700})
     assert envs[0].auto_pass
+
+
+def test_an_optimiser_counts_even_if_it_is_made_of_library_code_alone(monkeypatch):
+    config = jaxlocm.load_config(COUNTING)
+
+    def inputs(rate):
+        factory = functools.partial(jaxlocm.make_ppo, optimizer=optax.adam(rate))
+        monkeypatch.setitem(ALGORITHMS.entries, "counting", factory)
+        learner = factory(config.model_copy(update={"algorithm": "ppo"}))
+        return inputs_of(config)["algorithm"], inputs_of(learner)["learner"]
+
+    first = inputs(0.1)
+    assert inputs(0.1) == first
+    assert set(inputs(0.2)).isdisjoint(first)
 
 
 def test_a_misspelt_option_is_refused_before_any_training(refused, tmp_path, monkeypatch):

@@ -195,6 +195,31 @@ def test_a_player_of_ours_that_the_code_refers_to_counts(run):
     assert len(found) == 2
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "class A(nn.Module):\n    def __call__(self, x): return {} * x\nused = nn.remat(A)",
+        "class A(nn.Module):\n    def __call__(self, x): return {} * x\nused = nn.jit(A)()",
+        "used = jax.custom_vjp(abs)\nused.defvjp(lambda x: (x, 0), lambda _, g: [{} * g])",
+        "used = jax.custom_jvp(abs)\nused.defjvp(lambda x, t: (x[0], {} * t[0]))",
+        "import optax\nused = optax.MultiSteps(optax.adam({}), 2)",
+        "class used: lambda_ = {}",
+        "used = np.dtype('i{}')",
+        "config = jaxlocm.load_config()\n"
+        "used = jaxlocm.Agent(config, jaxlocm.make_network(config), [np.ones({})])",
+    ],
+)
+def test_it_sees_through_what_libraries_put_around_the_code(run, text):
+    code = f"import flax.linen as nn, jax, jaxlocm, numpy as np\n{text}\ndef make(): return used"
+    first, again, edited = (fingerprint(run(code.format(n))["make"]) for n in (1, 1, 2))
+    assert first == again != edited
+
+
+def test_a_default_that_is_written_out_is_no_change(run):
+    mine = run("import flax.linen as nn\nclass Mine(nn.Module): scale: float = 0.5")["Mine"]
+    assert fingerprint(mine()) == fingerprint(mine(0.5)) != fingerprint(mine(0.25))
+
+
 def test_what_the_code_only_notes_down_is_no_constant(run):
     make = run(
         "calls, seen, count = [], {}, 0\n"
