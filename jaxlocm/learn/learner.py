@@ -532,6 +532,8 @@ def _plain(value: Any) -> Any:
 
 def _recorded(own: Any, used: Any) -> float | None:
     """A hyperparameter for an agent's config, which can hold no tracer and no batch."""
+    while hasattr(used, "batch_dim"):  # the tracer of `vmap` holds the whole batch
+        used = used.val
     if _is_traced(used):
         used = own
     if _is_traced(used) or len(values := np.unique(used)) > 1:

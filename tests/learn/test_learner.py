@@ -95,6 +95,8 @@ def test_a_swept_runs_agent_records_the_numbers_that_trained_it():
     assert [config.learning_rate for config in configs] == pytest.approx([0.02, 0.02, 0])
     assert configs[0].model_copy(update={"learning_rate": CONFIG.learning_rate}) == learner.config
     assert learner.agent(states).config.learning_rate is None
+    mapped = jax.vmap(learner.agent)(states).config
+    assert (mapped.learning_rate, mapped.clip) == (None, CONFIG.clip)
 
     def agent_within(rate, state):
         return learner.with_hyperparameters(learning_rate=rate).agent(state)
