@@ -88,6 +88,7 @@ def test_a_learner_resumes_a_run_that_began_under_other_defaults(tmp_path, monke
     assert envs[0].auto_pass
 
 
+@pytest.mark.filterwarnings("ignore:these settings")
 def test_an_optimiser_counts_even_if_it_is_made_of_library_code_alone(monkeypatch):
     config = jaxlocm.load_config(COUNTING)
 
