@@ -34,6 +34,7 @@ def add_watch_arguments(parser: argparse.ArgumentParser) -> None:
     )
     shared.add_rules(parser)
     shared.add_player_options(parser)
+    shared.add_card_files(parser)
     shared.add_time_scale(parser)
 
 
@@ -55,15 +56,16 @@ def run_watch(options: argparse.Namespace) -> None:
     if options.b is None:
         if not as_path(options.a).exists() or as_path(options.a).is_dir():
             raise JaxlocmError(f"{options.a} is not a file of games; to play one, name two players")
-        if options.decks or options.rules:
-            raise JaxlocmError("a recorded game has its own rules and decks")
+        if options.decks or options.rules or options.cards or options.generator:
+            raise JaxlocmError("a recorded game has its own rules, cards and decks")
         record = read_game(options.a, options.game)
         near_seat = 0
         titles = list(SEATS)
         thinkers = [options.analyst] * 2
     else:
         players = [options.a, options.b]
-        lineup = line_up(players, options.rules, options.decks, time_scale=options.time_scale)
+        flags = "rules", "decks", "cards", "generator", "time_scale"
+        lineup = line_up(players, **{name: getattr(options, name) for name in flags})
         a, b = lineup.contestants
         record = one_game(lineup.rules, a, b, match_key(options.seed), options.game - 1)
         near_seat = (options.game - 1) % 2

@@ -80,6 +80,13 @@ def test_a_dqn_has_opinions_too(cli, tmp_path, preset):
     assert first["move"]["words"] in dict(first["opinion"]["moves"])
 
 
+def test_other_cards_can_be_chosen_for_a_game_but_not_for_a_record(refused, tmp_path):
+    for flag in "--cards", "--generator":
+        options = flag, tmp_path / "missing", "--out", tmp_path / "game.html"
+        assert "cannot read" in refused("watch", "greedy", "random", *options)
+        assert "its own rules, cards" in refused("watch", RECORDS, *options)
+
+
 class Oracle:
     """It finds all moves alike, and knows from turn 3 on that the second player will win."""
 
