@@ -10,7 +10,7 @@ import hashlib
 import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlocm.config.conditions import OWN, grouped
+from jaxlocm.config.names import trained_agent
 from jaxlocm.config.presets import continued, with_overrides
 from jaxlocm.config.schema import FOLLOW_THE_BUDGET, READ, Config
 from jaxlocm.config.unread import unread_options
@@ -27,7 +28,7 @@ from jaxlocm.loading import load_agent, opponent_of
 from jaxlocm.runs.folder import OnRunMetrics, Row, RunFolder, stopping
 from jaxlocm.runs.run import CHAMPION, TEST, Evaluation, inputs_of, require_same_inputs, run_seeds
 from jaxlocm.runs.trainer import DEVICE_AXIS
-from jaxlocm.storage.checkpoints import Progress
+from jaxlocm.storage.checkpoints import Progress, config_of
 from jaxlocm.storage.formats import NOT_RECORDED
 from jaxlocm.storage.locations import newest_in
 from jaxlocm.studies import folder as stored
@@ -87,7 +88,7 @@ def run_ablation(
     together: bool | None = None,
 ) -> dict[str, Any]:
     """`together` runs a variant's seeds under `vmap`; by default, where that gains."""
-    _rehearse(plan, planned(plan, folder))  # so that a mistake leaves no folder behind
+    _rehearse(plan, planned(plan, folder), folder)  # so that a mistake leaves no folder behind
     with locked(folder.path, "a study folder"):
         folder.write(study := planned(plan, folder))
         batches = _left_to_do(plan, study, folder, together)
@@ -197,23 +198,41 @@ def changes_since(folder: StudyFolder, study: Study) -> list[str]:
     return changes
 
 
-def _rehearse(plan: Ablation, study: Study) -> None:
+def _rehearse(plan: Ablation, study: Study, folder: StudyFolder) -> None:
     """Finds before the first run starts what can be found without training."""
-    settings, read = {}, {}
+    settings = {key: plans.dotted(each.config.model_dump()) for key, each in study.variants.items()}
+    begun = {run.variant for run in study.runs if folder.configs_of(run)}
+    read = {}
     for name in plan.variants:
         config = study.variants[name].config
-        settings[name] = plans.dotted(config.model_dump())
         with located(f"variant {name}"):
             read[name] = settings_read(config, study.devices)
             opponent_of(config)
     for name in plan.variants:
-        if unread := unread_options(study.variants[name].config):
+        if name not in begun and (unread := misspelt_options(study.variants[name].config)):
             raise JaxlocmError(f"variant {name}: no code reads the option {unread[0]}")
-    for a, b in combinations(plan.variants, 2):
+
+    def require_distinct(a: str, b: str, unread: set[str]) -> None:
         differing = {key for key, _ in settings[a].items() ^ settings[b].items()}
-        if not differing & (read[a] | read[b]):
+        if differing <= unread:
             why = f": training reads no {' or '.join(sorted(differing))}" if differing else ""
             raise JaxlocmError(f"the variants {a} and {b} would be the same runs{why}")
+
+    for a, b in combinations(plan.variants, 2):
+        require_distinct(a, b, {*settings[a], *settings[b]} - read[a] - read[b])
+    # An earlier variant's code may not be at hand, so only the new one's reading counts. One that
+    # was extended is not what a fresh run of its config would be.
+    summaries = ((run.variant, folder.summary(run)) for run in study.runs)
+    finished = {name for name, summary in summaries if summary and not summary.budget_changed_at}
+    for old, new in product(sorted(finished - read.keys()), sorted(read.keys() - begun)):
+        if study.variants[old].inputs == study.variants[new].inputs:
+            require_distinct(old, new, settings[new].keys() - read[new])
+
+
+def misspelt_options(config: Config) -> list[str]:
+    """Those that no code has read, unless they came with the agent that is fine-tuned."""
+    inherited = config_of(trained_agent(config.init)).options.plain() if config.init else {}
+    return [name for name in unread_options(config) if name not in inherited]
 
 
 def settings_read(config: Config, devices: int) -> set[str]:

@@ -18,7 +18,7 @@ from jaxlocm.config.schema import BUDGET, FOLLOW_THE_BUDGET, Config
 from jaxlocm.runs.folder import OnRunMetrics, RunFolder, Stopped
 from jaxlocm.runs.run import Diverged, Evaluation, inputs_of, require_same_inputs, run_seeds
 from jaxlocm.storage.formats import Stored, read_document
-from jaxlocm.studies.ablation import settings_read
+from jaxlocm.studies.ablation import misspelt_options, settings_read
 from jaxlocm.studies.folder import Result, budget_of, in_one_line, require_free, results_in
 from jaxlocm.studies.plans import CHAMPION_TEST, METRIC_OF_TEST, OWN_TEST, Choices, Range, Search
 from jaxlocm.system.errors import JaxlocmError, located, needs_extra
@@ -116,9 +116,12 @@ def _trial(study: Trials, number: int, config_with: Callable, out: Path, report:
     trial = Trial(fields=fields, conditions=conditions, inputs=inputs_of(config))
     try:
         read = fields.keys() & settings_read(config, jax.device_count())
+        unread = fields.keys() - read
+        if not any(each.has_run for each in study.trials):
+            unread |= {f"options.{name}" for name in misspelt_options(config)}
         # Whether a setting is read may follow from the choice of a part, but not from a number.
-        if fields.keys() - read and not any(isinstance(fields[name], str | bool) for name in read):
-            raise JaxlocmError(f"training reads no {' or '.join(sorted(fields.keys() - read))}")
+        if unread and not any(isinstance(fields[name], str | bool) for name in read):
+            raise JaxlocmError(f"training reads no {' or '.join(sorted(unread))}")
         for earlier in study.trials[:number]:
             if earlier.has_run and all(earlier.fields[name] == fields[name] for name in read):
                 return earlier.model_copy(update={"fields": fields})

@@ -7,6 +7,8 @@ import types
 
 import counting
 import flax.linen as nn
+import jax
+import numpy as np
 import pytest
 from counting import COUNTING
 from helpers import TINY
@@ -210,6 +212,33 @@ def test_code_that_ignores_a_setting_makes_copies_that_are_not_compared(ablate, 
     assert not json.loads((tmp_path / "out/report.json").read_text())["comparisons"]
 
 
+def test_a_variant_that_joins_a_study_must_differ_from_those_in_it(tmp_path, trained, undrawn):
+    jaxlocm.ablate(TINY, tmp_path, {"a": {}}, [0])
+    with pytest.raises(jaxlocm.JaxlocmError, match=r"a and b would be the same.*test_games"):
+        jaxlocm.ablate(TINY, tmp_path, {"b": {"test_games": 2}}, [0])
+    jaxlocm.ablate(TINY, tmp_path, {"b": {"clip": 0.3}}, [0])
+    assert trained == ["a-0", "b-0"]
+
+
+def test_a_study_that_began_with_an_unread_option_goes_on(tmp_path, trained, undrawn, monkeypatch):
+    variants = {"a": {"options": {"remark": "my first"}}}
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(ablation, "misspelt_options", lambda config: [])
+        jaxlocm.ablate(TINY, tmp_path, variants, [0])
+    jaxlocm.ablate(TINY, tmp_path, variants, [0, 1])
+    assert trained == ["a-0", "a-1"]
+
+
+def test_an_option_that_came_with_a_fine_tuned_agent_need_not_be_read(tmp_path, trained, undrawn):
+    config = jaxlocm.load_config(TINY, options={"of_its_old_loss": 1})
+    network = jaxlocm.make_network(config)
+    shapes = jax.eval_shape(network.init_params, jax.random.key(0))
+    params = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    jaxlocm.Agent(config, network, params).save(agent := tmp_path / "agent")
+    jaxlocm.ablate(TINY, tmp_path / "out", {"a": {"init": str(agent)}}, [0])
+    assert trained == ["a-0"]
+
+
 def test_an_option_counts_only_where_it_is_read(ablate, monkeypatch):
     update = "def update(self, *a): self.config.options['pull']; return super().update(*a)"
     register(update, monkeypatch)
@@ -244,7 +273,8 @@ def test_the_presets_hold_variants_that_differ(tmp_path):
     for name in (name for name in preset_names() if name.startswith("ablate-")):
         plan = load_ablation(name)
         assert len(plan.variants) > 1
-        ablation._rehearse(plan, ablation.planned(plan, StudyFolder(tmp_path)))
+        folder = StudyFolder(tmp_path)
+        ablation._rehearse(plan, ablation.planned(plan, folder), folder)
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,11 @@ def test_a_space_that_would_mislead_is_refused(refused, source, tmp_path, space,
     assert not (tmp_path / "runs").exists()
 
 
+def test_a_misspelt_option_outside_the_space_is_refused_too(refused, source, tmp_path):
+    command = "tune", source(), "--options", "strenght=4", "--out", tmp_path
+    assert "reads no options.strenght" in refused(*command)
+
+
 def test_a_search_writes_over_no_file_of_the_users(refused, source, tmp_path):
     (tmp_path / "best.toml").write_text("mine")
     assert "best.toml is not this study's" in refused("tune", source(), "--out", tmp_path)
