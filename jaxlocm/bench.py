@@ -20,7 +20,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxlocm
-from jaxlocm.arena.games import batch_size
+from jaxlocm.arena import games as arena
 from jaxlocm.arena.match import match_key, play_match
 from jaxlocm.arena.statistics import WinRate
 from jaxlocm.config.schema import Config
@@ -181,12 +181,12 @@ def gymnasium_vector_play(num_envs: int) -> Round:
 
 
 def greedy_games() -> Round:
-    """Whole games of 1.5 with inspirai decks, as `jaxlocm evaluate greedy greedy` plays them."""
+    """Whole games of 1.5 with inspirai decks, as `jaxlocm evaluate` plays a large match."""
     greedy = jaxlocm.load_player("greedy")
     seeds = itertools.count()
 
     def one_round() -> float:
-        games = 8 * batch_size()
+        games = arena.FEW_GAMES + 8 * arena.batch_size()
         return len(play_match(LOCM_15, greedy, greedy, games, match_key(next(seeds))).a_won)
 
     one_round()

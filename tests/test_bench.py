@@ -20,7 +20,10 @@ def keeping_the_cache(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_report_has_every_figure_with_its_spread(cli):
+def test_the_report_has_every_figure_with_its_spread(cli, monkeypatch):
+    monkeypatch.setattr(bench.arena, "FEW_GAMES", 0)
+    monkeypatch.setattr(bench.arena, "CPU_BATCHES", (8,))
+    monkeypatch.setattr(bench, "PRODUCTS_PER_ROUND", 1)
     code, output, shown = cli("bench", *QUICKLY, "--json")
     report = json.loads(output)
     headlines = [
