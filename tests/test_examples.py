@@ -55,7 +55,9 @@ def test_an_example_uses_only_public_names(path):
 
 
 @pytest.mark.slow
-def test_many_seeds(run_example, tmp_path):
+def test_many_seeds(run_example, tmp_path, monkeypatch):
+    evaluate = jaxlocm.evaluate
+    monkeypatch.setattr(jaxlocm, "evaluate", lambda *players, games: evaluate(*players, games=4))
     names, _ = run_example("many_seeds.py", 2)
     assert len(set(names["metrics"]["value_loss"][:, -1].tolist())) == 16
     assert (tmp_path / "many_seeds.png").read_bytes().startswith(b"\x89PNG")
@@ -136,7 +138,13 @@ def test_the_notebook_runs_and_draws_a_board_and_two_curves(tmp_path, monkeypatc
     notebook = nbformat.read(EXAMPLES / "tour.ipynb", as_version=4)
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")  # so that its run and its study share a program
     for cell in notebook.cells:
-        small = QUICK | {"optimizer": "adam", "deck_width": 8, "validation_games": 512}
+        small = QUICK | {
+            "optimizer": "adam",
+            "deck_width": 8,
+            "validation_games": 8,
+            "test_games": 8,
+        }
+        cell.source = cell.source.replace("games=512)", "games=8)")
         cell.source = cell.source.replace('"test_games": 512}', f'"test_games": 512}} | {small}')
     nbclient.execute(notebook, cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]

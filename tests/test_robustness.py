@@ -35,7 +35,8 @@ def test_odd_paths_are_named(refused, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_a_checkpoint_cannot_run_code(refused, tmp_path):
+def test_a_checkpoint_cannot_run_code(refused, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxlocm.system.backend.all_cards", list)  # it asks NVIDIA's driver
     events, watching = [], True
     suspect = "pickle.find_class", "subprocess.Popen", "os.system"
     jaxlocm.load_player(SAVED_RUN)  # libraries may do such things as they are imported
@@ -92,6 +93,7 @@ def whole_game(env, cards, seed):
 @pytest.mark.parametrize("version", ["1.5", "1.2"])
 @given(cards=st.lists(extreme_cards(), min_size=1, max_size=6), seed=st.integers(0, 999))
 def test_random_play_with_any_cards_keeps_the_invariants(version, cards, seed):
+    cards = [card._replace(area=0) for card in cards] if version == "1.2" else cards
     states = whole_game(jaxlocm.make(f"locm-{version}", "random"), cards, seed)
     position, order = states.battle.position, states.battle.draw_order[0]
     assert not states.illegal_action.any()

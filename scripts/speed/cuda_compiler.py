@@ -67,8 +67,14 @@ CARDS = {
 
 def load_compiler(packages: Path) -> None:
     """Call it before JAX computes anything. From then on, our code takes a GPU's path."""
-    flags = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={packages / 'nvidia' / 'cu13'}"
-    os.environ["XLA_FLAGS"] = flags
+    flags = [
+        f"--xla_gpu_cuda_data_dir={packages / 'nvidia' / 'cu13'}",
+        "--xla_gpu_autotune_level=0",
+        # These only shape each kernel's machine code, which we never read.
+        "--xla_backend_optimization_level=0",
+        "--xla_gpu_disable_gpuasm_optimizations=true",
+    ]
+    os.environ["XLA_FLAGS"] = " ".join(flags)
     jax.config.update("jax_platforms", "cpu")
     library = packages / "jax_plugins" / "xla_cuda13" / "xla_cuda_plugin.so"
     xla_bridge.register_plugin("cuda", library_path=str(library), priority=0)

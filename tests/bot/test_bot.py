@@ -223,8 +223,8 @@ def without_copies_of_picks(turn):
         "30 0 0 25 0\n30 0 0 25 0\n0 0\n3\n1 -1 0 0 1 2 1 ------ 1 0 0\n",
     ],
 )
-def test_input_from_the_game_with_one_lane_is_named(text):
-    with pytest.raises(jaxlocm.JaxlocmError, match=r"LOCM 1\.0"):
+def test_input_from_the_game_with_one_lane_is_refused_at_its_line(text):
+    with pytest.raises(jaxlocm.JaxlocmError, match=r"line \d: expected '"):
         list(read_turns(text.splitlines()))
 
 

@@ -1,6 +1,5 @@
 """A user's own settings and files, and settings that nothing reads."""
 
-import argparse
 import pickle
 import shutil
 import sys
@@ -9,7 +8,7 @@ import pytest
 from helpers import FIXTURES, TINY
 
 import jaxlocm
-from jaxlocm.cli import studies, train
+from jaxlocm.cli import train
 from jaxlocm.config.presets import as_toml, preset_names
 from jaxlocm.config.unread import OF_ALGORITHMS, unread_options, warn_of_unread
 from jaxlocm.runs.folder import RunFolder
@@ -55,8 +54,7 @@ def test_options_on_the_command_line(cli, monkeypatch, arguments):
 
 @pytest.mark.parametrize("text", ["options.a=4,options.b=[1,2]", "options={a=4, b=[1,2]}"])
 def test_a_variant_changes_options(text):
-    studies.add_ablate_arguments(parser := argparse.ArgumentParser())
-    variants = dict(parser.parse_args(["--variant", f"v:{text},num-envs=8"]).variant)
+    variants = {"v": train.changes_in(f"{text},num-envs=8")}
     config = load_ablation("default", variants, options={"a": 1, "c": 2}).variants["v"]
     assert (config.options, config.num_envs) == ({"a": 4, "b": (1, 2), "c": 2}, 8)
 
