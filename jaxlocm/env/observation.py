@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
-from jaxlocm.game.arrays import in_order_of, stack_columns
+from jaxlocm.game.arrays import in_order_of
 from jaxlocm.game.battle import FIRST_SUMMON, SLOTS, Battle, Hero, Plays, Position
 from jaxlocm.game.cards import Card, Creature, is_same_card
 from jaxlocm.game.decks import Pool
@@ -118,9 +118,6 @@ def in_order_of_id(cards: Shaped[Card, " cards"]) -> Shaped[Card, " cards"]:
     return in_order_of(jnp.where(cards.present, cards.traits, jnp.iinfo(jnp.int32).max), cards)
 
 
-KEYWORDS = [1 << bit for bit in range(len(KEYWORD_LETTERS))]
-
-
 def flat_observation(
     rules: Rules, observation: Observation, mean_deck_card: bool = False
 ) -> Float[Array, " features"]:
@@ -146,7 +143,7 @@ def flat_observation(
 def flat_size(rules: Rules, mean_deck_card: bool = False, with_offer: bool = False) -> int:
     """The length of `flat_observation`, found without starting JAX."""
     offer = rules.offer_size if with_offer else 0
-    cards = (HAND_SIZE + mean_deck_card + offer) * (10 + len(KEYWORDS) + rules.areas)
+    cards = (HAND_SIZE + mean_deck_card + offer) * (len(CARD_COLUMNS) + rules.areas)
     return 2 * (3 + rules.runes) + cards + SLOTS * (5 + 2 * len(KEYWORDS))
 
 
@@ -155,17 +152,34 @@ def _hero(rules: Rules, hero: Hero, mana: Array) -> Array:
     return jnp.stack([hero.health / 30, mana / 13, *rune, hero.draws / 6])
 
 
+class _Column(NamedTuple):
+    field: str
+    divisor: int = 1
+    lowest: int = -(2**31)
+    mask: int = -1  # the bits of the field that count
+    equals: int = -1  # if set, the column is 1 where the field has this value
+
+
+KEYWORDS = [1 << bit for bit in range(len(KEYWORD_LETTERS))]
+CARD_COLUMNS = [
+    *(_Column("kind", equals=kind) for kind in range(len(KIND_NAMES))),
+    _Column("cost", 12),
+    _Column("attack", 12),
+    _Column("defense", 12, lowest=-12),
+    _Column("own_health", 12),
+    _Column("enemy_health", 12),
+    _Column("draw", 2),
+    *(_Column("keywords", keyword, mask=keyword) for keyword in KEYWORDS),
+]
+
+
 def flat_cards(rules: Rules, cards: Card) -> Array:
-    cards = materialize(cards)
-    stats = cards.cost, cards.attack, jnp.maximum(cards.defense, -12)
-    columns = [
-        *(cards.kind == kind for kind in range(len(KIND_NAMES))),
-        *(number / 12 for number in (*stats, cards.own_health, cards.enemy_health)),
-        cards.draw / 2,
-        *map(cards.has, KEYWORDS),
-        *([cards.area / 2] if rules.areas else []),
-    ]
-    return stack_columns([jnp.where(cards.present, column, 0) for column in columns])
+    area = [_Column("area", 2)] if rules.areas else []
+    fields, *numbers = zip(*CARD_COLUMNS, *area, strict=True)
+    divisor, lowest, mask, equals = np.array(numbers, np.int32)
+    values = jnp.maximum(materialize(cards).columns(fields) & mask, lowest)
+    coded = jnp.where(equals >= 0, values == equals, values) / divisor.astype(np.float32)
+    return materialize(jnp.where(cards.present[:, None], coded, 0))
 
 
 def _creatures(side: Creature, with_ready: bool) -> Array:

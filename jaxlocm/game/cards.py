@@ -5,6 +5,7 @@ rollouts light. The rules see none of this: they read `card.cost` and call `hero
 """
 
 import reprlib
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -147,6 +148,14 @@ class Packed(tuple):
                 field = self.bits[name]
                 words[field.word] = field.written(words[field.word], value)
         return type(self)(**words)
+
+    def columns(self, names: Sequence[str]) -> Array:
+        """The named fields side by side on a new last axis: one pass, where a stack takes many."""
+        fields = [self.bits[name] for name in names]
+        homes = np.array([field.word for field in fields])
+        words = sum(jnp.where(homes == x, getattr(self, x)[..., None], 0) for x in self.words)
+        start, mask, lowest = np.array([(x.start, x.mask, x.lowest) for x in fields], np.int32).T
+        return (((words >> start) - lowest) & mask) + lowest
 
     def only(self, kept: Any) -> Self:
         """Empty wherever `kept` is false."""
