@@ -151,7 +151,9 @@ def _upgrade_document(old: Json, version: int) -> Json:
     for name in new.keys() & {"config", "base"}:
         new[name] = upgrade(old[name], version)
         if old.keys() & {"seeds", "space"}:  # a study's plan
-            new["written"] = _chosen(new[name], version)
+            # Its file may have had an older format's defaults, as one without `format` did.
+            guesses = (_chosen(new[name], each) for each in range(version, 0, -1))
+            new["written"] = min(guesses, key=len)
     if "trials" in old:
         new["trials"] = list(map(_with_todays_inputs, old["trials"]))
     if "curve" in old and not old.get("tests"):

@@ -11,7 +11,8 @@ from jaxlocm.cli import train
 from jaxlocm.config.presets import continued, differences, preset_names
 from jaxlocm.runs.folder import RunFolder
 from jaxlocm.storage.checkpoints import config_of
-from jaxlocm.storage.formats import CONFIG_FORMAT, FORMER_DEFAULTS, Stored
+from jaxlocm.storage.formats import CONFIG_FORMAT, FORMER_DEFAULTS, Stored, upgrade
+from jaxlocm.studies.folder import Variant
 
 
 def fixture(name):
@@ -178,3 +179,9 @@ def test_an_old_studys_variant_shows_what_was_written():
     config = DEFAULTS[2] | {"encoder": "mlp", "width": 56, "depth": 3, "games": 9}
     variant = Variant.model_validate({"format": 2, "config": config, "seeds": [0]})
     assert (variant.written, variant.format) == (["encoder", "depth"], CONFIG_FORMAT)
+
+
+def test_a_stored_study_of_a_file_with_older_defaults_goes_on():
+    stored = Variant(format=4, config=upgrade({"width": 8}, 1), seeds=[0])
+    assert stored.written == ["width"]
+    assert continued(stored.config, jaxlocm.load_config(width=8), stored.written) == stored.config
