@@ -13,7 +13,6 @@ import jaxlocm
 from jaxlocm.env.observation import Observation
 from jaxlocm.methods.dqn import Choice, Transition, Waiting, q_loss, transitions_of
 from jaxlocm.methods.q_agent import Decision, QFunction, RecentTurns, Rewards, remembering
-from jaxlocm.runs.run import run_seeds
 from jaxlocm.search.beam import resources
 
 
@@ -103,11 +102,10 @@ def test_a_player_remembers_how_each_turn_started():
 def test_it_learns_and_its_checkpoint_plays(tmp_path, fields):
     setting = {"decks": "inspirai", "opponent": "greedy", "updates_per_chunk": 100, "epochs": 2}
     config = jaxlocm.load_config(
-        TINY, validation_games=128, test_games=128, early_checkpoints=1, **setting, **fields
+        TINY, validation_games=512, test_games=512, early_checkpoints=1, **setting, **fields
     )
     rows = []
-    # Devices wait for each other in every gradient step, which is slow beside another worker.
-    (final,) = run_seeds({tmp_path: config}, False, rows.append, jax.devices()[:1])
+    final = jaxlocm.run_training(config, tmp_path, on_metrics=rows.append)
     assert jaxlocm.run_training(config, tmp_path, resume=True) == final
     result = jaxlocm.evaluate(tmp_path, "greedy", 1000)
     assert result.ci95[0] > max(rows[0]["win_rate"], 0.35)
