@@ -245,10 +245,10 @@ def search(setting: Setting) -> None:
     seeds = itertools.count()
 
     def workload() -> bench.Round:
-        players = [jaxlocm.load_player(f"champion-1.5-v3{end}") for end in (f"+search:{width}", "")]
+        a, b = [jaxlocm.load_player(f"champion-1.5-v3{end}") for end in (f"+search:{width}", "")]
 
         def one_round() -> float:
-            return jaxlocm.evaluate(*players, games=games, seed=next(seeds)).games
+            return jaxlocm.evaluate(a, b, games=games, seed=next(seeds)).games
 
         one_round()
         return one_round
