@@ -158,7 +158,8 @@ class Apart:
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         )
-        pickle.dump(arguments, self._process.stdin)  # sent with the first request
+        requests: Any = self._process.stdin
+        pickle.dump(arguments, requests)  # sent with the first request
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
