@@ -6,7 +6,7 @@ import numbers
 import pkgutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,12 @@ from jaxlocm.config.schema import Config
 from jaxlocm.env.builders import builder_named
 from jaxlocm.env.observation import Observation, over_batch, require_one_observation
 from jaxlocm.game.arrays import first_best, sample, select
-from jaxlocm.game.battle import NUM_ACTIONS, PASS
+from jaxlocm.game.battle import PASS
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool
-from jaxlocm.game.rules import is_builder_name
+from jaxlocm.game.rules import SizeChanges, Sizes, is_builder_name
 from jaxlocm.nets.building import CustomNetwork, for_play, is_described_by
+from jaxlocm.nets.encoder import Encoding
 from jaxlocm.nets.heads import masked
 from jaxlocm.nets.network import Carry, Network, Output, Params, shapes_of
 from jaxlocm.player import Player, bound
@@ -98,6 +99,20 @@ class Agent:
         """The same agent with other `params`, say."""
         return dataclasses.replace(self, **changes)
 
+    def with_sizes(self, **sizes: Unpack[SizeChanges]) -> Self:
+        """The same agent for a game of other sizes, as in `make`.
+
+        Raises:
+            JaxlocmError: if its weights belong to the slots of its own game, as an MLP's do.
+        """
+        return self.resized(self.config.sizes.changed(sizes))
+
+    def resized(self, sizes: Sizes) -> Self:
+        if sizes == self.config.sizes:
+            return self
+        config = self.config.model_copy(update=sizes._asdict())
+        return self.replace(config=config, network=self.network.resized(sizes))
+
     @usual_settings()
     def apply(self, observation: Observation) -> Output:
         """The `logits` [..., 145], masked, and the `value` [...] of an observation or a batch.
@@ -111,6 +126,20 @@ class Agent:
         refuse_late_fork()
         self.network.refuse_without_carry()
         return _apply(self, observation)
+
+    @usual_settings()
+    def embed(self, observation: Observation) -> Encoding:
+        """The encoder's `Encoding` of a position in a battle, or of a batch of them. It is pure.
+
+        In a recurrent agent it is the input of the memory. An empty slot's row means nothing.
+
+        Raises:
+            JaxlocmError: if the agent has a whole network of a user's, and so no encoder.
+        """
+        refuse_late_fork()
+        if isinstance(self.network, CustomNetwork):
+            raise JaxlocmError("this agent's network is all your own, so it gives no Encoding")
+        return _embed(self, observation)
 
     @usual_settings()
     def step(self, carry: Carry, observation: Observation) -> tuple[Carry, Output]:
@@ -133,9 +162,11 @@ class Agent:
         require_one_observation(observation)
         if observation.played is None:
             raise JaxlocmError("observation must be what env.observe_with_clues gives")
-        if (pool := observation.pool) is not None and pool.shape != (self.network.rules.pool_size,):
+        agent = self._facing(observation)
+        pool = observation.pool
+        if pool is not None and pool.shape != (agent.network.rules.pool_size,):
             raise JaxlocmError(f"observation is of another version than LOCM {self.config.rules}")
-        return _sample_enemy_deck(self._deck_prior(), key, observation)
+        return _sample_enemy_deck(agent._deck_prior(), key, observation)
 
     def player(
         self, *, search: bool | int = False, reply: bool | int = False, temperature: float = 0.0
@@ -167,13 +198,14 @@ class Agent:
         else:
             player = self._likeliest()
 
+        player = player._replace(version=config.rules, sizes=config.sizes)
         if network.sees_history:
             player = player.with_clues(in_order=True)
         if config.learns_decks:
             player = player.with_decks(bound(_build_deck, (network,), self.params, heat))
         elif is_builder_name(config.decks):  # an agent must open without the files it learned on
             player = player.with_decks(builder_named(config.decks, rules))
-        return player._replace(version=config.rules, trained_with=config.trained_with)
+        return player._replace(trained_with=config.trained_with)
 
     def save(self, path: str | Path) -> None:
         """Writes a new folder, which `load_agent`, `init` and every player's name then take.
@@ -187,6 +219,9 @@ class Agent:
             )
         checkpoints.save(as_path(path), self.config, Progress(), self, own_code(self, self.config))
 
+    def _facing(self, observation: Observation) -> Self:
+        return self.resized(self.network.facing(observation).rules.sizes)
+
     def _by_policy(self, temperature: np.float32 | None) -> Player:
         act = bound(_move, (), self._policy_value_fn(ends_turn=False), temperature)
         return Player(act, memory=self.network.first_carry())
@@ -194,7 +229,7 @@ class Agent:
     def _deck_prior(self) -> Partial:
         """For a belief: what another player is expected to take from a pool."""
         if not self.network.builds_decks:
-            return Partial(any_card)
+            return bound(any_card, (self.network.rules,))
         return bound(_expected_copies, (self.network,), self.params)
 
     # An algorithm whose weights mean something else overrides these three.
@@ -249,16 +284,20 @@ def _apply(agent: Agent, observation: Observation) -> Output:
 
 
 @jax.jit
+def _embed(agent: Agent, observation: Observation) -> Encoding:
+    return over_batch(functools.partial(agent.network.embed, agent.params), observation)
+
+
+@jax.jit
 def _step(agent: Agent, carry: Carry, observation: Observation) -> tuple[Carry, Output]:
-    if (legal := observation.legal_action_mask).shape != (NUM_ACTIONS,):
-        raise JaxlocmError(f"an agent plays LOCM's {NUM_ACTIONS} actions, not {legal.size}")
+    agent, legal = agent._facing(observation), observation.legal_action_mask
     policy_value_fn = agent._policy_value_fn(ends_turn=False)
     logits, value, after = policy_value_fn(jax.random.key(0), observation, *if_any(carry))
     if (offer := observation.offer) is not None:
         picks = jnp.zeros(offer.shape)
         if agent.network.builds_decks:
             picks = agent.network.offer_logits(agent.params, offer, observation.deck)
-        building = jnp.pad(picks, (0, NUM_ACTIONS - len(picks))), jnp.zeros_like(value), carry
+        building = jnp.pad(picks, (0, len(legal) - len(picks))), jnp.zeros_like(value), carry
         logits, value, after = select(offer.present.any(), building, (logits, value, after))
     return after, Output(masked(logits, legal), value, value)
 

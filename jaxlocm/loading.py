@@ -12,7 +12,7 @@ import numpy as np
 from jaxlocm.agent import ALGORITHMS, Agent
 from jaxlocm.config import names
 from jaxlocm.config.schema import INHERITED, Config
-from jaxlocm.game.rules import is_builder_name, rules_named
+from jaxlocm.game.rules import Rules, is_builder_name, rules_named
 from jaxlocm.nets.building import knowledge_of, network_for
 from jaxlocm.nets.network import Network, Params, shapes_of
 from jaxlocm.player import Player
@@ -81,24 +81,27 @@ def _as_its_algorithm_makes_it(config: Config) -> Agent:
     return agent.replace(config=config, network=agent.network.clone(**knowledge_of(config)))
 
 
-def player_named(player: str, version: str) -> Player:
+def player_named(player: str, rules: Rules) -> Player:
+    """For that version and those sizes, whichever sizes it learned."""
     name, suffix = names.without_search(player)
     search = suffix if isinstance(suffix, names.Search) else None
     if (checkpoint := names.checkpoint_named(name)) is None:
-        return scripted_player(rules_named(version), name, search)
+        return scripted_player(rules_named(rules.version), name, search).resized(rules.sizes)
     saved = open_checkpoint(checkpoint)
-    if saved.config.rules != version:
-        raise JaxlocmError(f"{name} was trained for LOCM {saved.config.rules}, not {version}")
+    if saved.config.rules != rules.version:
+        raise JaxlocmError(f"{name} was trained for LOCM {saved.config.rules}, not {rules.version}")
     agent = _agent_in(saved, name)
+    with located(name):
+        agent = agent.resized(rules.sizes)
     if search:
         return agent.player(search=search.width, reply=search.determinizations or False)
     if isinstance(suffix, names.Temperature) and suffix.value:
         with located(player):
-            return _sampling(agent, suffix.value)
+            return sampling(agent, suffix.value)
     return agent.player()
 
 
-def _sampling(agent: Agent, temperature: float) -> Player:
+def sampling(agent: Agent, temperature: float) -> Player:
     """An algorithm's own kind of agent may have no use for a temperature."""
     if any(
         each.name == "temperature" or each.kind is each.VAR_KEYWORD
@@ -118,23 +121,24 @@ def _are_equal(a: Any, b: Any) -> bool:
 
 def opponent_of(config: Config) -> Player:
     with located("opponent"):
-        return player_named(config.opponent, config.rules)
+        return player_named(config.opponent, config.game)
 
 
 def champion_of(config: Config) -> Player | None:
-    return None if config.champion_name is None else _shipped(config.champion_name)
+    name = config.champion_name
+    return None if name is None else _shipped(name).resized(config.sizes).player()
 
 
 @functools.cache
-def _shipped(name: str) -> Player:
+def _shipped(name: str) -> Agent:
     """By its path, since a folder of the user's with that name would be found first."""
-    return load_agent(AGENTS / name).player()
+    return load_agent(AGENTS / name)
 
 
 def fixed_opponents_of(config: Config) -> list[Player]:
     with located("fixed_opponent"):
         name = config.fixed_opponent
-        return [] if name is None else [player_named(name, config.rules)]
+        return [] if name is None else [player_named(name, config.game)]
 
 
 def inherited_params(config: Config, network: Network) -> Params:
@@ -144,6 +148,7 @@ def inherited_params(config: Config, network: Network) -> Params:
     with located("init"):
         saved = open_checkpoint(names.trained_agent(config.init))
         agent = _agent_in(saved, config.init, network if saved.code.network else None)
+        agent.resized(config.sizes)  # which refuses if it cannot play them
         wanted = shapes_of(network)
         kept = {part: agent.params[part] for part in wanted if part in agent.params}
         needed = {part: wanted[part] for part in wanted.keys() - (OPTIONAL_HEADS - kept.keys())}

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -12,11 +12,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Int, PRNGKeyArray
 
+from jaxlocm.env.builders import resized
 from jaxlocm.env.environment import Env, Environment, State
 from jaxlocm.env.observation import Observation, with_history, with_plays
 from jaxlocm.game.battle import PASS, Battle, keeping_plays
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import DeckBuilder, Pool, public_pool
+from jaxlocm.game.rules import OFFICIAL_SIZES, SizeChanges, Sizes
 from jaxlocm.system.errors import require_type
 from jaxlocm.system.user_code import fingerprint
 from jaxlocm.xla.guards import usual_settings
@@ -48,13 +50,14 @@ class Player:
     """Anything that plays, as a pytree: weights bound by `jax.tree_util.Partial` are its leaves."""
 
     act: Act  # (key, observation, memory) -> (action, memory), pure and for one game
-    build_deck: DeckBuilder | None = None  # (key, pool) -> 30 places, or the usual decks
+    build_deck: DeckBuilder | None = None  # (key, pool) -> places in it, or the usual decks
     memory: Memory = ()  # what `act` starts each game with
 
     _: KW_ONLY
     sees: Sees = field(default=Sees.POSITION, metadata=STATIC)  # see `with_clues`
     version: str | None = field(default=None, metadata=STATIC)  # of the rules that it plays
     plays_others: bool = field(default=False, metadata=STATIC)  # then `version` is only a default
+    sizes: Sizes | None = field(default=None, metadata=STATIC)  # of an agent's game
     # The "decks", "cards" and "generator" that an agent learned with, which its matches then use.
     trained_with: tuple[tuple[str, str], ...] = field(default=(), metadata=STATIC)
     fingerprint: str | None = field(default=None, metadata=STATIC)  # of a user's code in it
@@ -81,6 +84,7 @@ class Player:
         if build_deck is None:
             return self
         require_type("build_deck", build_deck, Callable, "a function of a key and a pool")
+        build_deck = resized(build_deck, self.sizes or OFFICIAL_SIZES)
         conditions = dict(self.trained_with) | {"decks": "own"}
         return self._replace(build_deck=build_deck, trained_with=tuple(conditions.items()))
 
@@ -94,6 +98,21 @@ class Player:
     def made_for(self, version: str, *, plays_others: bool = False) -> "Player":
         """The same player, which matches then seat under that version of the rules."""
         return self._replace(version=version, plays_others=plays_others)
+
+    def with_sizes(self, **sizes: Unpack[SizeChanges]) -> "Player":
+        """The same player for a game of other sizes, as in `make`. Matches call this themselves.
+
+        Raises:
+            JaxlocmError: for an agent whose weights belong to the slots of its own game.
+        """
+        chosen = (self.sizes or OFFICIAL_SIZES).changed(sizes)
+        return self.resized(chosen)._replace(sizes=chosen)
+
+    def resized(self, sizes: Sizes) -> "Player":
+        if sizes == (self.sizes or OFFICIAL_SIZES):
+            return self
+        act, build_deck = resized((self.act, self.build_deck), sizes)
+        return self._replace(act=act, build_deck=build_deck, sizes=sizes)
 
 
 def bound(function: Callable[..., Any], static: tuple, *leaves: Any) -> Partial:
@@ -111,6 +130,9 @@ class _WithStatic:
     @usual_settings()
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*self.static, *arguments)
+
+    def resized(self, sizes: Sizes) -> "_WithStatic":
+        return _WithStatic(self.function, resized(self.static, sizes))
 
 
 def _as_pytree(function: Any) -> Any:
@@ -156,7 +178,8 @@ def ask(
 
     def observe(state: State, pool: Pool | None, is_to_move: Array) -> Observation:
         # Every player is asked at every step. One that may only pass need not think.
-        mask = state.legal_action_mask & (is_to_move | (np.arange(env.num_actions) == PASS))
+        is_pass = np.arange(state.legal_action_mask.size) == PASS
+        mask = state.legal_action_mask & (is_to_move | is_pass)
         seen = env.observe(state)._replace(legal_action_mask=mask)
         return shown_to(player, seen, state.battle, pool)
 

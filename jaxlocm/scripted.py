@@ -6,11 +6,11 @@ from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
 from jaxlocm.env import mini
-from jaxlocm.env.observation import Observation
+from jaxlocm.env.observation import Observation, battle_mask
 from jaxlocm.game.arrays import first_best, sample
-from jaxlocm.game.battle import NUM_ACTIONS, ActionTable, by_number
+from jaxlocm.game.battle import ActionTable, by_number
 from jaxlocm.game.play import Change, fight, preview
-from jaxlocm.game.rules import ENEMY, HAND_SIZE, LANE_SIZE, LANES, MINI, OWN, Kind
+from jaxlocm.game.rules import ENEMY, MINI, OWN, Kind
 from jaxlocm.player import Player, Policy
 from jaxlocm.system.errors import known_name
 
@@ -36,17 +36,20 @@ def greedy(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
         return 1000 * wins - 1000 * loses + 2 * (own - enemy) + material
 
     # Ties go by action number, except that each source tries the opponent after the creatures.
-    number = np.arange(NUM_ACTIONS)
-    lateness = 2 * number + by_number(ActionTable(0, 0, 2 * 12 + 1, 0, 2 * LANE_SIZE + 1, 0))
-    gains = by_number(preview(position).map(gain))
-    priorities = jnp.where(number == 0, LAST_RESORT, gains * 4 * NUM_ACTIONS - lateness)
-    return first_best(priorities, observation.legal_action_mask)
+    layout = position.layout
+    number = np.arange(layout.num_actions)
+    waits = ActionTable(0, 0, 4 * layout.slots + 1, 0, 2 * layout.lane_size + 1, 0)
+    lateness = 2 * number + by_number(position, waits)
+    gains = by_number(position, preview(position).map(gain))
+    priorities = jnp.where(number == 0, LAST_RESORT, gains * 4 * len(number) - lateness)
+    return first_best(priorities, battle_mask(observation))
 
 
 def max_attack(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
     """Attacks with its strongest creature, lane by lane, then summons its strongest card."""
     position = observation.position
-    attack = TIER * (LANES - np.arange(LANES)[:, None]) + position.board[OWN].attack
+    lanes = position.layout.lanes
+    attack = TIER * (lanes - np.arange(lanes)[:, None]) + position.board[OWN].attack
     priorities = ActionTable(
         end_turn=LAST_RESORT,
         summon=position.hand.attack[:, None],
@@ -55,23 +58,24 @@ def max_attack(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
         attack_opponent=attack,  # which has the lower number, and is legal unless there is a Guard
         attack_creature=attack[:, :, None],
     )
-    return first_best(by_number(priorities), observation.legal_action_mask)
+    return first_best(by_number(position, priorities), battle_mask(observation))
 
 
 def rule_based(key: PRNGKeyArray, observation: Observation) -> Int[Array, ""]:
     """Plays its cards in hand order, each on the first target, then attacks slot by slot."""
     position = observation.position
-    card = HAND_SIZE - np.arange(HAND_SIZE)
-    lane_of_round = (position.turn // 2 + 1) % LANES
+    lanes, _, cards = position.layout
+    card = cards - np.arange(cards)
+    lane_of_round = (position.turn // 2 + 1) % lanes
     priorities = ActionTable(
         end_turn=LAST_RESORT,
-        summon=jnp.where(np.arange(LANES) == lane_of_round, card[:, None], NEVER),
+        summon=jnp.where(np.arange(lanes) == lane_of_round, card[:, None], NEVER),
         use_on_opponent=card,
         use_on_creature=jnp.where(position.hand.is_a(Kind.BLUE), NEVER, card)[:, None, None, None],
         attack_opponent=0,
         attack_creature=0,
     )
-    return first_best(by_number(priorities), observation.legal_action_mask)
+    return first_best(by_number(position, priorities), battle_mask(observation))
 
 
 SCRIPTED: dict[str, Policy] = {

@@ -17,7 +17,7 @@ from jaxlocm.arena.duels import play_duels
 from jaxlocm.arena.games import play_batch
 from jaxlocm.arena.match import match_key, one_game
 from jaxlocm.bot.programs import turn_program
-from jaxlocm.player import Player, Sees, fingerprinted
+from jaxlocm.player import Player, Sees, bound, fingerprinted
 from jaxlocm.search.beam import searching_player
 from jaxlocm.search.belief import any_card
 from jaxlocm.search.reply import replying_player
@@ -101,7 +101,7 @@ def test_a_search_passes_the_plays_on_to_its_network():
     function = Partial(spy)
     for player in (
         searching_player(ENV.rules, function, 2),
-        replying_player(ENV.rules, function, function, Partial(any_card), 2, 2),
+        replying_player(ENV.rules, function, function, bound(any_card, (ENV.rules,)), 2, 2),
     ):
         seen = first_shown(in_a_bot, player.with_clues(in_order=True))
         assert (seen.plays.cards.shape, seen.pool.shape) == ((60,), (120,))

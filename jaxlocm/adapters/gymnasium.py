@@ -21,8 +21,8 @@ from jaxlocm.env.builders import builder_named, default_builder, default_builder
 from jaxlocm.env.environment import Env, State, at_battle_start, seen_from
 from jaxlocm.env.observation import flat_observation, flat_size
 from jaxlocm.game.arrays import select, split, stack, take, uniform
-from jaxlocm.game.battle import NUM_ACTIONS
 from jaxlocm.game.decks import Pool, battle_with, deal, public_pool
+from jaxlocm.game.rules import Sizes
 from jaxlocm.player import Memory, Player, Sees, battle_for, fingerprinted, shown_to
 from jaxlocm.system.errors import JaxlocmError, known_name, needs_extra, whole_number
 from jaxlocm.xla.guards import compiled_run, full_precision
@@ -43,7 +43,8 @@ CHANCE_SECOND = {"first": 0.0, "second": 1.0, "random": 0.5}
 class BattleEnv(gymnasium.Env):
     """One battle against any player. An illegal action loses it: use `action_masks()`.
 
-    The options are `opponent`, `rules`, `decks`, `cards`, `generator`, `seat` and `mean_deck_card`.
+    The options are `opponent`, `rules`, `decks`, `cards`, `generator`, `pools`, the sizes of
+    `jaxlocm.make`, `seat` and `mean_deck_card`.
     """
 
     metadata = METADATA
@@ -53,7 +54,7 @@ class BattleEnv(gymnasium.Env):
         self.metadata = dict(METADATA)  # Gymnasium's vector environments write into it
         self.render_mode = self._battles.render_mode
         self.observation_space = self._battles.observation_space
-        self.action_space = Actions(NUM_ACTIONS)
+        self.action_space = Actions(self._battles.num_actions)
 
     @compiled_run()
     def reset(
@@ -102,7 +103,7 @@ class BattleVectorEnv(VectorEnv):
         self._battles = _Battles(self.num_envs, render_mode, **options)
         self.render_mode = self._battles.render_mode
         self.single_observation_space = self._battles.observation_space
-        self.single_action_space = Actions(NUM_ACTIONS)
+        self.single_action_space = Actions(self._battles.num_actions)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
@@ -246,17 +247,18 @@ class _Battles:
         decks: str | Path | None = None,
         seat: str = "random",
         mean_deck_card: bool = False,
-        **cards: Any,
+        **game: Any,
     ) -> None:
-        if unknown := cards.keys() - {"cards", "generator"}:
+        if unknown := game.keys() - {"cards", "generator", "pools", *Sizes._fields}:
             raise JaxlocmError(f"unknown option {min(unknown)!r}")
         opponent = as_contestant(opponent, "opponent")
         if isinstance(opponent, str) and opponent.startswith(OUTSIDE):
             raise JaxlocmError(f"{opponent} is an outside program, which needs a referee")
-        self._lineup = line_up([opponent], rules, decks, **cards)
+        self._lineup = line_up([opponent], rules, decks, **game)
         dealing = self._lineup.rules
         builder = builder_named(self._lineup.decks[0] or default_builder_name(dealing), dealing)
         self._env = Env(dealing, builder)
+        self.num_actions = self._env.num_actions
         self._chance_second = CHANCE_SECOND[known_name("seat", seat, CHANCE_SECOND)]
         self._count = count
         self._mean_deck_card = mean_deck_card
@@ -291,7 +293,7 @@ class _Battles:
         games, actions = self.games, np.asarray(actions)
         if actions.size != self._count or not np.issubdtype(actions.dtype, np.integer):
             raise JaxlocmError(f"expected {self._count} integer action(s), got {actions!r}")
-        in_32_bits = actions.astype(np.int64).clip(-1, NUM_ACTIONS).astype(np.int32).ravel()
+        in_32_bits = actions.astype(np.int64).clip(-1, self.num_actions).astype(np.int32).ravel()
         return _step(self._env, self._opponent, games, in_32_bits)
 
     def show(self, games: Duel) -> Any:

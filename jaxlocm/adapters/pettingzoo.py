@@ -12,8 +12,7 @@ from jaxlocm.adapters import OBSERVATION_BOUND, key_from, share_the_card
 from jaxlocm.env.environment import Env, State, seen_from
 from jaxlocm.env.names import make
 from jaxlocm.env.observation import flat_size
-from jaxlocm.game.battle import NUM_ACTIONS
-from jaxlocm.game.rules import rules_named
+from jaxlocm.game.rules import Sizes, rules_named
 from jaxlocm.system.errors import JaxlocmError, needs_extra, whole_number
 from jaxlocm.xla.guards import compiled_run
 
@@ -26,7 +25,8 @@ with needs_extra("pettingzoo"):
 
 share_the_card()  # on import, which a worker that unpickles an environment does too
 
-OPTIONS = {"rules", "decks", "mean_deck_card", "render_mode"}
+OF_THE_GAME = {"cards", "generator", "pools", *Sizes._fields}
+OPTIONS = {"rules", "decks", "mean_deck_card", "render_mode", *OF_THE_GAME}
 
 
 def env(**options: Any) -> AECEnv:
@@ -38,6 +38,7 @@ class LocmEnv(AECEnv):
     """Without `decks` the agents build their own first, and observations end with the offer.
 
     As in PettingZoo's classic games, an illegal action pays its agent -1 and the other agent 0.
+    The other options are `cards`, `generator`, `pools` and the sizes, as in `jaxlocm.make`.
     """
 
     metadata = METADATA | {"name": "locm_v1", "is_parallelizable": False}
@@ -48,9 +49,13 @@ class LocmEnv(AECEnv):
         decks: str | Path | None = None,
         mean_deck_card: bool = False,
         render_mode: str | None = None,
+        **game: Any,
     ) -> None:
         super().__init__()
-        self._env = make(f"locm-{rules_named(rules).version}", decks)
+        if unknown := game.keys() - OF_THE_GAME:
+            raise JaxlocmError(f"unknown option {min(unknown)!r}")
+        self._env = make(f"locm-{rules_named(rules).version}", decks, **game)
+        num_actions = self._env.num_actions
         self._chance = np.random.default_rng()
         self._mean_deck_card = mean_deck_card
         self.agents: list[str] = []
@@ -60,11 +65,11 @@ class LocmEnv(AECEnv):
         self.observation_spaces = {
             agent: Dict(
                 observation=Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, shape, np.float32),
-                action_mask=Box(0, 1, (NUM_ACTIONS,), np.int8),
+                action_mask=Box(0, 1, (num_actions,), np.int8),
             )
             for agent in self.possible_agents
         }
-        self.action_spaces = {agent: Actions(NUM_ACTIONS) for agent in self.possible_agents}
+        self.action_spaces = {agent: Actions(num_actions) for agent in self.possible_agents}
 
     def observation_space(self, agent: str) -> Space:
         return self.observation_spaces[agent]

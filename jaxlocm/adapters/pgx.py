@@ -14,7 +14,6 @@ from jaxlocm.env.environment import State, seen_from
 from jaxlocm.env.names import make
 from jaxlocm.env.observation import flat_size
 from jaxlocm.game.arrays import split, uniform
-from jaxlocm.game.battle import NUM_ACTIONS
 from jaxlocm.game.rules import rules_named
 from jaxlocm.system.errors import as_path, needs_extra
 from jaxlocm.system.files import write_text
@@ -119,7 +118,7 @@ class PgxEnv(pgx.Env):
 
     @property
     def num_actions(self) -> int:
-        return NUM_ACTIONS
+        return self._env.num_actions
 
     @property
     def observation_shape(self) -> tuple[int, ...]:

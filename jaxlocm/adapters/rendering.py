@@ -46,28 +46,31 @@ def as_pixels(scene: Scene | Offer) -> UInt8[np.ndarray, "640 960 3"]:
         for place, card in enumerate(scene.cards):
             _card(axes, place % columns, place // columns, card, 75 / columns)
     else:
-        axes.set(xlim=(0, SCENE_COLUMNS), ylim=(4, 0))
-        _write(axes, 1, 2, f"Round {scene.round}", 13, PALE)
-        _side(axes, scene.far, hand_row=0, lanes_row=1)
-        _side(axes, scene.near, hand_row=3, lanes_row=2)
+        hands = max(len(scene.near.hand), len(scene.far.hand))
+        columns = max(SCENE_COLUMNS, 2 + hands, 2 + sum(len(lane) + 1 for lane in scene.near.lanes))
+        axes.set(xlim=(0, columns), ylim=(4, 0))
+        scale = SCENE_COLUMNS / columns
+        _write(axes, 1, 2, f"Round {scene.round}", 13 * scale, PALE)
+        _side(axes, scene.far, scale, hand_row=0, lanes_row=1)
+        _side(axes, scene.near, scale, hand_row=3, lanes_row=2)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
-def _side(axes: Axes, side: Side, hand_row: int, lanes_row: int) -> None:
+def _side(axes: Axes, side: Side, scale: float, hand_row: int, lanes_row: int) -> None:
     hero = [side.title, f"health {side.health}", *side.counters, side.status]
-    _write(axes, 1, hand_row + 0.5, "\n".join(hero), 11, GOLD if side.status else PALE)
+    _write(axes, 1, hand_row + 0.5, "\n".join(hero), 11 * scale, GOLD if side.status else PALE)
     for place, card in enumerate(side.hand):
-        _card(axes, 2 + place, hand_row, card)
+        _card(axes, 2 + place, hand_row, card, 8 * scale)
     for number, lane in enumerate(side.lanes):
-        left = 2.4 + 4 * number
-        axes.add_patch(Rectangle((left - 0.1, lanes_row + 0.01), 3.2, 0.98, color=LANE))
+        left = 2.4 + (len(lane) + 1) * number
+        axes.add_patch(Rectangle((left - 0.1, lanes_row + 0.01), len(lane) + 0.2, 0.98, color=LANE))
         for place, creature in enumerate(lane):
             if creature:
-                _card(axes, left + place, lanes_row, creature)
+                _card(axes, left + place, lanes_row, creature, 8 * scale)
 
 
-def _card(axes: Axes, x: float, y: float, card: Face | None, size: float = 8) -> None:
+def _card(axes: Axes, x: float, y: float, card: Face | None, size: float) -> None:
     fill = FILLS[card.kind] if card else BACK
     edge = GOLD if card and card.is_ready else "none"
     axes.add_patch(Rectangle((x + 0.04, y + 0.05), 0.92, 0.9, fc=fill, ec=edge, linewidth=3))

@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -22,12 +22,13 @@ from jaxlocm.config.names import OUTSIDE, checkpoint_named, without_search
 from jaxlocm.env.environment import Env
 from jaxlocm.env.observation import Observation, flat_size
 from jaxlocm.game.arrays import take
-from jaxlocm.game.battle import FIRST_SUMMON, NUM_ACTIONS, Hero, Position
+from jaxlocm.game.battle import FIRST_SUMMON, Hero, Position
 from jaxlocm.game.cards import Card, Creature, Flag, Packed
-from jaxlocm.game.rules import Rules, rules_named
+from jaxlocm.game.rules import Rules, SizeChanges, rules_named
 from jaxlocm.player import Player
 from jaxlocm.referee.records import definition_of, table_for
 from jaxlocm.referee.replay import steps
+from jaxlocm.referee.table import Table
 from jaxlocm.storage.formats import DATASET_FORMAT, upgraded_dataset
 from jaxlocm.system.backend import memory_size
 from jaxlocm.system.errors import JaxlocmError, as_path, located, require_format, whole_number
@@ -165,8 +166,11 @@ def collect_dataset(
     seed: int = 0,
     cards: str | Path | None = None,
     generator: str | Path | Mapping[str, Any] | None = None,
+    pools: int | None = None,
+    hidden: bool = False,
     time_scale: float = 1.0,
     on_progress: Callable[[int], object] | None = None,
+    **sizes: Unpack[SizeChanges],
 ) -> Dataset:
     """Plays games, each on a deal of its own, and gives both sides' decisions in their battles.
 
@@ -180,8 +184,12 @@ def collect_dataset(
         seed: decides the deals and the players' chance. No evaluation has the same deals.
         cards: as in `evaluate`.
         generator: as in `evaluate`.
+        pools: as in `evaluate`.
+        hidden: also keeps `enemy_hand.*` and `games.pool.*`, as targets for probes. They are no
+            part of any observation.
         time_scale: multiplies the time limits of outside bots.
         on_progress: is called with the number of games played so far.
+        sizes: as in `evaluate`.
 
     Raises:
         JaxlocmError: as `evaluate` does, or for more games than the memory could hold.
@@ -192,7 +200,8 @@ def collect_dataset(
     is_self_play = opponent is None or (isinstance(player, str) and player == opponent)
     given = [player] if is_self_play else [player, opponent]
     named = list(map(as_contestant, given, ("player", "opponent")))
-    lineup = line_up(named, rules, decks, cards=cards, generator=generator, time_scale=time_scale)
+    dealing: Any = {"cards": cards, "generator": generator, "pools": pools}
+    lineup = line_up(named, rules, decks, **dealing, time_scale=time_scale, **sizes)
     conditions = lineup.conditions() | {"games": games, "seed": int(seed)}
     sides = zip(*map(conditions.pop, ("full_names", "weights", "decks")), strict=True)
     players = [{"name": name, "weights": weights, "decks": own} for name, weights, own in sides]
@@ -210,7 +219,12 @@ def collect_dataset(
             "action; games.forfeited marks them",
             stacklevel=3,
         )
-    data = _dataset(rules_named(lineup.rules.version), played, list(map(_agent_of, given, named)))
+    game = rules_named(lineup.rules.version).resized(lineup.rules.sizes)
+    data = _dataset(game, played, list(map(_agent_of, given, named)))
+    if hidden:
+        data.update(_unpacked("enemy_hand", played.moves.enemy_hand))
+        if not lineup.rules.given_decks:
+            data.update(_unpacked("games.pool", played.pool))
     data.conditions = conditions
     return data
 
@@ -220,6 +234,7 @@ class _Played(NamedTuple):
 
     moves: Moves  # without the deck, which is the same all game
     decks: Shaped[Card, "games seat=2 30"]
+    pool: Shaped[Card, "games pool"]
     a_won: Bool[np.ndarray, " games"]
     forfeited: Bool[np.ndarray, " games"]
 
@@ -230,27 +245,34 @@ def _in_batches(
     for batch in play_games(rules, a, b, key, count, paired=False, keep_moves=True):
         assert batch.moves is not None
         decks = batch.deal.pool[np.arange(len(batch.picks))[:, None, None], batch.picks]
-        yield _Played(batch.moves, decks, batch.a_won, batch.forfeited)
+        yield _Played(batch.moves, decks, batch.deal.pool, batch.a_won, batch.forfeited)
 
 
 def _refereed(referee: Referee, count: int) -> Iterator[_Played]:
-    for played in referee.games(number_in_a_match(np.arange(count)).tolist(), jobs=1):
+    numbers = number_in_a_match(np.arange(count)).tolist()
+    for number, played in zip(numbers, referee.games(numbers, jobs=1), strict=True):
         game = definition_of(played.record)
         table = table_for(game)
         decks = jax.device_get(table.state.battle.decks.replace(instance=0)[None])
-        rows = [(0, table.observe(), 0)]  # gives the shapes, even if nobody moved
-        rows += [(0, table.observe(), table.legal[command]) for _, command in steps(game, table)]
+        pool = jax.device_get(referee.pool_of(number))[None]
+        rows = [_move_at(table, 0)]  # gives the shapes, even if nobody moved
+        rows += [_move_at(table, table.legal[command]) for _, command in steps(game, table)]
         moves = Moves(*jax.tree.map(lambda *leaves: np.stack(leaves)[1:], *rows))
-        yield _Played(moves, decks, np.array([played.a_won]), np.array([played.fault is not None]))
+        results = np.array([played.a_won]), np.array([played.fault is not None])
+        yield _Played(moves, decks, pool, *results)
+
+
+def _move_at(table: Table, action: int) -> tuple:
+    return 0, table.observe(), table.state.battle.enemy_hand, action
 
 
 def _joined(parts: Iterator[_Played], on_progress: Callable[[int], object] | None) -> _Played:
     """With only the moves in which there was a choice."""
     kept, count = [], 0
     for part in parts:
-        game, seen, action = part.moves
+        game, seen, *rest = part.moves
         has_choice = seen.legal_action_mask[:, FIRST_SUMMON:].any(axis=1)
-        moves = Moves(count + game, seen._replace(deck=None), action)  # type: ignore[arg-type]
+        moves = Moves(count + game, seen._replace(deck=None), *rest)  # type: ignore[arg-type]
         kept.append(part._replace(moves=take(moves, has_choice)))
         count += len(part.a_won)
         if on_progress is not None:
@@ -282,7 +304,7 @@ def _dataset(rules: Rules, played: _Played, agents: "list[Agent | None]") -> Dat
         observation=np.empty((count, flat_size(rules)), np.float32),
         legal_action_mask=np.asarray(played.moves.seen.legal_action_mask),
         action=played.moves.action.astype(np.int64),
-        logits=np.full((count, NUM_ACTIONS), np.nan, np.float32),
+        logits=np.full((count, rules.sizes.layout.num_actions), np.nan, np.float32),
         value=np.full(count, np.nan, np.float32),
         has_logits=np.zeros(count, bool),
         outcome=np.where(winner[game] == seat, 1, -1).astype(np.float32),

@@ -5,7 +5,6 @@ games each part is a program of its own, so a player is compiled once, whomever 
 games repay one program for the whole batch. The games are the same either way.
 """
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -17,15 +16,25 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
-from jaxtyping import Bool, Int, PRNGKeyArray, UInt32
+from jaxtyping import Bool, Int, PRNGKeyArray, Shaped, UInt32
 
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env, Environment, State, at_battle_start
 from jaxlocm.env.observation import Observation
 from jaxlocm.game import battle
 from jaxlocm.game.arrays import Tree, fold_in, mix, select, split, stack, take
-from jaxlocm.game.decks import Deal, DeckBuilder, Picks, Pool, battle_with, deal, public_pool
-from jaxlocm.game.rules import OFFICIAL_WEIGHTS, Rules
+from jaxlocm.game.cards import Card
+from jaxlocm.game.decks import (
+    Deal,
+    DeckBuilder,
+    Picks,
+    Pool,
+    battle_with,
+    deal,
+    public_pool,
+    require_picks,
+)
+from jaxlocm.game.rules import Rules, rules_named
 from jaxlocm.player import Memory, Player, Sees, ask, fingerprinted
 from jaxlocm.xla.guards import full_precision, is_typed_key
 
@@ -35,8 +44,8 @@ CPU_BATCHES, GPU_BATCHES = (8, 128), (2, 16, 64, 256, 1024, 4096)
 CPU_PART = 64  # the largest batch of separate programs
 # A batch lasts over twice as long as its mean game, so those of a wave are regrouped as games end.
 BATCHES_IN_A_WAVE, STEPS_TO_REGROUPING = 16, 8
-FIRST_OF_KIND = np.array([battle.PASS, battle.FIRST_SUMMON, battle.FIRST_USE, battle.FIRST_ATTACK])
-NO_ACTION = battle.NUM_ACTIONS  # the game was over, or the player's action was illegal
+KINDS = ("pass", "summon", "use", "attack")
+NO_ACTION = -1  # the game was over, or the player's action was illegal
 
 Run = Callable[..., Any]
 """`inline` or `on_devices`. It takes a part, and then its arguments: a tuple of the static ones, a
@@ -71,7 +80,7 @@ class Table(NamedTuple):
             step=jnp.int32(step),
             action=jnp.int32(NO_ACTION),
             first_won=jnp.array(False),
-            tally=jnp.zeros((2, len(FIRST_OF_KIND)), jnp.int32),
+            tally=jnp.zeros((2, len(KINDS)), jnp.int32),
             digest=jnp.uint32(0),
         )
 
@@ -91,6 +100,7 @@ class Moves(NamedTuple):
 
     game: Int[np.ndarray, " moves"]
     seen: Observation
+    enemy_hand: Shaped[Card, "moves 8"]
     action: Int[Any, " moves"]
 
 
@@ -121,7 +131,7 @@ def play_games(
 
     If `paired`, each deal is played from both seats. Otherwise every game has a deal of its own.
     """
-    players = [fingerprinted(player) for player in ([a] if a is b else [a, b])]
+    players = [fingerprinted(each.resized(rules.sizes)) for each in ([a] if a is b else [a, b])]
     shared = on_every_device((players, jax.random.key_data(key)))
     size = batch_size(count)
     by_player = keep_moves or count <= FEW_GAMES
@@ -185,7 +195,7 @@ def _by_player(
                 before, seated = seated[1], _advance(on_devices, env, players, seated)
                 if keep_moves:
                     seen = on_devices(_observe, (env,), (), before.state)
-                    steps.append((before.step, Moves(games, seen, seated[1].action)))
+                    steps.append((before.step, Moves(games, *seen, seated[1].action)))
             batches.append(seated)
         write = functools.partial(_with_rows, live)
         sides, tables = jax.tree.map(write, (sides, tables), _joined(batches))
@@ -243,8 +253,7 @@ def _finished(deals: Deal, picks: Any, ends: Any, moves: Moves | None = None) ->
 
 def _battle_env(rules: Rules) -> Env:
     """A battle is the same wherever its cards came from, and so are its programs."""
-    plain = dataclasses.replace(rules, given_decks=(), card_set=(), weights=OFFICIAL_WEIGHTS)
-    return Env(plain, auto_pass=True)
+    return Env(rules_named(rules.version).resized(rules.sizes), auto_pass=True)
 
 
 # The parts.
@@ -276,6 +285,8 @@ def _sit_down(rules: Rules, sees: Sees, *games: Any) -> tuple[Array, Table]:
     def of_one(
         seat_of_a: Array, keys: GameKeys, dealt: Deal, of_a: Picks, of_b: Picks
     ) -> tuple[Array, Table]:
+        require_picks(rules, of_a)
+        require_picks(rules, of_b)
         picks = select(seat_of_a == 0, stack(of_a, of_b), stack(of_b, of_a))
         start = battle_with(rules, dealt, picks)
         state = at_battle_start(battle.keeping_plays(start) if sees == Sees.PLAYS else start)
@@ -311,7 +322,9 @@ def _move(env: Environment, tables: Table, actions: Array) -> Table:
         state = env.step(table.state, action)
         is_played = goes_on & ~state.illegal_action
         noted = jnp.where(is_played, action, NO_ACTION).astype(jnp.int32)
-        is_kind = (action >= FIRST_OF_KIND).sum() - 1 == np.arange(len(FIRST_OF_KIND))
+        layout = state.battle.position.layout
+        firsts = np.array([battle.PASS, battle.FIRST_SUMMON, layout.first_use, layout.first_attack])
+        is_kind = (action >= firsts).sum() - 1 == np.arange(len(KINDS))
         is_kind = is_kind.at[0].set(state.current_player != seat)
         counts = is_played & (seat == np.arange(2))
         digest = mix(table.digest + noted.astype(jnp.uint32) + 1)
@@ -327,8 +340,8 @@ def _move(env: Environment, tables: Table, actions: Array) -> Table:
     return jax.vmap(of_one)(tables, actions)
 
 
-def _observe(env: Environment, states: State) -> Observation:
-    return jax.vmap(env.observe)(states)
+def _observe(env: Environment, states: State) -> tuple[Observation, Card]:
+    return jax.vmap(env.observe)(states), states.battle.enemy_hand
 
 
 # Where the parts run.

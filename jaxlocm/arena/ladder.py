@@ -139,7 +139,9 @@ def entry_for(
     """A player alone, with the official cards."""
     if decks is not None and is_deck_file(as_text(decks, "decks")):
         raise JaxlocmError(f"a benchmark's deals are frozen, so a deck such as {decks} cannot play")
-    return line_up([player], rules, decks, cards=OFFICIAL, time_scale=time_scale)
+    entry = line_up([player], rules, decks, cards=OFFICIAL, time_scale=time_scale)
+    entry.rules.require_official_sizes("the benchmark")
+    return entry
 
 
 def rate(
@@ -162,8 +164,8 @@ def rate(
         the `benchmark`, and the result against each of the `rungs`.
 
     Raises:
-        JaxlocmError: for an unknown player, a player of another version, an agent that learned
-            with a deck's file and is given no `decks`, or an odd count.
+        JaxlocmError: for an unknown player, a player of another version or other sizes, an agent
+            that learned with a deck's file and is given no `decks`, or an odd count.
     """
     entry = entry_for(as_contestant(player, "player"), rules, decks)
     return Ladder.of(entry.rules.version).rate(entry, games)

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
-from jaxlocm.arena.games import NO_ACTION, Games, play_games
-from jaxlocm.arena.outside import Contestant, Fault, Referee, require_known_cards
+from jaxlocm.arena.games import KINDS, NO_ACTION, Games, play_games
+from jaxlocm.arena.outside import Contestant, Fault, Referee, require_recordable
 from jaxlocm.arena.statistics import WinRate, bradley_terry, faults_in_words, win_rate
 from jaxlocm.game.arrays import take
 from jaxlocm.game.battle import PASS
@@ -26,7 +26,6 @@ from jaxlocm.system.errors import JaxlocmError, whole_number
 from jaxlocm.xla.guards import compiled_run
 
 MOST_GAMES = 10**8
-KINDS = ("pass", "summon", "use", "attack")
 ILLEGAL = Fault("illegal", "the action is not legal")
 
 Playing = Generator[tuple[int, Record | None], None, None]
@@ -127,7 +126,7 @@ def _in_batches(
     match: Match, rules: Rules, a: Player, b: Player, key: PRNGKeyArray, records: bool
 ) -> Playing:
     if records:
-        require_known_cards(rules)
+        require_recordable(rules)
     played = 0
     for batch in play_games(rules, a, b, key, len(match.a_won), keep_moves=records):
         first, played = played, played + len(batch.a_won)

@@ -267,7 +267,8 @@ class RefereedGame(NamedTuple):
     skipped: tuple[int, int]  # illegal actions of A and of B
 
 
-def require_known_cards(rules: Rules) -> None:
+def require_recordable(rules: Rules) -> None:
+    rules.require_official_sizes("a record or an outside bot")
     if rules.draft and (rules.given_decks or rules.card_set):
         raise JaxlocmError("records and outside bots of LOCM 1.2 know only its own 160 cards")
 
@@ -282,10 +283,11 @@ class Referee:
             raise JaxlocmError(
                 "an outside bot cannot play a deck's file, since the protocol has it build its own"
             )
-        require_known_cards(rules)
+        require_recordable(rules)
         self._rules, self._key = rules, key
         self._contestants = [
-            fingerprinted(each) if isinstance(each, Player) else each for each in contestants
+            fingerprinted(each.resized(rules.sizes)) if isinstance(each, Player) else each
+            for each in contestants
         ]
         self._players = [each for each in self._contestants if isinstance(each, Player)]
         self._running: set[BotProcess] = set()
@@ -323,6 +325,9 @@ class Referee:
                     self._stopped = True
                     for process in self._running:
                         process.kill()
+
+    def pool_of(self, number: int) -> Pool:
+        return deal_game(self._rules, self._key, number)[0].pool
 
     def play(self, number: int) -> RefereedGame:
         dealt, keys = deal_game(self._rules, self._key, number)

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -23,7 +23,16 @@ from jaxlocm.config.conditions import OWN, file_digest, player_digest
 from jaxlocm.config.names import OUTSIDE, Search, as_name, checkpoint_named, without_search
 from jaxlocm.env.builders import builder_named, default_builder_name
 from jaxlocm.game import rules as versions
-from jaxlocm.game.rules import MINI, Rules, is_builder_name, is_deck_file, rules_named
+from jaxlocm.game.rules import (
+    MINI,
+    OFFICIAL_SIZES,
+    Rules,
+    SizeChanges,
+    Sizes,
+    is_builder_name,
+    is_deck_file,
+    rules_named,
+)
 from jaxlocm.player import Player
 from jaxlocm.scripted import mini_player
 from jaxlocm.search.beam import scripted_player
@@ -43,7 +52,10 @@ OFFICIAL = "official"  # as `cards` or `generator`, in place of those that an ag
 
 
 def load_player(
-    name: str | Path, rules: str | None = None, decks: str | Path | None = None
+    name: str | Path,
+    rules: str | None = None,
+    decks: str | Path | None = None,
+    **sizes: Unpack[SizeChanges],
 ) -> Player:
     """A player by its name. In `evaluate` it gives the same result as that name.
 
@@ -52,19 +64,22 @@ def load_player(
             agent. It may end in `+search` or `+reply`, or in a temperature, such as `@0.5`.
         rules: "1.5", "1.2" or "mini-tcg". By default it is an agent's own version, or else 1.5.
         decks: a builder's name or a file of draft values, in place of the player's own builder.
+        sizes: as in `make`. By default an agent has those that it learned with.
 
     Raises:
-        JaxlocmError: for an unknown name, a damaged checkpoint, an agent of the other version, or
-            an outside bot.
+        JaxlocmError: for an unknown name, a damaged checkpoint, an agent of the other version or
+            one that cannot play those sizes, or an outside bot.
     """
     name = as_name(name, "name")
     decks = None if decks is None else as_text(decks, "decks")
     if versions.version_named(rules) == MINI:
+        if OFFICIAL_SIZES.changed(sizes).unofficial:
+            raise JaxlocmError(f"{MINI} has sizes of its own, which cannot change")
         return mini_player(name).made_for(MINI)
     if name.startswith(OUTSIDE):
         raise JaxlocmError(f"{name} is an outside program, which can only play refereed matches")
-    version = rules_for([name], rules, [decks])
-    player = _player_named(name, version.version)
+    version = rules_for([name], rules, [decks], sizes)
+    player = _player_named(name, version)
     if decks is not None:
         player = player.with_decks(builder_named(decks, version))
     # A search and a builder each work under one version, and a script alone under either.
@@ -74,14 +89,14 @@ def load_player(
     return player.made_for(version.version, plays_others=plays_others)
 
 
-def _player_named(name: str, version: str) -> Player:
+def _player_named(name: str, rules: Rules) -> Player:
     if checkpoint_named(name) is None:
         script, suffix = without_search(name)
         search = suffix if isinstance(suffix, Search) else None
-        return scripted_player(rules_named(version), script, search)
+        return scripted_player(rules_named(rules.version), script, search).resized(rules.sizes)
     from jaxlocm.loading import player_named  # scripted players need no training library
 
-    return player_named(name, version)
+    return player_named(name, rules)
 
 
 def evaluate(
@@ -94,11 +109,13 @@ def evaluate(
     seed: int = 0,
     cards: str | Path | None = None,
     generator: str | Path | Mapping[str, Any] | None = None,
+    pools: int | None = None,
+    **sizes: Unpack[SizeChanges],
 ) -> WinRate:
     """A's win rate against B, with each deal played from both seats.
 
-    If an agent learned with given decks, cards or a generator, both players get those by default,
-    as in its own report. It warns of games that were lost by a fault, such as an illegal move.
+    If an agent learned with given decks, cards, a generator or other sizes, both players get those
+    by default, as in its own report. It warns of games lost by a fault, such as an illegal move.
 
     Args:
         a: a `Player`, an `Agent`, a name for `load_player`, or "cmd:" and an outside bot's command.
@@ -109,6 +126,8 @@ def evaluate(
         seed: decides the deals, and the players' chance.
         cards: as in `make`, or "official".
         generator: as in `make`, or "official".
+        pools: as in `make`. By default the pools are new, even for an agent that had fixed ones.
+        sizes: as in `make`. Agents that learned different sizes need them chosen.
 
     Returns:
         A named tuple of `games`, `wins`, `win_rate`, `ci95` (the low and high ends of its 95%
@@ -117,10 +136,10 @@ def evaluate(
 
     Raises:
         JaxlocmError: for an unknown player, players of different versions, agents that learned
-            with different decks or cards, an outside bot that does not work, or an odd count.
+            different games, one that cannot play these sizes, a broken bot, or an odd count.
     """
     players = as_contestant(a, "a"), as_contestant(b, "b")
-    lineup = line_up(players, rules, decks, cards=cards, generator=generator)
+    lineup = line_up(players, rules, decks, cards=cards, generator=generator, pools=pools, **sizes)
     first, second = lineup.contestants
     match = play_match(lineup.rules, first, second, games, match_key(seed), names=lineup.names)
     if match.is_repeated.all():
@@ -160,8 +179,11 @@ class Lineup:
         player, decks = self.players[side], self.decks[side]
         if isinstance(player, str):
             if player.startswith(OUTSIDE):
+                self.rules.require_official_sizes("an outside bot")
                 return OutsideBot.parse(player, self.time_scale)
-            player = _player_named(player, self.rules.version)
+            player = _player_named(player, self.rules)
+        with located(self.names[side]):
+            player = player.resized(self.rules.sizes)
         return player.with_decks(builder_named(decks, self.rules, side)) if decks else player
 
     def conditions(self, imports: Iterable[Path] = ()) -> Report:
@@ -176,6 +198,8 @@ class Lineup:
             "rules": self.rules.version,
             "cards": self.cards and str(self.cards),
             "generator": generator,
+            "pools": self.rules.pools,
+            **self.rules.sizes._asdict(),
             "time_scale": self.time_scale,
         } | sources_of(self.players, decks, files)
 
@@ -196,9 +220,11 @@ def line_up(
     opponent_decks: str | None = None,
     cards: str | Path | None = None,
     generator: Generator | None = None,
+    pools: int | None = None,
     time_scale: float = 1.0,
+    **sizes: Unpack[SizeChanges],
 ) -> Lineup:
-    """The decks, cards and generator that the user leaves open are those that the agents had.
+    """The decks, cards, generator and sizes that the user leaves open are those of the agents.
 
     `opponent_decks` are for the second of two players, and `decks` then for the first alone.
     """
@@ -222,16 +248,22 @@ def line_up(
     cards = None if cards == OFFICIAL else cards
     generator = None if generator == OFFICIAL else generator
 
-    version = rules_for(players, rules, each)
+    version = rules_for(players, rules, each, sizes)
     distinct = each[:1] if opponent_decks is None else each
-    dealing = customised(version, distinct, cards, generator)
+    dealing = customised(version, distinct, cards, generator, pools)
     return Lineup(players, dealing, each, cards, generator, time_scale)
 
 
 def rules_for(
-    players: Sequence[str | Player], version: str | None = None, decks: Sequence[str | None] = ()
+    players: Sequence[str | Player],
+    version: str | None = None,
+    decks: Sequence[str | None] = (),
+    sizes: Mapping[str, Any] | None = None,
 ) -> Rules:
-    """The version asked for, or else the first player's own, or a drafter's, or else 1.5."""
+    """The version asked for, or else the first player's own, or a drafter's, or else 1.5.
+
+    Each size is as asked, or else as the agents learned it.
+    """
     origins = list(map(_origin_of, players))
     if version is None:
         usual = "1.2" if any(map(versions.is_values_file, filter(None, decks))) else "1.5"
@@ -242,7 +274,22 @@ def rules_for(
         if origin.version not in (None, rules.version) and not origin.plays_others:
             who = "a Player was made" if isinstance(player, Player) else f"{player} was trained"
             raise JaxlocmError(f"{who} for LOCM {origin.version}, not {rules.version}")
-    return rules
+    learned = {
+        _called(player, side): origin.sizes
+        for side, (player, origin) in enumerate(zip(players, origins, strict=True))
+        if origin.sizes
+    }
+    return rules.resized(_agreed_sizes(learned, sizes or {}))
+
+
+def _agreed_sizes(learned: Mapping[str, Sizes], asked: Mapping[str, Any]) -> Sizes:
+    wanted = {name: sizes.changed(asked) for name, sizes in learned.items()}
+    for field in Sizes._fields:
+        whose = {getattr(sizes, field): name for name, sizes in wanted.items()}
+        if len(whose) > 1:
+            values = " and ".join(f"{name} learned with {value}" for value, name in whose.items())
+            raise JaxlocmError(f"{field}: {values}; choose the {field} for all")
+    return next(iter(wanted.values()), OFFICIAL_SIZES.changed(asked))
 
 
 class _Origin(NamedTuple):
@@ -250,6 +297,7 @@ class _Origin(NamedTuple):
 
     version: str | None = None
     plays_others: bool = False
+    sizes: Sizes | None = None
     trained_with: tuple[tuple[str, str], ...] = ()
 
 
@@ -258,7 +306,8 @@ def _origin_of(player: str | Player) -> _Origin | Player:
         return player
     if (saved := _saved(player)) is None:
         return _Origin()
-    return _Origin(saved.config.rules, trained_with=saved.config.trained_with)
+    config = saved.config
+    return _Origin(config.rules, sizes=config.sizes, trained_with=config.trained_with)
 
 
 def _saved(player: str | Player) -> Checkpoint | None:

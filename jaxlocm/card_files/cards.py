@@ -40,8 +40,8 @@ Deck = tuple[Entry, ...]
 
 def read_deck(path: Path, limits: CardLimits) -> Deck:
     deck = _entries(path, limits, counts_copies=True)
-    if (size := sum(entry.copies for entry in deck)) != DECK_SIZE:
-        raise JaxlocmError(f"{path} has {size} cards, and a deck has {DECK_SIZE}")
+    if (size := sum(entry.copies for entry in deck)) != limits.deck_size:
+        raise JaxlocmError(f"{path} has {size} cards, and a deck has {limits.deck_size}")
     return deck
 
 

@@ -11,9 +11,17 @@ from jaxtyping import Float
 
 from jaxlocm.card_files.cards import every_copy, read_deck, read_set
 from jaxlocm.game.decks import AREA_KEEPS_PERCENT, DRAW_PRICES, HEALTH_PRICES, draft_cards
-from jaxlocm.game.rules import AREA_NAMES, KEYWORD_NAMES, Rules, Weights, is_deck_file
-from jaxlocm.system.errors import JaxlocmError, as_path, located, require_format, unknown_name
+from jaxlocm.game.rules import AREA_NAMES, KEYWORD_NAMES, MOST_POOLS, Rules, Weights, is_deck_file
+from jaxlocm.system.errors import (
+    JaxlocmError,
+    as_path,
+    located,
+    require_format,
+    unknown_name,
+    whole_number,
+)
 from jaxlocm.system.files import read_text, write_text
+from jaxlocm.system.package import generator_file
 
 WEIGHTS_FORMAT = 1
 VALUES_FORMAT = 1
@@ -56,7 +64,7 @@ def read_weights(source: str | Path | Mapping[str, Any]) -> Weights:
     """A section that is left out keeps the official weights; an option left out is never drawn."""
     if isinstance(source, Mapping):
         return _weights(source)
-    document = _read_object(as_path(source, "generator"))
+    document = _read_object(generator_file(source))
     with located(str(source)):
         return _weights(document)
 
@@ -139,6 +147,7 @@ def customised(
     decks: Sequence[str | None] = (),
     cards: str | Path | None = None,
     generator: str | Path | Mapping[str, Any] | None = None,
+    pools: int | None = None,
 ) -> Rules:
     """`decks` has one entry for both players, or one for each; only files matter here."""
     files = [name for name in decks if name is not None and is_deck_file(name)]
@@ -146,6 +155,12 @@ def customised(
         raise JaxlocmError("if one player's deck is a file, the other's must be too")
     if bool(files) + (cards is not None) + (generator is not None) > 1:
         raise JaxlocmError("give only one of a deck's file, a set of cards and a generator")
+    if pools is not None:
+        if files:
+            raise JaxlocmError("pools: a game with a deck's file has no pool")
+        if (count := whole_number("pools", pools, least=1)) > MOST_POOLS:
+            raise JaxlocmError(f"pools must be at most {MOST_POOLS:,}, not {count:,}")
+        rules = dataclasses.replace(rules, pools=count)
     if generator is not None:
         if rules.draft:
             raise JaxlocmError(f"LOCM {rules.version} has no generator; give it a set of cards")

@@ -2,15 +2,18 @@
 
 import argparse
 import contextlib
+import json
 import os
 import sys
 import time
+from pathlib import Path
 
 from jaxlocm.bot.responder import Apart, Responder
 from jaxlocm.cli.options import PLAYER_HELP, add_player_options, between
 from jaxlocm.config.names import DECK_BUILDERS, checkpoint_named
-from jaxlocm.game.rules import VERSIONS, is_deck_file, is_values_file
+from jaxlocm.game.rules import LOCM_15, VERSIONS, Sizes, is_deck_file, is_values_file
 from jaxlocm.referee.messages import read_turns
+from jaxlocm.storage.locations import MANIFEST
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError, as_path, known_name
 
@@ -36,7 +39,8 @@ def add_bot_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_bot(options: argparse.Namespace) -> None:
     # A wrong name is refused before any input.
-    checkpoint_named(options.player)
+    if checkpoint := checkpoint_named(options.player):
+        LOCM_15.resized(_sizes_in(checkpoint)).require_official_sizes("the referee's protocol")
     for file in options.imports:
         file.stat()
     options.decks = None if options.decks in (None, "own") else _builder_named(options.decks)
@@ -50,6 +54,15 @@ def run_bot(options: argparse.Namespace) -> None:
         for turn in read_turns(line.decode(errors="replace") for line in lines):
             print(responder.answer(turn, starting), flush=True)
             starting = 0
+
+
+def _sizes_in(checkpoint: Path) -> Sizes:
+    """There is no time to import the reader, which reports any damage when the player loads."""
+    try:
+        config = json.loads((checkpoint / MANIFEST).read_bytes())["config"]
+        return Sizes(**{name: config[name] for name in Sizes._fields if name in config})
+    except (OSError, ValueError, LookupError, TypeError):
+        return Sizes()
 
 
 def _builder_named(decks: str) -> str:

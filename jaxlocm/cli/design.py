@@ -27,7 +27,7 @@ ONLY_FOR_OUTPUT = ("run", "out", "json", "overwrite")
 
 def add_deck_and_game(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "deck", metavar="DECK", help=f"a file of 30 cards; in {MINI} also paper, aggro or control"
+        "deck", metavar="DECK", help=f"a deck's file; in {MINI} also paper, aggro or control"
     )
     parser.add_argument(
         "--rules",
@@ -43,6 +43,7 @@ def add_deck_and_game(parser: argparse.ArgumentParser) -> None:
 
 
 def add_job_options(parser: argparse.ArgumentParser) -> None:
+    shared.add_sizes(parser)
     shared.add_seed(parser)
     shared.add_json(parser)
     shared.add_overwrite(parser)
@@ -68,7 +69,7 @@ def show(options: argparse.Namespace, report: Report, lines: list[str], sources:
 
 @contextlib.contextmanager
 def job(env: "Environment", options: argparse.Namespace) -> Iterator["Duels"]:
-    """Games that show their shared.progress, and are remembered until the block has ended well."""
+    """Games that show their progress, and are remembered until the block has ended well."""
     from jaxlocm.arena.duels import Duels, journal_of
     from jaxlocm.arena.match import match_key
 
@@ -102,9 +103,10 @@ def run_card_power(options: argparse.Namespace) -> None:
     from jaxlocm.design.cards import card_power, game_for
 
     jaxlocm.configure_jax()
-    game = game_for(options.rules, [options.player] if options.player else [])
+    named = [options.player] if options.player else []
+    game = game_for(options.rules, named, shared.sizes_in(options))
     deck, name = game.deck_named(options.deck), options.player or game.usual_player
-    player, names = jaxlocm.load_player(name, game.name), [entry.name for entry in deck]
+    player, names = game.player(name), [entry.name for entry in deck]
     if options.out is None and not options.json:
         options.out = shared.unused_path(f"{Path(options.deck).stem}-power.png")
     shared.check_outputs(options, "out")
@@ -123,10 +125,11 @@ def run_card_power(options: argparse.Namespace) -> None:
         "matrix": matrix[:-1, :-1].tolist(),
     }
     report |= {"player": name, "rules": game.name, "games": options.games, "deck": options.deck}
+    report |= game.sizes
     lines = [
         f"Points of win rate lost without each card: {name} against itself, from both seats,",
         f"{options.games:,} games in each of {matrix.size} cells, seed {options.seed},",
-        f"with the deck {options.deck} under the rules {game.name}.\n",
+        f"with the deck {options.deck} under the rules of {game}.\n",
         " power     95% interval  priority  card",
     ]
     for card, power, (low, high) in ranking:
@@ -194,13 +197,14 @@ def run_balance(options: argparse.Namespace) -> None:
     from jaxlocm.design.cards import game_for
 
     jaxlocm.configure_jax()
-    game = game_for(options.rules, [*filter(None, [options.player, *(options.opponents or [])])])
+    named = [*filter(None, [options.player, *(options.opponents or [])])]
+    game = game_for(options.rules, named, shared.sizes_in(options))
     name = options.player or game.usual_player
     opponents = options.opponents or [name]
     if len(opponents) not in (1, len(options.against)):
         raise JaxlocmError(f"--opponents needs one player, or one for each of {options.against}")
     opponents = opponents * (len(options.against) // len(opponents))
-    player = functools.cache(lambda name: jaxlocm.load_player(name, game.name))
+    player = functools.cache(game.player)
     sides = zip([name, *opponents], [options.deck, *options.against], strict=True)
     own, *others = (Side(player(who), game.deck_named(deck)) for who, deck in sides)
     out = options.out = options.out or shared.unused_path(f"{Path(options.deck).stem}-balanced.csv")
@@ -226,6 +230,7 @@ def run_balance(options: argparse.Namespace) -> None:
         "front": [{"size": size, "f_w": f_w} for size, f_w in result.front],
     }
     report |= {"player": name, "opponents": opponents, "rules": game.name, "deck": options.deck}
+    report |= game.sizes
     lines = ["Patch:" if patch.changes else "No change did better than the deck as it is."]
     lines += ["  {}: {} {} -> {}".format(*change) for change in patch.changes]
     lines.append(f"\nOn fresh games, from both seats, {name} with {options.deck} wins")
@@ -235,7 +240,7 @@ def run_balance(options: argparse.Namespace) -> None:
         f"\nf_w {after.f_w:.3f} (before: {before.f_w:.3f}; in the search: "
         f"{result.f_w_in_search:.3f}), f_p {patch.f_p:.3f}, f_c {patch.f_c:.3f}",
         ", ".join(f"{field} {value}" for field, value in settings._asdict().items()),
-        f"Wrote {out}, for the rules {game.name}",
+        f"Wrote {out}, for the rules of {game}",
     ]
     show(options, report | {"out": str(out)}, lines, sources)
 
@@ -281,28 +286,31 @@ def run_evolve_draft(options: argparse.Namespace) -> None:
     shared.check_outputs(options, "out")
 
     from jaxlocm.arena.match import match_key, play_match
+    from jaxlocm.arena.players import rules_for
     from jaxlocm.card_files.rules import customised, write_draft_values
     from jaxlocm.design.evolution import DraftGames, evolve
     from jaxlocm.env.builders import builder_named
 
     jaxlocm.configure_jax()
-    rules = customised(LOCM_12, cards=options.cards)
-    player = jaxlocm.load_player(options.player, rules.version)
+    game = rules_for([options.player], LOCM_12.version, sizes=shared.sizes_in(options))
+    rules, sizes = customised(game, cards=options.cards), game.sizes._asdict()
+    player = jaxlocm.load_player(options.player, rules.version, **sizes)
     setting = {"method": options.method, "player": options.player, "seed": options.seed}
+    setting |= game.sizes.unofficial
     sources = sources_for(options, rules.version, [options.player])
     if options.cards:
         setting["cards"] = options.cards
-    with job(jaxlocm.Env(LOCM_12, auto_pass=True), options) as duels:
+    with job(jaxlocm.Env(game, auto_pass=True), options) as duels:
         best = evolve(DraftGames(rules, duels, player), method, options.games, options.seed)[0]
         setting["games"] = duels.played
         write_draft_values(out, best, made_by=setting)
 
     a, b = (player.with_decks(builder_named(name, rules)) for name in (str(out), "random"))
     result = play_match(rules, a, b, options.test_games, match_key(options.seed)).result
-    report = setting | {"rules": rules.version, "cards": options.cards, "out": str(out)}
+    report = setting | sizes | {"rules": rules.version, "cards": options.cards, "out": str(out)}
     lines = [
         f"Wrote {out}, by {options.method} in {duels.played:,} games. Use it as --decks {out}",
         f"Against random drafts, from both seats, with {options.player} battles: wins {result}",
-        f"LOCM {rules.version}; cards: {options.cards or 'official'}; seed {options.seed}",
+        f"{rules.name}; cards: {options.cards or 'official'}; seed {options.seed}",
     ]
     show(options, report | {"against_random_drafts": result._asdict()}, lines, sources)

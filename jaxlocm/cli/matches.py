@@ -14,7 +14,7 @@ from jaxlocm.arena.statistics import faults_in_words
 from jaxlocm.cli import options as shared
 from jaxlocm.cli.options import PLAYER_HELP
 from jaxlocm.config.names import OUTSIDE, without_search
-from jaxlocm.game.rules import is_deck_file
+from jaxlocm.game.rules import Sizes, is_deck_file, rules_named
 from jaxlocm.storage.locations import checkpoints_in
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError, as_path
@@ -41,9 +41,9 @@ def _lineup(options: argparse.Namespace, players: Sequence[str]) -> tuple["Lineu
     _start_for(players)
     from jaxlocm.arena.players import line_up
 
-    flags = "rules", "decks", "opponent_decks", "cards", "generator", "time_scale"
+    flags = "rules", "decks", "opponent_decks", "cards", "generator", "pools", "time_scale"
     chosen = {name: value for name, value in vars(options).items() if name in flags}
-    lineup = line_up(players, **chosen)
+    lineup = line_up(players, **chosen, **shared.sizes_in(options))
     return lineup, lineup.conditions(options.imports) | {"seed": options.seed}
 
 
@@ -57,6 +57,8 @@ def _conditions_in_words(report: Report) -> list[str]:
         words = [f"cards: {report['cards'] or 'official'}"]
         if report["rules"] == "1.5":
             words.append(f"generator: {report['generator'] or 'official'}")
+    if report["pools"]:
+        words.append(f"pools: the first {report['pools']:,} fixed ones")
     words.append(f"time scale {report['time_scale']:g}")
     return ["; ".join(words), *sources_in_words(report)]
 
@@ -127,7 +129,7 @@ def run_evaluate(options: argparse.Namespace) -> None:
     )
     if any(name.startswith(OUTSIDE) for name in names):
         notes.append("illegal actions skipped: {:,} of A's and {:,} of B's".format(*match.skipped))
-    print(f"{options.a} against {options.b}, LOCM {lineup.rules.version}: wins {result}")
+    print(f"{options.a} against {options.b}, {lineup.rules.name}: wins {result}")
     print(_indented(notes))
 
 
@@ -170,7 +172,7 @@ def run_tournament(options: argparse.Namespace) -> None:
         )
     results |= conditions
 
-    title = f"LOCM {lineup.rules.version}, {options.games:,} games a pair, seed {options.seed}"
+    title = f"{lineup.rules.name}, {options.games:,} games a pair, seed {options.seed}"
     notes = _conditions_in_words(conditions)
     relative = (
         "These ratings are relative to this field, whose mean is 0. For a scale that can be "
@@ -339,7 +341,12 @@ def add_dataset_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_overwrite(parser)
     shared.add_rules(parser)
     shared.add_player_options(parser)
-    shared.add_card_files(parser)
+    shared.add_game_changes(parser)
+    parser.add_argument(
+        "--hidden",
+        action="store_true",
+        help="also keep the opponent's hand and each game's pool, as targets for probes",
+    )
     shared.add_time_scale(parser)
     shared.add_json(parser)
 
@@ -351,12 +358,14 @@ def run_dataset(options: argparse.Namespace) -> None:
 
     out = options.out = npz_path(options.out or shared.unused_path("dataset.npz"))
     shared.check_outputs(options, "out")
-    settings = ("games", "rules", "decks", "seed", "cards", "generator", "time_scale")
+    settings = ("games", "rules", "decks", "seed", "cards", "generator", "pools", "hidden")
     with shared.progress("playing") as report:
         data = jaxlocm.collect_dataset(
             options.a,
             options.b,
             **{name: getattr(options, name) for name in settings},
+            **shared.sizes_in(options),
+            time_scale=options.time_scale,
             on_progress=lambda played: report(played / options.games, f"{played:,} games"),
         )
     conditions = data.conditions
@@ -369,7 +378,8 @@ def run_dataset(options: argparse.Namespace) -> None:
         print(json.dumps({"out": str(out), "decisions": decisions} | conditions))
         return
     a, b = conditions["players"]
-    print(f"{a['name']} against {b['name']}, LOCM {conditions['rules']}: {options.games:,} games")
+    game = rules_named(conditions["rules"]).resized(Sizes(*map(conditions.get, Sizes._fields)))
+    print(f"{a['name']} against {b['name']}, {game.name}: {options.games:,} games")
     print(f"  decks: {a['decks']} against {b['decks']}; seed {options.seed}")
     print(f"  {decisions:,} decisions, {data['has_logits'].sum():,} with a network's logits")
     print(f"  written to {out} ({out.stat().st_size / 1e6:,.1f} MB)")

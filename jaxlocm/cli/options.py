@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from jaxlocm.config.names import OUTSIDE, SCRIPTED_PLAYERS
-from jaxlocm.game.rules import VERSIONS, version_named
+from jaxlocm.game.rules import MOST_POOLS, OFFICIAL_SIZES, SIZE_LIMITS, VERSIONS, version_named
 from jaxlocm.storage.locations import shipped_agents
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import InUse, JaxlocmError, as_path
@@ -173,9 +173,36 @@ def add_match_options(parser: argparse.ArgumentParser, games: int) -> None:
     )
     add_rules(parser)
     add_player_options(parser)
-    add_card_files(parser)
+    add_game_changes(parser)
     add_json(parser)
     add_outside_bots(parser)
+
+
+def add_sizes(parser: argparse.ArgumentParser) -> None:
+    about = "By default each is what a trained player learned with, or else the official game's."
+    group = parser.add_argument_group("the game's sizes", about)
+    for name, (low, high) in SIZE_LIMITS.items():
+        group.add_argument(
+            f"--{name.replace('_', '-')}",
+            type=between(low, high),
+            metavar="N",
+            help=f"from {low} to {high} (officially {getattr(OFFICIAL_SIZES, name)})",
+        )
+
+
+def sizes_in(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in SIZE_LIMITS}
+
+
+def add_game_changes(parser: argparse.ArgumentParser) -> None:
+    add_card_files(parser)
+    parser.add_argument(
+        "--pools",
+        type=between(1, MOST_POOLS),
+        metavar="N",
+        help="deal only the fixed pools that a run with pools = N trains on",
+    )
+    add_sizes(parser)
 
 
 def add_card_files(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,17 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 from pydantic_core import core_schema
 
 from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS, as_name
-from jaxlocm.game.rules import is_builder_name, version_named
+from jaxlocm.game.rules import (
+    MOST_POOLS,
+    OFFICIAL_SIZES,
+    SIZE_LIMITS,
+    Rules,
+    Sizes,
+    is_builder_name,
+    is_deck_file,
+    rules_named,
+    version_named,
+)
 from jaxlocm.system.errors import JaxlocmError, as_known, unknown_name
 
 READ: set[str] = set()  # the options that any code in this process has asked for
@@ -148,6 +158,11 @@ def _one_for_every(games: int, least: int, most: int) -> Callable[[Fields], int]
     return size
 
 
+def _size(name: str) -> Any:
+    low, high = SIZE_LIMITS[name]
+    return Field(getattr(OFFICIAL_SIZES, name), ge=low, le=high)
+
+
 class Config(BaseModel):
     """The settings of a run. Each is a key in a TOML file, and a flag of `jaxlocm train`.
 
@@ -166,6 +181,20 @@ class Config(BaseModel):
     """a file of cards to build decks from, in place of the official ones"""
     generator: Annotated[str | None, PROGRAM] = None
     """a file of other weights for the card generator of 1.5"""
+    pools: Annotated[int | None, PROGRAM] = Field(None, ge=1, le=MOST_POOLS)
+    """training deals only so many fixed pools, while validation and tests deal new ones"""
+    lanes: Annotated[int, NETWORK] = _size("lanes")
+    """of the board, from 1 to 4"""
+    lane_size: Annotated[int, NETWORK] = _size("lane_size")
+    """the most creatures that a player has in a lane, from 1 to 6"""
+    hand_size: Annotated[int, NETWORK] = _size("hand_size")
+    """the most cards in a hand, from 5 to 12"""
+    deck_size: Annotated[int, NETWORK] = _size("deck_size")
+    """the cards in a deck, from 10 to 30"""
+    health: Annotated[int, NETWORK] = _size("health")
+    """with which each player starts, from 1 to 100"""
+    max_mana: Annotated[int, NETWORK] = _size("max_mana")
+    """at which a player's mana stops growing, from 1 to 14"""
     algorithm: Annotated[str, NETWORK] = Field("ppo", min_length=1)
     """ppo; Double DQN on actions (dqn) or on a turn's afterstates (turn-dqn); or your own"""
     options: Annotated[Options, NETWORK] = Options({})
@@ -337,6 +366,8 @@ class Config(BaseModel):
         known = ("learned", *DECK_BUILDERS[self.rules])
         if self.decks not in known and is_builder_name(self.decks):
             raise unknown_name(f"LOCM {self.rules} decks", self.decks, [*known, "FILE.csv"])
+        if self.pools and is_deck_file(self.decks):
+            raise ValueError("pools: a game with a deck's file has no pool")
         if self.relations and self.encoder in FLAT_ENCODERS:
             raise ValueError(f"relations needs an encoder of cards, which {self.encoder} is not")
         if self.league_size > 1 and self.refresh_games is None:
@@ -356,6 +387,15 @@ class Config(BaseModel):
             if getattr(self, name) != Config.model_fields[name].default:
                 raise ValueError(f"{name} needs the algorithm ppo")
         return self
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(*(getattr(self, name) for name in Sizes._fields))
+
+    @property
+    def game(self) -> Rules:
+        """Its version and its sizes, with the official cards."""
+        return rules_named(self.rules).resized(self.sizes)
 
     @property
     def is_q_learning(self) -> bool:

@@ -1,21 +1,21 @@
 """What the design tools know of a game, and each card's power in it."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxlocm.arena.duels import Duels, paired
-from jaxlocm.arena.players import rules_for
+from jaxlocm.arena.players import load_player, rules_for
 from jaxlocm.arena.statistics import mean_interval
 from jaxlocm.card_files.cards import Deck, every_copy, read_deck, stat_ranges
 from jaxlocm.env import mini
 from jaxlocm.env.environment import Env, Environment
 from jaxlocm.env.names import make
 from jaxlocm.game.cards import as_cards
-from jaxlocm.game.rules import DECK_SIZE, MINI, OPENING_HAND, GivenCard, version_named
+from jaxlocm.game.rules import MINI, OPENING_HAND, GivenCard, version_named
 from jaxlocm.player import Player
 from jaxlocm.system.errors import JaxlocmError, as_path
 
@@ -24,17 +24,24 @@ LARGEST_CHANGE = 3  # to one stat of a LOCM card
 
 class Game(NamedTuple):
     name: str  # as `load_player` takes it
+    sizes: dict[str, int]  # likewise; the small game has none to choose
     env: Environment
     usual_player: str
     deck_named: Callable[[str], Deck]
     bounds: Callable[[GivenCard, str], tuple[int, int]]  # what balancing may make of a card's stat
 
+    def player(self, name: str) -> Player:
+        return load_player(name, self.name, None, **self.sizes)
 
-def game_for(name: str | None, players: Sequence[str] = ()) -> Game:
-    """Without a name, the version of the first trained player, or else 1.5."""
+    def __str__(self) -> str:
+        return self.env.rules.name if isinstance(self.env, Env) else self.name
+
+
+def game_for(name: str | None, players: Sequence[str], sizes: Mapping[str, Any]) -> Game:
+    """What is left open is as the trained players learned it, or else as in the official 1.5."""
     if version_named(name) == MINI:
-        return Game(MINI, make(MINI), "aggro", mini.deck_named, _as_in_the_paper)
-    rules = rules_for(players, name)
+        return Game(MINI, {}, make(MINI, **sizes), "aggro", mini.deck_named, _as_in_the_paper)
+    rules = rules_for(players, name, sizes=sizes)
 
     def near_its_value(card: GivenCard, stat: str) -> tuple[int, int]:
         value, (low, high) = getattr(card, stat), stat_ranges(card.kind, rules.card_limits)[stat]
@@ -43,7 +50,8 @@ def game_for(name: str | None, players: Sequence[str] = ()) -> Game:
     def deck_in(file: str) -> Deck:
         return read_deck(as_path(file), rules.card_limits)
 
-    return Game(rules.version, Env(rules, auto_pass=True), "greedy", deck_in, near_its_value)
+    env = Env(rules, auto_pass=True)
+    return Game(rules.version, rules.sizes._asdict(), env, "greedy", deck_in, near_its_value)
 
 
 def _as_in_the_paper(card: GivenCard, stat: str) -> tuple[int, int]:
@@ -51,7 +59,7 @@ def _as_in_the_paper(card: GivenCard, stat: str) -> tuple[int, int]:
 
 
 NONE = -1  # the matrix's last row and column, in which no card is left out
-MOST_COPIES = DECK_SIZE - OPENING_HAND - 2  # so that a hand and a draw are left
+FEWEST_CARDS = OPENING_HAND + 2  # a hand and a draw
 
 
 class Rank(NamedTuple):
@@ -69,7 +77,7 @@ class CardPower(NamedTuple):
 def card_power(duels: Duels, player: Player, deck: Deck, games: int) -> CardPower:
     """The player meets itself for `games` games in each cell, on the same deals in all."""
     for name, _, copies in deck:
-        if copies > MOST_COPIES:
+        if len(every_copy(deck)) - copies < FEWEST_CARDS:
             raise JaxlocmError(f"the deck has too few cards left without its {copies} of {name!r}")
     duels.planned += (len(deck) + 1) ** 2 * games
     entry = np.repeat(np.arange(len(deck)), [entry.copies for entry in deck])

@@ -16,7 +16,7 @@ from jaxlocm.design.settings import DraftMethod
 from jaxlocm.game.arrays import fold_in
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import draft_cards, generate_offers
-from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
+from jaxlocm.game.rules import OFFER_SIZE, Rules
 from jaxlocm.player import Player
 from jaxlocm.system.errors import JaxlocmError
 
@@ -40,10 +40,10 @@ class DraftGames:
     def fresh_drafts(self, count: int) -> Drafts:
         keys = (_fold_in(self.duels.key, number) for number in self.duels.fresh_deals(count))
         ids = [jax.device_get(_offers(key, self.rules)).id for key in keys]
-        return np.reshape(ids, (count, DECK_SIZE, OFFER_SIZE)) - 1
+        return np.reshape(ids, (count, self.rules.sizes.deck_size, OFFER_SIZE)) - 1
 
     def decks(self, values: Values, draft: np.ndarray) -> Shaped[Card, "*population 30"]:
-        return self.cards[draft[np.arange(DECK_SIZE), values[..., draft].argmax(axis=-1)]]
+        return self.cards[draft[np.arange(len(draft)), values[..., draft].argmax(axis=-1)]]
 
     def scores(
         self, values: Values, pairs: Int[np.ndarray, "*pairs 2"], drafts: Drafts, games: int

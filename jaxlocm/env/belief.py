@@ -13,21 +13,8 @@ from jaxlocm.game.arrays import in_order_of, sample, select, split, stack, unifo
 from jaxlocm.game.battle import Battle, Hero, Position
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.decks import NOT_PICKED, Building, Deal, deal, shuffled
-from jaxlocm.game.rules import (
-    DECK_SIZE,
-    ENEMY,
-    HAND_SIZE,
-    LANE_SIZE,
-    LANES,
-    OFFER_SIZE,
-    CardLimits,
-    Kind,
-    Rules,
-    keyword_bits,
-)
+from jaxlocm.game.rules import ENEMY, OFFER_SIZE, CardLimits, Kind, Layout, Rules, keyword_bits
 from jaxlocm.system.errors import JaxlocmError, require_type
-
-PICKS = np.arange(DECK_SIZE, dtype=np.int32)
 
 
 def sample_battle(
@@ -36,31 +23,32 @@ def sample_battle(
     """`enemy_deck` is in draw order. Without it, the opponent has the player's own deck."""
     order_key, mana_key = split(key)
     position, deck = observation.position, observation.deck
+    picks = np.arange(len(deck), dtype=np.int32)
     # A deck with empty places is filled up, so that there is a card for every draw.
     count = jnp.maximum(deck.present.sum(), 1)
-    theirs = deck[jnp.nonzero(deck.present, size=DECK_SIZE)[0][PICKS % count]]
+    theirs = deck[jnp.nonzero(deck.present, size=len(deck))[0][picks % count]]
     unseen = ~_is_on_the_board(theirs, position.board[ENEMY])
     orders = shuffled(order_key, stack(deck.only(observation.undrawn), theirs.only(unseen)))
     if enemy_deck is not None:
-        theirs, orders = enemy_deck, orders.at[1].set(PICKS)
+        theirs, orders = enemy_deck, orders.at[1].set(picks)
 
     enemy = position.enemy
-    held = theirs[orders[1, _last_drawn(enemy)]]
+    held = theirs[orders[1, _last_drawn(position, len(deck))]]
     # Mana that the opponent left unspent is hidden too, and decides whether it keeps its bonus.
     has_spare_mana = (position.turn == 0) | (uniform(mana_key) < 0.5)
     by_seat = jnp.stack([position.seat, 1 - position.seat])
     return Battle(
         position._replace(enemy=enemy.replace(mana=has_spare_mana)),
-        held.only(np.arange(HAND_SIZE) < enemy.hand_size),
+        held.only(np.arange(len(held)) < enemy.hand_size),
         stack(deck, theirs)[by_seat],
         orders[by_seat],
     )
 
 
-def _last_drawn(hero: Hero) -> Int[Array, "8"]:
-    """Places in the order of drawing, of which the first would fill its hand."""
-    first = DECK_SIZE - hero.deck_size - hero.hand_size
-    return (first + np.arange(HAND_SIZE)).clip(0, DECK_SIZE - 1)
+def _last_drawn(position: Position, deck_size: int) -> Int[Array, "8"]:
+    """Places in the opponent's order of drawing, of which the first would fill its hand."""
+    first = deck_size - position.enemy.deck_size - position.enemy.hand_size
+    return (first + np.arange(len(position.hand))).clip(0, deck_size - 1)
 
 
 def _is_on_the_board(deck: Shaped[Card, "30"], side: Creature) -> Bool[Array, "30"]:
@@ -82,24 +70,23 @@ def sample_building(
         number, place = np.divmod(np.arange(rules.pool_size), OFFER_SIZE)
         pool = select((number < made) & (place == 0), deck[number], dealt.pool)
         offer = select(number == made, offer[place], pool)
-    own = jnp.where(deck.present, OFFER_SIZE * PICKS if rules.draft else deck.id, NOT_PICKED)
+    places = OFFER_SIZE * np.arange(len(deck), dtype=np.int32) if rules.draft else deck.id
+    own = jnp.where(deck.present, places, NOT_PICKED)
     level = Building(offer, jnp.stack([own, own]).astype(jnp.int32))
     ahead = level.after_pick(0, sample(pick_key, level.legal_picks(0)))
     return dealt._replace(pool=offer), select(seat == 1, ahead, level), seat
 
 
-PARTS = {
-    "me": (Hero, ()),
-    "enemy": (Hero, ()),
-    "hand": (Card, (HAND_SIZE,)),
-    "board": (Creature, (2, LANES, LANE_SIZE)),
-}
-
-
-def tidied(position: Any) -> Position:
+def tidied(position: Any, layout: Layout) -> Position:
     """The rules count on a hand and lanes without gaps, on `hand_size` and on the runes."""
     require_type("position", position, Position, "the position of a state or an observation")
-    for name, (kind, shape) in PARTS.items():
+    parts = {
+        "me": (Hero, ()),
+        "enemy": (Hero, ()),
+        "hand": (Card, (layout.hand_size,)),
+        "board": (Creature, (2, layout.lanes, layout.lane_size)),
+    }
+    for name, (kind, shape) in parts.items():
         part = getattr(position, name)
         if type(part) is not kind or set(map(np.shape, jax.tree.leaves(part))) != {shape}:
             raise JaxlocmError(f"position.{name} must be a {kind.__name__} of shape {shape}")
@@ -118,9 +105,10 @@ def _closed_up(slots: Any) -> Any:
 def battle_at(battle: Battle, position: Position) -> Battle:
     """The opponent keeps its hand. Any cards that it lacks are the last that it has drawn."""
     seat = 1 - position.seat
-    drawn = battle.decks[seat, battle.draw_order[seat, _last_drawn(position.enemy)]]
+    places = _last_drawn(position, battle.decks.shape[-1])
+    drawn = battle.decks[seat, battle.draw_order[seat, places]]
     held = select(position.seat == battle.position.seat, battle.enemy_hand, battle.position.hand)
-    hand = select(held.present, held, drawn).only(np.arange(HAND_SIZE) < position.enemy.hand_size)
+    hand = select(held.present, held, drawn).only(np.arange(len(held)) < position.enemy.hand_size)
     return battle._replace(position=position, enemy_hand=hand)
 
 
@@ -129,11 +117,11 @@ def require_possible(position: Position, limits: CardLimits) -> None:
     require_possible_cards("hand", position.hand, limits)
     if is_traced(position):
         return
-    me, enemy, _, board, turn = jax.device_get(position)
+    me, enemy, hand, board, turn = jax.device_get(position)
     if (board.present & ((board.attack < 0) | (board.defense < 1))).any():
         raise JaxlocmError(f"board: {STATS[Kind.CREATURE]}")
-    if max(me.deck_size, enemy.deck_size) > DECK_SIZE or enemy.hand_size > HAND_SIZE:
-        raise JaxlocmError(f"a deck holds at most {DECK_SIZE} cards, and a hand {HAND_SIZE}")
+    if max(me.deck_size, enemy.deck_size) > limits.deck_size or enemy.hand_size > len(hand):
+        raise JaxlocmError(f"a deck holds at most {limits.deck_size} cards, and a hand {len(hand)}")
     if min(me.draws, enemy.draws, turn) < 0:
         raise JaxlocmError("neither the turn nor a player's draws can be below 0")
 
@@ -166,6 +154,17 @@ def require_possible_cards(name: str, cards: Card, limits: CardLimits) -> None:
         foreign = "this game has no card of that type, with that area and those keywords"
         why = foreign if is_foreign[place] else STATS[int(cards.kind[place])]
         raise JaxlocmError(f"{name}{wrong[0]}: {why}")
+
+
+def require_pool(rules: Rules, pool: Any) -> None:
+    require_type("pool", pool, Card, "a jaxlocm.Card, such as sample_pool gives")
+    if pool.shape != (rules.pool_size,):
+        raise JaxlocmError(
+            f"pool must have the shape ({rules.pool_size},), not {pool.shape}; for many, use vmap"
+        )
+    require_possible_cards("pool", pool, rules.card_limits)
+    if not is_traced(pool) and not jax.device_get(pool).present.all():
+        raise JaxlocmError("pool: every card must be `present`")
 
 
 def is_traced(tree: Any) -> bool:

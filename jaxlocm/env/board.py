@@ -10,7 +10,7 @@ import jax
 from jaxlocm.game.battle import Battle
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.decks import Building
-from jaxlocm.game.rules import DECK_SIZE, KEYWORD_NAMES, KIND_NAMES, Kind
+from jaxlocm.game.rules import KEYWORD_NAMES, KIND_NAMES, Kind
 
 Names = Mapping[int, str]
 """Of cards, by id."""
@@ -97,7 +97,8 @@ def scene_of(
 
 
 def offer_of(building: Building, seat: int) -> Offer:
-    caption = f"{SEATS[seat]} has {building.picks_made(seat)} of {DECK_SIZE} cards: to pick"
+    made, deck_size = building.picks_made(seat), building.picks.shape[-1]
+    caption = f"{SEATS[seat]} has {made} of {deck_size} cards: to pick"
     return Offer(caption, list(map(face_of, jax.device_get(building.offer(seat)))))
 
 
@@ -159,7 +160,7 @@ def _lanes(side: Side) -> list[str]:
 
 # As SVG, for notebooks.
 
-WIDTH, HEIGHT = 1000, 660
+WIDTH, HEIGHT = 1000, 660  # a larger table is wider
 CARD_WIDTH, CARD_HEIGHT, GAP = 96, 140, 8
 STEP = CARD_WIDTH + GAP  # from one card to the next
 LEFT = 160  # of the hands and the lanes
@@ -169,33 +170,35 @@ INK, PALE, FELT, GOLD = "#1d232b", "#e8edf2", "#22303c", "#ffc83d"
 
 def as_svg(scene: Scene | Offer) -> str:
     if isinstance(scene, Offer):
-        height = 40 + 164 * math.ceil(len(scene.cards) / 9)
+        width, height = WIDTH, 40 + 164 * math.ceil(len(scene.cards) / 9)
         parts = [_text(WIDTH / 2, 26, scene.caption, 18, PALE)]
         for place, card in enumerate(scene.cards):
             x, y = 32 + place % 9 * STEP, 40 + place // 9 * 164
             parts += [_card(x, y, card), _text(x + CARD_WIDTH / 2, y + 154, place, 12, PALE)]
     else:
-        height = HEIGHT
+        lanes = STEP * sum(len(lane) + 1 for lane in scene.near.lanes)
+        hands = STEP * max(len(scene.near.hand), len(scene.far.hand))
+        width, height = max(WIDTH, LEFT + max(lanes, hands) + GAP), HEIGHT
         parts = [_text(LEFT / 2, 336, f"Round {scene.round}", 18, PALE)]
-        parts += _side(scene.far, hand_y=12, lanes_y=168)
-        parts += _side(scene.near, hand_y=500, lanes_y=344)
+        parts += _side(scene.far, width, hand_y=12, lanes_y=168)
+        parts += _side(scene.near, width, hand_y=500, lanes_y=344)
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" '
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" '
         f'style="max-width:100%" font-family="sans-serif" text-anchor="middle">'
-        f"{_box(0, 0, WIDTH, height, FELT)}{''.join(parts)}</svg>"
+        f"{_box(0, 0, width, height, FELT)}{''.join(parts)}</svg>"
     )
 
 
-def _side(side: Side, hand_y: float, lanes_y: float) -> Iterator[str]:
+def _side(side: Side, table_width: float, hand_y: float, lanes_y: float) -> Iterator[str]:
     yield _box(GAP, hand_y, LEFT - 2 * GAP, CARD_HEIGHT, "#3a5066", bool(side.status))
     yield _text(LEFT / 2, hand_y + 20, side.title, 12, PALE)
     yield _text(LEFT / 2, hand_y + 66, f"♥ {side.health}", 34, "#ff9d94")
     yield _text(LEFT / 2, hand_y + 90, " · ".join(side.counters[:2]), 12, PALE)
     yield _text(LEFT / 2, hand_y + 106, " · ".join(side.counters[2:]), 12, PALE)
     yield _text(LEFT / 2, hand_y + 128, side.status, 14, GOLD)
-    room = WIDTH - LEFT - GAP
+    room = table_width - LEFT - GAP
     for place, card in enumerate(side.hand):
-        x = LEFT + place * min(STEP, room / len(side.hand))
+        x = LEFT + place * STEP
         yield (
             _card(x, hand_y, card) if card else _box(x, hand_y, CARD_WIDTH, CARD_HEIGHT, "#4b3f78")
         )
@@ -204,9 +207,9 @@ def _side(side: Side, hand_y: float, lanes_y: float) -> Iterator[str]:
         x = LEFT + number * width
         yield _box(x, lanes_y - GAP, width - GAP, CARD_HEIGHT + 2 * GAP, "#2e4152")
         yield _text(x + width - 36, lanes_y + 12, f"lane {number}", 12, "#a9bac9")
-        yield from (
-            _card(x + 36 + at * STEP, lanes_y, card) for at, card in enumerate(lane) if card
-        )
+        for place, card in enumerate(lane):
+            if card:
+                yield _card(x + 36 + place * STEP, lanes_y, card)
 
 
 def _card(x: float, y: float, card: Face) -> str:

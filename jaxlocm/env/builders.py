@@ -1,6 +1,9 @@
 """The scripted deck builders."""
 
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +23,7 @@ from jaxlocm.game.rules import (
     Keyword,
     Kind,
     Rules,
+    Sizes,
     is_deck_file,
     is_values_file,
 )
@@ -27,28 +31,26 @@ from jaxlocm.system.errors import JaxlocmError, as_path, known_name
 from jaxlocm.system.user_code import fingerprint
 from jaxlocm.xla.guards import usual_settings
 
-FIRST_OFFERED = OFFER_SIZE * np.arange(DECK_SIZE, dtype=np.int32)
-
 
 @usual_settings()
-def random_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
+def random_deck(key: PRNGKeyArray, pool: Pool, deck_size: int = DECK_SIZE) -> Picks:
     """Each pick is uniform over the cards still allowed.
 
     That is a race in which every card's copies arrive one after another at random intervals.
     """
     first_copy, interval = -jnp.log(uniform(key, (MAX_COPIES, POOL_SIZE)))
-    _, earliest = jax.lax.top_k(-jnp.concatenate([first_copy, first_copy + interval]), DECK_SIZE)
+    _, earliest = jax.lax.top_k(-jnp.concatenate([first_copy, first_copy + interval]), deck_size)
     return earliest % POOL_SIZE
 
 
 @usual_settings()
-def inspirai_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
+def inspirai_deck(key: PRNGKeyArray, pool: Pool, deck_size: int = DECK_SIZE) -> Picks:
     """Two each of the four best creatures, then two each of the best of the rest."""
     overall = ranks(-_inspirai_score(pool))
     among_creatures = ranks(jnp.where(pool.is_creature, overall, POOL_SIZE))
     comes_first = pool.is_creature & (among_creatures < 4)
     turn = ranks(jnp.where(comes_first, overall - POOL_SIZE, overall))
-    is_pick = turn == np.arange(DECK_SIZE)[:, None] // MAX_COPIES
+    is_pick = turn == np.arange(deck_size)[:, None] // MAX_COPIES
     return jnp.where(is_pick, np.arange(POOL_SIZE), 0).sum(axis=1)
 
 
@@ -79,7 +81,8 @@ def _inspirai_score(card: Card) -> Float[Array, " pool"]:
 
 @usual_settings()
 def random_draft(key: PRNGKeyArray, pool: Pool) -> Picks:
-    return (uniform(key, (DECK_SIZE,)) * OFFER_SIZE).astype(jnp.int32) + FIRST_OFFERED
+    firsts = np.arange(0, len(pool), OFFER_SIZE, dtype=np.int32)
+    return (uniform(key, firsts.shape) * OFFER_SIZE).astype(jnp.int32) + firsts
 
 
 @usual_settings()
@@ -98,17 +101,54 @@ def draft_by_values(values: Float[Array, " cards"], key: PRNGKeyArray, pool: Poo
 
 
 def _best_of_each_offer(scores: Num[Array, "90"]) -> Picks:
-    return first_best(scores.reshape(DECK_SIZE, OFFER_SIZE)) + FIRST_OFFERED
+    firsts = np.arange(0, len(scores), OFFER_SIZE, dtype=np.int32)
+    return first_best(scores.reshape(-1, OFFER_SIZE)) + firsts
+
+
+def _first_given_deck(key: PRNGKeyArray, pool: Pool, deck_size: int) -> Picks:
+    return jnp.asarray(given_picks(pool, deck_size, number=0))
+
+
+def _second_given_deck(key: PRNGKeyArray, pool: Pool, deck_size: int) -> Picks:
+    return jnp.asarray(given_picks(pool, deck_size, number=1))
+
+
+@dataclass(frozen=True)
+class _Counting:
+    """A builder that must be told how many cards to take. A draft's offers say that themselves."""
+
+    build: Callable[[PRNGKeyArray, Pool, int], Picks]
+    deck_size: int = DECK_SIZE
+
+    def __call__(self, key: PRNGKeyArray, pool: Pool) -> Picks:
+        return self.build(key, pool, self.deck_size)
+
+    def resized(self, sizes: Sizes) -> "_Counting":
+        return dataclasses.replace(self, deck_size=sizes.deck_size)
 
 
 BUILDERS: dict[str, dict[str, DeckBuilder]] = {
-    "1.5": {"inspirai": inspirai_deck, "random": random_deck},
+    "1.5": {"inspirai": _Counting(inspirai_deck), "random": _Counting(random_deck)},
     "1.2": {"random": random_draft, "rule-based": rule_based_draft, "max-attack": max_attack_draft},
 }
 
 
-def _second_given_deck(key: PRNGKeyArray, pool: Pool) -> Picks:
-    return given_picks(key, pool, number=1)
+def resized(part: Any, sizes: Sizes) -> Any:
+    """A builder, a player's function or any of its arguments, for a game of these sizes.
+
+    Most read all that they need from shapes. The others have a method `resized`, which may refuse.
+    """
+
+    def of_node(node: Any) -> Any:
+        if isinstance(node, Partial):
+            return Partial(of_node(node.func), *resized(node.args, sizes), **node.keywords)
+        return node.resized(sizes) if hasattr(node, "resized") else node
+
+    return jax.tree.map(of_node, part, is_leaf=_stands_alone)
+
+
+def _stands_alone(node: Any) -> bool:
+    return isinstance(node, Partial) or hasattr(node, "resized")
 
 
 def builder_named(name: str, rules: Rules, side: int = 0) -> DeckBuilder:
@@ -120,9 +160,11 @@ def builder_named(name: str, rules: Rules, side: int = 0) -> DeckBuilder:
     if is_deck_file(name):
         if not rules.given_decks:
             raise JaxlocmError(f"{name} is a deck for a whole match, and not for one player")
-        return _second_given_deck if side and len(rules.given_decks) > 1 else given_picks
+        build = _second_given_deck if side and len(rules.given_decks) > 1 else _first_given_deck
+        return _Counting(build, rules.sizes.deck_size)
     builders = BUILDERS[rules.version]
-    return builders[known_name(f"LOCM {rules.version} deck builder", name, builders)]
+    name = known_name(f"LOCM {rules.version} deck builder", name, builders)
+    return resized(builders[name], rules.sizes)
 
 
 @dataclass(frozen=True)

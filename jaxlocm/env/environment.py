@@ -18,16 +18,17 @@ from jaxlocm.env.board import Offer, Scene, as_svg, as_text, offer_of, scene_of
 from jaxlocm.env.observation import (
     Observation,
     flat_observation,
+    has_ended,
     observe_battle,
     over_batch,
     require_one_observation,
+    sizes_shown,
     with_history,
     with_plays,
 )
 from jaxlocm.game import decks as dealing
 from jaxlocm.game.arrays import entry, select, split
 from jaxlocm.game.battle import (
-    NUM_ACTIONS,
     PASS,
     Battle,
     Position,
@@ -39,7 +40,7 @@ from jaxlocm.game.battle import (
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import NOT_PICKED, Building, Deal, DeckBuilder, Pool
 from jaxlocm.game.play import play
-from jaxlocm.game.rules import DECK_SIZE, OPENING_HAND, CardLimits, Rules
+from jaxlocm.game.rules import OPENING_HAND, CardLimits, Rules
 from jaxlocm.system.errors import JaxlocmError, require_type
 from jaxlocm.xla.guards import refuse_late_fork, require_one_key, usual_settings, varying_with
 from jaxlocm.xla.hints import materialize
@@ -93,14 +94,20 @@ def at_first_move(battle: Battle, mask: Bool[Array, " actions"]) -> State:
     return State(battle.position.seat, mask, jnp.zeros(2, jnp.float32), no, no, battle)
 
 
-def at_battle_start(battle: Battle) -> State:
-    return at_first_move(battle, legal_action_mask(battle.position))
+def _battle_mask(battle: Battle, num_actions: int) -> Bool[Array, " actions"]:
+    """A small board has fewer actions than a pool has cards, and the rest are then never legal."""
+    mask = legal_action_mask(battle.position)
+    return jnp.pad(mask, (0, num_actions - mask.size)) if num_actions > mask.size else mask
 
 
-def in_mid_battle(battle: Battle, has_ended: Bool[Array, ""] | bool = False) -> State:
+def at_battle_start(battle: Battle, num_actions: int = 0) -> State:
+    return at_first_move(battle, _battle_mask(battle, num_actions))
+
+
+def in_mid_battle(battle: Battle, num_actions: int, was_over: Any = False) -> State:
     """A game that is over is no step's result, so it pays nothing."""
-    is_over = has_ended | battle.position.is_over
-    mask = legal_action_mask(battle.position) | is_over
+    is_over = was_over | battle.position.is_over
+    mask = _battle_mask(battle, num_actions) | is_over
     return at_first_move(battle, mask)._replace(terminated=is_over)
 
 
@@ -177,8 +184,12 @@ def in_32_bits(method: Method) -> Method:
 class Environment(ABC):
     """Pure functions of one game; use `jax.vmap` for many. They are compiled on first use."""
 
-    num_actions: ClassVar[int]  # of which the first is the pass
     num_players: ClassVar[int] = 2
+
+    @property
+    @abstractmethod
+    def num_actions(self) -> int:
+        """The first of them is the pass."""
 
     @property
     @abstractmethod
@@ -202,10 +213,11 @@ class Environment(ABC):
     def start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
         """A new battle between two given decks, which `key` shuffles. Empty places are left out."""
         require_one_key("start", key)
-        wanted = "a jaxlocm.Card of shape (2, 30), such as state.battle.decks or one from Card.of"
+        shape = 2, self.card_limits.deck_size
+        wanted = f"a jaxlocm.Card of shape {shape}, such as state.battle.decks or one from Card.of"
         require_type("start: decks", decks, Card, wanted)
-        if decks.shape != (2, DECK_SIZE):
-            raise JaxlocmError("start: decks must have the shape (2, 30); for many, use jax.vmap")
+        if decks.shape != shape:
+            raise JaxlocmError(f"start: decks must have the shape {shape}; for many, use jax.vmap")
         belief.require_possible_cards("start: decks", decks, self.card_limits)
         if (
             not belief.is_traced(decks)
@@ -231,8 +243,11 @@ class Environment(ABC):
         require_type("state", state, State, "a State, from init, start or step")
         if jnp.ndim(state.terminated) != 0:
             raise JaxlocmError("this state is a batch of games: call the function through jax.vmap")
-        if state.legal_action_mask.shape != (self.num_actions,):
+        if not self._has_shapes_of(state):
             raise JaxlocmError("state is of another game than this environment")
+
+    def _has_shapes_of(self, state: State) -> bool:
+        return state.legal_action_mask.shape == (self.num_actions,)
 
 
 @dataclass(frozen=True)
@@ -249,35 +264,73 @@ class Env(Environment):
     auto_pass: bool = False  # an action that leaves nothing to do also ends the turn
     history: bool = field(default=False, kw_only=True)  # a state keeps its plays and its pool
 
-    num_actions: ClassVar[int] = NUM_ACTIONS
+    @property
+    def num_actions(self) -> int:
+        """145 in the official game. If the players build their decks, every pick is one too."""
+        in_battle = self.rules.sizes.layout.num_actions
+        return in_battle if self.builder else max(in_battle, self.rules.offer_size)
 
     @property
     def card_limits(self) -> CardLimits:
         return self.rules.card_limits
 
+    @usual_settings()
+    def init(self, key: PRNGKeyArray, pool: Pool | None = None) -> State:
+        """A new game. All its chance is drawn here, so `step` needs no key.
+
+        With a `pool`, the decks are built from that, and the key still shuffles them. It may be
+        edited or made by `Card.of`, if it keeps its shape and has no empty place.
+        """
+        if pool is not None:
+            self._require_pools("init")
+            belief.require_pool(self.rules, pool)
+        return self._init(key, pool)
+
     @compiled_method
-    def init(self, key: PRNGKeyArray) -> State:
-        """A new game. All its chance is drawn here, so `step` needs no key."""
+    def _init(self, key: PRNGKeyArray, pool: Pool | None) -> State:
         require_one_key("init", key)
         deal_key, builder_key = split(key)
         dealt = dealing.deal(self.rules, deal_key)
+        if pool is not None:  # in 1.5 a card's id is its place
+            numbered = pool if self.rules.draft else pool.replace(id=np.arange(len(pool)))
+            dealt = dealt._replace(pool=numbered)
         if self.builder is None:
-            return varying_with(key, self._new(self._before_the_picks(dealt)))
+            return varying_with((key, pool), self._new(self._before_the_picks(dealt)))
         picks = jax.vmap(self.builder, (0, None))(split(builder_key), dealt.pool)
-        if jnp.shape(picks) != (2, DECK_SIZE) or not jnp.issubdtype(picks.dtype, jnp.integer):
-            raise JaxlocmError("decks: a builder must return 30 integers: places in the pool")
+        dealing.require_picks(self.rules, picks, 2)
         state = at_battle_start(dealing.battle_with(self.rules, dealt, picks))
-        return varying_with(key, self._new(state, dealing.public_pool(self.rules, dealt.pool)))
+        shown = dealing.public_pool(self.rules, dealt.pool)
+        return varying_with((key, pool), self._new(state, shown))
+
+    @compiled_method
+    def sample_pool(self, key: PRNGKeyArray) -> Pool:
+        """The pool that `init(key)` deals: 120 cards in 1.5, and in 1.2 the offers end to end."""
+        require_one_key("sample_pool", key)
+        self._require_pools("sample_pool")
+        return varying_with(key, dealing.deal(self.rules, split(key)[0]).pool)
+
+    @compiled_method
+    def fixed_pool(self, number: Int[Array, ""] | int) -> Pool:
+        """The pool with this number, from 0, whatever the seed. `pools = N` deals the first N."""
+        self._require_pools("fixed_pool")
+        if jnp.ndim(number) or not jnp.issubdtype(jnp.result_type(number), jnp.integer):
+            raise JaxlocmError("fixed_pool takes one whole number; for many, use jax.vmap")
+        return varying_with(number, dealing.fixed_pool(self.rules, number))
+
+    def _require_pools(self, name: str) -> None:
+        if self.rules.given_decks:
+            raise JaxlocmError(f"{name}: a game with a deck's file has no pool")
 
     @compiled_method
     def _start(self, key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> State:
-        state = at_battle_start(dealing.battle_between(self.rules, key, decks))
+        state = at_battle_start(dealing.battle_between(self.rules, key, decks), self.num_actions)
         return varying_with((key, decks), self._new(state))
 
     def _before_the_picks(self, dealt: Deal) -> State:
-        building = Building.of(dealt.pool)
+        building = Building.of(self.rules, dealt.pool)
         battle = dealing.battle_with(self.rules, dealt, building.picks)
-        return at_first_move(battle, building.legal_picks(0))._replace(building=building)
+        mask = building.legal_picks(0, self.num_actions)
+        return at_first_move(battle, mask)._replace(building=building)
 
     def _new(self, state: State, pool: Pool | None = None) -> State:
         if not self.history:
@@ -300,7 +353,7 @@ class Env(Environment):
         battle = select(passes, end_turn(rules, battle), battle)
 
         if state.building is None:
-            return settled(state, at_battle_start(battle), forfeits)
+            return settled(state, at_battle_start(battle, state.legal_action_mask.size), forfeits)
         return settled(state, self._or_pick(state, action, proceeds, battle), forfeits)
 
     def _or_pick(self, state: Any, action: Array, proceeds: Array, fought: Battle) -> State:
@@ -314,8 +367,9 @@ class Env(Environment):
         battle = select(was_building, keeping_plays(opening) if fought.plays else opening, fought)
 
         picker = state.current_player ^ proceeds
-        picks = building.legal_picks(picker)
-        mask = select(building.is_under_way, picks, legal_action_mask(battle.position))
+        num_actions = state.legal_action_mask.size
+        picks = building.legal_picks(picker, num_actions)
+        mask = select(building.is_under_way, picks, _battle_mask(battle, num_actions))
         player = jnp.where(was_building, picker, fought.position.seat)
         return at_first_move(battle, mask)._replace(current_player=player, building=building)
 
@@ -338,11 +392,19 @@ class Env(Environment):
     @compiled_method
     def _with_position(self, state: State, position: Position) -> State:
         self.require_one_game(state)
-        edited = in_mid_battle(belief.battle_at(state.battle, belief.tidied(position)))
+        battle = belief.battle_at(state.battle, belief.tidied(position, self.rules.sizes.layout))
+        edited = in_mid_battle(battle, state.legal_action_mask.size)
         edited = edited._replace(building=state.building)
         if state.building is not None:
             edited = select(state.building.is_under_way, state, edited)
         return varying_with((state, position), typed_as(state, edited))
+
+    def _has_shapes_of(self, state: State) -> bool:
+        sizes, battle = self.rules.sizes, state.battle
+        return (
+            (battle.position.layout, battle.decks.shape) == (sizes.layout, (2, sizes.deck_size))
+            and state.legal_action_mask.size >= sizes.layout.num_actions  # unlike the small game's
+        )
 
     def require_one_game(self, state: Any) -> None:
         super().require_one_game(state)
@@ -402,14 +464,18 @@ class Env(Environment):
         """
         require_one_key("sample_state", key)
         require_one_observation(observation)
-        if observation.legal_action_mask.shape != (NUM_ACTIONS,):
+        sizes = self.rules.sizes
+        is_too_narrow = observation.legal_action_mask.size < sizes.layout.num_actions
+        if is_too_narrow or sizes_shown(observation, sizes) != sizes:
             raise JaxlocmError("observation is of another game")
         if (offer := observation.offer) is not None and offer.shape != (self.rules.offer_size,):
             raise JaxlocmError(f"observation is of another version than LOCM {self.rules.version}")
         if enemy_deck is not None:
             require_type("sample_state: enemy_deck", enemy_deck, Card, "a jaxlocm.Card")
-            if enemy_deck.shape != (DECK_SIZE,):
-                raise JaxlocmError(f"enemy_deck must have the shape (30,), not {enemy_deck.shape}")
+            if enemy_deck.shape != (shape := observation.deck.shape):
+                raise JaxlocmError(
+                    f"enemy_deck must have the shape {shape}, not {enemy_deck.shape}"
+                )
             belief.require_possible_cards("enemy_deck", enemy_deck, self.card_limits)
         state = self._sample_state(key, observation, enemy_deck)
         belief.require_possible(observation.position, self.card_limits)
@@ -420,10 +486,11 @@ class Env(Environment):
         self, key: PRNGKeyArray, observation: Observation, enemy_deck: Card | None
     ) -> State:
         # The position may have been edited, so its legal actions are worked out anew.
-        observation = observation._replace(position=belief.tidied(observation.position))
+        position = belief.tidied(observation.position, self.rules.sizes.layout)
+        observation = observation._replace(position=position)
         battle = belief.sample_battle(key, observation, enemy_deck)
         mask = observation.legal_action_mask
-        state = in_mid_battle(battle, has_ended=mask.all())
+        state = in_mid_battle(battle, mask.size, has_ended(observation))
         # A determinization keeps the history that its observation had.
         pool = observation.pool if observation.plays else None
         if (offer := observation.offer) is None:
@@ -433,17 +500,17 @@ class Env(Environment):
             picking = self._before_the_picks(dealt)._replace(
                 current_player=seat,
                 legal_action_mask=mask,
-                terminated=mask.all(),
+                terminated=has_ended(observation),
                 building=building,
             )
-            built = Building.of(pool or Card.empty(self.rules.pool_size), picks=0)
+            built = Building.of(self.rules, pool or Card.empty(self.rules.pool_size), picks=0)
             state = select(offer.present.any(), picking, state._replace(building=built))
         state = state._replace(battle=state.battle._replace(plays=observation.plays))
         return varying_with((key, observation, enemy_deck), state)
 
     @functools.partial(compiled_method, static_argnames="mean_deck_card")
     def observe_flat(self, state: State, *, mean_deck_card: bool = False) -> Float[Array, " size"]:
-        """The same knowledge as the papers' vector: 244 numbers in 1.5, and 238 in 1.2.
+        """The same knowledge as the papers' vector: officially 244 numbers in 1.5, and 238 in 1.2.
 
         `mean_deck_card` appends the mean card of the player's deck. An environment with deck
         building then appends the cards on offer.

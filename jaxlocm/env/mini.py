@@ -5,7 +5,7 @@ It borrows LOCM's cards and combat. An `area` of 1 here means that a card brings
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar, Final
+from typing import Final
 
 import jax
 import jax.numpy as jnp
@@ -158,7 +158,9 @@ def _draw(
 class MiniEnv(Environment):
     deck: tuple[GivenCard, ...]  # that `init` gives to both players
 
-    num_actions: ClassVar[int] = NUM_ACTIONS
+    @property
+    def num_actions(self) -> int:
+        return NUM_ACTIONS
 
     @property
     def card_limits(self) -> CardLimits:

@@ -10,10 +10,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxlocm.game.arrays import in_order_of
-from jaxlocm.game.battle import FIRST_SUMMON, SLOTS, Battle, Hero, Plays, Position
+from jaxlocm.game.battle import FIRST_SUMMON, Battle, Hero, Plays, Position
 from jaxlocm.game.cards import Card, Creature, is_same_card
 from jaxlocm.game.decks import Pool
-from jaxlocm.game.rules import DECK_SIZE, ENEMY, HAND_SIZE, KEYWORD_LETTERS, KIND_NAMES, OWN, Rules
+from jaxlocm.game.rules import ENEMY, KEYWORD_LETTERS, KIND_NAMES, OWN, Rules, Sizes
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.xla.hints import materialize
 
@@ -55,6 +55,24 @@ def has_choice(observation: Observation) -> Bool[Array, "*batch"]:
     return observation.legal_action_mask[..., FIRST_SUMMON:].any(axis=-1)
 
 
+def has_ended(observation: Observation) -> Bool[Array, ""]:
+    """Its mask is then all true, as that of a first pick also is if the actions are no more."""
+    mask, offer = observation.legal_action_mask, observation.offer
+    is_all_picks = offer is not None and mask.shape == offer.shape and offer.present.any()
+    return mask.all() & jnp.logical_not(is_all_picks)
+
+
+def sizes_shown(observation: Observation, others: Sizes) -> Sizes:
+    """Its shapes tell all but the health and the mana, which are then as in `others`."""
+    layout = observation.position.layout
+    return others._replace(**layout._asdict(), deck_size=observation.deck.shape[-1])
+
+
+def battle_mask(observation: Observation) -> Bool[Array, "145"]:
+    """Without the numbers that only picks have, where a board has fewer actions than a pool."""
+    return observation.legal_action_mask[: observation.position.layout.num_actions]
+
+
 def as_sent(position: Position) -> Position:
     """Leaves out what a bot is not told or cannot rely on, so that both see the same."""
     return position._replace(
@@ -66,8 +84,8 @@ def as_sent(position: Position) -> Position:
 
 def observe_battle(battle: Battle, legal_action_mask: Bool[Array, "145"]) -> Observation:
     position = battle.position
-    places = jnp.arange(DECK_SIZE)
-    in_deck = places >= DECK_SIZE - position.me.deck_size
+    places = jnp.arange(battle.decks.shape[-1])
+    in_deck = places >= len(places) - position.me.deck_size
     # A bit for each pick undoes the shuffle without a scatter.
     undrawn_bits = jnp.where(in_deck, 1 << battle.draw_order[position.seat], 0).sum()
     deck = battle.decks[position.seat].replace(instance=0)
@@ -91,7 +109,7 @@ def with_played(observation: Observation) -> Observation:
 
     def by_enemy(seen: Any) -> Card:
         cards, turns = seen.plays
-        return in_order_of_id(cards.only(turns & 1 != seen.position.seat))[:DECK_SIZE]
+        return in_order_of_id(cards.only(turns & 1 != seen.position.seat))[: len(seen.deck)]
 
     if observation.plays is None:
         return observation
@@ -106,7 +124,7 @@ def played_by_enemy(battle: Battle) -> Shaped[Card, "30"]:
     """What it has drawn and no longer holds."""
     seat = 1 - battle.position.seat
     deck = battle.decks[seat, battle.draw_order[seat]].replace(instance=0)
-    drawn = deck.only(np.arange(DECK_SIZE) < DECK_SIZE - battle.position.enemy.deck_size)
+    drawn = deck.only(np.arange(len(deck)) < len(deck) - battle.position.enemy.deck_size)
     earlier_copies = jnp.tril(is_same_card(drawn, drawn), k=-1).sum(axis=1)
     held_copies = is_same_card(drawn, battle.enemy_hand).sum(axis=1)
     return in_order_of_id(drawn.only(earlier_copies >= held_copies))
@@ -143,8 +161,8 @@ def flat_observation(
 def flat_size(rules: Rules, mean_deck_card: bool = False, with_offer: bool = False) -> int:
     """The length of `flat_observation`, found without starting JAX."""
     offer = rules.offer_size if with_offer else 0
-    cards = (HAND_SIZE + mean_deck_card + offer) * (len(CARD_COLUMNS) + rules.areas)
-    return 2 * (3 + rules.runes) + cards + SLOTS * (5 + 2 * len(KEYWORDS))
+    cards = (rules.sizes.hand_size + mean_deck_card + offer) * (len(CARD_COLUMNS) + rules.areas)
+    return 2 * (3 + rules.runes) + cards + rules.sizes.layout.slots * (5 + 2 * len(KEYWORDS))
 
 
 def _hero(rules: Rules, hero: Hero, mana: Array) -> Array:

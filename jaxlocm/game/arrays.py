@@ -1,7 +1,9 @@
 """Branch-free operations on small arrays, and cheap random numbers from ordinary JAX keys."""
 
+import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -61,6 +63,15 @@ def stack_columns(columns: Sequence[Array]) -> Float[Array, "*rows columns"]:
 def unstack_columns(rows: Num[Array, "*rows columns"]) -> Sequence[Num[Array, "*rows"]]:
     """The inverse, whose columns share the work that made the rows."""
     return jnp.unstack(materialize(rows), axis=-1)
+
+
+def total(columns: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, columns)
+
+
+def dot(weights: Sequence[Array], values: Sequence[Array]) -> Array:
+    """Of vectors that have an array for each component. It fuses into one kernel."""
+    return total(a * b for a, b in zip(weights, values, strict=True))
 
 
 def short_sum(values: Num[Array, "*rows n"]) -> Num[Array, "*rows"]:

@@ -1,5 +1,10 @@
-"""A battle: its state, its legal actions, and how it starts and passes the turn."""
+"""A battle: its state, its legal actions, and how it starts and passes the turn.
 
+Here and everywhere, the shapes in the types are the official game's: a hand of 8, two lanes of 3,
+decks of 30 and 145 actions. The code takes any.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any, Final, Generic, NamedTuple, TypeVar
 
@@ -10,22 +15,19 @@ from jax import Array
 from jaxtyping import Bool, Int, Shaped
 
 from jaxlocm.game.arrays import entry, select
-from jaxlocm.game.cards import Bits, Card, Creature, Flag, Packed
+from jaxlocm.game.cards import Bits, Card, Creature, Flag, Packed, SplitBits
 from jaxlocm.game.rules import (
     DECK_SIZE,
     ENEMY,
     FATIGUE_DAMAGE,
-    HAND_SIZE,
     HEALTH_PER_DRAW,
-    LANE_SIZE,
-    LANES,
     LATE_ROUND,
-    MAX_MANA,
+    OFFICIAL_SIZES,
     OPENING_HAND,
     OWN,
-    STARTING_HEALTH,
     Keyword,
     Kind,
+    Layout,
     Rules,
 )
 from jaxlocm.xla.hints import hints_apply, materialize
@@ -43,7 +45,8 @@ class Hero(Packed):
     has_bonus = Flag("counters", 8)  # the second player's extra mana
     hand_size = Bits("counters", 9, 4)
     deck_size = Bits("counters", 13, 5)
-    rune = Bits("counters", 18, 5)  # 1.2: the highest one left, or 0
+    # 1.2: the highest one left, or 0. Only more than the official health needs the higher bits.
+    rune = SplitBits(Bits("counters", 18, 5), Bits("counters", 26, 2))
     health_lost = Bits("counters", 23, 3)  # 1.5: loss that has not yet earned a draw
 
     def unbroken_rune(self, health: Array) -> Array:
@@ -62,6 +65,10 @@ class Position(NamedTuple):
     turn: Int[Array, ""]  # counts both players' turns from 0
 
     @property
+    def layout(self) -> Layout:
+        return Layout(*self.board.shape[-2:], self.hand.shape[-1])
+
+    @property
     def seat(self) -> Int[Array, ""]:
         return self.turn & 1
 
@@ -75,9 +82,6 @@ class Position(NamedTuple):
         return self.seat ^ (self.enemy.health > 0)
 
 
-MOST_PLAYS: Final = 2 * DECK_SIZE
-
-
 class Plays(NamedTuple):
     """The cards that both players have played, the earliest first. The rest is empty."""
 
@@ -86,10 +90,10 @@ class Plays(NamedTuple):
 
     def after(self, position: Position, action: Int[Array, ""]) -> "Plays":
         """With the card, if any, that this legal action plays from the position's hand."""
-        slot = decode(action).card
+        slot = decode(position, action).card
         play = Plays(entry(position.hand, slot).replace(instance=0), position.turn)
-        is_next = np.arange(MOST_PLAYS) == self.cards.present.sum()
-        return select(is_next & (slot < HAND_SIZE), play, self)
+        is_next = np.arange(len(self.cards)) == self.cards.present.sum()
+        return select(is_next & (slot < len(position.hand)), play, self)
 
 
 class Battle(NamedTuple):
@@ -109,21 +113,13 @@ class Battle(NamedTuple):
 
 def keeping_plays(battle: Battle) -> Battle:
     """For a battle at its start."""
-    none = Card.empty(MOST_PLAYS), np.zeros(MOST_PLAYS, np.int32)
+    none = Card.empty(battle.draw_order.size), np.zeros(battle.draw_order.size, np.int32)
     return battle._replace(plays=Plays(*jax.tree.map(jnp.asarray, none)))
 
 
-SLOTS: Final = LANES * LANE_SIZE  # on one side of the board
-USE_TARGETS: Final = 1 + 2 * SLOTS
-ATTACK_TARGETS: Final = 1 + LANE_SIZE
-
 OPPONENT: Final = -1  # as a target
-
 PASS: Final = 0
 FIRST_SUMMON: Final = 1
-FIRST_USE: Final = FIRST_SUMMON + HAND_SIZE * LANES
-FIRST_ATTACK: Final = FIRST_USE + HAND_SIZE * USE_TARGETS
-NUM_ACTIONS: Final = FIRST_ATTACK + SLOTS * ATTACK_TARGETS
 
 Entry = TypeVar("Entry")
 Mapped = TypeVar("Mapped")
@@ -143,20 +139,23 @@ class ActionTable(NamedTuple, Generic[Entry]):
         return ActionTable(*map(function, self))
 
 
-TABLE_SHAPES: Final = ActionTable[tuple[int, ...]](
-    end_turn=(),
-    summon=(HAND_SIZE, LANES),
-    use_on_opponent=(HAND_SIZE,),
-    use_on_creature=(HAND_SIZE, 2, LANES, LANE_SIZE),
-    attack_opponent=(LANES, LANE_SIZE),
-    attack_creature=(LANES, LANE_SIZE, LANE_SIZE),
-)
+def table_shapes(layout: Layout) -> ActionTable[tuple[int, ...]]:
+    lanes, places, cards = layout
+    return ActionTable(
+        end_turn=(),
+        summon=(cards, lanes),
+        use_on_opponent=(cards,),
+        use_on_creature=(cards, 2, lanes, places),
+        attack_opponent=(lanes, places),
+        attack_creature=(lanes, places, places),
+    )
 
 
-def by_number(table: ActionTable[Any]) -> Shaped[Array, "145"]:
+def by_number(position: Position, table: ActionTable[Any]) -> Shaped[Array, "145"]:
     """Lays a table out by action number. Its entries need only broadcast to their shapes."""
-    table = ActionTable(*map(jnp.broadcast_to, materialize(table), TABLE_SHAPES))
-    use = jnp.column_stack([table.use_on_opponent, table.use_on_creature.reshape(HAND_SIZE, -1)])
+    table = ActionTable(*map(jnp.broadcast_to, materialize(table), table_shapes(position.layout)))
+    on_creatures = table.use_on_creature.reshape(len(position.hand), -1)
+    use = jnp.column_stack([table.use_on_opponent, on_creatures])
     attack = jnp.concatenate([table.attack_opponent[..., None], table.attack_creature], axis=-1)
     return jnp.concatenate([part.ravel() for part in (table.end_turn, table.summon, use, attack)])
 
@@ -169,29 +168,35 @@ class Move(Packed):
     is_summon = Flag("word", 0)
     is_attack = Flag("word", 1)
     card = Bits("word", 2, 4)  # the place in hand, or one past the end if no card is played
-    lane = Bits("word", 6, 1)  # of a summon
-    attacker = Bits("word", 7, 4)  # a slot: a place on the flattened board
-    target = Bits("word", 11, 5, signed=True)  # a slot, or OPPONENT
+    lane = Bits("word", 6, 2)  # of a summon
+    attacker = Bits("word", 8, 5)  # a slot: a place on the flattened board
+    target = Bits("word", 13, 7, signed=True)  # a slot, or OPPONENT
 
 
-def _every_move() -> Shaped[Move, "145"]:
-    moves = [Move.of(card=HAND_SIZE)]
-    for card, lane in np.ndindex(HAND_SIZE, LANES):
+@functools.cache
+def every_move(layout: Layout) -> Shaped[Move, "145"]:
+    (lanes, places, cards), slots = layout, layout.slots
+    moves = [Move.of(card=cards)]
+    for card, lane in np.ndindex(cards, lanes):
         moves.append(Move.of(is_summon=True, card=card, lane=lane))
-    for card in range(HAND_SIZE):
-        moves += [Move.of(card=card, target=target) for target in (OPPONENT, *range(2 * SLOTS))]
-    for attacker in range(SLOTS):
-        facing = SLOTS + attacker // LANE_SIZE * LANE_SIZE
-        for target in (OPPONENT, *range(facing, facing + LANE_SIZE)):
-            moves.append(Move.of(is_attack=True, card=HAND_SIZE, attacker=attacker, target=target))
+    for card in range(cards):
+        moves += [Move.of(card=card, target=target) for target in (OPPONENT, *range(2 * slots))]
+    for attacker in range(slots):
+        facing = slots + attacker // places * places
+        for target in (OPPONENT, *range(facing, facing + places)):
+            moves.append(Move.of(is_attack=True, card=cards, attacker=attacker, target=target))
     return Move(np.stack([move.word for move in moves]))
 
 
-MOVES: Final = _every_move()
+def decode(position: Position, action: Int[Array, ""]) -> Move:
+    return entry(every_move(position.layout), action)
 
 
-def decode(action: Int[Array, ""]) -> Move:
-    return entry(MOVES, action)
+# For the referee and the pages, which have only the official game.
+SLOTS: Final = OFFICIAL_SIZES.layout.slots
+NUM_ACTIONS: Final = OFFICIAL_SIZES.layout.num_actions
+MOST_PLAYS: Final = 2 * DECK_SIZE
+MOVES: Final = every_move(OFFICIAL_SIZES.layout)
 
 
 def legal_actions(position: Position) -> ActionTable[Array]:
@@ -201,7 +206,8 @@ def legal_actions(position: Position) -> ActionTable[Array]:
         affordable & hand.is_a(kind) for kind in (Kind.CREATURE, Kind.GREEN, Kind.BLUE)
     )
     harmful = blue | (affordable & hand.is_a(Kind.RED))
-    aims_at_slot = jnp.where(np.arange(2 * SLOTS) < SLOTS, green[:, None], harmful[:, None])
+    slots = position.layout.slots
+    aims_at_slot = jnp.where(np.arange(2 * slots) < slots, green[:, None], harmful[:, None])
     has_room = ~board[OWN, :, -1].present
 
     ready, enemies = board[OWN].ready, board[ENEMY]
@@ -212,16 +218,14 @@ def legal_actions(position: Position) -> ActionTable[Array]:
         end_turn=jnp.array(True),
         summon=creature[:, None] & has_room,
         use_on_opponent=blue,
-        use_on_creature=materialize(aims_at_slot & board.present.ravel()).reshape(
-            TABLE_SHAPES.use_on_creature
-        ),
+        use_on_creature=materialize(aims_at_slot & board.present.ravel()).reshape(-1, *board.shape),
         attack_opponent=ready & unguarded,
         attack_creature=ready[:, :, None] & exposed[:, None, :],
     )
 
 
 def legal_action_mask(position: Position) -> Bool[Array, "145"]:
-    return by_number(legal_actions(position))
+    return by_number(position, legal_actions(position))
 
 
 def must_pass(position: Position) -> Bool[Array, ""]:
@@ -235,19 +239,21 @@ def start_battle(
     rules: Rules, decks: Shaped[Card, "seat=2 30"], draw_order: Int[Array, "seat=2 30"]
 ) -> Battle:
     """The battle at the first player's first decision, when both hold five cards and one mana."""
-    held = OPENING_HAND + 1
+    sizes, held = rules.sizes, OPENING_HAND + 1
     hero = Hero.of(
-        health=STARTING_HEALTH,
+        health=sizes.health,
         draws=1,
         mana=1,
         max_mana=1,
         hand_size=held,
-        deck_size=DECK_SIZE - held,
-        rune=STARTING_HEALTH - HEALTH_PER_DRAW if rules.runes else 0,
+        deck_size=sizes.deck_size - held,
+        rune=(sizes.health - 1) // HEALTH_PER_DRAW * HEALTH_PER_DRAW if rules.runes else 0,
     )
-    on_top = decks[np.arange(2)[:, None], draw_order[:, :HAND_SIZE]]
-    hands = on_top.only(np.arange(HAND_SIZE) < held)
-    board = Creature.empty(2, LANES, LANE_SIZE)
+    on_top = decks[np.arange(2)[:, None], draw_order[:, : sizes.hand_size]]
+    if (lacking := sizes.hand_size - sizes.deck_size) > 0:
+        on_top = jax.tree.map(lambda words: jnp.pad(words, ((0, 0), (0, lacking))), on_top)
+    hands = on_top.only(np.arange(sizes.hand_size) < held)
+    board = Creature.empty(2, sizes.lanes, sizes.lane_size)
     position = Position(hero, hero.replace(has_bonus=True), hands[0], board, jnp.int32(0))
     return jax.tree.map(jnp.asarray, Battle(position, hands[1], decks, draw_order))
 
@@ -256,13 +262,14 @@ def end_turn(rules: Rules, battle: Battle) -> Battle:
     """Turns the table round and starts the other player's turn."""
     before = battle.position
     turn = before.turn + 1
-    hero = _refill_mana(before.enemy)
+    hand_size, deck_size = len(before.hand), battle.decks.shape[-1]
+    hero = _refill_mana(before.enemy, rules.sizes.max_mana)
     draw = _draw_with_runes if rules.runes else _draw_with_fatigue
-    me = draw(hero, late=turn >= 2 * LATE_ROUND)
+    me = draw(hero, room=hand_size - hero.hand_size, late=turn >= 2 * LATE_ROUND)
 
-    slot = jnp.arange(HAND_SIZE)
-    place_in_deck = DECK_SIZE - hero.deck_size + slot - hero.hand_size
-    first_of_seat = DECK_SIZE * (turn & 1)  # in both decks laid end to end
+    slot = jnp.arange(hand_size)
+    place_in_deck = deck_size - hero.deck_size + slot - hero.hand_size
+    first_of_seat = deck_size * (turn & 1)  # in both decks laid end to end
     picks = entry(battle.draw_order.ravel(), first_of_seat + place_in_deck)
     drawn = entry(battle.decks.reshape(-1), first_of_seat + picks)
     hand = select((slot >= hero.hand_size) & (slot < me.hand_size), drawn, battle.enemy_hand)
@@ -275,26 +282,25 @@ def end_turn(rules: Rules, battle: Battle) -> Battle:
     )
 
 
-def _refill_mana(hero: Hero) -> Hero:
-    max_mana = jnp.minimum(hero.max_mana + 1, MAX_MANA + hero.has_bonus)
+def _refill_mana(hero: Hero, most: int) -> Hero:
+    max_mana = jnp.minimum(hero.max_mana + 1, most + hero.has_bonus)
     bonus_spent = hero.has_bonus & (hero.mana == 0)
     max_mana -= bonus_spent
     return hero.replace(mana=max_mana, max_mana=max_mana, has_bonus=hero.has_bonus & ~bonus_spent)
 
 
-def _draw_with_fatigue(hero: Hero, late: Bool[Array, ""]) -> Hero:
+def _draw_with_fatigue(hero: Hero, room: Int[Array, ""], late: Bool[Array, ""]) -> Hero:
     """A draw from an empty deck hurts, unless the hand is full. So does a late turn."""
-    room = HAND_SIZE - hero.hand_size
     drawn = jnp.minimum(hero.draws, jnp.minimum(room, hero.deck_size))
     failed = jnp.where(drawn < room, hero.draws - drawn, 0)
     health = hero.health - FATIGUE_DAMAGE * (failed + late)
     return _after_drawing(hero, drawn).replace(health=health, health_lost=0)
 
 
-def _draw_with_runes(hero: Hero, late: Bool[Array, ""]) -> Hero:
+def _draw_with_runes(hero: Hero, room: Int[Array, ""], late: Bool[Array, ""]) -> Hero:
     """A draw from an empty deck, or in a late turn, sets health to the next rune and breaks it."""
     available = jnp.where(late, 0, hero.deck_size)
-    drawn = jnp.minimum(hero.draws, jnp.minimum(HAND_SIZE - hero.hand_size, available))
+    drawn = jnp.minimum(hero.draws, jnp.minimum(room, available))
     failed = jnp.where(drawn == available, hero.draws - drawn, 0)
     last_rune_broken = jnp.maximum(hero.rune - HEALTH_PER_DRAW * (failed - 1), 0)
     return _after_drawing(hero, drawn).replace(

@@ -60,6 +60,20 @@ class Flag(Bits):
         return (getattr(record, self.word) & (1 << self.start)) != 0
 
 
+class SplitBits(Bits):
+    """A field whose higher bits lie apart from its lower ones, in the same word."""
+
+    def __init__(self, low: Bits, high: Bits) -> None:
+        super().__init__(low.word, low.start, low.width + high.width)
+        self.low, self.high = low, high
+
+    def __get__(self, record: "Packed", owner: type) -> Array:
+        return self.low.__get__(record, owner) | self.high.__get__(record, owner) << self.low.width
+
+    def written(self, word: Any, value: Any) -> Any:
+        return self.high.written(self.low.written(word, value), _as_word(value) >> self.low.width)
+
+
 class Packed(tuple):
     """A pytree of int32 words of one shape, which indexes like an array. All zeros is empty.
 

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable
 from importlib import resources
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.game.arrays import bits, by_weight, fold_in, permutation, ranks, select, split, uniform
-from jaxlocm.game.battle import NUM_ACTIONS, Battle, start_battle
+from jaxlocm.game.battle import Battle, start_battle
 from jaxlocm.game.cards import Card, as_cards
 from jaxlocm.game.rules import (
-    DECK_SIZE,
     DRAFT_CARDS,
     KEYWORD_LETTERS,
     LOCM_12,
@@ -32,10 +31,11 @@ from jaxlocm.game.rules import (
     Weights,
     keyword_bits,
 )
+from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.xla.hints import materialize
 
 Pool = Shaped[Card, " pool"]
-"""The 120 cards of a 1.5 game, or the 30 offers of a 1.2 game laid end to end."""
+"""The 120 cards of a 1.5 game, or the offers of a 1.2 game laid end to end."""
 
 Picks = Int[Array, "30"]
 """A deck, as places in the pool, in the order picked."""
@@ -53,17 +53,32 @@ class Deal(NamedTuple):
     draw_order: Int[Array, "seat=2 30"]
 
 
+FIXED_POOLS_KEY = np.array([0x4C4F434D, 0x706F6F6C], np.uint32)  # which no seed gives
+
+
 def deal(rules: Rules, key: PRNGKeyArray) -> Deal:
     keys = split(key, 3)
-    if rules.draft:
-        pool = generate_offers(keys[0], rules)
-    elif rules.card_set:
-        pool = _pool_from_set(keys[0], rules.card_set)
+    if rules.pools is None:
+        pool = _new_pool(rules, keys[0])
     else:
-        pool = generate_pool(keys[0], rules.weights)
+        pool = fixed_pool(rules, bits(keys[0]) % rules.pools)
+    return Deal(pool, jax.vmap(lambda key: permutation(key, rules.sizes.deck_size))(keys[1:]))
+
+
+def fixed_pool(rules: Rules, number: Int[Array, ""] | int) -> Pool:
+    return _new_pool(rules, fold_in(FIXED_POOLS_KEY, number))
+
+
+def _new_pool(rules: Rules, key: PRNGKeyArray) -> Pool:
+    if rules.draft:
+        pool = generate_offers(key, rules)
+    elif rules.card_set:
+        pool = _pool_from_set(key, rules.card_set)
+    else:
+        pool = generate_pool(key, rules.weights)
     for number, deck in enumerate(rules.given_decks):
         pool = _with_given_deck(pool, deck, number)
-    return Deal(pool, jax.vmap(lambda key: permutation(key, DECK_SIZE))(keys[1:]))
+    return pool
 
 
 # The generator of 1.5: each card spends its cost on properties, and the rest on its stats.
@@ -211,14 +226,15 @@ def draft_cards(rules: Rules) -> Shaped[Card, " cards"]:
 
 
 def generate_offers(key: PRNGKeyArray, rules: Rules = LOCM_12) -> Shaped[Card, "90"]:
-    """Thirty offers, one after another, each of three distinct cards from this game's sixty."""
+    """An offer for each pick, one after another, of three distinct cards from this game's sixty."""
     cards = jax.tree.map(jnp.asarray, draft_cards(rules))
     subset_key, offer_key = split(key)
     subset = permutation(subset_key, cards.shape[0], DRAFT_CARDS)
 
     # Each card is drawn from those that remain, then stepped past the ones already offered.
     remaining = len(subset) - np.arange(OFFER_SIZE)[:, None]
-    a, b, c = (uniform(offer_key, (OFFER_SIZE, DECK_SIZE)) * remaining).astype(jnp.int32)
+    uniforms = uniform(offer_key, (OFFER_SIZE, rules.sizes.deck_size))
+    a, b, c = (uniforms * remaining).astype(jnp.int32)
     b += b >= a
     c += c >= jnp.minimum(a, b)
     c += c >= jnp.maximum(a, b)
@@ -232,16 +248,22 @@ def _pool_from_set(key: PRNGKeyArray, card_set: tuple[GivenCard, ...]) -> Pool:
     return jax.tree.map(jnp.asarray, cards)[jnp.sort(drawn)].replace(id=np.arange(POOL_SIZE))
 
 
-def given_picks(key: PRNGKeyArray, pool: Pool, number: int = 0) -> Picks:
+def given_picks(pool: Pool, deck_size: int, number: int) -> Int[np.ndarray, "30"]:
     """The places of a given deck: one in every so many, so that a draft can take them all."""
-    return jnp.arange(DECK_SIZE) * (pool.shape[0] // DECK_SIZE) + number
+    return np.arange(deck_size, dtype=np.int32) * (len(pool) // deck_size) + number
 
 
 def _with_given_deck(pool: Pool, deck: tuple[GivenCard, ...], number: int) -> Pool:
-    (size,) = pool.shape
-    cards = np.repeat(deck, size // DECK_SIZE, axis=0)
-    is_given = np.arange(size) % (size // DECK_SIZE) == number
-    return select(is_given, pool.replace(**GivenCard(*cards.T)._asdict()), pool)
+    is_pick = np.arange(len(pool))[:, None] == given_picks(pool, len(deck), number)
+    cards = GivenCard(*(is_pick @ np.array(deck)).T)
+    return select(is_pick.any(axis=1), pool.replace(**cards._asdict()), pool)
+
+
+def require_picks(rules: Rules, picks: Any, *batch: int) -> None:
+    """Of what a builder, which may be a user's, has returned."""
+    count = rules.sizes.deck_size
+    if jnp.shape(picks) != (*batch, count) or not jnp.issubdtype(picks.dtype, jnp.integer):
+        raise JaxlocmError(f"decks: a builder must return {count} integers: places in the pool")
 
 
 def public_pool(rules: Rules, pool: Pool | None) -> Pool | None:
@@ -262,9 +284,10 @@ class Building(NamedTuple):
     picks: Int[Array, "seat=2 30"]
 
     @staticmethod
-    def of(pool: Pool, picks: int = NOT_PICKED) -> "Building":
+    def of(rules: Rules, pool: Pool, picks: int = NOT_PICKED) -> "Building":
         """At its start. With any other `picks` it is over, and nobody knows who picked what."""
-        return Building(jax.tree.map(jnp.asarray, pool), jnp.full((2, DECK_SIZE), picks, jnp.int32))
+        shape = 2, rules.sizes.deck_size
+        return Building(jax.tree.map(jnp.asarray, pool), jnp.full(shape, picks, jnp.int32))
 
     @property
     def is_under_way(self) -> Bool[Array, ""]:
@@ -272,7 +295,7 @@ class Building(NamedTuple):
 
     @property
     def is_draft(self) -> bool:
-        return self.pool.shape == (LOCM_12.pool_size,)
+        return self.pool.shape != (POOL_SIZE,)
 
     def picks_made(self, seat: Seat) -> Int[Array, ""]:
         return (self.picks[seat] != NOT_PICKED).sum()
@@ -289,8 +312,8 @@ class Building(NamedTuple):
         is_seen = np.arange(len(self.pool)) < self.first_on_offer(seat) + OFFER_SIZE
         return self.pool.only(is_seen) if self.is_draft else self.pool
 
-    def legal_picks(self, seat: Seat) -> Bool[Array, "145"]:
-        actions = jnp.arange(NUM_ACTIONS)
+    def legal_picks(self, seat: Seat, num_actions: int = POOL_SIZE) -> Bool[Array, " actions"]:
+        actions = jnp.arange(num_actions)
         if self.is_draft:
             return actions < OFFER_SIZE
         copies = (self.picks[seat][:, None] == actions).sum(axis=0)
@@ -298,7 +321,7 @@ class Building(NamedTuple):
 
     def after_pick(self, seat: Seat, action: Int[Array, ""]) -> "Building":
         is_own = jnp.arange(2)[:, None] == seat
-        is_next = jnp.arange(DECK_SIZE) == self.picks_made(seat)
+        is_next = jnp.arange(self.picks.shape[-1]) == self.picks_made(seat)
         card = self.first_on_offer(seat) + action
         return self._replace(picks=jnp.where(is_own & is_next, card, self.picks))
 
@@ -311,7 +334,7 @@ def shuffled(key: PRNGKeyArray, decks: Shaped[Card, "seat=2 30"]) -> Int[Array, 
     """A draw order with the empty places first. Emptying one leaves the rest in their order."""
     tickets = jnp.where(decks.present, bits(key, decks.shape) | 1, 0)
     turns = materialize(jax.vmap(ranks)(materialize(tickets)))
-    places = np.arange(DECK_SIZE, dtype=np.int32)
+    places = np.arange(decks.shape[-1], dtype=np.int32)
     order = jnp.where(turns[:, None] == places[:, None], places, 0).sum(-1, dtype=jnp.int32)
     return materialize(order)
 

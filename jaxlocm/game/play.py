@@ -1,5 +1,6 @@
 """One action within a turn, and a preview of what every action would change."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -9,19 +10,9 @@ from jax import Array
 from jaxtyping import Int, Shaped
 
 from jaxlocm.game.arrays import entry, first, select, short_sum, without
-from jaxlocm.game.battle import SLOTS, ActionTable, Hero, Move, Position, decode
+from jaxlocm.game.battle import ActionTable, Hero, Move, Position, decode
 from jaxlocm.game.cards import Card, Creature, creature_from
-from jaxlocm.game.rules import (
-    ENEMY,
-    HEALTH_PER_DRAW,
-    LANE_SIZE,
-    LANES,
-    OWN,
-    Area,
-    Keyword,
-    Kind,
-    Rules,
-)
+from jaxlocm.game.rules import ENEMY, HEALTH_PER_DRAW, OWN, Area, Keyword, Kind, Rules
 from jaxlocm.xla.hints import materialize, materialized
 
 
@@ -105,11 +96,17 @@ def _struck(victim: Creature, by: Creature) -> Creature:
 def arrivals(
     area: Int[Array, "*cards"], lane: Int[Array, "*cards"], own: Shaped[Creature, "lane=2 place=3"]
 ) -> Int[Array, "*cards lane=2"]:
-    """How many creatures a summon adds to each lane: the card, and its copy if there is room."""
-    chosen = jnp.arange(LANES) == lane[..., None]
+    """How many creatures a summon adds to each lane: the card, and any copy that has room."""
+    lanes, places = own.shape
+    chosen = jnp.arange(lanes) == lane[..., None]
     copied = area[..., None] == jnp.where(chosen, Area.LANE, Area.BOTH_LANES)
-    room = LANE_SIZE - short_sum(own.present)
+    room = places - short_sum(own.present)
     return jnp.minimum(chosen.astype(jnp.int32) + copied, room)
+
+
+def most_arrivals(area: Int[Array, "*cards"], lanes: int) -> Int[Array, "*cards"]:
+    """Of a summon onto an empty board."""
+    return jnp.where(area == Area.BOTH_LANES, lanes, 1 + area)
 
 
 @materialized
@@ -128,8 +125,11 @@ def sum_over_area(
     return jnp.where(area == Area.TARGET, values, jnp.where(area == Area.LANE, lane, both_lanes))
 
 
-SLOT = np.arange(2 * SLOTS, dtype=np.int32).reshape(2, LANES, LANE_SIZE)
 Board = Shaped[Creature, "side=2 lane=2 place=3"]
+
+
+def _slots_of(board: Board) -> Int[np.ndarray, "side=2 lane=2 place=3"]:
+    return np.arange(math.prod(board.shape), dtype=np.int32).reshape(board.shape)
 
 
 class Outcome(NamedTuple):
@@ -139,7 +139,7 @@ class Outcome(NamedTuple):
 
 def play(rules: Rules, position: Position, action: Int[Array, ""]) -> Position:
     """The position after a legal action other than a pass."""
-    move = decode(action)
+    move = decode(position, action)
     me = position.me
     card = entry(position.hand, move.card)
     outcome = select(
@@ -164,17 +164,20 @@ def play(rules: Rules, position: Position, action: Int[Array, ""]) -> Position:
 
 def _summon(rules: Rules, board: Board, card: Card, move: Move) -> Outcome:
     arriving = arrivals(card.area, move.lane, board[OWN])
-    past_last = np.arange(LANE_SIZE) - short_sum(board[OWN].present)[:, None]
-    filled = (SLOT < SLOTS) & (past_last >= 0) & (past_last < arriving[:, None])
+    _, lanes, places = board.shape
+    past_last = np.arange(places) - short_sum(board[OWN].present)[:, None]
+    filled = (
+        (_slots_of(board) < lanes * places) & (past_last >= 0) & (past_last < arriving[:, None])
+    )
     creature = creature_from(card)
     if rules.areas:
-        is_copy = (past_last > 0) | (jnp.arange(LANES)[:, None] != move.lane)
+        is_copy = (past_last > 0) | (jnp.arange(lanes)[:, None] != move.lane)
         creature = creature.replace(instance=card.instance + is_copy)
     return Outcome(select(filled, creature, board), card_effects(card, short_sum(arriving)))
 
 
 def _use(rules: Rules, board: Board, item: Card, move: Move) -> Outcome:
-    hit = move.target == SLOT
+    hit = move.target == _slots_of(board)
     if rules.areas:
         hit = board.present & (sum_over_area(item.area, hit.astype(jnp.int32)) > 0)
     return Outcome(
@@ -189,16 +192,16 @@ def _attack(board: Board, move: Move) -> Outcome:
     at_opponent = move.target < 0
     outcome = fight(attacker, entry(slots, move.target))
     attacker_after = select(at_opponent, exhausted(attacker), outcome.attacker)
-    board = select(move.target == SLOT, outcome.defender, board)
+    board = select(move.target == _slots_of(board), outcome.defender, board)
     return Outcome(
-        select(move.attacker == SLOT, attacker_after, board),
+        select(move.attacker == _slots_of(board), attacker_after, board),
         select(at_opponent, attack_opponent(attacker), outcome.effects),
     )
 
 
 def _close_gaps(rules: Rules, board: Board) -> Board:
     # Only an area can leave two gaps ahead of a survivor.
-    for _ in range(LANE_SIZE - 1 if rules.areas else 1):
+    for _ in range(board.shape[-1] - 1 if rules.areas else 1):
         board = without(board, first(~board.present))
     return board
 
@@ -234,7 +237,7 @@ def preview(position: Position) -> ActionTable[Change]:
     unchanged = Material(zero, zero, zero)
 
     card = hand[:, None]
-    placed = arrivals(card.area, jnp.arange(LANES), own).sum(axis=-1)
+    placed = arrivals(card.area, jnp.arange(len(own)), own).sum(axis=-1)
     summoned = Material(placed, placed * card.attack, placed * card.defense)
 
     attacker, defender = own[:, :, None], enemy[:, None, :]

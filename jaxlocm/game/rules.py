@@ -1,17 +1,21 @@
 """The game's constants, and what differs between its versions. Loads without JAX."""
 
+import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Final, NamedTuple
+from typing import Any, Final, NamedTuple, TypedDict
 
-from jaxlocm.system.errors import known_name
+from jaxlocm.system.errors import JaxlocmError, known_name, unknown_name, whole_number
 
+# The official game's sizes. The engine itself reads a game's from its `Sizes`, or from its shapes.
 DECK_SIZE: Final = 30
 HAND_SIZE: Final = 8
 LANES: Final = 2
 LANE_SIZE: Final = 3
-OPENING_HAND: Final = 4  # the second player has one more
 STARTING_HEALTH: Final = 30
-MAX_MANA: Final = 12
+MAX_MANA: Final = 12  # and, in a game of any size, the highest cost
+
+OPENING_HAND: Final = 4  # the second player has one more
 LATE_ROUND: Final = 50  # from here on, starting a turn hurts
 FATIGUE_DAMAGE: Final = 10
 HEALTH_PER_DRAW: Final = 5
@@ -20,6 +24,7 @@ POOL_SIZE: Final = 120
 MAX_COPIES: Final = 2
 DRAFT_CARDS: Final = 60
 OFFER_SIZE: Final = 3
+MOST_POOLS: Final = 2**24
 
 OWN, ENEMY = 0, 1  # the sides of the board, as the player to move sees them
 
@@ -83,6 +88,97 @@ class CardLimits(NamedTuple):
     highest_cost: int
     keywords: str
     highest_area: int
+    deck_size: int = DECK_SIZE
+
+
+class Layout(NamedTuple):
+    """The places on the table, by which the actions of a battle are numbered. The pass is 0."""
+
+    lanes: int
+    lane_size: int
+    hand_size: int
+
+    @property
+    def slots(self) -> int:
+        """On one side of the board."""
+        return self.lanes * self.lane_size
+
+    @property
+    def first_use(self) -> int:
+        """After a summon for each card and lane."""
+        return 1 + self.hand_size * self.lanes
+
+    @property
+    def first_attack(self) -> int:
+        """After a use for each card, on the opponent and on every slot."""
+        return self.first_use + self.hand_size * (1 + 2 * self.slots)
+
+    @property
+    def num_actions(self) -> int:
+        """After an attack for each slot, on the opponent and on each place in its lane."""
+        return self.first_attack + self.slots * (1 + self.lane_size)
+
+
+# The packed fields of a hero and of a move hold no more, and a hand must hold the opening one.
+SIZE_LIMITS: Final = {
+    "lanes": (1, 4),
+    "lane_size": (1, 6),
+    "hand_size": (5, 12),
+    "deck_size": (10, 30),
+    "health": (1, 100),
+    "max_mana": (1, 14),
+}
+
+
+class SizeChanges(TypedDict, total=False):
+    """The keywords that change a game's sizes. None changes nothing."""
+
+    lanes: int | None
+    lane_size: int | None
+    hand_size: int | None
+    deck_size: int | None
+    health: int | None
+    max_mana: int | None
+
+
+class Sizes(NamedTuple):
+    """The numbers in the rules that a user may change. The defaults are the official game's."""
+
+    lanes: int = LANES
+    lane_size: int = LANE_SIZE
+    hand_size: int = HAND_SIZE
+    deck_size: int = DECK_SIZE
+    health: int = STARTING_HEALTH
+    max_mana: int = MAX_MANA
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.lanes, self.lane_size, self.hand_size)
+
+    def changed(self, changes: Mapping[str, Any]) -> "Sizes":
+        """With those of a user's `SizeChanges` that are given, which are checked."""
+        checked = {}
+        for name, value in changes.items():
+            if name not in SIZE_LIMITS:
+                raise unknown_name("keyword", name, SIZE_LIMITS)
+            if value is not None:
+                low, high = SIZE_LIMITS[name]
+                checked[name] = whole_number(name, value, least=None)
+                if not low <= checked[name] <= high:
+                    raise JaxlocmError(f"{name} must be from {low} to {high}, not {value}")
+        return self._replace(**checked)
+
+    @property
+    def unofficial(self) -> dict[str, int]:
+        usual = self._field_defaults
+        return {name: value for name, value in self._asdict().items() if value != usual[name]}
+
+    def __str__(self) -> str:
+        changes = [f"{name} = {value}" for name, value in self.unofficial.items()]
+        return ", ".join(changes) or "the official sizes"
+
+
+OFFICIAL_SIZES: Final = Sizes()
 
 
 class Weights(NamedTuple):
@@ -119,20 +215,35 @@ class Rules:
     """A version of the game. It is static under `jit`, so a rule that is off costs nothing."""
 
     version: str
-    draft: bool  # decks come from 30 offers of 3 fixed cards, not from a generated pool
+    draft: bool  # each pick is from an offer of 3 fixed cards, not from a generated pool
     runes: bool  # runes, not a count of health lost, give extra draws and punish an empty deck
     areas: bool  # cards may have an area
     given_decks: tuple[tuple[GivenCard, ...], ...] = ()  # every pool then holds these cards
     card_set: tuple[GivenCard, ...] = ()  # pools are drawn from these, and not the official cards
     weights: Weights = OFFICIAL_WEIGHTS
+    sizes: Sizes = OFFICIAL_SIZES
+    pools: int | None = None  # every deal has one of so many fixed pools
+
+    def resized(self, sizes: Sizes) -> "Rules":
+        return self if sizes == self.sizes else dataclasses.replace(self, sizes=sizes)
+
+    def require_official_sizes(self, needs_them: str) -> None:
+        if self.sizes != OFFICIAL_SIZES:
+            raise JaxlocmError(f"{needs_them} can have only the official game, not {self.sizes}")
+
+    @property
+    def name(self) -> str:
+        """As results give it, such as "LOCM 1.5 (lanes = 3)"."""
+        return f"LOCM {self.version}" + (f" ({self.sizes})" if self.sizes.unofficial else "")
 
     @property
     def card_limits(self) -> CardLimits:
-        return CardLimits(KIND_NAMES, MAX_MANA, KEYWORD_LETTERS, Area.BOTH_LANES * self.areas)
+        highest_area = Area.BOTH_LANES * self.areas
+        return CardLimits(KIND_NAMES, MAX_MANA, KEYWORD_LETTERS, highest_area, self.sizes.deck_size)
 
     @property
     def pool_size(self) -> int:
-        return DECK_SIZE * OFFER_SIZE if self.draft else POOL_SIZE
+        return self.sizes.deck_size * OFFER_SIZE if self.draft else POOL_SIZE
 
     @property
     def offer_size(self) -> int:

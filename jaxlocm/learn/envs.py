@@ -13,7 +13,6 @@ from jaxlocm.config.schema import Config
 from jaxlocm.env.builders import BUILDERS, builder_named, default_builder
 from jaxlocm.env.environment import Env, State, in_32_bits
 from jaxlocm.game.arrays import fold_in, sample, split
-from jaxlocm.game.rules import rules_named
 from jaxlocm.learn.self_play import require_usual_start
 from jaxlocm.nets.building import CustomNetwork
 from jaxlocm.nets.network import Network
@@ -25,7 +24,7 @@ ROUNDING = 1e-4
 
 
 def training_env(config: Config) -> Env:
-    rules = customised(rules_named(config.rules), [config.decks], config.cards, config.generator)
+    rules = customised(config.game, [config.decks], config.cards, config.generator)
     builder = None if config.learns_decks else builder_named(config.decks, rules)
     # DQN is paid for a turn when it passes.
     return Env(rules, builder, config.auto_pass and not config.is_q_learning)

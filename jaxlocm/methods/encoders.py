@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxlocm.config.schema import Config
 from jaxlocm.env.observation import Observation, flat_observation
 from jaxlocm.game.arrays import stack_columns
-from jaxlocm.game.cards import Creature
-from jaxlocm.game.rules import HAND_SIZE, LANE_SIZE, LANES, Rules, rules_named
+from jaxlocm.game.battle import Position
+from jaxlocm.game.rules import Rules
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import (
     board_features,
@@ -29,7 +29,7 @@ from jaxlocm.nets.network import Network
 
 
 def mlp(config: Config) -> nn.Module:
-    return MLP(rules_named(config.rules), config.width, config.depth, jnp.dtype(config.precision))
+    return MLP(config.game, config.width, config.depth, jnp.dtype(config.precision))
 
 
 def slot_mlp(config: Config) -> nn.Module:
@@ -106,7 +106,8 @@ class SlotMLP(nn.Module):
             layer = dense(math.prod(slots) * SLOT_WIDTH, self.dtype, name, bias=True)
             return nn.relu(layer(hidden)).reshape(*slots, SLOT_WIDTH)
 
-        slots = {"hand": position.hand.shape, "board": position.board.shape, "lanes": (LANES,)}
+        lanes = (position.layout.lanes,)
+        slots = {"hand": position.hand.shape, "board": position.board.shape, "lanes": lanes}
         return Encoding(hidden, *(embeddings(*each) for each in slots.items()))
 
 
@@ -116,19 +117,20 @@ HEADS = 2
 LIMIT = 20  # of an attention score, whose exponential then cannot overflow
 SUMMARY_SEEDS = 3
 INDUCED_POINTS = 4
-
-# The tokens are the hand, the board, and one for both players, which is always there to attend to.
-BOARD_SHAPE = (2, LANES, LANE_SIZE)
 NO_LANE = -1
-LANE_OF = np.r_[[NO_LANE] * HAND_SIZE, np.indices(BOARD_SHAPE)[1].ravel(), NO_LANE]
-SHARE_A_LANE = (LANE_OF[:, None] == LANE_OF) & (LANE_OF != NO_LANE)
-IS_PLAYERS = np.arange(len(LANE_OF)) == len(LANE_OF) - 1
-POOLED_BY = np.vstack(  # the summary's seeds see every token, and a lane's its own creatures
-    [
-        np.ones((SUMMARY_SEEDS, len(LANE_OF)), bool),
-        (np.arange(LANES)[:, None] == LANE_OF) | IS_PLAYERS,
-    ]
-)
+
+
+def _lanes_of_tokens(position: Position) -> Int[np.ndarray, " tokens"]:
+    """They are the hand, the board, and one for both players that is always there to attend to."""
+    in_hand = np.full(len(position.hand), NO_LANE)
+    return np.r_[in_hand, np.indices(position.board.shape)[1].ravel(), NO_LANE]
+
+
+def _pooled_by(lane_of: Int[np.ndarray, " tokens"]) -> Bool[np.ndarray, "seeds tokens"]:
+    """The summary's seeds see every token, and a lane's its own creatures and the players."""
+    by_lane = np.arange(lane_of.max() + 1)[:, None] == lane_of
+    by_lane[:, -1] = True
+    return np.vstack([np.ones((SUMMARY_SEEDS, len(lane_of)), bool), by_lane])
 
 
 class AttentionBlock(nn.Module):
@@ -188,7 +190,7 @@ class SetTransformer(nn.Module):
         outcomes = None
         if self.relations:
             in_hand = with_mana_fit(in_hand, position.hand, position.me.mana)
-            outcomes = _fights_between_tokens(position.board)
+            outcomes = _fights_between_tokens(position)
         parts = [
             layer(width, name="card")(in_hand),
             layer(width, name="creature")(board_features(position.board)).reshape(-1, width),
@@ -198,13 +200,17 @@ class SetTransformer(nn.Module):
         present = jnp.concatenate(
             [position.hand.present, position.board.present.ravel(), np.array([True])]
         )
+        lane_of = _lanes_of_tokens(position)
+        share_a_lane = (lane_of[:, None] == lane_of) & (lane_of != NO_LANE)
         for block in range(self.depth):
             attend = AttentionBlock(self.dtype, name=f"attend_{block}")
-            tokens = attend(tokens, tokens, present, SHARE_A_LANE, outcomes)
+            tokens = attend(tokens, tokens, present, share_a_lane, outcomes)
 
         seeds = self.param("seeds", _points, (SUMMARY_SEEDS + 1, width)).astype(self.dtype)
-        seeds = jnp.concatenate([seeds, seeds[-1:]])  # both lanes have the same one
-        pooled = AttentionBlock(self.dtype, name="pool")(seeds, tokens, present & POOLED_BY)
+        for_more_lanes = [seeds[-1:] for _ in range(1, position.layout.lanes)]  # all have the same
+        seeds = jnp.concatenate([seeds, *for_more_lanes])
+        pool = AttentionBlock(self.dtype, name="pool")
+        pooled = pool(seeds, tokens, present & _pooled_by(lane_of))
         whole, lanes = pooled[:SUMMARY_SEEDS].ravel(), pooled[SUMMARY_SEEDS:]
 
         summary = jnp.concatenate([whole, lanes.mean(axis=0), players])
@@ -213,16 +219,17 @@ class SetTransformer(nn.Module):
 
         lanes = nn.relu(lanes + layer(width, name="summary_to_lane", gain=0.7)(summary))
         tokens = nn.relu(tokens + layer(width, name="summary_to_card", gain=0.7)(summary))
-        board = tokens[HAND_SIZE:-1].reshape(*BOARD_SHAPE, width)
-        return Encoding(summary, tokens[:HAND_SIZE], board, lanes)
+        cards = len(position.hand)
+        board = tokens[cards:-1].reshape(*position.board.shape, width)
+        return Encoding(summary, tokens[:cards], board, lanes)
 
 
-def _fights_between_tokens(board: Creature) -> Float[Array, "tokens tokens outcomes"]:
-    creatures = board.reshape(-1)
-    side, lane, _ = np.indices(BOARD_SHAPE).reshape(3, -1)
+def _fights_between_tokens(position: Position) -> Float[Array, "tokens tokens outcomes"]:
+    creatures = position.board.reshape(-1)
+    side, lane, _ = np.indices(position.board.shape).reshape(3, -1)
     oppose = (side[:, None] != side) & (lane[:, None] == lane)
     outcomes = [oppose & each for each in fight_outcomes(creatures[:, None], creatures)]
-    return stack_columns([jnp.pad(each, (HAND_SIZE, 1)) for each in outcomes])
+    return stack_columns([jnp.pad(each, (len(position.hand), 1)) for each in outcomes])
 
 
 class InducedAttention(nn.Module):

@@ -12,17 +12,17 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxlocm.config.schema import FLAT_ENCODERS, Config
 from jaxlocm.env.observation import Observation
-from jaxlocm.game.arrays import stack_columns, unstack_columns
-from jaxlocm.game.battle import NUM_ACTIONS, ActionTable, Position, by_number
+from jaxlocm.game.arrays import dot, stack_columns, unstack_columns
+from jaxlocm.game.battle import ActionTable, Position, by_number
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.play import Change, preview
-from jaxlocm.game.rules import DECK_SIZE, ENEMY, OWN
+from jaxlocm.game.rules import ENEMY, OWN
 from jaxlocm.nets.building import fields_of
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import STAT_LIMIT, card_features, effect_columns
-from jaxlocm.nets.heads import MATCH_SIZE, FlatHead, dot
+from jaxlocm.nets.heads import MATCH_SIZE, FlatHead
 from jaxlocm.nets.network import Network, Params, Plugin
 
 # The move
@@ -65,7 +65,7 @@ class TotalsHead(FlatHead):
             worth = layer(len(outcomes.end_turn), name="worth", gain=0.02, bias=True)(summary)
             logits = jax.tree.map(lambda match, outcome: match + outcome @ worth, logits, outcomes)
         passing = layer(1, name="pass", gain=0.02, bias=True)(summary)[0]
-        return by_number(logits._replace(end_turn=passing))
+        return by_number(position, logits._replace(end_turn=passing))
 
 
 class SlotHead(FlatHead):
@@ -74,8 +74,10 @@ class SlotHead(FlatHead):
     @nn.compact
     def __call__(self, encoding: Encoding, position: Position) -> Array:
         by_kind = outcome_totals(position).map(unstack_columns)
-        outcomes = [by_number(ActionTable(*column)) for column in zip(*by_kind, strict=True)]
-        layer = dense(NUM_ACTIONS * len(outcomes), self.dtype, "worth", gain=0.02, bias=True)
+        columns = zip(*by_kind, strict=True)
+        outcomes = [by_number(position, ActionTable(*column)) for column in columns]
+        size = position.layout.num_actions * len(outcomes)
+        layer = dense(size, self.dtype, "worth", gain=0.02, bias=True)
         weights = jnp.split(layer(encoding.summary), len(outcomes))
         return super().__call__(encoding, position) + dot(weights, outcomes)
 
@@ -107,7 +109,7 @@ class PolicyDeckHead(DeckHead):
     roles: ClassVar[int] = 0
 
     def query_after(self, deck: Array, picks_made: Array) -> Array:
-        so_far = jnp.concatenate([deck, picks_made[..., None]], axis=-1) / DECK_SIZE
+        so_far = jnp.concatenate([deck, picks_made[..., None]], axis=-1) / self.deck_size
         return self.query(nn.relu(self.deck(so_far)))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxlocm.config.schema import Config
 from jaxlocm.env.observation import Observation, flat_cards
-from jaxlocm.game.battle import MOST_PLAYS, Position
+from jaxlocm.game.battle import Position
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import Rules
 from jaxlocm.nets.building import fields_of
@@ -76,7 +76,7 @@ class HistoryInput(Plugin):
         assert observation.plays is not None
         cards, turns = observation.plays
         turns_ago = observation.position.turn - turns
-        plays_ago = jnp.maximum(cards.present.sum() - np.arange(MOST_PLAYS), 1)
+        plays_ago = jnp.maximum(cards.present.sum() - np.arange(len(cards)), 1)
         is_own = turns_ago % 2 == 0
         features = card_features(cards, is_own, turns_ago / 8, 2 / plays_ago, products=False)
         plays = nn.relu(dense(PLAY_WIDTH, self.dtype, "play")(features))

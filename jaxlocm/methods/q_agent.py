@@ -15,7 +15,8 @@ from jaxlocm.agent import Agent
 from jaxlocm.config.schema import Config
 from jaxlocm.env.observation import Observation, without_history
 from jaxlocm.game.arrays import first_best, select
-from jaxlocm.game.battle import NUM_ACTIONS, PASS, Position
+from jaxlocm.game.battle import PASS, Position
+from jaxlocm.game.rules import Sizes
 from jaxlocm.methods.memory import TURN_FEATURES, turn_features
 from jaxlocm.nets.network import Network, Params
 from jaxlocm.player import Act, Memory, Player
@@ -104,6 +105,9 @@ class QFunction:
         turn_options = config.turn_options if config.algorithm == "turn-dqn" else 0
         return QFunction(network, turn_options, config.decompose_reward)
 
+    def resized(self, sizes: Sizes) -> "QFunction":
+        return QFunction(self.network.resized(sizes), self.turn_options, self.decomposes)
+
     def decision(self, key: PRNGKeyArray, observation: Observation) -> Decision:
         if not (count := self.turn_options):
             return Decision(observation, None)
@@ -125,7 +129,7 @@ class QFunction:
         """A dueling network: the value head, and the action head's departures from its mean."""
         output, legal = self.network.forward(params, observation), observation.legal_action_mask
         logits = jnp.where(legal, output.logits, 0)
-        known = self._known(rewards, observation) * (np.arange(NUM_ACTIONS) == PASS)
+        known = self._known(rewards, observation) * (np.arange(legal.size) == PASS)
         return known + output.value + logits - logits.sum() / jnp.maximum(legal.sum(), 1)
 
     def _of_ending(self, params: Params, rewards: Rewards, observation: Observation) -> Array:
@@ -145,7 +149,8 @@ class QFunction:
         values = jnp.where(decision.allowed, self.values(params, rewards, decision), -jnp.inf)
         by_action = values
         if (lines := decision.afterstates) is not None:  # an action is worth its best afterstate
-            by_action = jnp.full(NUM_ACTIONS, -jnp.inf).at[lines.actions[:, 0]].max(values)
+            by_action = jnp.full(observation.legal_action_mask.shape, -jnp.inf)
+            by_action = by_action.at[lines.actions[:, 0]].max(values)
         return PolicyValue(by_action / TEMPERATURE, values.max())
 
     def choose(

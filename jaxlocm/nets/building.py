@@ -17,9 +17,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxlocm.config.schema import Config
 from jaxlocm.env.observation import Observation
-from jaxlocm.game.battle import NUM_ACTIONS
 from jaxlocm.game.cards import Card
-from jaxlocm.game.rules import is_deck_file, rules_named
+from jaxlocm.game.rules import is_deck_file
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import DeepSets
 from jaxlocm.nets.heads import CreatureHead, Critic, FlatHead, LethalHead, masked
@@ -64,7 +63,7 @@ def make_network(config: Config) -> Network:
 
 
 def _assembled(config: Config) -> Network:
-    rules, dtype = rules_named(config.rules), jnp.dtype(config.precision)
+    rules, dtype = config.game, jnp.dtype(config.precision)
     is_privileged = config.critic == "informed" and not config.is_q_learning
     critic = Critic(
         products=config.product_features,
@@ -198,10 +197,11 @@ class CustomNetwork(Network):
         if hasattr(result, "logits") and hasattr(result, "value"):
             result = result.logits, result.value
         shapes = jax.tree.map(jnp.shape, result)
-        if shapes not in (((NUM_ACTIONS,), ()), ((NUM_ACTIONS,), (1,))):
+        wanted = (observation.position.layout.num_actions,)
+        if shapes not in ((wanted, ()), (wanted, (1,))):
             raise JaxlocmError(
                 f"network: {type(self.encoder).__name__} must return the logits and the value of "
-                f"one observation, with the shapes ({NUM_ACTIONS},) and (), not {shapes}"
+                f"one observation, with the shapes {wanted} and (), not {shapes}"
             )
         logits = masked(result[0].astype(jnp.float32), observation.legal_action_mask)
         value = result[1].astype(jnp.float32).reshape(())
@@ -255,7 +255,7 @@ def network_for(config: Config, given: nn.Module | None) -> Network:
         raise JaxlocmError("the network has no deck head; set decks to a builder or a file")
     if config.hand_weight and not any(head.stored_as == "hand_head" for head in network.heads):
         raise JaxlocmError("the network has no head that guesses the hand; set hand_weight to 0")
-    return _vetted(network.clone(is_playing=False))
+    return _vetted(network.clone(is_playing=False)).resized(config.sizes)
 
 
 def _around(module: nn.Module, config: Config) -> Network:

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 from jaxlocm.game.arrays import first_best, sample, split, stack_columns
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Picks, Pool
-from jaxlocm.game.rules import DECK_SIZE, MAX_COPIES, OFFER_SIZE, Rules
+from jaxlocm.game.rules import MAX_COPIES, OFFER_SIZE, Rules
 from jaxlocm.nets.encoder import dense
 from jaxlocm.nets.features import card_features
 from jaxlocm.nets.heads import masked
@@ -34,6 +34,10 @@ class DeckHead(nn.Module):
 
     learns_values: ClassVar[bool] = True  # its logits are cards' values over a temperature
     roles: ClassVar[int] = 8  # columns of `_roles` in a card's embedding
+
+    @property
+    def deck_size(self) -> int:
+        return self.rules.sizes.deck_size
 
     def setup(self) -> None:
         size = self.width // 4
@@ -81,13 +85,13 @@ class DeckHead(nn.Module):
     def query_after(self, deck: Array, picks_made: Array) -> Float[Array, "*picks embedding"]:
         count = picks_made[..., None]
         # About the mean card, so that what a deck lacks shows from its first few picks on.
-        so_far = jnp.concatenate([2 * deck / (count + 4), 2 * count / DECK_SIZE - 1], axis=-1)
+        so_far = jnp.concatenate([2 * deck / (count + 4), 2 * count / self.deck_size - 1], -1)
         return 2 * self.query(nn.relu(self.deck(so_far)))
 
     def of_picks(self, pool: Pool, picks: Int[Array, "*decks 30"]) -> Float[Array, "*decks 30"]:
         """The logit that each pick had, for which no other card need be scored."""
         cards = self.embed(pool[picks]) if self.attend is None else self.embed(pool)[picks]
-        queries = self.query_after(jnp.tri(DECK_SIZE, k=-1) @ cards, _numbers_of(picks))
+        queries = self.query_after(jnp.tri(self.deck_size, k=-1) @ cards, _numbers_of(picks))
         return (queries * cards).sum(axis=-1, dtype=jnp.float32)
 
     def offer_logits(self, offer: Card, picked: Shaped[Card, "30"]) -> Float[Array, " offer"]:
@@ -101,7 +105,7 @@ class DeckHead(nn.Module):
     ) -> Float[Array, "*decks 30 pool"]:
         """The log-probabilities that stood before each of the given picks, all at once."""
         cards = self.embed(pool)
-        copies = jnp.tri(DECK_SIZE, k=-1) @ jax.nn.one_hot(picks, len(cards))
+        copies = jnp.tri(self.deck_size, k=-1) @ jax.nn.one_hot(picks, len(cards))
         return self.log_probs(cards, copies @ cards, copies, _numbers_of(picks))
 
     def build(
@@ -118,10 +122,10 @@ class DeckHead(nn.Module):
             return (deck + cards[card], copies), (card, log_probs[card])
 
         # Raw, since `vmap` transposes them, which JAX's check for reused keys takes for a use.
-        keys = None if key is None else key_words(split(key, DECK_SIZE))
+        keys = None if key is None else key_words(split(key, self.deck_size))
         nothing = jnp.zeros(cards.shape[-1], jnp.float32), jnp.zeros(len(cards), jnp.float32)
         nothing = varying_with((key, cards), nothing)
-        return jax.lax.scan(pick, nothing, (jnp.arange(DECK_SIZE), keys))[1]
+        return jax.lax.scan(pick, nothing, (jnp.arange(self.deck_size), keys))[1]
 
     def expected_copies(
         self, pool: Pool, temperature: ArrayLike, bonus: Float[Array, " pool"]
@@ -137,11 +141,11 @@ class DeckHead(nn.Module):
             return jnp.minimum(copies + nn.softmax(logits + jnp.log(room)), MAX_COPIES), None
 
         nothing = varying_with((bonus, cards), jnp.zeros(len(cards), jnp.float32))
-        return jax.lax.scan(pick, nothing, jnp.arange(DECK_SIZE))[0]
+        return jax.lax.scan(pick, nothing, jnp.arange(self.deck_size))[0]
 
 
 def _numbers_of(picks: Int[Array, "*decks 30"]) -> Int[Array, "*decks 30"]:
-    return jnp.broadcast_to(jnp.arange(DECK_SIZE), picks.shape)
+    return jnp.broadcast_to(jnp.arange(picks.shape[-1]), picks.shape)
 
 
 def _roles(card: Card) -> Float[Array, "*cards 8"]:

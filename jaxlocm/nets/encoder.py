@@ -16,7 +16,6 @@ from jaxtyping import Float
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.arrays import stack_columns
 from jaxlocm.game.cards import Creature
-from jaxlocm.game.rules import LANES
 from jaxlocm.nets.features import (
     board_features,
     fight_outcomes,
@@ -110,7 +109,7 @@ class DeepSets(nn.Module):
 
         lanes = nn.relu(lanes + layer(2 * width, name="summary_to_lane", gain=0.7)(summary))
         to_sides = layer(2 * width, name="lane_to_creature", gain=0.7)(lanes)
-        to_sides = to_sides.reshape(LANES, width, 2).transpose(2, 0, 1)
+        to_sides = to_sides.reshape(-1, width, 2).transpose(2, 0, 1)
         to_cards = layer(width, name="summary_to_card", gain=0.7)(summary)
         board = nn.relu(creatures + to_sides[:, :, None])
         return Encoding(summary, nn.relu(cards + to_cards), board, lanes)

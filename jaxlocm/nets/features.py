@@ -1,5 +1,6 @@
 """What the network is told of a position: each thing in it, how they relate, and the reach."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,21 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxlocm.game import play as combat
-from jaxlocm.game.arrays import short_sum, stack_columns, unstack_columns
-from jaxlocm.game.battle import SLOTS, ActionTable, Hero, Position, by_number, legal_actions
+from jaxlocm.game.arrays import dot, short_sum, stack_columns, total, unstack_columns
+from jaxlocm.game.battle import ActionTable, Hero, Position, by_number, legal_actions
 from jaxlocm.game.cards import Card, Creature
 from jaxlocm.game.play import Effects
-from jaxlocm.game.rules import (
-    ENEMY,
-    HAND_SIZE,
-    KEYWORD_LETTERS,
-    LANES,
-    LATE_ROUND,
-    OWN,
-    Area,
-    Keyword,
-    Kind,
-)
+from jaxlocm.game.rules import ENEMY, KEYWORD_LETTERS, LATE_ROUND, OWN, Area, Keyword, Kind
 from jaxlocm.system.errors import require_type
 from jaxlocm.xla.guards import usual_settings
 from jaxlocm.xla.hints import materialize, materialized
@@ -190,14 +181,19 @@ def opposing_pairs(board: BySlot) -> tuple[BySlot, BySlot]:
     return board[OWN, :, :, None], board[ENEMY, :, None, :]
 
 
+def arrivals_by_lane(card: Shaped[Card, "8 1"], own: Creature) -> Sequence[Int[Array, "8 lane=2"]]:
+    """For each lane, the creatures that arrive in it when each card is summoned into each lane."""
+    return unstack_columns(combat.arrivals(card.area, jnp.arange(len(own)), own))
+
+
 def most_spent(
     hand: Shaped[Card, "8"], mana: Int[Array, ""]
 ) -> tuple[Int[Array, "8"], Int[Array, "8"]]:
     """For each card, the most mana that can be spent with it (0 if too dear), and without it."""
     # Bit n of a card's word says that some of the other cards cost n together.
-    sums = jnp.ones(HAND_SIZE, jnp.int32)
+    sums = jnp.ones(len(hand), jnp.int32)
     for other, cost in enumerate(jnp.unstack(hand.cost)):
-        sums |= jnp.where(np.arange(HAND_SIZE) == other, 0, sums << cost)
+        sums |= jnp.where(np.arange(len(hand)) == other, 0, sums << cost)
 
     def within(budget: Array) -> Array:
         return 31 - jax.lax.clz(sums & ((2 << budget) - 1))
@@ -221,9 +217,6 @@ def with_mana_fit(
 #
 # No line is played. Each action's own damage is added to that of the best set of other cards.
 
-# Each set of cards is one of the 16 from each half of the hand. Two short axes are faster than one.
-HALF = HAND_SIZE // 2
-IS_IN_SET = (np.arange(2**HALF) >> np.arange(HALF)[:, None] & 1).astype(np.int32)  # [card, set]
 UNAFFORDABLE = -99
 
 
@@ -253,7 +246,8 @@ def reach(position: Position) -> Int[Array, "145"]:
     sets = jax.tree.map(_over_sets, cards)
     is_affordable = sets.cost <= position.me.mana
     alone = jnp.where(is_affordable, sets.damage, UNAFFORDABLE)
-    together = alone + is_affordable * _combos(sets, SLOTS - position.board[OWN].present.sum())
+    room = position.layout.slots - position.board[OWN].present.sum()
+    together = alone + is_affordable * _combos(sets, room)
     # Only a summon is credited with a combo, since the creatures must come first.
     after_summon, after_item = (_best_with_each(each) for each in (together, alone))
     after_attack = jnp.maximum(after_item.max(), 0)
@@ -266,7 +260,7 @@ def reach(position: Position) -> Int[Array, "145"]:
         attack_opponent=after_attack,
         attack_creature=after_attack,
     )
-    return by_number(jax.tree.map(lambda gain, rest: ready + gain + rest, gains, rest))
+    return by_number(position, jax.tree.map(lambda gain, rest: ready + gain + rest, gains, rest))
 
 
 @materialized
@@ -283,8 +277,8 @@ def damage_gains(position: Position) -> tuple[Int[Array, ""], ActionTable[Array]
         return force // jnp.maximum(guards, 1)
 
     card = hand[:, None]
-    left, right = unstack_columns(combat.arrivals(card.area, jnp.arange(LANES), own))
-    charge = card.has(Keyword.CHARGE) * card.attack * (left * is_open[0] + right * is_open[1])
+    arriving = arrivals_by_lane(card, own)
+    charge = card.has(Keyword.CHARGE) * card.attack * dot(arriving, jnp.unstack(is_open))
 
     item = hand[:, None, None, None]
     after = combat.item_on_creature(item, board)
@@ -297,7 +291,7 @@ def damage_gains(position: Position) -> tuple[Int[Array, ""], ActionTable[Array]
     opened = breaks_guard * freed(force - blows)[..., None]
     return short_sum((is_open * force)[:, 0]), ActionTable(
         end_turn=jnp.int32(0),
-        summon=charge - combat.card_effects(card, left + right).enemy_health,
+        summon=charge - combat.card_effects(card, total(arriving)).enemy_health,
         use_on_opponent=-combat.item_on_opponent(hand).enemy_health,
         use_on_creature=combat.sum_over_area(
             item.area, on_each - item.enemy_health * board.present
@@ -310,7 +304,8 @@ def damage_gains(position: Position) -> tuple[Int[Array, ""], ActionTable[Array]
 def _totals_of_cards(position: Position, damage: Int[Array, "8"]) -> Totals:
     hand = position.hand
     has_area, charges = hand.area != Area.TARGET, hand.has(Keyword.CHARGE)
-    arrivals, spreads = hand.is_creature * (1 + has_area), hand.is_a(Kind.GREEN) & has_area
+    arrivals = hand.is_creature * combat.most_arrivals(hand.area, position.layout.lanes)
+    spreads = hand.is_a(Kind.GREEN) & has_area
     of_creatures = arrivals, arrivals * charges, arrivals * ~charges * hand.attack
     of_items = (spreads * each for each in (-hand.enemy_health, hand.attack, 1 * charges))
     return Totals(hand.cost, damage, *of_creatures, *of_items)
@@ -324,15 +319,23 @@ def _combos(sets: Totals, room: Array) -> Array:
     return arrivals * sets.area_damage + attack
 
 
+def _is_in_set(cards: int) -> Int[np.ndarray, "card=4 set=16"]:
+    return (np.arange(2**cards) >> np.arange(cards)[:, None] & 1).astype(np.int32)
+
+
 def _over_sets(values: Int[Array, "8"]) -> Int[Array, "set=16 set=16"]:
-    first, second = materialize([short_sum(half * IS_IN_SET.T) for half in jnp.split(values, 2)])
+    """Each set of cards is one from each half of the hand. Two short axes are faster than one."""
+    halves = jnp.array_split(values, 2)
+    first, second = materialize([short_sum(half * _is_in_set(len(half)).T) for half in halves])
     return first[:, None] + second
 
 
 @materialized
 def _best_with_each(damage: Int[Array, "set=16 set=16"]) -> Int[Array, "8"]:
     """For each card, the most among the sets that hold it."""
-    halves = (materialize(damage).max(axis=other) for other in (1, 0))
-    return jnp.concatenate(
-        [jnp.where(IS_IN_SET, half, UNAFFORDABLE).max(axis=1) for half in halves]
-    )
+
+    def in_half(best: Int[Array, " set"]) -> Array:
+        is_held = _is_in_set(len(best).bit_length() - 1)
+        return jnp.where(is_held, best, UNAFFORDABLE).max(axis=1)
+
+    return jnp.concatenate([in_half(materialize(damage).max(axis=other)) for other in (1, 0)])

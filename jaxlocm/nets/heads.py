@@ -1,7 +1,5 @@
 """The heads that turn an encoding into a move's logits and a position's value."""
 
-import functools
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,18 +11,19 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from jaxlocm.env.observation import Observation
+from jaxlocm.env.observation import Observation, battle_mask
 from jaxlocm.game import play as combat
-from jaxlocm.game.arrays import short_sum, stack_columns, take, unstack_columns
-from jaxlocm.game.battle import NUM_ACTIONS, PASS, ActionTable, Position, by_number
+from jaxlocm.game.arrays import dot, short_sum, stack_columns, take, total, unstack_columns
+from jaxlocm.game.battle import PASS, ActionTable, Position, by_number
 from jaxlocm.game.cards import Card, Creature, creature_from
 from jaxlocm.game.play import Effects
-from jaxlocm.game.rules import ENEMY, LANES, OWN, Keyword
+from jaxlocm.game.rules import ENEMY, OWN, Keyword
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import (
     OUTCOMES,
     STAT_LIMIT,
     UNAFFORDABLE,
+    arrivals_by_lane,
     effect_columns,
     fight_outcomes,
     hand_features,
@@ -36,6 +35,9 @@ FORBIDDEN = -1e9  # finite, so that its probability of 0 times its logarithm is 
 
 
 def masked(logits: Float[Array, "*rows n"], allowed: Bool[Array, "*rows n"]) -> Array:
+    """The mask may go on beyond the logits, with numbers that are never allowed."""
+    if lacking := allowed.shape[-1] - logits.shape[-1]:
+        logits = jnp.pad(logits, (0, lacking))
     return jnp.where(allowed, logits, FORBIDDEN)
 
 
@@ -67,7 +69,8 @@ class FlatHead(nn.Module):
 
     @nn.compact
     def __call__(self, encoding: Encoding, position: Position) -> Array:
-        return dense(NUM_ACTIONS, self.dtype, "flat", gain=0.02, bias=True)(encoding.summary)
+        layer = dense(position.layout.num_actions, self.dtype, "flat", gain=0.02, bias=True)
+        return layer(encoding.summary)
 
 
 class CreatureHead(nn.Module):
@@ -121,13 +124,13 @@ class CreatureHead(nn.Module):
         def summon() -> Array:
             at = np.s_[:, None]
             card = position.hand[at]
-            left, right = unstack_columns(combat.arrivals(card.area, jnp.arange(LANES), own))
+            arriving = arrivals_by_lane(card, own)
             in_lane = dot(lane_weights, traits(creature_from(card)))
             if self.relations:
                 outcomes = fight_outcomes(card[:, :, None], position.board[ENEMY])
                 in_lane += short_sum(dot(take(outcome_weights[0], ENEMY), outcomes))
-            placed = left * in_lane[:, :1] + right * in_lane[:, 1:]
-            effects = of_effects(combat.card_effects(card, left + right))
+            placed = dot(arriving, [in_lane[:, lane : lane + 1] for lane in range(len(own))])
+            effects = of_effects(combat.card_effects(card, total(arriving)))
             return of_card(at, lane_key) + placed + effects
 
         def use_on_creature() -> Array:
@@ -155,7 +158,7 @@ class CreatureHead(nn.Module):
             + of_effects(combat.attack_opponent(own)),
             attack_creature=attack_creature(),
         )
-        return by_number(logits)
+        return by_number(position, logits)
 
 
 def traits(creature: Creature) -> Columns:
@@ -164,10 +167,6 @@ def traits(creature: Creature) -> Columns:
     defense = jnp.minimum(creature.defense, STAT_LIMIT) / 3
     keywords = map(creature.has, (Keyword.WARD, Keyword.GUARD, Keyword.LETHAL))
     return [creature.present, attack, defense, *keywords, attack * creature.ready]
-
-
-def dot(weights: Columns, values: Columns) -> Array:
-    return functools.reduce(operator.add, (a * b for a, b in zip(weights, values, strict=True)))
 
 
 # Of the four terms. Wins are too rare for a short run to learn by itself that they are good.
@@ -184,7 +183,7 @@ class LethalHead(nn.Module):
     def __call__(
         self, summary: Float[Array, " summary"], observation: Observation
     ) -> tuple[Float[Array, " summary"], Float[Array, "145"]]:
-        position, legal = observation.position, observation.legal_action_mask
+        position, legal = observation.position, battle_mask(observation)
         spare = materialize(jnp.where(legal, reach(position) - position.enemy.health, UNAFFORDABLE))
         most = materialize(spare.max())
         outlook = stack_columns(

@@ -15,11 +15,17 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float, PRNGKeyArray, Shaped, UInt32
 
 from jaxlocm.env.environment import Env
-from jaxlocm.env.observation import Observation, has_choice, require_one_observation
+from jaxlocm.env.observation import (
+    Observation,
+    battle_mask,
+    has_choice,
+    require_one_observation,
+    sizes_shown,
+)
 from jaxlocm.game.arrays import select, split, zeros
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool
-from jaxlocm.game.rules import DECK_SIZE, Rules
+from jaxlocm.game.rules import Layout, Rules, Sizes
 from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import Encoding
 from jaxlocm.nets.heads import Critic, FlatHead, masked
@@ -108,6 +114,43 @@ class Network(nn.Module):
             changes = {"is_ours": False, "is_playing": False, "fingerprint": None} | changes
         return super().clone(**changes)
 
+    @nn.nowrap
+    def resized(self, sizes: Sizes) -> Self:
+        """For a game of these sizes, which it can play only if no weight belongs to a slot."""
+        own = self.rules.sizes
+        if sizes == own:
+            return self
+        for name in (*Layout._fields, "deck_size"):  # one at a time, as two changes could cancel
+            had, asked = getattr(own, name), getattr(sizes, name)
+            if asked != had and not self._has_same_weights(own._replace(**{name: asked})):
+                raise JaxlocmError(
+                    f"this network cannot play {name} = {asked}: it learned with {had}, and has "
+                    "weights that belong to those slots, as an MLP or a flat action head does"
+                )
+        return self._in_game(sizes)
+
+    @nn.nowrap
+    def _in_game(self, sizes: Sizes) -> Self:
+        rules = self.rules.resized(sizes)
+        deck_head = self.deck_head and self.deck_head.clone(rules=rules)
+        return self.clone(rules=rules, deck_head=deck_head)
+
+    @nn.nowrap
+    def _has_same_weights(self, sizes: Sizes) -> bool:
+        own = jax.tree.map(np.shape, shapes_of(self))
+        try:
+            return own == jax.tree.map(np.shape, shapes_of(self._in_game(sizes)))
+        except (TypeError, ValueError, JaxlocmError):  # a user's code counts on the shapes it had
+            return False
+
+    @nn.nowrap
+    def facing(self, observation: Observation) -> Self:
+        """For the game that one observation is of."""
+        require_one_observation(observation)
+        if observation.legal_action_mask.size < observation.position.layout.num_actions:
+            raise JaxlocmError("an agent plays LOCM, and this observation is of another game")
+        return self.resized(sizes_shown(observation, self.rules.sizes))
+
     @property
     def builds_decks(self) -> bool:
         return self.deck_head is not None
@@ -152,6 +195,7 @@ class Network(nn.Module):
     @nn.nowrap
     def as_in_training(self, observation: Observation) -> Observation:
         """It is shown no less of the history than it learns with, and no pool if it has none."""
+        observation = observation._replace(legal_action_mask=battle_mask(observation))
         if not self.sees_history:
             return observation
         if observation.plays is None:
@@ -185,7 +229,14 @@ class Network(nn.Module):
 
         Its `informed_value` [], the privileged critic's, also sees `enemy_hand` [8] if given.
         """
-        return cast(Output, self.apply({"params": params}, observation, enemy_hand))
+        network = self.facing(observation)
+        return cast(Output, network.apply({"params": params}, observation, enemy_hand))
+
+    @entry_point
+    def embed(self, params: Params, observation: Observation) -> Encoding:
+        """What the encoder makes of a position in a battle."""
+        network = self.facing(observation)
+        return cast(Encoding, network.apply({"params": params}, observation, method="encode"))
 
     @nn.nowrap
     def step(
@@ -212,6 +263,8 @@ class Network(nn.Module):
 
         Without a key, it makes the likeliest picks.
         """
+        if pool.shape != (self.rules.pool_size,):
+            raise JaxlocmError(f"this pool is not of the network's game, {self.rules.name}")
         return self._deck_head(params).build(key, pool, temperature)
 
     @entry_point
@@ -273,7 +326,7 @@ class Network(nn.Module):
         for head in self.bound_heads:
             outputs.append(head.use_every_weight(self.encode(observation).summary, pool))
         if self.deck_head is not None:
-            outputs.append(self.deck_head(pool, jnp.zeros(DECK_SIZE, jnp.int32)))
+            outputs.append(self.deck_head(pool, jnp.zeros(len(observation.deck), jnp.int32)))
         return outputs
 
     @nn.nowrap
@@ -308,10 +361,10 @@ class RecurrentNetwork(Network):
     def step(
         self, params: Params, carry: Carry, observation: Observation, enemy_hand: Card | None = None
     ) -> tuple[Carry, Output]:
-        require_one_observation(observation)
+        network = self.facing(observation)
         self.require_carry(carry, "step: carry")
         inputs = carry, observation, enemy_hand
-        return cast(tuple, self.apply({"params": params}, *inputs, method="_move"))
+        return cast(tuple, network.apply({"params": params}, *inputs, method="_move"))
 
     def _move(
         self, carry: Carry, observation: Observation, enemy_hand: Card | None

@@ -17,12 +17,12 @@ from jaxlocm.env.belief import battle_at, is_traced, require_possible
 from jaxlocm.env.board import creature_face, face_of
 from jaxlocm.env.builders import default_builder
 from jaxlocm.env.environment import Env, State, in_mid_battle, typed_as
-from jaxlocm.env.observation import Observation, require_one_observation
+from jaxlocm.env.observation import Observation, has_ended, require_one_observation
 from jaxlocm.game.arrays import entry, select
-from jaxlocm.game.battle import MOVES, OPPONENT, PASS, SLOTS, Battle, Position, legal_action_mask
+from jaxlocm.game.battle import OPPONENT, PASS, Battle, Position, every_move, legal_action_mask
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Building
-from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, HEALTH_PER_DRAW, LANE_SIZE, OFFER_SIZE, Kind
+from jaxlocm.game.rules import DECK_SIZE, HAND_SIZE, HEALTH_PER_DRAW, OFFER_SIZE, Kind
 from jaxlocm.referee import messages
 from jaxlocm.referee.messages import IN_HAND, PASS_COMMAND, Command, PlayerLine, Turn
 from jaxlocm.referee.table import columns, position_of
@@ -58,6 +58,7 @@ def read_position(
         JaxlocmError: for anything but one battle turn of that version, or for an impossible one.
     """
     require_type("env", env, Env, "an environment of LOCM, from jaxlocm.make")
+    env.rules.require_official_sizes("the referee's text")
     given = _only_turn(text)
     if given.rules.version != env.rules.version:
         raise JaxlocmError(f"this turn is of LOCM {given.rules.version}, not {env.rules.version}")
@@ -133,9 +134,9 @@ def _game_at(env: Env, key: PRNGKeyArray, parts: tuple, instances: Array) -> Sta
     dealt = Env(env.rules, env.builder or default_builder(env.rules)).init(key)
     decks = dealt.battle.decks.replace(instance=instances)
     battle = Battle(position, Card.empty(HAND_SIZE), decks, dealt.battle.draw_order)
-    state = typed_as(dealt, in_mid_battle(_fitted(battle_at(battle, position))))
+    state = typed_as(dealt, in_mid_battle(_fitted(battle_at(battle, position)), env.num_actions))
     # The cards of the text were not picked from any pool.
-    built = Building.of(Card.empty(env.rules.pool_size), picks=0)
+    built = Building.of(env.rules, Card.empty(env.rules.pool_size), picks=0)
     return state if env.builder else state._replace(building=built)
 
 
@@ -178,7 +179,7 @@ def action_to_words(game: State | Observation, action: Any, *, referee: bool = F
     """
     table = _table_of(game)
     number = np.asarray(action)
-    count = len(MOVES) if table.offer is None else table.offer.shape[0]
+    count = table.position.layout.num_actions if table.offer is None else table.offer.shape[0]
     if number.ndim or number.dtype.kind not in "iu" or not 0 <= number < count:
         raise JaxlocmError(f"an action is a number from 0 to {count - 1}, not {action!r}")
     if not referee:
@@ -220,14 +221,15 @@ def _table_of(game: Any) -> _Table:
         raise JaxlocmError("words are made outside jit, vmap and scan")
     if not isinstance(game, State):
         require_one_observation(game)
-    if np.shape(mask := game.legal_action_mask) != MOVES.shape:
+    position = game.battle.position if isinstance(game, State) else game.position
+    mask = game.legal_action_mask
+    if np.ndim(mask) != 1 or mask.size < position.layout.num_actions:
         raise JaxlocmError("words are for one game of LOCM, not for a batch or another game")
     if isinstance(game, State):
-        position, building = game.battle.position, game.building
+        is_over, building = game.terminated, game.building
         offer = building.offer(game.current_player) if building and building.is_under_way else None
     else:
-        position, offer = game.position, game.offer
-    is_over = np.all(mask)
+        is_over, offer = has_ended(game), game.offer
     if offer is None or not offer.present.any():  # the position may have been edited
         offer, mask = None, _legal_action_mask(position)
     legal = [] if is_over else np.flatnonzero(mask).tolist()
@@ -239,15 +241,16 @@ def _words(table: _Table, action: int) -> str:
         return f"pick {action} [{face_of(table.offer[action])}]"
     if action == PASS:
         return "pass"
-    move = MOVES[action]
+    layout = table.position.layout
+    move = every_move(layout)[action]
     board = table.position.board.reshape(-1)
 
     def on_board(slot: int) -> str:
         if slot == OPPONENT:
             return "the opponent"
-        lane, place = divmod(slot % SLOTS, LANE_SIZE)
+        lane, place = divmod(slot % layout.slots, layout.lane_size)
         face = creature_face(board[slot]) or "empty"
-        return f"{'own' if slot < SLOTS else 'enemy'} {place} [{face}] in lane {lane}"
+        return f"{'own' if slot < layout.slots else 'enemy'} {place} [{face}] in lane {lane}"
 
     if move.is_attack:
         return f"attack {on_board(int(move.target))} with {on_board(int(move.attacker))}"
@@ -264,7 +267,7 @@ def _command(table: _Table, action: int) -> str | None:
         return f"{'PICK' if table.offer.shape == (OFFER_SIZE,) else 'CHOOSE'} {action}"
     if action == PASS:
         return str(PASS_COMMAND)
-    move = MOVES[action]
+    move = every_move(table.position.layout)[action]
     hand, board = table.position.hand, table.position.board.reshape(-1)
     cards = [board[move.attacker] if move.is_attack else hand[move.card]]
     if not move.is_summon and move.target != OPPONENT:

@@ -44,7 +44,7 @@ def lines_of(cards: Card) -> list[CardLine]:
 
 def command_of(position: Position, action: Int[Array, ""]) -> Int[Array, "3"]:
     """An action as a command: the number of its verb, its source and its target."""
-    move = battle.decode(action)
+    move = battle.decode(position, action)
     on_board = position.board.instance.ravel()
     verb = jnp.select(
         [action == PASS, move.is_summon, move.is_attack],

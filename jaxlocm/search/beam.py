@@ -16,11 +16,10 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxlocm.config.names import Search
 from jaxlocm.env.observation import Observation, as_sent, has_choice
-from jaxlocm.game import battle
 from jaxlocm.game.arrays import concatenate, entry, first, mix, take
-from jaxlocm.game.battle import NUM_ACTIONS, PASS, Plays, Position, legal_action_mask
-from jaxlocm.game.play import Change, Material, play, preview
-from jaxlocm.game.rules import ENEMY, LANE_SIZE, LANES, OWN, Area, Keyword, Kind, Rules
+from jaxlocm.game.battle import PASS, Plays, Position, by_number, legal_action_mask
+from jaxlocm.game.play import Change, Material, most_arrivals, play, preview
+from jaxlocm.game.rules import ENEMY, OWN, Area, Keyword, Kind, Rules
 from jaxlocm.player import Memory, Player, Policy, bound
 from jaxlocm.referee.messages import MOST_ACTIONS
 from jaxlocm.scripted import SCRIPTED
@@ -29,9 +28,10 @@ from jaxlocm.xla.guards import varying_with
 from jaxlocm.xla.hints import fast_vmap, materialize
 
 Actions = Int[Array, "32"]
-"""A turn's actions, and then passes."""
+"""A turn's actions, and then passes. Only a board larger than the official can need more."""
 
 NO_ACTIONS = np.full(MOST_ACTIONS, PASS, np.int32)
+UNPLANNED = -1
 
 
 class Lines(NamedTuple):
@@ -75,11 +75,12 @@ class Lines(NamedTuple):
         self, rules: Rules, depth: Array, gains: Float[Array, "lines 145"], count: int
     ) -> "Lines":
         """The best continuations by one action, best first. An illegal one must gain -inf."""
-        goes_on = ~self.position.is_over[:, None] & (np.arange(NUM_ACTIONS) != PASS)
+        num_actions = gains.shape[1]
+        goes_on = ~self.position.is_over[:, None] & (np.arange(num_actions) != PASS)
         scores = jnp.where(goes_on, self.score[:, None] + gains, -jnp.inf)
         scores = materialize(scores).ravel()
         choice = top_k(scores, count)
-        rows, action = divmod(choice, NUM_ACTIONS)
+        rows, action = divmod(choice, num_actions)
         parents = take(self, rows)
         position = fast_vmap(functools.partial(play, rules))(parents.position, action)
         actions = jnp.where(np.arange(MOST_ACTIONS) == depth, action[:, None], parents.actions)
@@ -111,7 +112,7 @@ def fingerprint(position: Position) -> UInt32[Array, ""]:
         return hashed.sum(dtype=jnp.uint32)
 
     me, enemy, hand, board, _ = as_sent(position)
-    lanes = 3 + np.arange(2 * LANES).reshape(2, LANES, 1)
+    lanes = 3 + np.arange(2 * position.layout.lanes).reshape(2, -1, 1)
     return of((me, enemy), 1) + of(hand, 2) + of(board, lanes)
 
 
@@ -170,8 +171,10 @@ def _most_damage(position: Position) -> tuple[Int[Array, ""], Int[Array, "8"]]:
     gives_charge = (is_green & hand.has(Keyword.CHARGE)).any()
     may_attack = own.ready | (gives_charge & ~own.has_attacked)
 
-    targets = jnp.where(hand.area == Area.LANE, LANE_SIZE, battle.SLOTS)
-    times = jnp.where(hand.area == Area.TARGET, 1, jnp.where(hand.is_creature, 2, targets))
+    layout = position.layout
+    targets = jnp.where(hand.area == Area.LANE, layout.lane_size, layout.slots)
+    targets = jnp.where(hand.area == Area.TARGET, 1, targets)
+    times = jnp.where(hand.is_creature, most_arrivals(hand.area, layout.lanes), targets)
     charges = hand.is_creature & (hand.has(Keyword.CHARGE) | gives_charge)
     each_time = jnp.maximum(-hand.enemy_health, 0) + (charges | is_green) * hand.attack
     at_opponent = hand.is_a(Kind.BLUE) * jnp.maximum(-hand.defense, 0)
@@ -205,6 +208,7 @@ def _follow_plan(
     turn = observation.position.turn
     chooses = has_choice(observation)
     is_stale = (turn != plan.turn) | ~entry(observation.legal_action_mask, plan.actions[0])
+    is_stale |= plan.actions[0] == UNPLANNED
     actions, memory = chunked_cond(
         chooses & is_stale,
         lambda planner, *seen: planner(*seen),
@@ -215,7 +219,7 @@ def _follow_plan(
         plan.memory,
         chunk_size=games_at_once,
     )
-    return actions[0], Plan(jnp.roll(actions, -1).at[-1].set(PASS), turn, memory)
+    return actions[0], Plan(jnp.roll(actions, -1).at[-1].set(UNPLANNED), turn, memory)
 
 
 # The search for the best turn.
@@ -338,14 +342,14 @@ def resource_policy_value(key: PRNGKeyArray, observation: Observation) -> Policy
         material, effects = change
         return _points(material) + HEALTH * (effects.own_health - effects.enemy_health)
 
-    gains = battle.by_number(preview(observation.position).map(gain))
+    gains = by_number(observation.position, preview(observation.position).map(gain))
     return PolicyValue(gains / TEMPERATURE, resources(observation.position))
 
 
 def _scripted_policy_value(policy: Policy, key: Array, observation: Observation) -> PolicyValue:
     """A scripted player has no value to offer, so it only says which action to try first."""
     logits, value, _ = resource_policy_value(key, observation)
-    own_move = jax.nn.one_hot(policy(key, observation), NUM_ACTIONS, dtype=jnp.float32)
+    own_move = jax.nn.one_hot(policy(key, observation), len(logits), dtype=jnp.float32)
     return PolicyValue(logits + own_move, value)
 
 

@@ -12,9 +12,7 @@ from jaxlocm.game.arrays import concatenate, entry, in_order_of, ranks, select, 
 from jaxlocm.game.battle import Position
 from jaxlocm.game.cards import Card, is_same_card
 from jaxlocm.game.decks import Pool
-from jaxlocm.game.rules import DECK_SIZE
-
-PLACES = np.arange(DECK_SIZE, dtype=np.int32)
+from jaxlocm.game.rules import Rules
 
 SHARED_BY_CHANCE = 0.8  # of another builder's cards, the share that is in the player's deck too
 # The odds that a card is in the hand fall by these in the first turn that could pay for it, and in
@@ -25,9 +23,9 @@ DeckPrior = Callable[[Pool, Bool[Array, " pool"]], Float[Array, " pool"]]
 """The copies of each card that a builder is expected to take, given some that it is known to."""
 
 
-def any_card(pool: Pool, is_taken: Bool[Array, " pool"]) -> Float[Array, " pool"]:
+def any_card(rules: Rules, pool: Pool, is_taken: Bool[Array, " pool"]) -> Float[Array, " pool"]:
     """The deck prior of a builder of which nothing is known."""
-    return jnp.full(pool.shape, DECK_SIZE / pool.shape[0])
+    return jnp.full(pool.shape, rules.sizes.deck_size / pool.shape[0])
 
 
 def sample_enemy_deck(
@@ -39,9 +37,10 @@ def sample_enemy_deck(
     enemy = seen.position.enemy
     count = enemy.hand_size + enemy.deck_size
     cards, copies = _unplayed_copies(deck_prior, seen.deck, seen.played, seen.pool)
-    is_unplayed = count > PLACES
-    unplayed = entry(cards, _systematic_sample(card_key, copies, count))
-    deck = select(is_unplayed, unplayed, entry(seen.played, jnp.subtract(PLACES, count)))
+    places = np.arange(len(seen.deck), dtype=np.int32)
+    is_unplayed = count > places
+    unplayed = entry(cards, _systematic_sample(card_key, copies, count, places))
+    deck = select(is_unplayed, unplayed, entry(seen.played, jnp.subtract(places, count)))
 
     waits = -jnp.log(uniform(hand_key, deck.shape)) / _odds_of_holding(deck, seen.position)
     is_held = ranks(jnp.where(is_unplayed, waits, jnp.inf)) < enemy.hand_size
@@ -73,17 +72,17 @@ def _less(played: Card, cards: Card, copies: Float[Array, " n"]) -> Float[Array,
 
 
 def _systematic_sample(
-    key: PRNGKeyArray, weights: Float[Array, " n"], count: Int[Array, ""]
+    key: PRNGKeyArray, weights: Float[Array, " n"], count: Int[Array, ""], places: np.ndarray
 ) -> Int[Array, "30"]:
     """The first `count` are evenly spaced over the weights, so each gets its share, rounded."""
     bounds = jnp.cumsum(weights)
-    points = (PLACES + uniform(key)) * bounds[-1] / jnp.maximum(count, 1)
+    points = (places + uniform(key)) * bounds[-1] / jnp.maximum(count, 1)
     last = jnp.where(weights > 0, np.arange(len(weights)), 0).max()
     return jnp.minimum((points[:, None] >= bounds).sum(axis=1), last)
 
 
 def _odds_of_holding(cards: Card, position: Position) -> Float[Array, " cards"]:
-    """A hand is what its player did not play, so it holds fewer of the cards that it could."""
+    """A card that the opponent could have paid for, and has not played, is less likely held."""
     turns_affordable = position.enemy.max_mana - jnp.maximum(cards.cost, 1) + 1
     odds = jnp.where(cards.is_creature, KEEPS_CREATURE, KEEPS_ITEM)
     odds *= KEEPS_AGAIN ** (turns_affordable - 1)

@@ -42,7 +42,8 @@ _FORMAT_4: Json = {
     "exploration": 0.05, "resource_weight": 0.05, "turn_penalty": 0.01, "decompose_reward": True,
     "turn_options": 8, "memory_turns": 0, "updates_per_chunk": 10, "chunks_per_checkpoint": 60,
     "early_checkpoints": 0, "keep_checkpoints": False, "opponent": "greedy", "champion": True,
-    "validation_games": 1024, "test_games": 4000,
+    "validation_games": 1024, "test_games": 4000, "pools": None, "lanes": 2, "lane_size": 3,
+    "hand_size": 8, "deck_size": 30, "health": 30, "max_mana": 12,
 }
 _FORMAT_3 = _FORMAT_4 | {
     "games": 600_000, "width": 24, "depth": 1, "deck_depth": 1, "num_envs": 256,

@@ -90,7 +90,7 @@ def test_a_saved_agent_is_a_player_and_replaces_nothing(tmp_path, monkeypatch):
 def test_opening_a_player_reads_its_manifest_once(monkeypatch):
     read = []
     monkeypatch.setattr(checkpoints, "manifest_text", lambda x: read.append(x) or manifest_text(x))
-    player_named("champion-1.5", "1.5")
+    player_named("champion-1.5", jaxlocm.make("locm-1.5").rules)
     assert len(read) == 1
 
 

@@ -220,7 +220,9 @@ def test_the_preview_of_each_action_is_what_playing_it_does(version):
         before = state.battle.position
         after = jax.vmap(env.step, (None, 0))(state, np.arange(145)).battle.position
         table = preview(before).map(jax.tree.leaves)
-        previewed = [by_number(table.map(lambda parts, at=at: parts[at])) for at in range(5)]
+        previewed = [
+            by_number(before, table.map(lambda parts, at=at: parts[at])) for at in range(5)
+        ]
         return jax.vmap(totals)(after) - totals(before), jax.numpy.column_stack(previewed)
 
     played, previewed = jax.device_get(jax.jit(jax.vmap(both_ways))(states))

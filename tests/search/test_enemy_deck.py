@@ -11,11 +11,13 @@ from helpers import midgame_states, row, stacked
 from jax.tree_util import Partial
 
 import jaxlocm
+from jaxlocm.game.rules import LOCM_15
+from jaxlocm.player import bound
 from jaxlocm.search.belief import any_card, sample_enemy_deck
 
 KEY, GAMES = jax.random.key(0), 200
 KEYS = jax.random.split(KEY, GAMES)
-guess = jax.jit(jax.vmap(Partial(sample_enemy_deck, any_card)))
+guess = jax.jit(jax.vmap(Partial(sample_enemy_deck, bound(any_card, (LOCM_15,)))))
 
 
 def counted(cards):

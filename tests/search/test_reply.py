@@ -11,7 +11,7 @@ from helpers import SAVED_RUN, stacked
 from positions import Game
 
 import jaxlocm
-from jaxlocm.game.battle import FIRST_ATTACK, keeping_plays
+from jaxlocm.game.battle import keeping_plays
 from jaxlocm.game.rules import LOCM_15
 from jaxlocm.search.beam import PolicyValue
 from jaxlocm.search.reply import values_ahead
@@ -21,7 +21,7 @@ KEY = jax.random.key(0)
 
 def test_an_end_is_worth_what_is_left_after_each_whole_turn():
     def attack_with_all(key, seen):
-        logits = jnp.where(jnp.arange(145) >= FIRST_ATTACK, 1.0, 0.0)
+        logits = jnp.where(jnp.arange(145) >= seen.position.layout.first_attack, 1.0, 0.0)
         return PolicyValue(jnp.where(seen.legal_action_mask, logits, -1e9), 0.0)
 
     def own_health(seen, enemy_hand):
