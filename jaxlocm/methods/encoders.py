@@ -15,7 +15,7 @@ from jaxlocm.config.schema import Config
 from jaxlocm.env.observation import Observation, flat_observation
 from jaxlocm.game.arrays import stack_columns
 from jaxlocm.game.battle import Position
-from jaxlocm.game.rules import Rules
+from jaxlocm.game.rules import Rules, rules_named
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import (
     board_features,
@@ -29,7 +29,7 @@ from jaxlocm.nets.network import Network
 
 
 def mlp(config: Config) -> nn.Module:
-    return MLP(config.game, config.width, config.depth, jnp.dtype(config.precision))
+    return MLP(rules_named(config.rules), config.width, config.depth, jnp.dtype(config.precision))
 
 
 def slot_mlp(config: Config) -> nn.Module:

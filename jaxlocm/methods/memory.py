@@ -13,7 +13,7 @@ from jaxlocm.config.schema import Config
 from jaxlocm.env.observation import Observation, flat_cards
 from jaxlocm.game.battle import Position
 from jaxlocm.game.cards import Card
-from jaxlocm.game.rules import Rules
+from jaxlocm.game.rules import Rules, rules_named
 from jaxlocm.nets.building import fields_of
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import card_features, player_features
@@ -25,7 +25,7 @@ TURN_FEATURES = 30
 
 def with_deck_input(network: Network, config: Config) -> Network:
     undrawn_only, learned = config.deck_input != "mean", config.deck_input == "undrawn-set"
-    module = DeckInput(network.rules, undrawn_only, learned, network.dtype)
+    module = DeckInput(rules_named(config.rules), undrawn_only, learned, network.dtype)
     return network.clone(inputs=(*network.inputs, module))
 
 

@@ -15,22 +15,18 @@ from typing import Any
 import jaxlocm
 
 PAGE = Path(__file__).parents[2] / "docs/api.md"
-INTRODUCTION = """# The public interface
+INTRODUCTION = """# Reference
 
-This page lists every name in `jaxlocm.__all__`, and the adapters. `scripts/docs/write_api.py`
-makes it from the docstrings. In a type, `Float[Array, '145']` is 145 floats, `''` is the shape of
-one number, and `*batch` is any leading axes. [The environment](environment.md) has the action
-numbers and the fields of a position.
-
-Bad input raises [`JaxlocmError`](#jaxlocmerror), whose message names the cause. That includes an
-argument of the wrong type or shape, which the entries below do not repeat."""
+This page is made from the docstrings of every name in `jaxlocm.__all__`, and of the adapters; the
+source has the types. Shapes are in brackets, and are those of the official game. `*batch` is any
+leading axes. Bad input raises `JaxlocmError`, whose message names the cause."""
 
 # Each name, followed by those of its methods that are public. A dotted name is not in `__all__`.
 SECTIONS = {
     "The environment": [
         "make",
-        "Env init start step observe observe_with_clues observe_flat flatten sample_state "
-        "with_position",
+        "Env num_actions init sample_pool fixed_pool start step observe observe_with_clues "
+        "observe_flat flatten sample_state with_position",
         "State truncated",
         "Observation",
         "Card of replace",
@@ -41,7 +37,7 @@ SECTIONS = {
         "AutoReset init step",
     ],
     "Players and matches": [
-        "Player from_policy with_decks with_clues",
+        "Player from_policy with_decks with_clues with_sizes",
         "load_player",
         "evaluate",
         "rate",
@@ -51,7 +47,7 @@ SECTIONS = {
     "Data sets": ["collect_dataset", "load_dataset", "Dataset conditions observations save"],
     "Agents and networks": [
         "load_agent",
-        "Agent apply step sample_enemy_deck player save replace",
+        "Agent apply embed step sample_enemy_deck player with_sizes save replace",
         "make_network",
         "Network init_params forward step first_carry build_deck pick_log_probs",
         "register_encoder",
@@ -88,7 +84,6 @@ SECTIONS = {
     ],
     "The process": ["configure_jax", "JaxlocmError"],
 }
-LONGEST_SIGNATURE = 100
 HAS_FIELDS = (
     "State",
     "Observation",
@@ -108,17 +103,22 @@ def source_of(thing: Any) -> str:
     return textwrap.dedent(inspect.getsource(getattr(thing, "fget", thing)))
 
 
+def shape_of(annotation: ast.AST | None) -> str:
+    """Such as "[145]", from a type of jaxtyping's. Any other type, and a scalar, has none."""
+    found = re.match(r"\w+\[\w+, '([^']+)'\]", ast.unparse(annotation)) if annotation else None
+    return f"[{found[1].strip()}]" if found else ""
+
+
 def signature(name: str, function: Any) -> str:
-    """As the source spells it, since JAX's types print differently from version to version."""
     node: Any = ast.parse(source_of(function)).body[0]
     node.args.args = [each for each in node.args.args if each.arg not in ("self", "cls")]
-    result = f" -> {ast.unparse(node.returns)}" * (node.name != "__init__")
-    arguments = re.split(r", (?![^\[]*\])", ast.unparse(node.args))
-    arguments = [re.sub(r"=(?![^\[]*\])", " = ", each) for each in arguments]
-    text = f"{name}({', '.join(arguments)}){result}"
-    if len(text) > LONGEST_SIGNATURE:
-        text = "\n".join([f"{name}(", *(f"    {each}," for each in arguments), f"){result}"])
-    return f"```text\n{text}\n```"
+    for argument in ast.walk(node.args):
+        if isinstance(argument, ast.arg):
+            argument.arg += shape_of(argument.annotation)
+            argument.annotation = None
+    result = shape_of(node.returns) or ast.unparse(node.returns).strip("'")
+    arrow = "" if result in ("None", "Any", "Self") else f" -> {result}"
+    return f"`{name}({ast.unparse(node.args)}){arrow}`"
 
 
 def as_markdown(docstring: str) -> Iterator[str]:
@@ -128,40 +128,29 @@ def as_markdown(docstring: str) -> Iterator[str]:
         if title == "Args":
             yield "\n".join("- `{}`: {}".format(*entry.split(": ", 1)) for entry in entries)
         elif title in ("Returns", "Raises"):
-            yield f"**{title}:** " + re.sub(r"^(\w+Error):", r"`\1`", " ".join(entries))
+            yield f"*{title}* " + " ".join(entries).replace("JaxlocmError:", "an error")
         else:
             yield paragraph
 
 
-def table(header: list[str], rows: list[list[str]]) -> str:
-    cells = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(c.replace('|', 'or') for c in row)} |" for row in cells)
-
-
-def fields_of(cls: type) -> str:
-    """Annotated fields, or packed ones, each with the comment that ends its line."""
-    source, rows = source_of(cls), []
-    body = ast.parse(source).body[0].body  # type: ignore[attr-defined]
-    for node in body:
-        comment = source.splitlines()[node.lineno - 1].partition("  # ")[2]
+def fields_of(cls: type) -> Iterator[str]:
+    """The public fields, each with its shape and the comment that ends its line."""
+    source = source_of(cls)
+    for node in ast.parse(source).body[0].body:  # type: ignore[attr-defined]
         if isinstance(node, ast.Assign):
-            kind = "Bool" if ast.unparse(node.value).startswith("Flag") else "Int"
-            rows.append(
-                [f"`{ast.unparse(node.targets[0])}`", f"`{kind}[Array, '*cards']`", comment]
-            )
+            name = ast.unparse(node.targets[0])
         elif isinstance(node, ast.AnnAssign) and not hasattr(cls, "bits"):
-            name, kind = ast.unparse(node.target), ast.unparse(node.annotation)
-            if name != "_":  # which marks the keyword-only fields
-                rows.append([f"`{name}`", f"`{kind}`", comment])
-    return table(["field", "type", "note"], rows)
+            name = ast.unparse(node.target) + shape_of(node.annotation)
+        else:
+            continue
+        if not name.startswith("_"):
+            comment = source.splitlines()[node.lineno - 1].partition("  # ")[2]
+            yield f"- `{name}`: {comment}".removesuffix(": ")
 
 
-def settings() -> str:
-    rows = [
-        [f"`{name}`", f"`{value!r}`", str(jaxlocm.Config.model_fields[name].description)]
-        for name, value in jaxlocm.load_config()
-    ]
-    return table(["field", "default", "meaning"], rows)
+def settings() -> Iterator[str]:
+    for name, value in jaxlocm.load_config():
+        yield f"- `{name}={value!r}`: {jaxlocm.Config.model_fields[name].description}"
 
 
 def entry(path: str, *methods: str) -> Iterator[str]:
@@ -175,15 +164,16 @@ def entry(path: str, *methods: str) -> Iterator[str]:
         yield signature(shown, thing.__init__)
     yield from as_markdown(ast.get_docstring(ast.parse(source_of(thing)).body[0]))  # type: ignore[arg-type]
     if name in HAS_FIELDS:
-        yield fields_of(thing)
+        yield "\n".join(fields_of(thing))
     if thing is jaxlocm.Config:
-        yield settings()
+        yield "\n".join(settings())
     for method in methods:
         function = inspect.unwrap(getattr(thing, method))
-        yield f"#### {name}.{method}"
-        if not isinstance(function, property):
-            yield signature(method, function)
-        yield from as_markdown(inspect.cleandoc(function.__doc__))
+        title = f"{name}.{method}"
+        called = f"`{title}`" if isinstance(function, property) else signature(title, function)
+        summary, *rest = as_markdown(inspect.cleandoc(function.__doc__))
+        yield f"**{called}**<br>\n{summary}"
+        yield from rest
 
 
 def page() -> str:

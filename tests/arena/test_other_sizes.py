@@ -102,15 +102,16 @@ def test_a_data_set_names_its_game_and_can_hold_the_hidden_cards(tmp_path):
     assert not [name for name in plain if name.startswith(("enemy_hand", "games.pool"))]
 
 
-@pytest.mark.parametrize("settings", [{"encoder": "mlp"}, {"encoder": "mlp-slots"}])
-def test_an_mlp_is_refused_other_slots_and_plays_other_numbers(settings):
-    agent = untrained(**settings)
+@pytest.mark.parametrize("encoder", ["mlp", "mlp-slots"])
+def test_an_mlp_is_refused_other_slots_and_plays_other_numbers(encoder, tmp_path):
+    agent = untrained(encoder=encoder, deck_input="mean")
     for sizes in ({"lanes": 3, "lane_size": 2}, {"hand_size": 9}):
         with pytest.raises(JaxlocmError, match=r"cannot play .* belong to those slots"):
             jaxlocm.evaluate(agent, "random", **sizes)
     with pytest.raises(JaxlocmError, match="cannot play lanes = 3"):
         agent.apply(wide_games().observations(0))
-    assert agent.with_sizes(health=15, deck_size=20).config.sizes == Sizes(health=15, deck_size=20)
+    agent.with_sizes(health=15).save(tmp_path / "agent")
+    assert jaxlocm.load_agent(tmp_path / "agent").config.sizes == Sizes(health=15)
 
 
 def test_an_agent_plays_the_game_that_it_learned_unless_it_is_asked(wide_agent):
