@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxlocm.card_files.rules import customised
 from jaxlocm.config.schema import Config
-from jaxlocm.env.builders import BUILDERS, builder_named, default_builder
+from jaxlocm.env.builders import BUILDERS, builder_named, default_builder, resized
 from jaxlocm.env.environment import Env, State, in_32_bits
 from jaxlocm.game.arrays import fold_in, sample, split
+from jaxlocm.game.rules import POOL_SIZE
 from jaxlocm.learn.self_play import require_usual_start
 from jaxlocm.nets.building import CustomNetwork
 from jaxlocm.nets.network import Network
@@ -24,7 +25,9 @@ ROUNDING = 1e-4
 
 
 def training_env(config: Config) -> Env:
-    rules = customised(config.game, [config.decks], config.cards, config.generator)
+    rules = customised(config.game, [config.decks], config.cards, config.generator, config.pools)
+    if config.pools and rules.card_set and not rules.draft and POOL_SIZE % len(rules.card_set) == 0:
+        raise JaxlocmError(f"pools: with {len(rules.card_set)} cards, every game has the same pool")
     builder = None if config.learns_decks else builder_named(config.decks, rules)
     # DQN is paid for a turn when it passes.
     return Env(rules, builder, config.auto_pass and not config.is_q_learning)
@@ -36,11 +39,14 @@ def check_own_env(env: Env, config: Config, network: Network) -> str:
     usual = training_env(config)
     has_other_decks = not _are_equal(env.builder, usual.builder)
     # No config can name a user's function, so any builder that it does name may stand for one.
-    is_named = env.builder is None or env.builder in BUILDERS[config.rules].values()
+    named = (resized(builder, config.sizes) for builder in BUILDERS[config.rules].values())
+    is_named = env.builder is None or env.builder in named
     is_stored = config.model_fields_set == Config.model_fields.keys()  # it shows no one's choice
     is_chosen = "auto_pass" in config.model_fields_set and not is_stored
     is_displaced = {
         "rules": env.rules.version != config.rules,
+        **{name: size != getattr(config, name) for name, size in env.rules.sizes._asdict().items()},
+        "pools": env.rules.pools != config.pools,
         "cards": config.cards and env.rules != usual.rules,
         "generator": config.generator and env.rules != usual.rules,
         "decks": (config.learns_decks or is_named) and has_other_decks,

@@ -27,11 +27,22 @@ from jaxlocm.env.environment import Env, State, in_32_bits
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.arrays import Tree, entry, fold_in, split, take, uniform
 from jaxlocm.game.decks import Pool
-from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.game.rules import Sizes
 from jaxlocm.learn import optimizers
 from jaxlocm.learn.envs import check_own_env, training_env
 from jaxlocm.learn.optimizers import ExtraLoss, Loss, LossFn, MeanOverRows, Metrics, Optimizer
-from jaxlocm.learn.self_play import LEARNER, Policy, SelfPlay, Tables, Trajectory, as_opponent
+from jaxlocm.learn.self_play import (
+    LEARNER,
+    SHORT_GAME,
+    Level,
+    Policy,
+    SelfPlay,
+    Tables,
+    Trajectory,
+    as_opponent,
+    draw_level,
+    shortened,
+)
 from jaxlocm.loading import fixed_opponents_of, inherited_params
 from jaxlocm.nets.building import CustomNetwork, network_for
 from jaxlocm.nets.heads import chosen, entropy
@@ -270,8 +281,19 @@ class Learner(struct.PyTreeNode, ABC):
             1 if self.env.builder else config.games_per_deck,
             self.opponents,
             [config.fixed_share / len(self.opponents) for _ in self.opponents],
+            short_game=shortened(SHORT_GAME, config.health),
             cpu_tile=self.network.cpu_tile or TILE,
+            choose_pool=functools.partial(self.choose_pool, state),
         )
+
+    def choose_pool(self, state: LearnerState, key: PRNGKeyArray) -> tuple[Level, Pool]:
+        """A level and its pool, for each pair of decks that is built ahead of a rollout.
+
+        The level is a name of your choice, in arrays, which comes back with each move on that pool
+        as `trajectory.level`. By default it is a number below the config's `pools`, drawn evenly,
+        with its `env.fixed_pool`. Without that setting it is None, and every pool is new.
+        """
+        return draw_level(self.env.rules, key)
 
     def play(self, state: LearnerState) -> tuple[LearnerState, Trajectory]:
         """One rollout of `policy` in `self_play`. It counts the games, and one more update."""
@@ -487,7 +509,8 @@ def make_learner(
     return learner.with_config(_replaced(made, of_the_run))
 
 
-TASK = "games", "rules", "decks", "cards", "generator", "init"  # results name these as given
+# Results name these as they were given.
+TASK = "games", "rules", "decks", "cards", "generator", "pools", "init", *Sizes._fields
 
 
 def require_one_state(state: Any) -> None:
@@ -569,7 +592,7 @@ class DeckLearning:
 
     def init(self, num_envs: int) -> Credit:
         """What the picks of the decks in play have earned so far, which is nothing."""
-        return jnp.zeros((num_envs, 2, DECK_SIZE), jnp.float32)
+        return jnp.zeros((num_envs, 2, self.network.rules.sizes.deck_size), jnp.float32)
 
     @jax.named_scope("advantages")
     def samples(
@@ -589,7 +612,7 @@ class DeckLearning:
         signs = jnp.where(trajectory.observation.position.seat[..., None] == jnp.arange(2), 1, -1)
 
         def earned(cards: Int[Array, "time env seat=2"], gain: Array) -> Array:
-            is_drawn = cards[..., None] >> jnp.arange(DECK_SIZE) & 1
+            is_drawn = cards[..., None] >> jnp.arange(decks.picks.shape[-1]) & 1
             return is_drawn * (signs * gain[..., None])[..., None]
 
         new = len(decks.games) - len(credit)

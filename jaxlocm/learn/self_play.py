@@ -18,18 +18,20 @@ from jaxlocm.env.environment import Env, State, at_first_move, in_32_bits
 from jaxlocm.env.observation import Observation, with_played
 from jaxlocm.game import arrays
 from jaxlocm.game.arrays import concatenate, grid_sum, select, split, stack, take
-from jaxlocm.game.battle import NUM_ACTIONS, Battle, legal_action_mask, start_battle
+from jaxlocm.game.battle import Battle, legal_action_mask, start_battle
 from jaxlocm.game.cards import Card
-from jaxlocm.game.decks import Picks, Pool, deal, public_pool
-from jaxlocm.game.rules import DECK_SIZE
+from jaxlocm.game.decks import Picks, Pool, deal, fixed_pool, public_pool, require_picks
+from jaxlocm.game.rules import STARTING_HEALTH, Rules
 from jaxlocm.player import Memory, Player, Sees, ask, battle_for, shown_to
-from jaxlocm.system.errors import JaxlocmError, require_type, whole_number
+from jaxlocm.system.errors import JaxlocmError, located, require_type, whole_number
 from jaxlocm.xla.guards import require_one_key, varying_with
 from jaxlocm.xla.hints import TILE, Rows, fast_vmap
 
 LEARNER = 0  # the role of a seat that the policy has; the opponents count from 1
 SHORT_GAME = 40  # steps; an agent's games last 50 or more on average
 _folded = jax.vmap(arrays.fold_in, (0, None))
+
+Level = Any  # names a chosen pool, as its number does; None for a pool that nobody chose
 
 
 class Policy(NamedTuple):
@@ -58,6 +60,7 @@ class Decks(NamedTuple):
     log_probs: Float[Array, "seat=2 30"]  # of the policy's picks
     roles: Int[Array, "seat=2"]  # who built and plays each
     games: Int[Array, ""]  # finished so far
+    level: Level = None
 
 
 class Move(NamedTuple):
@@ -72,6 +75,7 @@ class Move(NamedTuple):
     opens_game: Bool[Array, ""]  # it is the learner's first
     drawn: Int[Array, "seat=2"]  # a bit for each pick that had been drawn before it
     decks: Int[Array, ""]  # their row among the rollout's
+    level: Level = None  # theirs, since a move may wait until they have left the table
 
 
 class Draws(NamedTuple):
@@ -104,6 +108,7 @@ class Trajectory(NamedTuple):
     wins: Int[Array, " roles"]  # the policy's among those; in self-play, all
     steps: Int[Array, ""]  # played by anyone
     forfeits: Int[Array, ""]  # games that an opponent's illegal move ended; nobody wins those
+    level: Level = None  # [time, env]: what `choose_pool` named the pool of each move's game
 
     def advantages(
         self,
@@ -169,8 +174,8 @@ class SelfPlay:
     A game that ends is followed at once by another, so every step is played.
 
     Raises:
-        JaxlocmError: for an opponent of the other version, shares that do not fit, or an `env`
-            with an `init` or a `start` of its own.
+        JaxlocmError: for an opponent that cannot play this game, shares that do not fit, or an
+            `env` with an `init`, a `start` or a `sample_pool` of its own.
     """
 
     env: Env  # if it has no builder, each player builds its own deck
@@ -182,6 +187,7 @@ class SelfPlay:
     short_game: int = SHORT_GAME  # there are new decks enough for games of this mean length
     cpu_tile: int = TILE  # the most games in which a CPU asks the policy at a time
     rearrange: Callable[[PRNGKeyArray, State], State] | None = None  # before the policy's moves
+    choose_pool: Callable[[PRNGKeyArray], tuple[Level, Pool]] | None = None  # as a `Learner`'s
 
     def __post_init__(self) -> None:
         require_usual_start(self.env)
@@ -203,14 +209,16 @@ class SelfPlay:
     @in_32_bits
     def init(self, policy: Policy) -> Tables:
         """Empty tables, at which the first rollout deals."""
+        sizes = self.env.rules.sizes
 
         def one_table(key: PRNGKeyArray) -> tuple[Battle, Decks, Move]:
             """Only its shapes count, so it builds no deck and takes no step."""
-            pool, picks = deal(self.env.rules, key).pool, jnp.zeros((2, DECK_SIZE), jnp.int32)
+            level, pool = self._pool(key)
+            picks = jnp.zeros((2, sizes.deck_size), jnp.int32)
             roles, log_probs = jnp.zeros(2, jnp.int32), jnp.zeros(picks.shape)
-            decks = Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0))
+            decks = Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0), level)
             battle = self._start(policy, decks.cards, picks)
-            state = at_first_move(battle, jnp.ones(NUM_ACTIONS, bool))
+            state = at_first_move(battle, jnp.ones(sizes.layout.num_actions, bool))
             seen = self._observe(policy, state, pool)
             memory = jax.tree.map(jnp.asarray, policy.memory)
             action, extras, _ = policy.act(key, seen, memory, state)
@@ -233,8 +241,9 @@ class SelfPlay:
         decks = self._deal(deal_key, policy, tables.decks)
         # Each table's shuffle, in the order of each step's, is a new one for every game at no cost.
         shuffle_keys = split(shuffle_key, 2 * self.num_envs + self.steps)
-        shuffles = jax.vmap(lambda key: arrays.permutation(key, DECK_SIZE))(shuffle_keys)
-        by_table = shuffles[self.steps :].reshape(self.num_envs, 2, DECK_SIZE)
+        deck_size = self.env.rules.sizes.deck_size
+        shuffles = jax.vmap(lambda key: arrays.permutation(key, deck_size))(shuffle_keys)
+        by_table = shuffles[self.steps :].reshape(self.num_envs, 2, deck_size)
 
         def step(carry: tuple, chance: tuple[PRNGKeyArray, Array]) -> tuple[tuple, Rows[Record]]:
             (packed, memories), (key, by_step) = carry, chance
@@ -282,10 +291,22 @@ class SelfPlay:
         in_play = jax.vmap(select)(in_play.cards.present[:, 0, 0], in_play, borrowed)
         return concatenate(in_play, new)
 
+    def _pool(self, key: PRNGKeyArray) -> tuple[Level, Pool]:
+        rules = self.env.rules
+        if self.choose_pool is None:
+            return draw_level(rules, key)
+        match self.choose_pool(key):
+            case (level, Card() as pool) if pool.shape == (rules.pool_size,):
+                return jax.tree.map(jnp.asarray, (level, pool))
+        raise JaxlocmError(
+            f"choose_pool must return a level, such as a number, and a pool of {rules.pool_size} "
+            "cards, such as env.sample_pool gives"
+        )
+
     def _new_decks(self, policy: Policy, key: PRNGKeyArray) -> Decks:
         rules, keys = self.env.rules, split(key, 4)
         pool_key, pick_keys, role_key = keys[0], keys[1:3], keys[3]
-        pool = deal(rules, pool_key).pool
+        level, pool = self._pool(pool_key)
         for_opponent, for_seat = arrays.uniform(role_key, (2,))
         has_seat = jnp.arange(2) == (for_seat < 0.5)
         roles = jnp.where(has_seat, arrays.by_weight(for_opponent, self.role_shares), LEARNER)
@@ -295,11 +316,14 @@ class SelfPlay:
             builder = self.env.builder or default_builder(rules)
             picks = jax.vmap(builder, (0, None))(pick_keys, pool)
             log_probs = jnp.zeros(picks.shape)
+        require_picks(rules, picks, 2)
         for role, opponent in enumerate(self.opponents if self.env.builder is None else (), 1):
             build = opponent.build_deck or default_builder(rules)
             theirs = build(arrays.fold_in(role_key, role), pool)
+            require_picks(rules, theirs)
             picks = jnp.where(roles[:, None] == role, theirs, picks)
-        return Decks(pool, pool[picks], picks.astype(jnp.int32), log_probs, roles, jnp.int32(0))
+        picks = picks.astype(jnp.int32)
+        return Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0), level)
 
     def _reseat(
         self, policy: Policy, decks: Decks, draw_orders: Array, seating: Seating, memories: tuple
@@ -367,8 +391,8 @@ class SelfPlay:
         by_learner = answers.mover == LEARNER
         is_forfeit = jnp.array(False)
         if self.opponents:
-            is_legal = state.legal_action_mask & (jnp.arange(NUM_ACTIONS) == answers.action)
-            is_forfeit = ~by_learner & ~is_legal.any()
+            mask = state.legal_action_mask
+            is_forfeit = ~by_learner & ~(mask & (jnp.arange(len(mask)) == answers.action)).any()
         seen = self._observe(policy, state, decks.pool)
         move = Move(
             observation=seen._replace(played=None) if seen.plays else seen,  # those tell it
@@ -380,6 +404,7 @@ class SelfPlay:
             opens_game=jnp.array(False),  # only the move before it can tell
             drawn=_drawn(state.battle),
             decks=row,
+            level=decks.level,
         )
         won_fairly = after.battle.position.winner
         winner = jnp.where(after.illegal_action, 1 - after.current_player, won_fairly)
@@ -459,8 +484,21 @@ def trajectory_of(moves: Move, **rest: Any) -> Trajectory:
             before=(goes_on & now.opens_game)[..., None] * now.drawn,
             after=goes_on[..., None] * (following.drawn & ~now.drawn),
         ),
+        level=now.level,
         **rest,
     )
+
+
+def draw_level(rules: Rules, key: PRNGKeyArray) -> tuple[Level, Pool]:
+    if rules.pools is None:
+        return None, deal(rules, key).pool
+    level = (arrays.bits(key) % rules.pools).astype(jnp.int32)
+    return level, fixed_pool(rules, level)
+
+
+def shortened(length: int, health: int) -> int:
+    """With less than the official health, a game is shorter in about that proportion."""
+    return min(length, math.ceil(length * health / STARTING_HEALTH))
 
 
 def require_usual_start(env: Env) -> None:
@@ -470,6 +508,8 @@ def require_usual_start(env: Env) -> None:
             f"env: {type(env).__name__} has an init or a start of its own, but self-play deals and "
             "starts every game itself; it can follow only another step or observe"
         )
+    if type(env).sample_pool is not Env.sample_pool:
+        raise JaxlocmError("env: self-play would not call its sample_pool; use choose_pool instead")
 
 
 def as_opponent(opponent: Any, env: Env) -> Player:
@@ -478,7 +518,8 @@ def as_opponent(opponent: Any, env: Env) -> Player:
     version = env.rules.version
     if player.version not in (None, version) and not player.plays_others:
         raise JaxlocmError(f"an opponent was made for LOCM {player.version}, not {version}")
-    return player
+    with located("an opponent"):
+        return player.resized(env.rules.sizes)
 
 
 def _mover(states: State, decks: Decks) -> Int[Array, " env"]:
@@ -488,5 +529,6 @@ def _mover(states: State, decks: Decks) -> Int[Array, " env"]:
 def _drawn(battle: Battle) -> Int[Array, "seat=2"]:
     me, enemy = battle.position.me.deck_size, battle.position.enemy.deck_size
     left = jnp.where(jnp.arange(2) == battle.position.seat, me, enemy)
-    is_drawn = jnp.arange(DECK_SIZE) < DECK_SIZE - left[:, None]
+    deck_size = battle.decks.shape[-1]
+    is_drawn = jnp.arange(deck_size) < deck_size - left[:, None]
     return jnp.where(is_drawn, 1 << battle.draw_order, 0).sum(axis=1)

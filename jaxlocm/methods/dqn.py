@@ -20,7 +20,7 @@ from jaxlocm.learn import optimizers
 from jaxlocm.learn.envs import training_env
 from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.optimizers import Loss, MeanOverRows, Metrics, checked, no_loss
-from jaxlocm.learn.self_play import Policy, SelfPlay
+from jaxlocm.learn.self_play import Policy, SelfPlay, shortened
 from jaxlocm.methods.papers import shuffling
 from jaxlocm.methods.q_agent import Decision, QFunction, RecentTurns, Rewards
 from jaxlocm.nets.heads import chosen
@@ -260,7 +260,8 @@ class TurnDQN(DQN):
         return WholeTurns(**vars(training_env(config)))
 
     def self_play(self, state: LearnerState) -> SelfPlay:
-        return dataclasses.replace(super().self_play(state), short_game=SHORT_GAME_TURNS)
+        turns = shortened(SHORT_GAME_TURNS, self.config.health)
+        return dataclasses.replace(super().self_play(state), short_game=turns)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The papers' additions to PPO: shaped rewards, shuffled cards, a league, and guessing the hand."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -17,10 +18,10 @@ from jaxlocm.config.schema import Config
 from jaxlocm.env.environment import Env, State, seen_from
 from jaxlocm.env.observation import Observation, as_sent
 from jaxlocm.game import arrays
-from jaxlocm.game.arrays import Tree, sample, select, split, take, uniform
+from jaxlocm.game.arrays import Tree, sample, split, take, uniform
 from jaxlocm.game.battle import Position, legal_action_mask
 from jaxlocm.game.cards import Card
-from jaxlocm.game.rules import ENEMY, HAND_SIZE, LANE_SIZE, OWN, STARTING_HEALTH, Keyword
+from jaxlocm.game.rules import ENEMY, OWN, STARTING_HEALTH, Keyword
 from jaxlocm.learn.envs import training_env
 from jaxlocm.learn.learner import Learner, LearnerState
 from jaxlocm.learn.optimizers import Loss, Metrics, even_weights, no_loss, total, weighted_means
@@ -50,6 +51,7 @@ class Shaping(NamedTuple):
 
 
 def opponent_health(position: Position) -> Float[Array, ""]:
+    """On one scale in every game, since an agent adds it back to its value wherever it plays."""
     return -jnp.maximum(position.enemy.health, 0) / STARTING_HEALTH
 
 
@@ -68,7 +70,7 @@ def coac(position: Position) -> Float[Array, ""]:
         creatures[OWN].sum()
         - creatures[ENEMY].sum()
         + 21 * (hand.present & ~hand.is_creature).sum()
-        + 5 * me.draws * (me.hand_size + me.draws <= HAND_SIZE)
+        + 5 * me.draws * (me.hand_size + me.draws <= len(hand))
         + 2 * (me.health - enemy.health)
         - 100 * (me.health < 5)
         + 100_000 * jnp.where(enemy.health <= 0, 1, jnp.where(me.health <= 0, -1, 0))
@@ -123,16 +125,17 @@ def _plus_potential(
 
 
 def reordered(key: PRNGKeyArray, state: State) -> State:
-    """Shuffles the hand of the player to move and each lane, and may swap the lanes."""
-    hand_key, board_key, swap_key = split(key, 3)
+    """Shuffles the hand of the player to move, each lane, and the lanes."""
+    hand_key, board_key, order_key = split(key, 3)
     position = state.battle.position
     hand = _moved(position.hand, _new_places(hand_key, position.hand.present))
-    lanes = position.board.reshape(-1, LANE_SIZE)
+    _, count, lane_size = position.board.shape
+    lanes = position.board.reshape(-1, lane_size)
     places = jax.vmap(_new_places)(split(board_key, lanes.shape[0]), lanes.present)
     board = jax.vmap(_moved)(lanes, places).reshape(*position.board.shape)
-    position = position._replace(
-        hand=hand, board=select(uniform(swap_key) < 0.5, board[:, ::-1], board)
-    )
+    orders = jnp.array(list(itertools.permutations(reversed(range(count)))))
+    order = orders[(uniform(order_key) * len(orders)).astype(jnp.int32)]
+    position = position._replace(hand=hand, board=board[:, order])
     return state._replace(
         legal_action_mask=legal_action_mask(position) | state.terminated,
         battle=state.battle._replace(position=position),

@@ -37,6 +37,17 @@ class OwnStart(jaxlocm.Env):
         return super().start(key, decks)
 
 
+@dataclass(frozen=True)
+class OwnPools(jaxlocm.Env):
+    def sample_pool(self, key):
+        return self.fixed_pool(0)
+
+
+def test_an_environment_with_the_configs_sizes_and_pools_is_the_configs_game():
+    env = jaxlocm.make("locm-1.5", decks="random", deck_size=20, pools=4)
+    learner_in(env, deck_size=20, pools=4).require_testable()
+
+
 def test_other_rewards_are_followed_if_the_critic_can_reach_them():
     env = Doubled(USUAL.rules, USUAL.builder)
     with pytest.raises(jaxlocm.JaxlocmError, match=r"returns reach 2, .* critic = 'plain'"):
@@ -78,8 +89,13 @@ def test_another_game_gets_no_run_since_its_tests_would_not_play_it(env, words, 
         (USUAL, {"decks": FIXTURES / "deck.csv"}, "deck.csv"),
         (USUAL, {"auto_pass": False}, "auto_pass = False"),
         (USUAL, {"shaping": "coac"}, "shaping"),
+        (USUAL, {"health": 20}, "health = 20"),
+        (jaxlocm.make("locm-1.5", decks="random", lanes=3), {}, "lanes = 2"),
+        (USUAL, {"pools": 4}, "pools = 4"),
+        (jaxlocm.make("locm-1.5", "inspirai", deck_size=20), {"deck_size": 20}, "decks = 'random'"),
+        (OwnPools(USUAL.rules, USUAL.builder), {}, "use choose_pool"),
     ],
-    ids=range(9),
+    ids=range(14),
 )
 def test_what_cannot_be_followed_is_refused(env, fields, words):
     with pytest.raises(jaxlocm.JaxlocmError, match=words):

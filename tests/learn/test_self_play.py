@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import chex
 import jax
@@ -15,6 +16,8 @@ from jaxlocm.learn.self_play import Move, learners_moves, trajectory_of
 
 KEY = jax.random.key(0)
 ENVS = 16
+# A game of other sizes, with fewer actions than the pool has cards.
+SMALL = jaxlocm.make("locm-1.5", lanes=1, lane_size=2, hand_size=6, deck_size=12, health=9).rules
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,7 @@ def passing(key, observation, memory, state):
     return jnp.int32(0), (memory, jax.random.uniform(key), state.battle.draw_order), memory + 1
 
 
-def first_cards(key, pool):
-    return jnp.arange(30), jnp.zeros(30)
-
-
-PASSING = jaxlocm.Policy(passing, first_cards, memory=np.int32(0))
+PASSING = jaxlocm.Policy(passing, memory=np.int32(0))
 
 
 def counting(key, observation, moves):
@@ -47,16 +46,15 @@ def counting(key, observation, moves):
 
 
 @functools.cache
-def played(steps, turns, rollouts, games_per_deck=1, has_opponent=False, short_game=40):
+def played(steps, turns, rollouts, rules=LOCM_15, **options):
     """The tables at the end, and each rollout's trajectory and finished decks."""
-    opponent = jaxlocm.Player(counting, lambda key, pool: 30 + jnp.arange(30), np.int32(0))
-    opponents = {"opponents": [opponent.with_clues()], "shares": [0.5]} if has_opponent else {}
-    env = Timed(LOCM_15, turns=turns)
-    games = jaxlocm.SelfPlay(env, ENVS, steps, games_per_deck, short_game=short_game, **opponents)
-    decks = jaxlocm.DeckLearning(None, discount=1.0, gae_lambda=1.0, temperature=1.0)
+    size = rules.sizes.deck_size
+    policy = PASSING._replace(build_deck=lambda key, pool: (jnp.arange(size), jnp.zeros(size)))
+    games = jaxlocm.SelfPlay(Timed(rules, turns=turns), ENVS, steps, **options)
+    decks = jaxlocm.DeckLearning(SimpleNamespace(rules=rules), 1.0, gae_lambda=1.0, temperature=1.0)
 
     def rollout(carry, key):
-        tables, trajectory = games.rollout(key, carry[0], PASSING)
+        tables, trajectory = games.rollout(key, carry[0], policy)
         # With these values, every position is worth its game's result, and no draw changes that.
         loser = (turns - 1) % 2
         seen = trajectory.observation, trajectory.next_observation
@@ -65,7 +63,7 @@ def played(steps, turns, rollouts, games_per_deck=1, has_opponent=False, short_g
         return (tables, credit), (trajectory, samples)
 
     def run(keys):
-        return jax.lax.scan(rollout, (games.init(PASSING), decks.init(ENVS)), keys)
+        return jax.lax.scan(rollout, (games.init(policy), decks.init(ENVS)), keys)
 
     (tables, _), results = jax.jit(run)(jax.random.split(KEY, rollouts))
     return jax.device_get((tables, *results))
@@ -76,9 +74,10 @@ def in_order(trajectories, field):
     return [field[:, :, env][trajectories.played[:, :, env]] for env in range(ENVS)]
 
 
-@pytest.mark.parametrize(("steps", "turns", "rollouts"), [(1, 5, 256), (256, 5, 1), (256, 40, 1)])
-def test_every_step_is_played_however_long_the_rollouts_and_the_games(steps, turns, rollouts):
-    _, trajectories, _ = played(steps, turns, rollouts)
+@pytest.mark.parametrize("run", [(1, 5, 256), (256, 5, 1, SMALL), (256, 40, 1)])
+def test_every_step_is_played_however_long_the_rollouts_and_the_games(run):
+    turns = run[1]
+    _, trajectories, _ = played(*run)
     assert trajectories.steps.sum() == 256 * ENVS
     assert trajectories.games.sum() == 256 // turns * ENVS
     for seen in in_order(trajectories, trajectories.observation.position.turn):
@@ -92,15 +91,34 @@ def test_each_seat_has_a_memory_of_its_own_for_one_game():
 
 
 def test_every_game_has_a_shuffle_of_its_own():
-    _, trajectories, _ = played(256, 5, 1)
+    _, trajectories, _ = played(256, 5, 1, SMALL)
     is_first = trajectories.played & (trajectories.observation.position.turn == 0)
-    orders = trajectories.extras[2][is_first].reshape(-1, 30)
+    orders = trajectories.extras[2][is_first].reshape(-1, 12)
     assert len(np.unique(orders, axis=0)) == len(orders) == 2 * 51 * ENVS
-    assert (np.sort(orders) == np.arange(30)).all()
+    assert (np.sort(orders) == np.arange(12)).all()
 
 
+def any_level(key):
+    """The level is whatever names the pool, here by its first 30 cards."""
+    pool = jaxlocm.make("locm-1.5").sample_pool(key)
+    return {"stats": pool.stats[:30]}, pool
+
+
+@functools.cache
 def against_an_opponent():
-    return played(3, 7, 200, games_per_deck=3, has_opponent=True, short_game=1)
+    opponent = jaxlocm.Player(counting, lambda key, pool: 30 + jnp.arange(30), np.int32(0))
+    seats = {"opponents": (opponent.with_clues(),), "shares": (0.5,)}
+    return played.__wrapped__(
+        4, 7, 150, games_per_deck=3, short_game=1, choose_pool=any_level, **seats
+    )
+
+
+def test_each_move_has_the_level_of_its_own_game_though_it_waited_while_the_decks_changed():
+    _, moves, _ = against_an_opponent()
+    levels, decks = moves.level["stats"][moves.played], moves.observation.deck.stats[moves.played]
+    np.testing.assert_array_equal(levels, decks)
+    at_the_table = moves.decks.level["stats"][np.arange(150)[:, None, None], moves.draws.decks]
+    assert (at_the_table[moves.played] != levels).any()
 
 
 def test_an_opponent_has_a_seat_a_deck_a_memory_and_the_history():
@@ -160,10 +178,10 @@ def test_decks_play_their_games_and_are_then_learned_from_once():
     assert len(np.unique(pools, axis=0)) == len(pools)
 
 
-@pytest.mark.parametrize("run", [(256, 5, 1), (1, 5, 256)], ids=["many games", "one game"])
+@pytest.mark.parametrize("run", [(256, 5, 1, SMALL), (1, 5, 256)], ids=["many games", "one game"])
 def test_a_decks_credit_is_the_mean_of_its_games_however_many_it_played(run):
     _, trajectories, samples = played(*run)
-    credit = samples.credit[samples.weight > 0].reshape(-1, 2, 30)
+    credit = samples.credit[samples.weight > 0].reshape(-1, *samples.credit.shape[-2:])
     assert trajectories.decks.games.max() > (10 if run[0] > 1 else 0)
     # Each game pays its result to five opening cards.
     np.testing.assert_allclose(credit.sum(axis=-1), [[-5, 5]] * len(credit), atol=1e-4)
@@ -192,7 +210,7 @@ def test_a_card_is_credited_from_the_move_that_drew_it():
         **dict.fromkeys(("games", "wins", "steps", "forfeits"), 0),
     )
     value, next_value = np.array([[1.0], [0], [0.25]]), np.array([[-3.0], [0], [-1]])
-    learning = jaxlocm.DeckLearning(None, discount=1, gae_lambda=0, temperature=1)
+    learning = jaxlocm.DeckLearning(SimpleNamespace(rules=LOCM_15), 1, gae_lambda=0, temperature=1)
     credit, samples = learning.samples(learning.init(1), trajectory, value, next_value)
     expected = np.zeros((2, 2, 30))
     expected[0, 1, 1:3] = -2  # the first seat's pass gained it 2, and drew these for the second
