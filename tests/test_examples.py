@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import nbclient
 import nbformat
+import numpy as np
 import optax
 import pytest
 from helpers import ROOT, TINY
 
 import jaxlocm
 from jaxlocm.learn.ppo import Batch
+from jaxlocm.storage import checkpoints
 
 EXAMPLES = ROOT / "examples"
 QUICK = {"width": 8, "depth": 1, "lethal_features": False, "action_head": "totals"}
@@ -124,6 +126,32 @@ def test_the_magnet_follows_the_policy_and_pulls_it_back():
     (pulled, metrics), (plain, _) = jax.device_get(losses(state))
     assert pulled - plain == pytest.approx(3 * metrics["magnet_kl"], rel=1e-2)
     assert pulled > plain
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:these settings have no effect")
+def test_level_replay_keeps_one_score_for_each_pool_over_devices_and_a_restart(tmp_path):
+    replay = runpy.run_path(str(EXAMPLES / "level_replay.py"))["LevelReplay"]
+    settings = {"encoder": "mlp", "decks": "random", "optimizer": "adam", "lethal_features": False}
+    config = jaxlocm.load_config(TINY, pools=4, health=8, options={"staleness": 0.25}, **settings)
+    trainer = jaxlocm.Trainer(learner := replay.create(config), jax.devices()[:2])
+    state, _ = trainer.train_chunk(trainer.init(), 8)
+    for leaf in state.own:
+        chex.assert_trees_all_equal(*(jax.device_get(x.data) for x in leaf.addressable_shards))
+    state = jax.device_get(state)
+    assert (state.own.score > 0).all()
+
+    checkpoints.save(tmp_path / "saved", learner.config, checkpoints.Progress(), state)
+    back = checkpoints.restore(
+        checkpoints.open_checkpoint(tmp_path / "saved"), trainer.state_shapes
+    )
+    chex.assert_trees_all_equal(back, state)
+
+    levels = state.own._replace(score=np.array([1, 0, 3, 2.0]), scored_at=np.array([8, 0, 8, 1]))
+    by_rank, by_age = np.array([2, 0, 6, 3]) / 11, np.array([1, 0, 1, 8]) / 10
+    expected = 0.75 * (0.75 * by_rank + 0.25 * by_age) + [0, 0.25, 0, 0]
+    chances = jax.jit(learner.chances)(state._replace(own=levels))
+    np.testing.assert_allclose(chances, expected, rtol=1e-5)
 
 
 def test_the_notebook_is_stored_without_outputs():
