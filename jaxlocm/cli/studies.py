@@ -4,7 +4,7 @@ import argparse
 import functools
 import json
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +14,8 @@ from jaxlocm.config.conditions import Conditions
 from jaxlocm.config.schema import Config
 from jaxlocm.runs.folder import RunFolder
 from jaxlocm.studies import jobs, plans
-from jaxlocm.studies.folder import Batch, Curve, Run, StudyFolder
-from jaxlocm.studies.plans import METRIC_OF_TEST, Ablation
+from jaxlocm.studies.folder import Batch, Curve, Measure, Run, StudyFolder
+from jaxlocm.studies.plans import CHAMPION_TEST, METRIC_OF_TEST, Ablation
 from jaxlocm.system.backend import stay_on_the_cpu
 from jaxlocm.system.errors import JaxlocmError, as_path, located
 
@@ -37,6 +37,12 @@ def add_ablate_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="RATE",
         help="report the games that it took to reach these win rates, such as 50%% or 0.6",
+    )
+    parser.add_argument(
+        "--metrics",
+        nargs="+",
+        metavar="NAME",
+        help="also measure elo, exploitability, or a metric of your own (default: the config's)",
     )
     parser.add_argument(
         "--report", action="store_true", help="train nothing, and report on what has finished"
@@ -71,7 +77,7 @@ def run_ablate(options: argparse.Namespace) -> None:
         return
     report = _report(options, folder) if options.report else _ablate(options, folder)
 
-    from jaxlocm.studies.report import as_markdown
+    from jaxlocm.studies.tables import as_markdown
 
     print(json.dumps(report) if options.json else f"{as_markdown(report)}\nSaved in {folder.path}")
 
@@ -82,7 +88,8 @@ def _plan(options: argparse.Namespace) -> Ablation:
         variants = {name: train.changes_in(changes) for name, _, changes in named} or None
     if variants and len(variants) < len(options.variant):
         raise JaxlocmError("each variant needs a name of its own")
-    fields = train.config_fields(options) | {"levels": options.levels, "devices": options.devices}
+    fields = train.config_fields(options)
+    fields |= {name: getattr(options, name) for name in ("levels", "devices", "metrics")}
     return plans.load_ablation(options.source or "default", variants, options.seeds, **fields)
 
 
@@ -117,6 +124,8 @@ def _place(options: argparse.Namespace, plan: Ablation, devices: int) -> jobs.Pl
 
 def _report(options: argparse.Namespace, folder: StudyFolder) -> dict[str, Any]:
     """With the arguments that began the study, it also checks that they still describe it."""
+    if options.metrics:
+        raise JaxlocmError("--report measures nothing; to add a metric, repeat the study's command")
     has_plan = options.source or options.variant or options.seeds or train.config_fields(options)
     plan = _plan(options) if has_plan else None
     if not folder.holds_a_study():
@@ -190,7 +199,9 @@ def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RUN_OR_STUDY",
         help="a run, finished or not; or a study, which gives a line for each variant",
     )
-    parser.add_argument("--metric", metavar="NAME", help="of metrics.jsonl (default: a win rate)")
+    parser.add_argument(
+        "--metric", metavar="NAME", help="a study's, or one of metrics.jsonl (default: a win rate)"
+    )
     parser.add_argument("--axis", choices=("games", "seconds"), help="default: a panel for each")
     parser.add_argument(
         "--out",
@@ -207,18 +218,29 @@ def run_plot(options: argparse.Namespace) -> None:
     lines = dict(line for path in paths for line in _lines(path, is_alone=len(paths) == 1))
 
     from jaxlocm.runs.plots import AXES, save_comparison
-    from jaxlocm.studies.report import caption, leading_test
+    from jaxlocm.studies.metrics import in_words
+    from jaxlocm.studies.report import caption, games_in_words, leading_test
 
     configs = {name: runs[0].config for name, runs in lines.items()}
     metric = options.metric or METRIC_OF_TEST[leading_test(list(configs.values()))]
-    curves = {name: [run.points(metric) for run in runs] for name, runs in lines.items()}
-    played = {
-        name: Conditions.of(configs[name], runs[0].inputs or {}, metric == "champion_win_rate")
-        for name, runs in lines.items()
-        if metric in METRIC_OF_TEST.values()
-    }
+    words = games_in_words(configs)
+    measures = [
+        run.measures[metric] for runs in lines.values() for run in runs if metric in run.measures
+    ]
+    if measures:
+        curves = _curves_of_metric(metric, lines)
+        meanings = dict.fromkeys(in_words(metric, each.method) for each in measures)
+        if len(meanings) > 1:
+            raise JaxlocmError(f"these runs measured {metric} in different ways")
+        words = " ".join([*meanings, words])
+    else:
+        curves = {name: [run.points(metric) for run in runs] for name, runs in lines.items()}
+    if metric in METRIC_OF_TEST.values():
+        is_champion = metric == METRIC_OF_TEST[CHAMPION_TEST]
+        inputs = {name: runs[0].inputs or {} for name, runs in lines.items()}
+        words = caption({x: Conditions.of(configs[x], inputs[x], is_champion) for x in lines})
     out = options.out or unused_path("runs.png")
-    save_comparison(out, curves, caption(played), metric, [options.axis] if options.axis else AXES)
+    save_comparison(out, curves, words, metric, [options.axis] if options.axis else AXES)
     print(f"Wrote {out}", file=sys.stderr)
 
 
@@ -227,12 +249,26 @@ class _Plotted(NamedTuple):
     config: Config
     inputs: dict[str, str] | None
     curve: Curve | None = None  # a study has its win rates even when the run's folder is gone
+    measures: Mapping[str, Measure] = {}
 
     def points(self, metric: str) -> Sequence[tuple[float, float, float]]:
         if self.curve and metric in METRIC_OF_TEST.values() and getattr(self.curve, metric):
             return self.curve.of(metric)
         points = self.folder.curve(metric)  # which an extension may have carried further
         return [each for each in points if not self.curve or each[0] <= self.curve.games[-1]]
+
+
+def _curves_of_metric(metric: str, lines: Mapping[str, list[_Plotted]]) -> dict[str, list]:
+    curves = {
+        name: [run.measures[metric].curve for run in runs if metric in run.measures]
+        for name, runs in lines.items()
+    }
+    drawn = {name: each for name, each in curves.items() if each and all(each)}
+    if not drawn:
+        raise JaxlocmError(f"a curve of {metric} needs runs that trained with keep_checkpoints")
+    if left := [name for name in lines if name not in drawn]:
+        print(f"These have no curve of {metric}: {', '.join(left)}", file=sys.stderr)
+    return drawn
 
 
 def _lines(path: Path, is_alone: bool) -> Iterator[tuple[str, list[_Plotted]]]:
@@ -246,5 +282,5 @@ def _lines(path: Path, is_alone: bool) -> Iterator[tuple[str, list[_Plotted]]]:
         print(f"These runs have not finished: {', '.join(left)}", file=sys.stderr)
     for name, summaries in folder.results(study).items():
         runs = [(folder.run_folder(Run(name, each.config.seed)), each) for each in summaries]
-        plotted = [_Plotted(run, each.config, each.inputs, each.curve) for run, each in runs]
+        plotted = [_Plotted(run, x.config, x.inputs, x.curve, x.measures) for run, x in runs]
         yield name if is_alone else f"{path}/{name}", plotted

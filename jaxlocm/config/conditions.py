@@ -10,10 +10,11 @@ from pydantic import BaseModel, ConfigDict, computed_field
 
 from jaxlocm.config.names import DECK_BUILDERS, SCRIPTED_PLAYERS, checkpoint_named, without_search
 from jaxlocm.config.schema import Config
-from jaxlocm.game.rules import is_builder_name, is_deck_file
+from jaxlocm.game.rules import Sizes, is_builder_name, is_deck_file, rules_named
 from jaxlocm.storage.checkpoints import open_checkpoint
-from jaxlocm.system.errors import as_path, located
+from jaxlocm.system.errors import located
 from jaxlocm.system.files import read_bytes
+from jaxlocm.system.package import generator_file
 
 LARGEST_FILE = 2**26
 FILES = "decks", "cards", "generator"
@@ -32,8 +33,8 @@ def digests_of(config: Any, ignored: Container[str] = ()) -> dict[str, str]:
 
 
 def file_digest(path: str | Path) -> str:
-    """The start of its SHA-256, as `sha256sum` prints it."""
-    return _digest(read_bytes(as_path(path), LARGEST_FILE))
+    """The start of its SHA-256, as `sha256sum` prints it. A shipped generator goes by its name."""
+    return _digest(read_bytes(generator_file(path), LARGEST_FILE))
 
 
 def player_digest(name: str | Path) -> str | None:
@@ -59,6 +60,9 @@ class Conditions(BaseModel):
     cards: str | None
     generator: str | None
     games: int
+    sizes: dict[str, int] = {}  # those that are not the official game's
+    pools: int | None = None  # it deals only so many fixed ones
+    temperature: float = 0.0  # of the agent that is scored
     digests: dict[str, str] = {}  # of those that are files or agents
 
     @classmethod
@@ -72,6 +76,7 @@ class Conditions(BaseModel):
             cards=config.cards,
             generator=config.generator,
             games=config.test_games,
+            sizes=config.sizes.unofficial,
             digests={name: digests[name] for name in named if name in digests},
         )
 
@@ -88,7 +93,9 @@ class Conditions(BaseModel):
             digests = {each.digests.get(name.removeprefix("opponent_")) for each in (self, other)}
             return getattr(self, name) != getattr(other, name) or len(digests - {None}) > 1
 
-        return list(filter(differs, ("rules", "opponent", "opponent_decks", "cards", "generator")))
+        names = "rules opponent opponent_decks cards generator pools temperature"
+        sizes = {name for name, _ in self.sizes.items() ^ other.sizes.items()}
+        return [*filter(differs, names.split()), *sorted(sizes)]
 
     def named(self, field: str) -> str:
         digest = self.digests.get(field)
@@ -108,10 +115,26 @@ class Conditions(BaseModel):
             cards = f"the cards of {self.named('cards')}"
         else:
             cards = "no other cards" if is_deck_file(self.decks) else "the official cards"
-        return f"with {decks} and {cards}, in LOCM {self.rules}"
+        pools = f", on the first {self.pools:,} fixed pools" if self.pools else ""
+        game = rules_named(self.rules).resized(Sizes().changed(self.sizes))
+        return f"with {decks} and {cards}{pools}, in {game.name}"
+
+    @property
+    def in_brief(self) -> str:
+        """Only what is not as usual."""
+        names = "cards", "generator", "pools", "temperature"
+        changes = {"decks": self.decks != OWN and self.decks} | self.model_dump(include={*names})
+        given = (f"{name} = {value}" for name, value in (changes | self.sizes).items() if value)
+        return ", ".join([f"against {self.opponent}", *given])
 
     def __str__(self) -> str:
-        return f"against {self.named('opponent')}, {self.setting}"
+        return f"against {self.named('opponent')}, {self.setting}, {scoring(self.temperature)}"
+
+
+def scoring(temperature: float) -> str:
+    if temperature:
+        return f"scoring moves sampled at temperature {temperature:g}"
+    return "scoring the likeliest move"
 
 
 def grouped(entries: Iterable[tuple[str, str]]) -> dict[str, str]:

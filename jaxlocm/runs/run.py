@@ -1,6 +1,7 @@
 """A training run: the Python that logs, validates and saves between compiled chunks."""
 
 import contextlib
+import dataclasses
 import math
 import shutil
 import time
@@ -316,7 +317,8 @@ class _Run:
         from jaxlocm.runs.plots import save_learning_curve  # matplotlib is slow to import
 
         opponents = {"": self.config.opponent, CHAMPION: self.config.champion_name}
-        save_learning_curve(self.folder.curve_file, list(self.folder.rows()), opponents)
+        game = self.config.game.name
+        save_learning_curve(self.folder.curve_file, list(self.folder.rows()), opponents, game)
         self.drawn_at = time.monotonic()
 
     def conclude(self) -> WinRate:
@@ -384,7 +386,8 @@ class Evaluation(NamedTuple):
         config, env = self.config, self.env
         a, b = (each.with_decks(env.builder) for each in (player, self.opponent))
         games = config.test_games if stream == TEST else config.validation_games
-        return play_match(env.rules, a, b, games, match_key(config.seed, stream))
+        rules = dataclasses.replace(env.rules, pools=self.conditions.pools)  # not those of training
+        return play_match(rules, a, b, games, match_key(config.seed, stream))
 
 
 Inputs = dict[str, str]

@@ -6,7 +6,6 @@ that are left, and report.
 
 import contextlib
 import functools
-import hashlib
 import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -16,32 +15,38 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxlocm.config.conditions import OWN, grouped
+from jaxlocm.config.conditions import grouped
 from jaxlocm.config.names import trained_agent
 from jaxlocm.config.presets import continued, with_overrides
 from jaxlocm.config.schema import FOLLOW_THE_BUDGET, READ, Config
 from jaxlocm.config.unread import unread_options
 from jaxlocm.learn.learner import make_learner
-from jaxlocm.loading import load_agent, opponent_of
-from jaxlocm.runs.folder import OnRunMetrics, Row, RunFolder, stopping
-from jaxlocm.runs.run import CHAMPION, TEST, Evaluation, inputs_of, require_same_inputs, run_seeds
+from jaxlocm.loading import opponent_of
+from jaxlocm.runs.folder import OnRunMetrics, Row, stopping
+from jaxlocm.runs.run import TEST, Evaluation, inputs_of, require_same_inputs, run_seeds
 from jaxlocm.runs.trainer import DEVICE_AXIS
-from jaxlocm.storage.checkpoints import Progress, config_of
+from jaxlocm.storage.checkpoints import config_of
 from jaxlocm.storage.formats import NOT_RECORDED
 from jaxlocm.storage.locations import newest_in
 from jaxlocm.studies import folder as stored
-from jaxlocm.studies import plans
+from jaxlocm.studies import metrics, plans, scoring
 from jaxlocm.studies.folder import Batch, Run, Study, StudyFolder, Variant, budget_of
-from jaxlocm.studies.plans import CHAMPION_TEST, OWN_TEST, Ablation, Test
+from jaxlocm.studies.plans import SPECIALIST, SPECIALISTS_SEED, Ablation
 from jaxlocm.studies.report import write_report
-from jaxlocm.system.backend import cpu_name
 from jaxlocm.system.errors import JaxlocmError, as_path, located
 from jaxlocm.system.files import locked
 from jaxlocm.xla.guards import RAW_KEY, compiled_run
 
-OUTPUTS = "report.*", "comparisons.csv", "curves.*", "curves-*", "summaries/*", "runs/*", "run.json"
+REPORTS = (
+    "report.*",
+    "comparisons.csv",
+    "curves.*",
+    "curves-*",
+    "tests.p[nd][gf]",
+    "grid-*.p[nd][gf]",
+)
+OUTPUTS = *REPORTS, "summaries/*", "runs/*", "specialists/*", "run.json"
 Spread = Callable[[StudyFolder, Study, Sequence[Batch], OnRunMetrics], None]
 """Has `run_batch` called somewhere for each of the batches, and waits for them."""
 
@@ -53,7 +58,10 @@ def ablate(
     variants: Mapping[str, Mapping[str, Any]] | None = None,
     seeds: Sequence[int] | None = None,
     *,
+    grid: Mapping[str, Sequence[Any]] | None = None,
     tests: Mapping[str, Mapping[str, Any]] | None = None,
+    metrics: Sequence[str] | None = None,
+    attack_budget: float | None = None,
     levels: Sequence[float] | None = None,
     devices: int | None = None,
     **overrides: Any,
@@ -65,7 +73,10 @@ def ablate(
         out: the folder for the runs and the report, which covers all the finished runs in it.
         variants: the fields that each variant changes, by its name. The first is the baseline.
         seeds: those with which each variant is trained.
+        grid: values by their fields. Each variant is trained with each combination.
         tests: more conditions under which every variant is tested, as in `[ablate.tests]`.
+        metrics: more figures of each agent: "elo", "exploitability", or a name of your own.
+        attack_budget: the `budget` of `exploit`, for that metric.
         levels: the win rates for which the report gives the games that it took to reach them.
         devices: how many each run takes, by default 1.
         overrides: fields for all the variants.
@@ -73,9 +84,10 @@ def ablate(
     Raises:
         JaxlocmError: before any run starts, if a variant is wrong or the same as another, or if
             `out` is in use, or holds others' files or runs with other settings, inputs or code;
-            or at the end, if a run failed or came out as a copy of another.
+            or at the end, if a run or a metric failed, or a run came out as a copy of another.
     """
-    overrides |= {"tests": tests, "levels": levels, "devices": devices}
+    overrides |= {"grid": grid, "tests": tests, "levels": levels, "devices": devices}
+    overrides |= {"metrics": metrics, "attack_budget": attack_budget}
     plan = plans.load_ablation(source, variants, seeds, **overrides)
     return run_ablation(plan, StudyFolder(as_path(out, "out")), in_turn)
 
@@ -91,22 +103,47 @@ def run_ablation(
     _rehearse(plan, planned(plan, folder), folder)  # so that a mistake leaves no folder behind
     with locked(folder.path, "a study folder"):
         folder.write(study := planned(plan, folder))
-        batches = _left_to_do(plan, study, folder, together)
-        for batch in batches:
-            folder.log_file(batch, "failed").unlink(missing_ok=True)
-        if batches:
-            spread(folder, study, batches, on_metrics)
-        failures = grouped(
-            (str(run), folder.failure(batch) or f"it was lost; see {folder.log_file(batch)}")
-            for batch in batches
-            for run in batch
-            if not folder.is_finished(study, run)
-        )
-        if not failures:
+        if (opponents := _specialists(plan, study)).variants:
+            with located(str(folder.specialists.path)):
+                folder.specialists.write(theirs := planned(opponents, folder.specialists))
+                if failures := _do(opponents, theirs, folder.specialists, spread, on_metrics):
+                    raise JaxlocmError(failures)
+            folder.write(study := planned(plan, folder))  # its tests now name their weights
+        if not (failures := _do(plan, study, folder, spread, on_metrics, together)):
             return write_report(folder, study, changes_since(folder, study))
         if any(map(folder.summary, study.runs)):
             write_report(folder, study, changes_since(folder, study))
-        raise JaxlocmError("; ".join(f"{runs}: {reason}" for reason, runs in failures.items()))
+        raise JaxlocmError(failures)
+
+
+def _do(
+    plan: Ablation,
+    study: Study,
+    folder: StudyFolder,
+    spread: Spread,
+    on_metrics: OnRunMetrics,
+    together: bool | None = None,
+) -> str:
+    """Has the runs made that are left, and says which of them failed."""
+    batches = _left_to_do(plan, study, folder, together)
+    for batch in batches:
+        folder.log_file(batch, "failed").unlink(missing_ok=True)
+    if batches:
+        spread(folder, study, batches, on_metrics)
+    failures = grouped(
+        (str(run), folder.failure(batch) or f"it was lost; see {folder.log_file(batch)}")
+        for batch in batches
+        for run in batch
+        if not folder.is_finished(study, run)
+    )
+    return "; ".join(f"{runs}: {reason}" for reason, runs in failures.items())
+
+
+def _specialists(plan: Ablation, study: Study) -> Ablation:
+    """Tests in the same game share one."""
+    asking = (test for test in plan.tests.values() if test.opponent == SPECIALIST)
+    configs = dict(scoring.specialist_for(test, study) for test in asking)
+    return Ablation(configs, [SPECIALISTS_SEED], tests={}, levels=None, devices=study.devices)
 
 
 def planned(plan: Ablation, folder: StudyFolder) -> Study:
@@ -117,31 +154,41 @@ def planned(plan: Ablation, folder: StudyFolder) -> Study:
     study = folder.study()
     begun = [run for run in study.runs if folder.configs_of(run)]
     spelt = {name.lower(): name for name in study.variants}
+    methods = {name: metrics.method_of(name, plan.attack_budget) for name in plan.metrics}
     variants = {}
     for name, asked in plan.variants.items():
         if spelt.get(name.lower(), name) != name:
             raise JaxlocmError(f"{folder.path} has a variant {spelt[name.lower()]}, not {name}")
-        runs = [run for run in begun if run.variant == name]
+        seeds = {*plan.seeds, *(run.seed for run in begun if run.variant == name)}
         with located(f"variant {name}"):
             config = _settled(name, asked, study, begun) if begun else asked
-            variants[name] = variant = Variant(
+            variants[name] = Variant(
                 config=config,
                 written=sorted(asked.model_fields_set),
-                seeds=sorted({*plan.seeds, *(run.seed for run in runs)}),
+                seeds=sorted(seeds),
                 inputs=inputs_of(config),
+                metrics=methods,
+                place=plan.places.get(name, {}),
             )
-            for test_name, test in plan.tests.items():
-                with located(f"test {test_name}"):
-                    variant.tests[test_name] = Evaluation.of(test.config_for(config)).conditions
-            for run in runs:
-                _require_fit(variant, study.variants[name], run, folder)
+    for other in study.variants.values():  # one column must not mix two methods
+        other.metrics = {name: methods.get(name, had) for name, had in other.metrics.items()}
     # A command that names only some of the variants does not change the baseline.
     is_whole = variants.keys() >= study.variants.keys()
-    return Study(
+    asked_now = Study(
         variants=variants if is_whole else study.variants | variants,
         levels=study.levels if plan.levels is None else plan.levels,
         devices=devices_per_run(plan, folder),
     )
+    for name, variant in variants.items():
+        with located(f"variant {name}"):
+            for test_name, test in plan.tests.items():
+                with located(f"test {test_name}"):
+                    variant.tests[test_name] = scoring.conditions_of(
+                        test, variant.config, asked_now, folder
+                    )
+            for run in (run for run in begun if run.variant == name):
+                _require_fit(variant, study.variants[name], run, folder)
+    return asked_now
 
 
 def devices_per_run(plan: Ablation, folder: StudyFolder) -> int:
@@ -195,7 +242,11 @@ def changes_since(folder: StudyFolder, study: Study) -> list[str]:
         then = now | (run.inputs or {})
         if changed := [key for key in now if then[key] not in (now[key], NOT_RECORDED)]:
             changes.append(f"The {' and the '.join(changed)} of {name} changed after its runs.")
-    return changes
+    used = (each for variant in study.variants.values() for each in variant.metrics.items())
+    edited = {name for name, method in used if metrics.has_changed(name, method)}
+    return changes + [
+        f"The metric {name} changed after it was measured." for name in sorted(edited)
+    ]
 
 
 def _rehearse(plan: Ablation, study: Study, folder: StudyFolder) -> None:
@@ -208,6 +259,9 @@ def _rehearse(plan: Ablation, study: Study, folder: StudyFolder) -> None:
         with located(f"variant {name}"):
             read[name] = settings_read(config, study.devices)
             opponent_of(config)
+    for config in _specialists(plan, study).variants.values():
+        with located("a test's specialist"):
+            settings_read(config, study.devices)
     for name in plan.variants:
         if name not in begun and (unread := misspelt_options(study.variants[name].config)):
             raise JaxlocmError(f"variant {name}: no code reads the option {unread[0]}")
@@ -297,53 +351,6 @@ def run_batch(
     configs = {folder.run_folder(run).path: variant.config_for(run) for run in batch}
     run_seeds(configs, resume=True, on_metrics=on_metrics, devices=devices)
     with stopping(at_once=True):
-        for run in batch:
-            folder.write_summary(run, _summary(folder.run_folder(run), variant, devices))
-
-
-def _summary(folder: RunFolder, variant: Variant, devices: list[jax.Device]) -> stored.Summary:
-    config, rows, notes = folder.config(), list(folder.rows()), folder.summary()
-    if not rows or "win_rate" not in rows[-1]:
-        raise JaxlocmError(f"{folder.metrics_file} lacks its last lines; is the run half copied?")
-    agent, tests = load_agent(folder.path), stored.results_in(folder)
-    for name, asked in variant.tests.items():
-        test = Test(
-            **asked.model_dump(include={"opponent", "cards", "generator"}),
-            decks="learned" if asked.decks == OWN else asked.decks,
-            test_games=asked.games,
-        )
-        evaluation = Evaluation.of(test.config_for(config))
-        if evaluation.conditions != asked:
-            raise JaxlocmError(f"a file or the opponent of the test {name} changed meanwhile")
-        result = evaluation.play(agent.player(), TEST).result
-        tests[name] = stored.Result(conditions=asked, **result._asdict())
-    weights = [np.asarray(leaf) for leaf in jax.tree.leaves(agent.params)]
-    points = [row | {"seconds": round(row["seconds"], 3)} for row in rows if "win_rate" in row]
-    measured = stored.Curve.model_fields.keys() & points[0].keys()
-    kind = cpu_name() if devices[0].platform == "cpu" else devices[0].device_kind
-    return stored.Summary(
-        config=config,
-        machine=f"{len(devices)} x {kind}{', in processor time' if config.clock == 'cpu' else ''}",
-        parameters=sum(leaf.size for leaf in weights),
-        weights=hashlib.sha256(b"".join(leaf.tobytes() for leaf in weights)).hexdigest()[:16],
-        steps=rows[-1]["steps"],
-        win_rate=tests[OWN_TEST].win_rate,
-        ci95=notes["result"]["ci95"],
-        champion_win_rate=tests[CHAMPION_TEST].win_rate if config.champion else None,
-        statistics=notes["statistics"],
-        metrics=_last_metrics(rows),
-        curve=stored.Curve(**{name: [row[name] for row in points] for name in measured}),
-        tests=tests,
-        **{key: notes[key] for key in ("inputs", "versions", "budget_changed_at") if key in notes},
-    )
-
-
-def _last_metrics(rows: list[Row]) -> dict[str, float]:
-    last = rows[len(rows) * 9 // 10 :]
-    return {
-        name: float(np.mean([row[name] for row in last]))
-        for name in last[0]
-        if all(name in row for row in last)
-        and name not in (*Progress.model_fields, "steps_per_second", "ci95")
-        and not name.startswith(("battle_", CHAMPION))
-    }
+        errors = [error for run in batch for error in scoring.score(folder, variant, run, devices)]
+    if errors:
+        raise errors[0]

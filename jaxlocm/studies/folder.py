@@ -5,7 +5,7 @@ import math
 import traceback
 from collections.abc import Container, Iterator
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from pydantic import BaseModel, Field
 
@@ -56,6 +56,30 @@ class Result(BaseModel):
     ci95: tuple[float, float] | None
 
 
+class Unplayed(BaseModel):
+    """A test that the agent cannot take."""
+
+    conditions: Conditions
+    reason: str
+
+
+class Method(BaseModel):
+    """What decides a metric's value, besides its name and the agent."""
+
+    code: str | None = None  # the fingerprint of a user's function
+    budget: float | None = None  # of the attacks
+
+
+class Measure(BaseModel):
+    """A metric of the last weights, or the reason why it does not apply to them."""
+
+    method: Method
+    value: float | None = None
+    error: float = 0.0  # the standard error from its games, where that is known
+    reason: str | None = None
+    curve: list[tuple[int, float, float]] = []  # games, seconds and value at each kept checkpoint
+
+
 class Summary(Stored):
     """All that a report needs of a finished run."""
 
@@ -71,6 +95,8 @@ class Summary(Stored):
     metrics: dict[str, float]  # the means over the last tenth of the training
     curve: Curve
     tests: dict[str, Result]
+    unplayed: dict[str, Unplayed] = Field(default_factory=dict)
+    measures: dict[str, Measure] = Field(default_factory=dict)  # of the study's `metrics`
     inputs: dict[str, str] | None = None
     versions: dict[str, str] = Field(default_factory=dict)
     budget_changed_at: list[int] = Field(default_factory=list)  # games
@@ -94,20 +120,30 @@ class Variant(Stored):
     seeds: list[int]
     inputs: dict[str, str] | None = None
     tests: dict[str, Conditions] = Field(default_factory=dict)  # besides the config's own
+    metrics: dict[str, Method] = Field(default_factory=dict)
+    place: dict[str, Any] = Field(default_factory=dict)  # in the grid
 
     def config_for(self, run: Run) -> Config:
         return with_overrides(self.config, {"seed": run.seed})
 
+    def missing_from(self, summary: Summary) -> list[str]:
+        """The tests and the metrics that it lacks, as they are asked for now."""
+        tested = {
+            name: each.conditions for name, each in (summary.tests | summary.unplayed).items()
+        }
+        measured = {name: each.method for name, each in summary.measures.items()}
+        tests = [name for name, asked in self.tests.items() if tested.get(name) != asked]
+        return tests + [name for name, asked in self.metrics.items() if measured.get(name) != asked]
+
     def is_answered_by(self, summary: Summary) -> bool:
-        tested = {name: result.conditions for name, result in summary.tests.items()}
-        is_tested = all(tested.get(name) == asked for name, asked in self.tests.items())
-        return is_tested and not differences(summary.config, self.config, WITHOUT_EFFECT)
+        is_trained = not differences(summary.config, self.config, WITHOUT_EFFECT)
+        return is_trained and not self.missing_from(summary)
 
 
 class Study(BaseModel):
     """`study.json`: all that has been asked of this folder."""
 
-    format: int = 1
+    format: int = 2  # the first had no metrics, no grid, and fewer conditions of a test
     variants: dict[str, Variant] = {}  # the first is the baseline
     levels: list[float] = []
     devices: int = Field(default=1, ge=1)  # for each run
@@ -145,6 +181,11 @@ class StudyFolder:
         self.study_file = path / "study.json"
         self.summaries = path / "summaries"
 
+    @property
+    def specialists(self) -> "StudyFolder":
+        """The opponents that this study trains are a study of their own."""
+        return StudyFolder(self.path / "specialists")
+
     def holds_a_study(self) -> bool:
         summarised = (Run.named(path.stem) for path in self.summaries.glob("*.json"))
         return self.study_file.is_file() or any(summarised)
@@ -162,7 +203,7 @@ class StudyFolder:
         return study
 
     def write(self, study: Study) -> None:
-        self.summaries.mkdir(exist_ok=True)
+        self.summaries.mkdir(parents=True, exist_ok=True)
         write_text(self.study_file, study.model_dump_json(indent=1) + "\n")
 
     def run_folder(self, run: Run) -> RunFolder:
@@ -187,7 +228,7 @@ class StudyFolder:
 
     def write_summary(self, run: Run, summary: Summary) -> None:
         """One that it replaces is kept, since the weights that it describes may be gone."""
-        if (file := self.summary_file(run)).exists():
+        if (file := self.summary_file(run)).exists() and self.summary(run) != summary:
             (kept := self.summaries / "superseded").mkdir(exist_ok=True)
             write_text(kept / f"{run}.{len(self._superseded(run)) + 1}.json", read_text(file))
         write_text(file, summary.model_dump_json() + "\n")

@@ -1,8 +1,7 @@
-"""An ablation's report: its statistics, the figures of `report.json`, and their tables."""
+"""An ablation's report: its statistics, the figures of `report.json`, and their pictures."""
 
 import json
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -13,14 +12,24 @@ from jaxlocm.config.conditions import Conditions, grouped
 from jaxlocm.config.names import SCRIPTED_PLAYERS, without_search
 from jaxlocm.config.presets import differences
 from jaxlocm.config.schema import Config
-from jaxlocm.runs.plots import on_one_grid, save_comparison
-from jaxlocm.studies.folder import Result, Run, Study, StudyFolder, Summary, budget_in_words
+from jaxlocm.game.rules import SIZE_LIMITS
+from jaxlocm.runs.plots import on_one_grid, save_comparison, save_grid, save_test_map
+from jaxlocm.studies import metrics, tables
+from jaxlocm.studies.folder import (
+    Measure,
+    Result,
+    Run,
+    Study,
+    StudyFolder,
+    Summary,
+    budget_in_words,
+)
 from jaxlocm.studies.plans import CHAMPION_TEST, METRIC_OF_TEST, OWN_TEST
+from jaxlocm.studies.tables import Figures
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.files import replacing, write_text
 from jaxlocm.system.tables import write_table
 
-Figures = Mapping[str, Any]
 Results = dict[str, list[Summary]]  # by their variants
 REPORT_FORMAT = 1
 BOUNDS = {"clip", "max_grad_norm"}  # they are read, though a short run may never reach them
@@ -31,22 +40,57 @@ def write_report(folder: StudyFolder, study: Study, cautions: Iterable[str] = ()
     results, copies = _without_copies(folder.results(study))
     report = _figures(study, results, [*cautions, *copies])
     write_text(folder.path / "report.json", json.dumps(report, indent=1) + "\n")
-    write_table(folder.path / "report.csv", _results_as_rows(report))
-    write_table(folder.path / "comparisons.csv", _comparisons_as_rows(report))
-    write_text(folder.path / "report.tex", _as_latex(report))
-    write_text(folder.path / "report.md", as_markdown(report, with_pictures=True))
-    for test, metric in METRIC_OF_TEST.items():
-        measured = {name: runs for name, runs in results.items() if test in runs[0].tests}
-        lines = {name: [run.curve.of(metric) for run in runs] for name, runs in measured.items()}
-        words = caption({name: runs[0].tests[test].conditions for name, runs in measured.items()})
-        for suffix in ("png", "pdf") if measured else ():
-            save_comparison(path := folder.path / f"curves-{test}.{suffix}", lines, words, metric)
-            if test == report["leading_test"]:
+    write_table(folder.path / "report.csv", tables.results_as_rows(report))
+    write_table(folder.path / "comparisons.csv", tables.comparisons_as_rows(report))
+    write_text(folder.path / "report.tex", tables.as_latex(report))
+    shown: dict[str, list[str]] = {}
+    for section, stem, draw, *arguments in _pictures(report, results):
+        shown.setdefault(section, []).append(f"{stem}.png")
+        for suffix in ("png", "pdf"):
+            draw(path := folder.path / f"{stem}.{suffix}", *arguments)
+            if stem == f"curves-{report['leading_test']}":
                 with replacing(path.with_stem("curves")) as file:
                     file.write(path.read_bytes())
+    write_text(folder.path / "report.md", tables.as_markdown(report, shown))
     if copies:
         raise JaxlocmError(f"{' '.join(copies)} The report in {folder.path} is of the others.")
     return report
+
+
+def _pictures(report: Figures, results: Results) -> Iterator[tuple]:
+    """For each: the section that shows it, its name, what draws it, and the arguments of that."""
+    for test, metric in METRIC_OF_TEST.items():
+        if tested := {name: runs for name, runs in results.items() if test in runs[0].tests}:
+            lines = {name: [run.curve.of(metric) for run in runs] for name, runs in tested.items()}
+            words = caption({name: runs[0].tests[test].conditions for name, runs in tested.items()})
+            yield test, f"curves-{test}", save_comparison, lines, words, metric
+    games = games_in_words({name: runs[0].config for name, runs in results.items()})
+    for metric, section in report["metrics"].items():
+        curves = {name: each["curves"] for name, each in section["variants"].items()}
+        if lines := {name: each for name, each in curves.items() if all(each)}:
+            words = f"{section['meaning']} {games}"
+            yield metric, f"curves-{metric}", save_comparison, lines, words, metric
+
+    leading = {report["leading_test"]: tables.tests_in(report)[report["leading_test"]]}
+    for name, section in (leading | report["tests"] | report["metrics"]).items():
+        key = "mean" if name in report["metrics"] else "win_rate"
+        placed = ((report["variants"][x]["place"], each) for x, each in section["variants"].items())
+        if points := [(place, each[key], each["ci95"]) for place, each in placed if place]:
+            words = f"{section['meaning']} {games}" if key == "mean" else _how_played(section)
+            yield name, f"grid-{name}", save_grid, points, words, name if key == "mean" else key
+    if report["tests"]:
+        rows = {(name, _in_brief(test)): test for name, test in report["tests"].items()}
+        yield "", "tests", save_test_map, rows, list(report["variants"])
+
+
+def _how_played(test: Figures) -> str:
+    groups = grouped((name, each["played"]) for name, each in test["variants"].items())
+    return _captioned("Played", groups)
+
+
+def _in_brief(test: Figures) -> str:
+    conditions = (Conditions(**each["conditions"]) for each in test["variants"].values())
+    return " or ".join(dict.fromkeys(each.in_brief for each in conditions))
 
 
 def leading_test(configs: Sequence[Config]) -> str:
@@ -56,10 +100,19 @@ def leading_test(configs: Sequence[Config]) -> str:
 
 
 def caption(conditions: Mapping[str, Conditions]) -> str:
-    groups = grouped((name, str(each)) for name, each in conditions.items())
+    return _captioned("Validated", grouped((name, str(each)) for name, each in conditions.items()))
+
+
+def games_in_words(configs: Mapping[str, Config]) -> str:
+    """For a figure that is no win rate. It is empty if all have the official sizes."""
+    games = grouped((name, f"in {config.game.name}") for name, config in configs.items())
+    return _captioned("Trained", games) if any(x.sizes.unofficial for x in configs.values()) else ""
+
+
+def _captioned(verb: str, groups: Mapping[str, str]) -> str:
     if len(groups) == 1:
-        return f"Validated {next(iter(groups))}."
-    return " ".join(f"{names}: validated {played}." for played, names in groups.items())
+        return f"{verb} {next(iter(groups))}."
+    return " ".join(f"{names}: {verb.lower()} {how}." for how, names in groups.items())
 
 
 # The statistics. Seeds can agree by chance, so no interval is narrower than the games' own noise.
@@ -86,14 +139,26 @@ def paired_difference(a: Sequence[Result], b: Sequence[Result]) -> dict[str, Any
     """A t-test over the seeds, or a z-test over the games if that is less sure."""
     rates = np.array([[each.win_rate for each in side] for side in (a, b)])
     games = np.array([[each.conditions.games for each in side] for side in (a, b)])
-    leads = rates[0] - rates[1]
     tempered = (rates * games + 1) / (games + 2)  # Agresti and Caffo's, which is never 0 or 1
-    of_games = np.sqrt(np.sum(tempered * (1 - tempered) / games)) / len(leads)
-    noises = [(stats.norm, of_games), (stats.t(len(leads) - 1), stats.sem(leads))]
-    mean = float(leads.mean())
-    margin = max(float(law.ppf(0.975) * error) for law, error in noises)
-    p = max(float(2 * law.sf(abs(mean) / error)) for law, error in noises if error > 0)
+    mean, margin, p = _over_seeds(rates[0] - rates[1], tempered * (1 - tempered) / games)
     return {"difference": mean, "ci95": (max(mean - margin, -1), min(mean + margin, 1)), "p": p}
+
+
+def _difference_of_measures(a: Sequence[Measure], b: Sequence[Measure]) -> dict[str, Any]:
+    leads = np.array([x.value for x in a], float) - np.array([x.value for x in b], float)
+    mean, margin, p = _over_seeds(leads, np.square([each.error for each in (*a, *b)]))
+    return {"difference": mean, "ci95": (mean - margin, mean + margin), "p": p}
+
+
+def _over_seeds(values: np.ndarray, variances: np.ndarray) -> tuple[float, float, float]:
+    """Their mean, its margin and its p-value. `variances` are those of the games behind them."""
+    count, mean = len(values), float(values.mean())
+    spread = stats.sem(values) if not np.allclose(values, mean, rtol=1e-9, atol=0) else 0.0
+    noises = [(stats.norm, np.sqrt(variances.sum()) / count), (stats.t(count - 1), spread)]
+    margin = max(float(law.ppf(0.975) * error) for law, error in noises)
+    by_signs = 2.0 ** (1 - count) if mean else 1.0  # all that is left if nothing varies
+    p_values = [float(2 * law.sf(abs(mean) / error)) for law, error in noises if error > 0]
+    return mean, margin, max(p_values, default=by_signs)
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
@@ -144,43 +209,98 @@ def _is_copy(a: Summary, b: Summary) -> bool:
 
 
 def _figures(study: Study, results: Results, cautions: list[str]) -> dict[str, Any]:
-    by_test: dict[str, dict[str, dict[int, Result]]] = {}
-    for name, runs in results.items():
-        asked = study.variants[name].tests
-        for run in runs:
-            for test, result in run.tests.items():
-                if test in METRIC_OF_TEST or result.conditions == asked.get(test):
-                    by_test.setdefault(test, {}).setdefault(name, {})[run.config.seed] = result
-    tests = {name: _test(each) for name, each in by_test.items()}
+    variants = [study.variants[name] for name in results]
+    asked = dict.fromkeys([*METRIC_OF_TEST, *(name for each in variants for name in each.tests)])
+    tests = _not_empty({name: _test(name, study, results) for name in asked})
+    measured = dict.fromkeys(name for each in variants for name in each.metrics)
     report = {"format": REPORT_FORMAT, **tests.pop(OWN_TEST)}
     if CHAMPION_TEST in tests:
         report[CHAMPION_TEST] = tests.pop(CHAMPION_TEST)
     for name, runs in results.items():
         report["variants"][name] |= _training(runs, study.levels)
+        report["variants"][name]["place"] = study.variants[name].place
     shown = {Run(name, run.config.seed): run for name, runs in results.items() for run in runs}
     finished = [run for run in shown if study.variants[run.variant].is_answered_by(shown[run])]
     return report | {
         "tests": tests,
+        "metrics": _not_empty({name: _metric(name, study, results) for name in measured}),
         "leading_test": leading_test([runs[0].config for runs in results.values()]),
         "unfinished": [str(run) for run in study.runs if run not in finished],
         "cautions": [*cautions, *_cautions(study, results, shown)],
     }
 
 
-def _test(variants: Mapping[str, Mapping[int, Result]]) -> dict[str, Any]:
+def _not_empty(sections: dict[str, Any]) -> dict[str, Any]:
+    return {name: each for name, each in sections.items() if each["variants"] or each["cannot"]}
+
+
+def _answering(name: str, study: Study, results: Results) -> Iterator[tuple[str, Summary]]:
+    """The runs that have a test or a metric as it is asked for now, with their variants."""
+    for key, runs in results.items():
+        variant = study.variants[key]
+        if name in (*METRIC_OF_TEST, *variant.tests, *variant.metrics):
+            yield from ((key, run) for run in runs if name not in variant.missing_from(run))
+
+
+def _compared(
+    variants: Mapping[str, Mapping[int, Any]],
+    played: Mapping[str, Sequence[Conditions]],
+    difference: Callable[..., dict[str, Any]],
+    counted: Container[str] | None = None,
+) -> dict[str, Any]:
     """Only variants that met the same conditions are compared, on the seeds that they share."""
     comparisons: list[dict[str, Any]] = []
     not_compared = []
     for b, a in combinations(variants, 2):
         seeds = [seed for seed in variants[a] if seed in variants[b]]
-        pairs = ((x, y) for x in variants[a].values() for y in variants[b].values())
-        if unlike := {name for x, y in pairs for name in x.conditions.differences(y.conditions)}:
-            not_compared.append({"a": a, "b": b, "differences": sorted(unlike)})
+        differing = {name for x in played[a] for y in played[b] for name in x.differences(y)}
+        if unlike := [name for name in sorted(differing) if counted is None or name in counted]:
+            not_compared.append({"a": a, "b": b, "differences": unlike})
         elif len(seeds) > 1:
             sides = ([variants[name][seed] for seed in seeds] for name in (a, b))
-            comparisons.append({"a": a, "b": b, "seeds": seeds, **paired_difference(*sides)})
+            comparisons.append({"a": a, "b": b, "seeds": seeds, **difference(*sides)})
     for each, adjusted in zip(comparisons, holm([each["p"] for each in comparisons]), strict=True):
         each["p_holm"] = adjusted
+    return {"comparisons": comparisons, "not_compared": not_compared}
+
+
+def _metric(metric: str, study: Study, results: Results) -> dict[str, Any]:
+    variants: dict[str, dict[int, Measure]] = {}
+    cannot, meaning = {}, ""
+    for name, run in _answering(metric, study, results):
+        if measure := run.measures.get(metric):
+            meaning = metrics.in_words(metric, measure.method)
+            if measure.reason:
+                cannot[name] = measure.reason
+            else:
+                variants.setdefault(name, {})[run.config.seed] = measure
+    figures = {}
+    for name, measures in variants.items():
+        values = np.array([each.value for each in measures.values()], float)
+        mean, ci95 = float(values.mean()), None
+        if len(values) > 1:
+            _, margin, _ = _over_seeds(values, np.square([x.error for x in measures.values()]))
+            ci95 = mean - margin, mean + margin
+        figures[name] = {
+            "seeds": list(measures),
+            "values": values.tolist(),
+            "mean": mean,
+            "ci95": ci95,
+            "curves": [each.curve for each in measures.values()],
+        }
+    played = {name: [results[name][0].tests[OWN_TEST].conditions] for name in variants}
+    compared = _compared(variants, played, _difference_of_measures, metrics.must_agree(metric))
+    return {"meaning": meaning, "variants": figures, **compared, "cannot": cannot}
+
+
+def _test(test: str, study: Study, summaries: Results) -> dict[str, Any]:
+    variants: dict[str, dict[int, Result]] = {}
+    cannot = {}
+    for name, run in _answering(test, study, summaries):
+        if test in run.tests:
+            variants.setdefault(name, {})[run.config.seed] = run.tests[test]
+        elif test in run.unplayed:
+            cannot[name] = run.unplayed[test].reason
     figures = {}
     for name, results in variants.items():
         rates = [each.win_rate for each in results.values()]
@@ -194,7 +314,8 @@ def _test(variants: Mapping[str, Mapping[int, Result]]) -> dict[str, Any]:
             "win_rate": mean,
             "ci95": ci95,
         }
-    return {"variants": figures, "comparisons": comparisons, "not_compared": not_compared}
+    met = {name: [each.conditions for each in seeds.values()] for name, seeds in variants.items()}
+    return {"variants": figures, **_compared(variants, met, paired_difference), "cannot": cannot}
 
 
 def _training(runs: Sequence[Summary], levels: Sequence[float]) -> dict[str, Any]:
@@ -205,7 +326,16 @@ def _training(runs: Sequence[Summary], levels: Sequence[float]) -> dict[str, Any
     games, rates = on_one_grid([run.curve.of("win_rate") for run in runs], "games")
     crossings = {f"{100 * at:g}%": first_reaching(games, rates.mean(axis=0), at) for at in levels}
     seconds = [run.curve.seconds[-1] for run in runs]
-    shown = {"rules", "decks", "cards", "generator", "opponent", "test_games"}
+    shown = {
+        "rules",
+        "decks",
+        "cards",
+        "generator",
+        "pools",
+        *SIZE_LIMITS,
+        "opponent",
+        "test_games",
+    }
     return {
         **runs[0].config.model_dump(include=shown),
         "budget": budget_in_words(runs[0].config),
@@ -241,6 +371,9 @@ def _cautions(study: Study, results: Results, shown: dict[Run, Summary]) -> Iter
             )
     if left := [str(run) for run in study.runs if run not in shown]:
         yield f"These runs have not finished, and are left out: {', '.join(left)}."
+    gaps = ((run, study.variants[run.variant].missing_from(each)) for run, each in shown.items())
+    for names, runs in grouped((str(run), ", ".join(gap)) for run, gap in gaps if gap).items():
+        yield f"These runs have no result for {names}: {runs}."
     if len({run.machine for run in shown.values() if run.config.minutes}) > 1:
         yield "Runs with a budget of minutes were made on different machines."
     for library in ("jaxlocm", "jax"):
@@ -248,217 +381,3 @@ def _cautions(study: Study, results: Results, shown: dict[Run, Summary]) -> Iter
         if len(used) > 1:
             versions = "; ".join(map(" for ".join, used.items()))
             yield f"The runs had different versions of {library}: {versions}."
-
-
-# The tables.
-
-HEADINGS = {OWN_TEST: "Each variant's own test", CHAMPION_TEST: "Against the baseline agent"}
-COSTS = "games", "parameters", "steps_per_second", "seconds"
-KINDS_OF_ACTION = "summon", "use", "attack", "pass"
-METHOD = (
-    "A final win rate is that of the last weights, from both seats on unseen deals. A difference "
-    "is paired by seed, and has a two-sided t-test. Intervals are Student's 95% ones over seeds. "
-    "No interval or p-value is surer than the number of games allows. Holm's method corrects the "
-    "p-values of one test for its number of pairs; the intervals are not corrected."
-)
-MARKUP = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")  # a _ within a word is plain
-LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "-": "-{}"}
-
-
-def _tests(report: Figures) -> dict[str, Figures]:
-    """By their names, with the leading one first."""
-    tests = {OWN_TEST: report, CHAMPION_TEST: report.get(CHAMPION_TEST), **report["tests"]}
-    return {name: tests[name] for name in (report["leading_test"], *tests) if tests[name]}
-
-
-def _labels(report: Figures) -> dict[str, str]:
-    """If the variants' budgets differ, no table names one without its budget."""
-    budgets = {name: each["budget"] for name, each in report["variants"].items()}
-    are_equal = len(set(budgets.values())) == 1
-    return {name: name if are_equal else f"{name} ({budget})" for name, budget in budgets.items()}
-
-
-def _played(test: Figures) -> str:
-    """The conditions, and which variants they keep from being compared."""
-    groups = grouped(
-        (name, f"{each['played']}; {each['conditions']['games']:,} games for each seed")
-        for name, each in test["variants"].items()
-    )
-    reasons = grouped(
-        (f"{each['a']} with {each['b']}", " and ".join(each["differences"]).replace("_", "'s "))
-        for each in test["not_compared"]
-    )
-    sentences = [f"Played {how} ({names})." for how, names in groups.items()]
-    for reason, pairs in reasons.items():
-        sentences.append(f"Not compared, for a difference in the test's {reason}: {pairs}.")
-    return " ".join(sentences)
-
-
-def _in_points(figures: Figures, key: str, style: str) -> str:
-    """The style's first word is for the figure, and the rest for its interval, if it has one."""
-    points = [100 * each for each in (figures[key], *(figures["ci95"] or ()))]
-    return (style if figures["ci95"] else style.split()[0]).format(*points)
-
-
-def as_markdown(report: Figures, with_pictures: bool = False) -> str:
-    labels = {name: _as_text(label) for name, label in _labels(report).items()}
-    parts = ["# Ablation", *(f"**Caution.** {_as_text(each)}" for each in report["cautions"])]
-    for name, test in _tests(report).items():
-        parts.append(f"## {HEADINGS.get(name, f'The test {_as_text(name)}')}")
-        parts += _test_in_markdown(test, labels)
-        if with_pictures and name in METRIC_OF_TEST:
-            parts.append(f"![Learning curves](curves-{name}.png)")
-    parts += ["## Training", *_training_in_markdown(report["variants"], labels), METHOD]
-    return "\n\n".join(parts) + "\n"
-
-
-def _test_in_markdown(test: Figures, labels: Mapping[str, str]) -> Iterator[str]:
-    rate, lead = "{:.1f}% ({:.1f}% to {:.1f}%)", "{:+.1f} ({:+.1f} to {:+.1f})"
-    yield _table(
-        {
-            "variant": labels[name],
-            "final win rate": _in_points(each, "win_rate", rate),
-            "seeds": str(len(each["seeds"])),
-        }
-        for name, each in test["variants"].items()
-    )
-    yield _as_text(_played(test))
-    if test["comparisons"]:
-        yield _table(
-            {
-                "A": labels[each["a"]],
-                "B": labels[each["b"]],
-                "A - B, in points": _in_points(each, "difference", lead),
-                "seeds": str(len(each["seeds"])),
-                "p": f"{each['p']:.2g}",
-                "p, by Holm's correction": f"{each['p_holm']:.2g}",
-            }
-            for each in test["comparisons"]
-        )
-    elif not test["not_compared"]:
-        yield "A comparison needs two variants that share two seeds."
-
-
-def _training_in_markdown(variants: Figures, labels: Mapping[str, str]) -> Iterator[str]:
-    yield _table(
-        {
-            "variant": labels[name],
-            **{f"games to {level}": _games_to(each, level) for level in each["games_to"]},
-            **{key.replace("_per_second", "/s"): f"{each[key]:,.0f}" for key in COSTS},
-            **{key: f"{each['statistics'][key]:.1f}" for key in ("rounds", "actions")},
-            **{key: f"{each['statistics'][key]:.0%}" for key in KINDS_OF_ACTION},
-        }
-        for name, each in variants.items()
-    )
-    budgets = " or ".join(dict.fromkeys(each["budget"] for each in variants.values()))
-    machines = " and ".join(sorted({x for each in variants.values() for x in each["machines"]}))
-    yield _as_text(
-        f"The budget was {budgets}. Seconds are of training alone, on {machines}. Rounds and "
-        "actions are of each variant's own test. So is the mean validation curve on which the "
-        "games to any level are interpolated."
-    )
-
-
-def _games_to(figures: Figures, level: str) -> str:
-    if (games := figures["games_to"][level]) is None:
-        return "not reached"
-    return f"at most {games:,.0f}" if _is_a_bound(figures, level) else f"{games:,.0f}"
-
-
-def _is_a_bound(figures: Figures, level: str) -> bool:
-    """Whether the level was reached by the first evaluation."""
-    return list(figures["games_to_between"][level] or ()) == [0, figures["games_to"][level]]
-
-
-def _table(rows: Iterable[Mapping[str, str]]) -> str:
-    """Of cells by their headings."""
-    header, *body = _under_a_header(list(rows))
-    lines = [header, ["---"] * len(header), *body]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
-
-
-def _as_text(words: str) -> str:
-    return MARKUP.sub(r"\\\g<0>", " ".join(words.split()))
-
-
-def _results_as_rows(report: Figures) -> list[list[Any]]:
-    rows = []
-    for test_name, test in _tests(report).items():
-        for name, figures in test["variants"].items():
-            training, conditions = report["variants"][name], dict(figures["conditions"])
-            row = {"test": test_name, "variant": name, "win_rate": figures["win_rate"]}
-            row["ci95_low"], row["ci95_high"] = figures["ci95"] or (None, None)
-            row["seeds"] = len(figures["seeds"])
-            row |= {"test_games": conditions.pop("games"), **conditions}
-            row["digests"] = " ".join(map("=".join, conditions["digests"].items()))
-            row |= {key: training[key] for key in ("budget", *COSTS)}
-            for level, games in figures.get("games_to", {}).items():
-                row[f"games_to_{level}"] = None if _is_a_bound(figures, level) else games
-                between = figures["games_to_between"][level] or (None, None)
-                row[f"games_to_{level}_low"], row[f"games_to_{level}_high"] = between
-            rows.append(row)
-    return _under_a_header(rows)
-
-
-def _comparisons_as_rows(report: Figures) -> Iterator[Sequence[Any]]:
-    header = "test", "a", "b", "seeds", "difference", "ci95_low", "ci95_high", "p", "p_holm"
-    yield *header, "a_budget", "b_budget"
-    for name, test in _tests(report).items():
-        for each in test["comparisons"]:
-            figures = each["difference"], *each["ci95"], each["p"], each["p_holm"]
-            budgets = (report["variants"][each[side]]["budget"] for side in "ab")
-            yield name, each["a"], each["b"], len(each["seeds"]), *figures, *budgets
-
-
-def _under_a_header(rows: Sequence[Figures]) -> list[list[Any]]:
-    header = list(dict.fromkeys(name for row in rows for name in row))
-    return [header, *([row.get(name) for name in header] for row in rows)]
-
-
-def _as_latex(report: Figures) -> str:
-    """A table for each test, as wide as one column of a paper."""
-    lines = [r"% Needs \usepackage{booktabs}."]
-    for name, test in _tests(report).items():
-        counts = grouped((key, str(len(each["seeds"]))) for key, each in test["variants"].items())
-        seeds = " or ".join(f"{count} seeds ({names})" for count, names in counts.items())
-        words = (
-            f"Final win rates in percent, and differences from {next(iter(test['variants']))} "
-            f"paired by seed, with 95% intervals over {seeds}. The p-values are Holm-corrected "
-            f"over all pairs. {_played(test)}"
-        )
-        lines += [
-            r"\begin{table}",
-            r"  \centering\footnotesize\setlength{\tabcolsep}{3pt}",
-            rf"  \caption{{{_escaped(' '.join([words, *report['cautions']]))}}}",
-            rf"  \label{{tab:ablation-{name}}}\smallskip",
-            r"  \begin{tabular}{@{}lllr@{}}",
-            r"    \toprule",
-            r"    Variant & Win rate & Difference & $p$ \\",
-            r"    \midrule",
-            *(rf"    {' & '.join(cells)} \\" for cells in _latex_rows(test, _labels(report))),
-            r"    \bottomrule",
-            r"  \end{tabular}",
-            r"\end{table}",
-            "",
-        ]
-    return "\n".join(lines)
-
-
-def _latex_rows(test: Figures, labels: Mapping[str, str]) -> Iterator[list[str]]:
-    rate = r"${:.1f}$ {{\scriptsize$[{:.1f}, {:.1f}]$}}"
-    baseline = next(iter(test["variants"]))
-    against = {each["a"]: each for each in test["comparisons"] if each["b"] == baseline}
-    for name, figures in test["variants"].items():
-        cells = [_escaped(labels[name]), _in_points(figures, "win_rate", rate)]
-        if pair := against.get(name):
-            p = f"${pair['p_holm']:.3f}$" if pair["p_holm"] >= 0.001 else "${<}0.001$"
-            yield [*cells, _in_points(pair, "difference", rate.replace(":", ":+")), p]
-        else:
-            yield [*cells, "--", "--"]
-
-
-def _escaped(text: str) -> str:
-    special = r"[\\~^<>|&%$#_{}]|-(?=-)"
-    return re.sub(special, lambda found: LATEX.get(found[0], f"\\{found[0]}"), text)

@@ -21,7 +21,7 @@ def rebuild(name: str, out: Path) -> None:
     plan = load_ablation(preset)
     with tempfile.TemporaryDirectory() as path:
         folder = StudyFolder(Path(path))
-        shutil.copytree(ROOT / "results" / name / "summaries", folder.summaries)
+        shutil.copytree(ROOT / "results" / name, folder.path, dirs_exist_ok=True)
         study = folder.study()
         study.variants = {variant: study.variants[variant] for variant in plan.variants}
         study.levels = plan.levels or []

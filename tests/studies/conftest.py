@@ -50,7 +50,8 @@ def trained(monkeypatch):
 @pytest.fixture
 def undrawn(monkeypatch):
     """Drawing takes a second for each report."""
-    for user in ("studies.report.save_comparison", "runs.plots.save_learning_curve"):
+    of_reports = (f"studies.report.save_{each}" for each in ("comparison", "grid", "test_map"))
+    for user in (*of_reports, "runs.plots.save_learning_curve"):
         monkeypatch.setattr(f"jaxlocm.{user}", lambda path, *_: path.touch())
 
 

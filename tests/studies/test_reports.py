@@ -102,6 +102,43 @@ def test_a_report_has_every_format_that_a_paper_needs(study, tmp_path, cli):
     assert ("seconds of training" in picture, "against champion-1.5" in picture) == (False, True)
 
 
+def test_a_grid_is_one_figure_and_the_named_tests_are_another(
+    study, tmp_path, trained, monkeypatch
+):
+    monkeypatch.setattr("jaxlocm.studies.report.save_comparison", lambda path, *_: path.touch())
+    grid = {"width": [8, 16], "learning_rate": [0.01, 0.02], "games": [1, 2]}
+    report = study({}, [0, 1], grid=grid)  # which gives the games, so they are not varied
+    assert trained[::2] == [f"width-{w}_learning_rate-{r}-0" for w in (8, 16) for r in (0.01, 0.02)]
+    last = report["variants"]["width-16_learning_rate-0.02"]
+    assert (last["place"], last["win_rates"][1]) == (
+        {"width": 16, "learning_rate": 0.02},
+        pytest.approx(0.616),
+    )
+    assert "(grid-champion.png)" in text_of(tmp_path / "report.md")
+    study({"a": {"width": 3}}, [0], tests={"frail": {"health": 9}})
+    for name in ("grid-champion.png", "tests.png"):
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ({"grid": {"clip": []}}, "clip needs a list"),
+        ({"grid": {"clip": [0.1, 0.1]}}, "a_clip-0.1: variants' names must differ"),
+        ({"grid": {"width": [8]}}, "the variant b_2 sets width too"),
+        ({"grid": {"seed": [1, 2]}}, "takes `seeds`"),
+        ({"grid": {"clpi": [0.1]}}, "unknown config key 'clpi'"),
+        ({"metrics": ["ello"]}, "unknown metric 'ello'; did you mean 'elo'"),
+        ({"metrics": ["elo@hot"]}, "take a temperature, as in elo@1"),
+        ({"metrics": ["elo"], "tests": {"elo": {}}}, "has that name"),
+    ],
+)
+def test_a_wrong_grid_or_metric_is_refused_before_any_run(study, tmp_path, more, words):
+    with pytest.raises(jaxlocm.JaxlocmError, match=words):
+        study(**more)
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.usefixtures("undrawn")
 class TestTables:
     @pytest.mark.parametrize(
@@ -175,6 +212,8 @@ class TestConditions:
             ({"t": {"decks": "learned"}}, "has not learned to build decks"),
             ({"t": {"width": 3}}, "tests.t.width"),
             ({"champion": {}}, "uses that name"),
+            ({"t": {"lanes": 5}}, "test t: lanes"),
+            ({"t": {"temperature": -1}}, "a temperature is 0, or"),
         ],
     )
     def test_a_wrong_test_is_refused_before_any_run(self, study, trained, tests, words):
@@ -243,6 +282,16 @@ class TestGrowing:
         report = json.loads(cli("ablate", "--report", "--out", tmp_path, "--json")[1])
         assert report["unfinished"] == ["ppo-2", "magnet-2"]
         assert report["champion"]["comparisons"][0]["seeds"] == [0, 1]
+
+    def test_a_study_with_metrics_a_grid_and_sizes_opens(self, tmp_path, cli):
+        shutil.copytree(FIXTURES / "study-format-5-2", tmp_path, dirs_exist_ok=True)
+        report = json.loads(cli("ablate", "--report", "--out", tmp_path, "--json")[1])
+        assert (report["unfinished"], report["variants"]["mlp_width-4"]["place"]["width"]) == (
+            [],
+            4,
+        )
+        assert list(report["tests"]["wide"]["cannot"]) == ["mlp_width-4"]
+        assert len(report["metrics"]["elo"]["comparisons"]) == 1
 
     def test_a_study_keeps_the_defaults_that_it_began_with(self, tmp_path, trained):
         shutil.copytree(ROOT / "results/next-steps/summaries", tmp_path / "summaries")
