@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from jaxlocm.runs.run import run_training as run_training
     from jaxlocm.runs.trainer import Trainer as Trainer
     from jaxlocm.studies.ablation import ablate as ablate
+    from jaxlocm.studies.metrics import register_metric as register_metric
     from jaxlocm.system.devices import configure_jax as configure_jax
     from jaxlocm.system.errors import JaxlocmError as JaxlocmError
 
@@ -99,6 +100,7 @@ _HOMES = {
     "read_position": "referee.positions",
     "register_algorithm": "agent",
     "register_encoder": "nets.building",
+    "register_metric": "studies.metrics",
     "run_training": "runs.run",
     "sample_action": "env.batches",
 }

@@ -63,6 +63,7 @@ SECTIONS = {
         "Trainer init train_chunk is_finished agent player compile",
         "run_training",
         "ablate",
+        "register_metric",
         "load_config",
         "Config",
     ],
