@@ -61,6 +61,7 @@ class Decks(NamedTuple):
     roles: Int[Array, "seat=2"]  # who built and plays each
     games: Int[Array, ""]  # finished so far
     level: Level = None
+    memories: tuple[Memory, ...] = ()  # each opponent's first, if that is drawn with its deck
 
 
 class Move(NamedTuple):
@@ -216,7 +217,8 @@ class SelfPlay:
             level, pool = self._pool(key)
             picks = jnp.zeros((2, sizes.deck_size), jnp.int32)
             roles, log_probs = jnp.zeros(2, jnp.int32), jnp.zeros(picks.shape)
-            decks = Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0), level)
+            drawn = self._drawn_memories(key)
+            decks = Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0), level, drawn)
             battle = self._start(policy, decks.cards, picks)
             state = at_first_move(battle, jnp.ones(sizes.layout.num_actions, bool))
             seen = self._observe(policy, state, pool)
@@ -229,7 +231,7 @@ class SelfPlay:
         shapes = jax.eval_shape(one_table, jax.random.key(0))
         battles, decks, moves = arrays.zeros(shapes, (self.num_envs,))
         ended = jnp.ones(self.num_envs, bool)
-        return Tables(battles, ended, decks, self._first_memories(policy), moves)
+        return Tables(battles, ended, decks, self._first_memories(policy, decks.memories), moves)
 
     @in_32_bits
     def rollout(
@@ -322,8 +324,15 @@ class SelfPlay:
             theirs = build(arrays.fold_in(role_key, role), pool)
             require_picks(rules, theirs)
             picks = jnp.where(roles[:, None] == role, theirs, picks)
-        picks = picks.astype(jnp.int32)
-        return Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0), level)
+        picks, drawn = picks.astype(jnp.int32), self._drawn_memories(role_key)
+        return Decks(pool, pool[picks], picks, log_probs, roles, jnp.int32(0), level, drawn)
+
+    def _drawn_memories(self, key: PRNGKeyArray) -> tuple[Memory, ...]:
+        """From the builders' keys. They stay with the decks, for every rematch."""
+        return tuple(
+            each.memory(arrays.fold_in(key, role)) if callable(each.memory) else None
+            for role, each in enumerate(self.opponents, 1)
+        )
 
     def _reseat(
         self, policy: Policy, decks: Decks, draw_orders: Array, seating: Seating, memories: tuple
@@ -333,9 +342,9 @@ class SelfPlay:
         next_rows = seating.unused + jnp.cumsum(are_spent) - 1
         changes = are_spent & (next_rows < len(decks.games))
         rows = jnp.where(changes, next_rows, seating.decks)
-        cards = arrays.entry(decks.cards, rows)
+        cards, drawn = arrays.entry((decks.cards, decks.memories), rows)
         started = jax.vmap(functools.partial(self._start, policy))(cards, draw_orders)
-        new_games = started, self._first_memories(policy)
+        new_games = started, self._first_memories(policy, drawn)
         battles, memories = jax.vmap(select)(seating.ended, new_games, (seating.battles, memories))
         games = jnp.where(changes, 0, seating.games)
         unused = jnp.full_like(rows, next_rows[-1] + 1)
@@ -345,9 +354,14 @@ class SelfPlay:
         battle = start_battle(self.env.rules, decks, draw_order)
         return battle_for([policy, *self.opponents], battle)
 
-    def _first_memories(self, policy: Policy) -> tuple[Memory, ...]:
-        memories = stack(policy.memory, policy.memory), *(each.memory for each in self.opponents)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_envs, *jnp.shape(x))), memories)
+    def _first_memories(self, policy: Policy, drawn: tuple[Memory, ...]) -> tuple[Memory, ...]:
+        def for_all(memory: Memory) -> Memory:
+            rows = self.num_envs
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *jnp.shape(x))), memory)
+
+        pairs = zip(self.opponents, drawn, strict=True)
+        theirs = (for_all(each.memory) if own is None else own for each, own in pairs)
+        return for_all(stack(policy.memory, policy.memory)), *theirs
 
     def _states(self, keys: PRNGKeyArray, battles: Battle, decks: Decks) -> State:
         states = jax.vmap(at_first_move)(battles, fast_vmap(legal_action_mask)(battles.position))

@@ -39,10 +39,22 @@ def passing(key, observation, memory, state):
 PASSING = jaxlocm.Policy(passing, memory=np.int32(0))
 
 
-def counting(key, observation, moves):
-    """An opponent that forfeits unless its memory has counted this game's moves."""
+def counting(key, observation, memory):
+    """An opponent that forfeits unless it has counted this game's moves, and knows its deck."""
+    moves, last_pick = memory
     is_right = (moves == observation.position.turn // 2) & observation.pool.present.all()
-    return jnp.where(is_right, 0, -1), moves + 1
+    return jnp.where(is_right & (observation.deck.id[-1] == last_pick), 0, -1), (
+        moves + 1,
+        last_pick,
+    )
+
+
+def first_memory(key):
+    return jnp.int32(0), jax.random.randint(key, (), 60, 120)
+
+
+def ending_as_drawn(key, pool):
+    return jnp.arange(30, 60).at[-1].set(first_memory(key)[1])
 
 
 @functools.cache
@@ -106,7 +118,7 @@ def any_level(key):
 
 @functools.cache
 def against_an_opponent():
-    opponent = jaxlocm.Player(counting, lambda key, pool: 30 + jnp.arange(30), np.int32(0))
+    opponent = jaxlocm.Player(counting, ending_as_drawn, first_memory)
     seats = {"opponents": (opponent.with_clues(),), "shares": (0.5,)}
     return played.__wrapped__(
         4, 7, 150, games_per_deck=3, short_game=1, choose_pool=any_level, **seats
