@@ -44,13 +44,28 @@ def chromium_page(screen=DESKTOP, motion="reduce"):
         assert not errors
 
 
+def assert_in_full_view(page, *selectors):
+    """On the screen, not scrolled within itself, and under nothing else."""
+    hidden = page.evaluate(
+        """(selectors) => selectors.filter((css) => {
+        const part = document.querySelector(css), box = part.getBoundingClientRect();
+        const covers = (y) => part.contains(document.elementFromPoint(box.x + box.width / 2, y));
+        const scrolls = getComputedStyle(part).overflowY == "auto";
+        const isCut = scrolls && part.scrollHeight > part.clientHeight + 1;
+        return isCut || !covers(box.top + 2) || !covers(box.bottom - 2);
+        })""",
+        selectors,
+    )
+    assert not hidden
+
+
 def assert_fits_a_phone(page):
     """Nothing is off to the side or cut off, all text can be read, and all targets tapped."""
     found = page.evaluate(
         """() => {
         const all = (css) => [...document.querySelectorAll(css)];
         const shown = (css) => all(css).filter((x) => x.checkVisibility());
-        const boxes = shown("button, summary, input").map((x) => x.getBoundingClientRect());
+        const boxes = shown("button, summary, a, svg").map((x) => x.getBoundingClientRect());
         return {
           width: document.documentElement.scrollWidth,
           text: Math.min(...shown("main *").map((x) => parseFloat(getComputedStyle(x).fontSize))),

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import json
 import sys
 import threading
@@ -19,16 +20,21 @@ from jaxlocm.arena.games import deal_game
 from jaxlocm.arena.outside import OwnSeat
 from jaxlocm.env.board import face_of, scene_of
 from jaxlocm.env.environment import Env, State, at_battle_start
-from jaxlocm.game.battle import start_battle
+from jaxlocm.game.battle import PASS, start_battle
 from jaxlocm.game.decks import NOT_PICKED, Building, Deal
 from jaxlocm.game.rules import DECK_SIZE, Rules
 from jaxlocm.player import Player, battle_for
+from jaxlocm.referee.records import Record, definition_of, new_record, record_line, table_for
+from jaxlocm.referee.replay import replayed
+from jaxlocm.referee.table import lines_of
 from jaxlocm.system.errors import JaxlocmError, first_problem
 from jaxlocm.ui import words
-from jaxlocm.ui.watch import page
+from jaxlocm.ui.analyst import Analyst
+from jaxlocm.ui.watch import page, watch_page
 
 View = dict[str, Any]
 
+JSON = "application/json"
 LOOPBACK = "127.0.0.1"
 LARGEST_REQUEST = 1024  # bytes
 PATIENCE = 10  # seconds, for a client that has stopped sending
@@ -89,12 +95,33 @@ class Sitting:
         }
         return shared | self._board() | choices
 
+    def record(self) -> Record:
+        """Until the game is over, it would give the hidden cards away."""
+        if self._state is None or not self._state.terminated:
+            raise JaxlocmError(
+                "a game can be reviewed and saved from its end until the next begins"
+            )
+        pool, draw_order = lines_of(self._deal.pool), self._deal.draw_order.tolist()
+        record = new_record(self._rules, pool, self._by_seat(self._picks, self._theirs), draw_order)
+        table, turns = table_for(definition_of(record)), record["turns"]
+        for before, action in itertools.pairwise([PASS, *(x["action"] for x in self._history)]):
+            if before == PASS:
+                turns.append({"actions": []})
+            command = table.command_for(action)
+            assert command is not None
+            table.perform(command)
+            turns[-1]["actions"].append(str(command))
+        return replayed(record) | {"players": self._by_seat(words.YOU, self._name)}
+
+    def _by_seat(self, yours: Any, theirs: Any) -> list[Any]:
+        return [theirs, yours] if self._seat else [yours, theirs]
+
     def _new_game(self) -> None:
         dealt, self._keys = deal_game(self._rules, self._key, 2 * self._games)
         self._deal = jax.device_get(dealt)
         self._seat = self._games % 2
         self._games += 1
-        players = ("the opponent", words.YOU) if self._seat else (words.YOU, "the opponent")
+        players = self._by_seat(words.YOU, "the opponent")
         self._cast = words.Cast(words.names_of(self._rules, self._deal.pool), players, self._seat)
         self._opponent, self._adviser = (
             OwnSeat(self._rules, player, self._keys.moves) for player in self._players
@@ -142,8 +169,8 @@ class Sitting:
     def _start(self) -> View:
         if len(self._picks) < DECK_SIZE:
             raise JaxlocmError(f"a deck has {DECK_SIZE} cards")
-        theirs = self._opponent.build_deck(self._keys.decks[1 - self._seat], self._deal.pool)
-        picks = np.array([theirs, self._picks] if self._seat else [self._picks, theirs], np.int32)
+        self._theirs = self._opponent.build_deck(self._keys.decks[1 - self._seat], self._deal.pool)
+        picks = np.array(self._by_seat(self._picks, self._theirs), np.int32)
         state = _opening(self._rules, self._deal, picks)
         self._state = jax.device_get(state._replace(battle=battle_for(self._players, state.battle)))
         return self._answer()
@@ -184,7 +211,7 @@ class Sitting:
         return self._history[-1]
 
     def _board(self) -> View:
-        titles = [self._name, "You"] if self._seat else ["You", self._name]
+        titles = self._by_seat("You", self._name)
         scene = scene_of(self._battle.battle, self._seat, titles=titles, names=self._cast.names)
         return {"scene": words.explained_scene(self._rules, scene)}
 
@@ -205,12 +232,12 @@ class _Request(BaseModel):
 
 
 class PlayServer(ThreadingHTTPServer):
-    def __init__(self, sitting: Sitting, port: int = 0) -> None:
+    def __init__(self, sitting: Sitting, analyst: Analyst, port: int = 0) -> None:
         try:
             super().__init__((LOOPBACK, port), _Handler)
         except OSError as error:
             raise JaxlocmError(f"cannot listen on port {port}: {error.strerror}") from None
-        self.sitting = sitting
+        self.sitting, self.analyst = sitting, analyst
         self.lock = threading.Lock()
         self.url = f"http://{LOOPBACK}:{self.server_port}/"
         self.hosts = {f"{name}:{self.server_port}" for name in (LOOPBACK, "localhost")}
@@ -225,32 +252,45 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = PATIENCE
 
     def do_GET(self) -> None:
-        self._respond(Sitting.view)
+        sitting, analysts = self.server.sitting, [self.server.analyst] * 2
+        self._respond(
+            {
+                "/": lambda: (page("play", "Legends of Code and Magic"), "text/html"),
+                "/game": lambda: (json.dumps(sitting.view()), JSON),
+                "/review": lambda: (watch_page(sitting.record(), analysts), "text/html"),
+                "/game.jsonl": lambda: (
+                    record_line(sitting.record()).decode(),
+                    "application/jsonl",
+                ),
+            }
+        )
 
     def do_POST(self) -> None:
         length = self.headers.get("Content-Length", "")
         if not (length.isdecimal() and len(length) < 9 and int(length) <= LARGEST_REQUEST):
             self._refuse(HTTPStatus.BAD_REQUEST, f"a request has at most {LARGEST_REQUEST} bytes")
-        elif self.headers.get_content_type() != "application/json":
+        elif self.headers.get_content_type() != JSON:
             self._refuse(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "a request is JSON")
         else:
             body = self.rfile.read(int(length))
-            self._respond(lambda game: game.request(**dict(_Request.model_validate_json(body))))
+            self._respond({"/game": lambda: (json.dumps(self._request(body)), JSON)})
 
-    def _respond(self, view_of: Callable[[Sitting], View]) -> None:
+    def _request(self, body: bytes) -> View:
+        return self.server.sitting.request(**dict(_Request.model_validate_json(body)))
+
+    def _respond(self, routes: dict[str, Callable[[], tuple[str, str]]]) -> None:
+        """Each route gives a text and its media type."""
         # The host is checked too, since another site's name can be made to point here.
         host = self.headers.get("Host")
         is_own_origin = self.headers.get("Origin") in (None, f"http://{host}")
         if host not in self.server.hosts or not is_own_origin:
             self._refuse(HTTPStatus.FORBIDDEN, f"only the page at {self.server.url} may ask")
-        elif (self.command, self.path) == ("GET", "/"):
-            self._send(HTTPStatus.OK, page("play", "Legends of Code and Magic"), "text/html")
-        elif self.path != "/game":
+        elif self.path not in routes:
             self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
         else:
             try:
                 with self.server.lock:
-                    self._send(HTTPStatus.OK, json.dumps(view_of(self.server.sitting)))
+                    self._send(HTTPStatus.OK, *routes[self.path]())
             except ValidationError as error:
                 self._refuse(HTTPStatus.BAD_REQUEST, first_problem(error))
             except JaxlocmError as error:
@@ -259,7 +299,7 @@ class _Handler(BaseHTTPRequestHandler):
     def _refuse(self, status: HTTPStatus, reason: str) -> None:
         self._send(status, json.dumps({"error": reason}))
 
-    def _send(self, status: HTTPStatus, text: str, kind: str = "application/json") -> None:
+    def _send(self, status: HTTPStatus, text: str, kind: str = JSON) -> None:
         body = text.encode()
         self.send_response(status)
         self.send_header("Content-Type", f"{kind}; charset=utf-8")

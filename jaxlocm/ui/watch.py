@@ -1,29 +1,25 @@
 """A recorded game as a page."""
 
 import base64
+import functools
 import hashlib
 import json
 from collections import Counter
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxlocm.agent import Agent
-from jaxlocm.config.names import checkpoint_named
-from jaxlocm.env.board import scene_of
-from jaxlocm.env.observation import Observation, with_plays
-from jaxlocm.loading import load_agent
-from jaxlocm.methods.q_agent import RecentTurns
-from jaxlocm.nets.network import Carry, Output
-from jaxlocm.referee.records import Record, definition_of, pool_of, table_for
-from jaxlocm.referee.replay import steps
-from jaxlocm.storage.checkpoints import config_for_rules
-from jaxlocm.ui.words import Cast, account_of, deck_list, explained_scene, names_of
+from jaxlocm.env.board import SEATS, scene_of
+from jaxlocm.game.rules import rules_named
+from jaxlocm.referee.records import Record, definition_of
+from jaxlocm.ui import words
+from jaxlocm.ui.analyst import Analyst, Step
+from jaxlocm.ui.words import YOU, Cast, capitalised, does
 
+MOVES_SHOWN = 3
 ASSETS = Path(__file__).with_name("assets")
 
 
@@ -52,96 +48,81 @@ def page(name: str, title: str, data: object = None) -> str:
     )
 
 
-class Opinion(NamedTuple):
-    win_chance: float  # the mover's. It is a discounted value, rescaled, and leans toward a half
-    moves: dict[int, float]  # the probability of each legal action
+def players_of(record: Record) -> list[str]:
+    """By seat. No rule reads a record's names, so they may be anything."""
+    match record.get("players"):
+        case [str(first), str(second)] if first == second:
+            return [f"{first} (1)", f"{second} (2)"]
+        case [str(first), str(second)]:
+            return [first, second]
+    return list(SEATS)
 
 
-class Analyst:
-    """For one seat in one game."""
+def watch_page(record: Record, analysts: Sequence[Analyst], near_seat: int | None = None) -> str:
+    """Each seat's analyst gives its likeliest moves, and the winner's finds the turning point."""
+    game, players = definition_of(record), players_of(record)
+    if near_seat is None:
+        near_seat = int(players[1] == YOU)
+    followed = {analyst: analyst.follow(game) for analyst in dict.fromkeys(analysts)}
+    end, rules = followed[analysts[0]][-1], rules_named(game.version)
+    winner = int(end.position.winner) if game.forfeit is None else 1 - game.forfeit.seat
+    judge, decks = analysts[winner], end.game.state.battle.decks
+    cast = Cast(words.names_of(rules, decks.reshape(-1)), players, near_seat)
+    titles = list(map(capitalised, players))
+    scene_from = functools.partial(
+        scene_of, seat=near_seat, sees_both_hands=True, titles=titles, names=cast.names
+    )
 
-    def __init__(self, name: str, checkpoint: Path, version: str) -> None:
-        config = config_for_rules(checkpoint, name, version)
-        self.name = name
-        self._recent = RecentTurns.empty(config.memory_turns)
-        self._agent = jax.device_put(load_agent(name))
-        self._carry = self._agent.network.first_carry()
-        self.sees_history = self._agent.network.sees_history
+    def frames_of(line: Sequence[Step], winner: int | None = None) -> list[dict[str, Any]]:
+        """A frame is a position and the move made in it. The last has no move."""
+        frames = []
+        for step, after in zip(line, [*line[1:], None], strict=True):
+            scene = scene_from(step.game.state.battle, winner=None if after else winner)
+            frame = {"scene": words.explained_scene(rules, scene), "turn": int(step.position.turn)}
+            if after:
+                move = words.account_of(cast, step.position, int(step.action), after.position)
+                frame |= {"move": move, "caption": f"{titles[step.position.seat]}: {move['words']}"}
+            frames.append(frame | {"chance": judge.chance(step, near_seat)})
+        return frames
 
-    def opinion(self, observation: Any) -> Opinion:
-        """It must be asked at each of the seat's moves, in order."""
-        known = self._recent, self._carry, observation
-        self._recent, (self._carry, output) = _appraised(self._agent, *known)
-        logits, value, _ = jax.device_get(output)
-        legal = np.flatnonzero(observation.legal_action_mask)
-        odds = np.exp(logits[legal].astype(float) - logits[legal].max())
-        moves = dict(zip(legal.tolist(), (odds / odds.sum()).tolist(), strict=True))
-        return Opinion(float(np.clip((value + 1) / 2, 0, 1)), moves)
-
-
-def analyst_named(name: str, version: str) -> Analyst | None:
-    """None for a scripted player."""
-    return Analyst(name, checkpoint, version) if (checkpoint := checkpoint_named(name)) else None
-
-
-@jax.jit
-def _appraised(
-    agent: Agent, recent: RecentTurns, carry: Carry, observation: Observation
-) -> tuple[RecentTurns, tuple[Carry, Output]]:
-    if len(recent.starts):
-        recent = recent.noting(observation.position)
-        observation = recent.added_to(observation)
-    return recent, agent.step(carry, observation)
-
-
-MOVES_SHOWN = 3
-
-
-def watch_page(
-    record: Record, titles: Sequence[str], analysts: Sequence[Analyst | None], near_seat: int = 0
-) -> str:
-    """Each frame is a position and the move made in it. Titles and analysts are by seat."""
-    game = definition_of(record)
-    table, pool = table_for(game), pool_of(game)
-    if any(analyst and analyst.sees_history for analyst in analysts):
-        table.keep_plays()
-    decks = jax.device_get(table.state.battle.decks)
-    names = names_of(table.rules, decks.reshape(-1))
-    cast = Cast(names, titles, near_seat)
-
-    def frame(winner: int | None = None) -> dict[str, Any]:
-        battle = table.state.battle
-        scene = scene_of(
-            battle, near_seat, sees_both_hands=True, titles=titles, names=names, winner=winner
-        )
-        return {"scene": explained_scene(table.rules, scene), "turn": int(table.position.turn)}
-
-    def opinion_of(analyst: Analyst) -> dict[str, Any]:
-        seen, plays = table.observe(), table.state.battle.plays
-        chance, moves = analyst.opinion(with_plays(seen, plays, pool) if plays else seen)
-        by_words: Any = Counter()
-        for action, probability in moves.items():
-            by_words[cast.gesture(table.position, action).words] += probability
-        return {
-            "by": analyst.name,
-            "chance": chance if table.seat == near_seat else 1 - chance,
-            "moves": by_words.most_common(MOVES_SHOWN),
-        }
-
-    frames, positions, actions = [], [], []
-    for _, command in steps(game, table):
-        analyst = analysts[table.seat]
-        frames.append(frame() | ({"opinion": opinion_of(analyst)} if analyst else {}))
-        positions.append(table.position)
-        actions.append(table.legal[command])
-    positions.append(table.position)
-    for number, (before, action) in enumerate(zip(positions, actions, strict=False)):
-        move = account_of(cast, before, action, positions[number + 1])
-        frames[number] |= {"move": move, "caption": f"{titles[before.seat]}: {move['words']}"}
-    winner = table.winner if game.forfeit is None else 1 - game.forfeit.seat
+    frames = frames_of(followed[judge], winner)
+    for at, frame in enumerate(frames[:-1]):
+        analyst = analysts[frame["turn"] % 2]
+        frame["opinion"] = {"by": analyst.name, "moves": _likeliest(cast, followed[analyst][at])}
     reason = f" by forfeit ({game.forfeit.reason})" if game.forfeit else ""
-    frames.append(frame(winner) | {"caption": f"{titles[winner]} wins{reason}"})
+    frames[-1]["caption"] = capitalised(does(players[winner], "win")) + reason
+    frames[-1]["chance"] = float(winner == near_seat)
 
-    title = f"{titles[near_seat]} against {titles[1 - near_seat]}, LOCM {game.version}"
-    lists = [{"title": titles[seat], "cards": deck_list(decks[seat], names)} for seat in (0, 1)]
-    return page("watch", title, {"frames": frames, "decks": lists})
+    data: dict[str, Any] = {
+        "frames": frames,
+        "victory": does(players[near_seat], "win"),
+        "curves": [
+            {"by": each.name, "chances": [each.chance(step, near_seat) for step in followed[each]]}
+            for each in dict.fromkeys([judge, *analysts])
+        ],
+        "decks": [
+            {
+                "whose": capitalised(words.possessive(player)),
+                "cards": words.deck_list(deck, cast.names),
+            }
+            for player, deck in zip(players, decks, strict=True)
+        ],
+    }
+    if game.forfeit is None and (turn := judge.turning_point(followed[judge])):
+        data["turning"] = {
+            "at": turn.at,
+            "moves": len(turn.played) - 1,
+            "whose": words.possessive(players[1 - winner]),
+            "loser_is_near": winner != near_seat,
+            "better": turn.better and frames_of(turn.better),
+        }
+    title = f"{titles[near_seat]} against {players[1 - near_seat]}, LOCM {game.version}"
+    return page("watch", title, data)
+
+
+def _likeliest(cast: Cast, step: Step) -> list[tuple[str, float]]:
+    """Actions that have the same words have the same result, and add up."""
+    shares: Any = Counter()
+    for action in np.flatnonzero(step.game.state.legal_action_mask).tolist():
+        shares[cast.gesture(step.position, action).words] += float(np.exp(step.log_policy[action]))
+    return shares.most_common(MOVES_SHOWN)

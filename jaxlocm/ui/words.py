@@ -40,7 +40,7 @@ class Cast(NamedTuple):
         return self.players[int(position.seat) ^ side]
 
     def whose(self, position: Position, side: int) -> str:
-        return "your" if (player := self.player(position, side)) == YOU else f"{player}'s"
+        return possessive(self.player(position, side))
 
     def creature(self, position: Position, slot: int) -> str:
         """Its name, and whatever tells it apart from namesakes on its side."""
@@ -107,22 +107,21 @@ def counted(number: int, thing: str) -> str:
     return f"1 {thing}" if number == 1 else f"{number} {thing}s"
 
 
+def possessive(player: str) -> str:
+    return "your" if player == YOU else f"{player}'s"
+
+
+def does(player: str, verb: str) -> str:
+    return f"{player} {verb}" if player == YOU else f"{player} {verb}s"
+
+
 KEYWORDS = {
     "breakthrough": "when it attacks a creature, any spare damage hits the other player",
     "charge": "it can attack in the turn in which it arrives",
-    "drain": "when its attack deals damage, its player gains that much health",
-    "guard": "attackers in its lane must attack it first",
+    "drain": "when it attacks and deals damage, its player gains that much health",
+    "guard": "attackers in its lane must attack a Guard first",
     "lethal": "it kills any creature that it damages",
     "ward": "it ignores the next damage, and then loses the Ward",
-}
-KINDS = {
-    "creature": "A creature with {0} attack, the damage that it deals, and {1} defense, the "
-    "damage that kills it.",
-    "green": "An item that gives a friendly creature {0:+} attack, {1:+} defense and its keywords.",
-    "red": "An item that gives an enemy creature {0:+} attack and {1:+} defense, and takes its "
-    "keywords away.",
-    "blue": "An item that changes an enemy creature's defense, or the other player's health, by "
-    "{1:+}.",
 }
 
 
@@ -130,15 +129,46 @@ def explained(face: Face | None) -> dict[str, Any] | None:
     if face is None:
         return None
     about = [] if face.cost is None else [f"It costs {face.cost} mana."]
-    about += [KINDS[face.kind].format(face.attack, face.defense)]
-    about += [f"{keyword.title()}: {KEYWORDS[keyword]}." for keyword in face.keywords]
-    about += [f"{effect}: {_meaning(effect, face.kind)}." for effect in face.effects]
-    if face.is_ready:
-        about += ["It is ready to attack."]
+    about += {"creature": _of_creature, "green": _of_boost}.get(face.kind, _of_harm)(face)
+    about += [f"{effect}: {_meaning(effect, face)}." for effect in face.effects]
     return face._asdict() | {"about": about}
 
 
-def _meaning(effect: str, kind: str) -> str:
+def _of_creature(face: Face) -> Iterator[str]:
+    yield f"A creature with {face.attack} attack, the damage that it deals."
+    yield f"It has {face.defense} defense, the damage that kills it."
+    yield from (f"{keyword.title()}: {KEYWORDS[keyword]}." for keyword in face.keywords)
+    if face.is_ready:
+        yield "It is ready to attack."
+
+
+def _of_boost(face: Face) -> Iterator[str]:
+    yield "An item for a friendly creature."
+    if face.attack:
+        yield f"The creature gains {face.attack} attack."
+    if face.defense:
+        yield f"The creature gains {face.defense} defense."
+    yield from (f"It gains {keyword.title()}: {KEYWORDS[keyword]}." for keyword in face.keywords)
+
+
+def _of_harm(face: Face) -> Iterator[str]:
+    """A blue item is a red one that can also be aimed at the other player."""
+    is_blue = face.kind == "blue"
+    yield f"An item for an enemy creature{' or the other player' if is_blue else ''}."
+    for keyword in face.keywords:
+        yield f"The creature loses {keyword.title()}, if it has that ({KEYWORDS[keyword]})."
+    if 0 < len(face.keywords) < len(KEYWORDS):
+        yield "No other keyword is removed."
+    if face.attack:
+        yield f"The creature loses {-face.attack} attack, down to 0."
+    if face.defense:
+        unless = "" if "ward" in face.keywords else ", unless a Ward is used up instead"
+        yield f"The target takes {-face.defense} damage{unless}."
+    if not (face.keywords or face.attack or face.defense):
+        yield "It does nothing to the target."
+
+
+def _meaning(effect: str, face: Face) -> str:
     match effect.split(maxsplit=1):
         case ["you", change]:
             return f"playing it changes its player's health by {change}"
@@ -147,10 +177,13 @@ def _meaning(effect: str, kind: str) -> str:
         case ["draw", count]:
             return f"its player draws {count} more as their next turn starts"
     is_wide = "both" in effect
-    if kind == "creature":
+    if face.kind == "creature":
         spread = f"a copy joins it in {'the other' if is_wide else 'its'} lane, if there is room"
     else:
-        spread = f"it hits every creature on that side, in {'both lanes' if is_wide else 'a lane'}"
+        where = "both lanes" if is_wide else "that lane"
+        spread = f"aimed at a creature, it hits all of that player's in {where}"
+    if len(face.effects) == 1:
+        return spread
     return f"{spread}. Changes of health and draws happen once for each creature"
 
 
@@ -200,7 +233,7 @@ def account_of(cast: Cast, before: Position, action: int, after: Position) -> di
     else:
         card = face_of(before.hand[move.card], cast.names)
         clauses = chain(_spread(before, action, after), _changes(cast, before, after))
-    outcome = " ".join(f"{_capitalised(clause)}." for clause in clauses)
+    outcome = " ".join(f"{capitalised(clause)}." for clause in clauses)
     return cast.gesture(before, action)._asdict() | {"card": explained(card), "outcome": outcome}
 
 
@@ -261,7 +294,7 @@ def _start_of_turn(cast: Cast, old: Hero, after: Position) -> Iterator[str]:
     drawn = int(old.deck_size - new.deck_size)
     missed = int(old.draws) - drawn
     if drawn:
-        yield f"{player} {'draw' if player == YOU else 'draws'} {counted(drawn, 'card')}"
+        yield f"{does(player, 'draw')} {counted(drawn, 'card')}"
     if after.turn >= 2 * LATE_ROUND:
         yield f"after round {LATE_ROUND}, each turn costs health"
     if missed > 0 and new.deck_size == 0 and new.health < old.health:
@@ -272,7 +305,7 @@ def _start_of_turn(cast: Cast, old: Hero, after: Position) -> Iterator[str]:
     yield from _health(whose, old, new)
 
 
-def _capitalised(clause: str) -> str:
+def capitalised(clause: str) -> str:
     """A player's name keeps its spelling."""
     first = clause.partition(" ")[0]
     is_ours = first in ("a", "after", "its", "the", "you", "your")

@@ -36,6 +36,11 @@ def test_a_draft_shows_one_offer_at_a_time_and_the_seats_change():
     assert ask(sitting, "start")["frames"] == []
     ask(sitting, "new"), ask(sitting, "suggest")
     assert ask(sitting, "start")["frames"][-1]["move"]["words"] == "end the turn"
+    while (view := sitting.view())["moves"]:
+        ask(sitting, "move", view["moves"][-1]["action"])
+    record = sitting.record()
+    assert record["players"] == ["random", "you"]
+    assert record["health"] == [view["scene"][side]["health"] for side in ("far", "near")]
 
 
 def test_hidden_cards_change_nothing_that_is_sent():
@@ -49,6 +54,8 @@ def test_hidden_cards_change_nothing_that_is_sent():
         for frame in frames:
             assert set(frame["scene"]["far"]["hand"]) == {None}
             assert set(frame) == {"scene", "move"}
+    with pytest.raises(jaxlocm.JaxlocmError, match="saved from its end"):
+        sitting.record()
     before, state = sitting.view(), sitting._state
     battle = state.battle
     other = battle._replace(
@@ -62,7 +69,7 @@ def test_hidden_cards_change_nothing_that_is_sent():
 
 @pytest.fixture(scope="module")
 def server():
-    with PlayServer(sitting_for("1.5")) as server:
+    with PlayServer(sitting_for("1.5"), analyst=None) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
         server.shutdown()
@@ -85,6 +92,7 @@ PICK = json.dumps({"step": 0, "verb": "pick", "number": 1})
         ("POST", "/game", PICK, JSON | {"Origin": "null"}, 403),
         ("GET", "/game", None, {"Host": "elsewhere.example"}, 403),
         ("GET", "/../pyproject.toml", None, {}, 404),
+        ("GET", "/review", None, {}, 409),
         ("POST", "/game", PICK, {"Content-Type": "text/plain"}, 415),
         ("POST", "/game", None, JSON | {"Content-Length": str(10**12)}, 400),
         ("POST", "/game", None, JSON | {"Content-Length": "-1"}, 400),
@@ -105,4 +113,4 @@ def test_a_bad_request_is_refused_and_changes_nothing(server, method, path, body
 
 def test_a_port_in_use_is_named(server):
     with pytest.raises(jaxlocm.JaxlocmError, match="cannot listen on port"):
-        PlayServer(server.sitting, server.server_port)
+        PlayServer(server.sitting, None, server.server_port)

@@ -1,11 +1,13 @@
 const PASS = 0;
-const PAUSE = matchMedia("(prefers-reduced-motion)").matches ? 0 : 1800; // ms, to read a move
+const READING = { ms: 1000, msPerWord: 200 }; // for each of the opponent's moves
+const IS_STILL = matchMedia("(prefers-reduced-motion)").matches;
 const PATIENCE = 200; // ms, before the page says that it waits
 const DOUBLE_TAP = { ms: 350, pixels: 24 };
 let view = null;
 let chosen = null; // the handle of the card that is looking for a target
-let skip = null; // ends the replay of the opponent's turn
+let replaying = null; // the opponent's move that is on show
 let lastTap = null;
+let isByTouch = false;
 
 const say = (words) => (byId("caption").textContent = words);
 const isBusy = () => document.body.ariaBusy === "true";
@@ -27,11 +29,11 @@ async function send(verb, number) {
     const answer = await ask(verb && { step: view.step, verb, number });
     view = answer.error ? await ask() : answer;
     clearTimeout(waiting);
-    if (view.frames?.length) await replay(view.frames);
+    if (view.frames?.length && !IS_STILL) await replay(view.frames);
     chosen = null;
     draw();
+    explain();
     restoreFocus(focused);
-    if (!(verb === "pick" || verb === "drop") || view.phase === "draft") explain();
     if (answer.error) say(`Not done: ${answer.error}.`);
   } catch {
     clearTimeout(waiting);
@@ -41,30 +43,69 @@ async function send(verb, number) {
 }
 
 async function replay(frames) {
-  showOnly("pass", "skip", "board", "record"); // so that a late Skip lands on Hint, and ends no turn
+  showOnly("pass", "next", "pause", "skip", "board", "record"); // so that a late click ends no turn
+  byId("pause").focus();
   scrollTo(0, 0);
-  const skipped = new Promise((done) => (skip = done));
+  replaying = { isPaused: false, isSkipped: false };
   for (const [at, { scene, move }] of frames.entries()) {
     drawBoard(scene, move);
     drawLog(view.history.slice(0, view.history.length - frames.length + at + 1));
     say(`Opponent: ${move.words}.`);
-    explain(element("p", "", move.outcome), move.card ? explanation(move.card) : "");
-    await Promise.race([skipped, new Promise((done) => setTimeout(done, PAUSE))]);
+    await new Promise((next) => {
+      Object.assign(replaying, { move, next });
+      explainMove();
+      setPaused(replaying.isPaused);
+    });
+    if (replaying.isSkipped) break;
   }
+  clearTimeout(replaying.timer);
+  replaying = null;
+}
+
+function explainMove() {
+  const { move, isPaused } = replaying;
+  const card = move.card && (isPaused ? explanation(move.card) : element("div", "explanation", stillCard(move.card)));
+  explain(element("p", "", move.outcome), card ?? "");
+}
+
+function setPaused(isPaused) {
+  const words = `${byId("caption").innerText} ${byId("about").innerText}`.split(/\s+/).length;
+  clearTimeout(replaying.timer);
+  replaying.isPaused = isPaused;
+  if (!isPaused) replaying.timer = setTimeout(replaying.next, READING.ms + READING.msPerWord * words);
+  byId("pause").textContent = isPaused ? "Go on" : "Pause";
+}
+
+function skip() {
+  replaying.isSkipped = true;
+  replaying.next();
+}
+
+// A finger cannot point, so its tap only reads a card, and a button in the panel acts.
+function act(choices) {
+  if (!isByTouch) return Object.values(choices)[0]();
+  const buttons = Object.entries(choices).map(([words, onclick]) => Object.assign(element("button", "", words), { onclick }));
+  explain(element("nav", "", ...buttons), ...pinned);
 }
 
 function showOnly(...shown) {
-  for (const id of ["suggest", "start", "pass", "skip", "hint", "notice", "offer", "board", "record"]) {
-    byId(id).hidden = !shown.includes(id);
+  for (const part of document.querySelectorAll("#controls > *, #notice, #offer, #board, #record")) {
+    part.hidden = !shown.includes(part.id);
   }
 }
 
+function setDrawer(isOpen) {
+  byId("drawer").ariaExpanded = isOpen;
+  byId("drawer").textContent = isOpen ? "Back to the cards" : "Deck, rules";
+}
+
 function draw() {
+  if (!view.deck.length || !byId("deck").children.length) byId("rules").open = !view.deck.length; // until the first pick
   byId("deck").replaceChildren(...view.deck.map(deckEntry));
   drawLog(view.history);
   if (view.phase !== document.body.dataset.phase) {
     document.body.dataset.phase = view.phase;
-    byId("rules").open = "offer" in view;
+    setDrawer(false);
     scrollTo(0, 0);
   }
   ("offer" in view ? drawOffer : drawBattle)();
@@ -75,8 +116,8 @@ function restoreFocus(was) {
   const isUsable = (button) => button?.isConnected && !button.disabled && button.checkVisibility();
   const first = (selector) => document.querySelector(selector);
   const same = view.phase === "build" && byHandle(was.dataset.handle);
-  const next = [".source", "#pass", "#start", "#offer button", "#new"].map(first);
-  const options = was === document.body && !view.step ? [] : [first(".hinted"), same, was.id !== "pass" && was.id && was, ...next];
+  const next = [".source", "#pass", "#start", "#offer button", "#review"].map(first);
+  const options = was === document.body && !view.step ? [] : [first(".hinted"), same, ["hint", "suggest"].includes(was.id) && was, ...next];
   options.find((button) => button && isUsable(button))?.focus({ preventScroll: true });
 }
 
@@ -91,20 +132,24 @@ function drawLog(history) {
 
 function deckEntry({ id, kind, words }) {
   if (view.phase !== "build") return element("li", kind, words);
-  const button = control("", `deck-${id}`, words);
-  return element("li", kind, Object.assign(button, { title: "Take one out", onclick: () => send("drop", id) }));
+  const button = Object.assign(control("", `deck-${id}`, "−"), { ariaLabel: "Take one out", onclick: () => send("drop", id) });
+  return element("li", `${kind} removable`, element("span", "", words), button);
 }
 
 function offered({ place, card, copies, legal }) {
-  const button = cardButton(card, `offer-${place}`);
-  button.onclick = () => (copies ? send("drop", place) : legal ? send("pick", place) : say("Your deck is full."));
+  const [button, pick] = [cardButton(card, `offer-${place}`), () => send("pick", place)];
+  const choices = {
+    ...(copies && { "Take one out": () => send("drop", place) }),
+    ...(legal && { [copies ? "Add a second" : "Add it to my deck"]: pick }),
+  };
+  button.onclick = () => (copies || legal ? act(choices) : say("Your deck is full."));
   if (view.phase === "draft") return element("div", "explanation", button, listOf(card.about));
-  const second = Object.assign(control("second", `second-${place}`, "Add a second"), { onclick: () => send("pick", place) });
+  const second = Object.assign(control("second", `second-${place}`, "Add a second"), { onclick: pick });
   return element("div", copies ? "taken" : "", button, copies ? `${copies} in your deck` : "", copies && legal ? second : "");
 }
 
 function drawOffer() {
-  showOnly(view.missing ? "suggest" : "start", view.missing && "hint", "notice", "offer");
+  showOnly(view.missing ? "suggest" : "start", view.missing && "hint", "drawer", "new", "notice", "offer");
   byId("board").replaceChildren();
   byId("offer").className = view.phase;
   byId("offer").replaceChildren(...view.offer.map(offered));
@@ -122,7 +167,7 @@ function drawOffer() {
 }
 
 function drawBattle() {
-  showOnly("board", "record", view.warning && "notice", ...(view.verdict ? [] : ["pass", "hint"]));
+  showOnly("board", "record", view.warning && "notice", "new", ...(view.verdict ? ["review", "save"] : ["pass", "hint"]));
   byId("offer").replaceChildren();
   byId("notice").className = "warning";
   byId("notice").textContent = view.warning ?? "";
@@ -151,11 +196,13 @@ function markChoices() {
 
 byId("board").onclick = (event) => {
   const handle = event.target.closest("[data-handle]")?.dataset.handle;
+  if (replaying && handle) setPaused(true);
   if (isBusy() || view.verdict) return;
   // A click on a creature also counts for the lane that it stands in.
   const lane = handle?.replace(/^near-(\d)-\d$/, "near-lane-$1");
   const move = view.moves.find((move) => chosen && move.source === chosen && [handle, lane].includes(move.target));
-  if (move) return send("move", move.action);
+  if (move && handle.includes("lane")) return send("move", move.action); // there is nothing to read
+  if (move) return act({ [capitalised(move.words)]: () => send("move", move.action) });
   if (chosen && handle?.startsWith("far")) return say(`That is not a target. ${view.advice[chosen]}`);
   const isPlayable = view.moves.some((move) => move.source === handle);
   chosen = isPlayable && handle !== chosen ? handle : null;
@@ -173,17 +220,34 @@ function ignoreSecondClick(event) {
 }
 
 document.addEventListener("click", ignoreSecondClick, true);
+document.addEventListener("pointerdown", (event) => (isByTouch = event.pointerType !== "mouse"), true);
 document.addEventListener("keydown", (event) => {
+  isByTouch = false;
   if (event.key === "Enter" && event.repeat) event.preventDefault();
   if (event.key !== "Escape") return;
-  skip?.();
+  if (replaying) skip();
   if (chosen && !isBusy()) byHandle(chosen).focus(), byHandle(chosen).click();
 });
 byId("pass").onclick = () => send("move", PASS);
-byId("skip").onclick = () => skip();
+byId("next").onclick = () => replaying.next();
+byId("pause").onclick = () => {
+  replaying.isPaused = !replaying.isPaused;
+  explainMove();
+  setPaused(replaying.isPaused);
+};
+byId("skip").onclick = skip;
+byId("drawer").onclick = () => {
+  setDrawer(byId("drawer").ariaExpanded === "false");
+  explain();
+};
+byId("review").onclick = () => {
+  say("The champion is going through the game… The first time takes longest, as JAX compiles.");
+  location.assign("/review#turning");
+};
 byId("new").onclick = () => {
-  const question = view.phase === "battle" ? "Give up this game?" : "Throw away the deck that you are building?";
-  if (!isBusy() && (view.verdict || !view.deck.length || confirm(question))) send("new");
+  const questions = { battle: "Give up this game?", over: "Start a new game? This one is gone unless you have saved it." };
+  const question = questions[view.phase] ?? "Throw away the deck that you are building?";
+  if (!isBusy() && (!view.deck.length || confirm(question))) send("new");
 };
 for (const verb of ["suggest", "start", "hint"]) byId(verb).onclick = () => send(verb);
-send();
+window.onpageshow = () => send(); // also on coming back from the review

@@ -17,13 +17,15 @@ function control(className, handle, ...children) {
   return button;
 }
 
+const capitalised = (words) => words[0].toUpperCase() + words.slice(1);
 const listOf = (sentences) => element("ul", "", ...sentences.map((words) => element("li", "", words)));
 
 function cardParts(card) {
   const badge = (stat) =>
     card[stat] === null ? "" : Object.assign(element("b", `badge ${stat}`, card[stat]), { title: stat });
-  const keywords = card.keywords.map((keyword) => keyword[0].toUpperCase() + keyword.slice(1));
-  const traits = [...keywords, ...card.effects].flatMap((trait) => [", ", element("span", "", trait)]).slice(1);
+  const verb = (at) => (at === 0 && ["red", "blue"].includes(card.kind) ? "removes " : "");
+  const keywords = card.keywords.map((keyword, at) => verb(at) + capitalised(keyword));
+  const traits = [...keywords, ...card.effects].flatMap((trait, at, all) => [element("span", "", trait, at < all.length - 1 ? "," : ""), " "]);
   const words = [element("span", "name", card.name), element("span", "traits", ...traits)];
   return [...words, ...["cost", "attack", "defense"].map(badge)];
 }
@@ -31,20 +33,22 @@ function cardParts(card) {
 const stillCard = (card) => element("div", `card ${card.kind}`, ...cardParts(card));
 const explanation = (card) => element("div", "explanation", stillCard(card), listOf(card.about));
 
-function explain(...parts) {
+let pinned = []; // what the panel shows while nothing is pointed at
+
+function fillPanel(parts, isPreview) {
   byId("about").replaceChildren(...parts);
-  byId("about").classList.remove("preview");
+  byId("about").classList.toggle("preview", isPreview);
 }
+
+const explain = (...parts) => fillPanel((pinned = parts), false);
 
 // A phone shows the panel over the page, and so only for a tap. A pointer or the focus is enough
 // where it has a place of its own.
 function explains(button, content) {
+  const preview = () => fillPanel([content()], true);
   button.addEventListener("click", () => explain(content()));
-  const preview = () => {
-    explain(content());
-    byId("about").classList.add("preview");
-  };
   button.addEventListener("pointerenter", (event) => event.pointerType === "mouse" && preview());
+  button.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && explain(...pinned));
   button.addEventListener("focus", () => button.matches(":focus-visible") && preview());
   return button;
 }
