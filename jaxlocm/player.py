@@ -51,7 +51,7 @@ class Player:
 
     act: Act  # (key, observation, memory) -> (action, memory), pure and for one game
     build_deck: DeckBuilder | None = None  # (key, pool) -> places in it, or the usual decks
-    memory: Memory = ()  # what `act` starts each game with
+    memory: Memory = ()  # what `act` starts each game with, or a function of the builder's key
 
     _: KW_ONLY
     sees: Sees = field(default=Sees.POSITION, metadata=STATIC)  # see `with_clues`
@@ -63,7 +63,7 @@ class Player:
     fingerprint: str | None = field(default=None, metadata=STATIC)  # of a user's code in it
 
     def __post_init__(self) -> None:
-        for name in ("act", "build_deck"):
+        for name in ("act", "build_deck", "memory"):
             object.__setattr__(self, name, _as_pytree(getattr(self, name)))
 
     def _replace(self, **fields: Any) -> "Player":
@@ -147,6 +147,11 @@ def _without_memory(
     return policy(key, observation), memory
 
 
+def first_memory(memory: Memory, builders_key: PRNGKeyArray) -> Memory:
+    """With the same key, a player can draw what its builder drew, such as one of a mixture."""
+    return memory(jax.random.clone(builders_key)) if callable(memory) else memory
+
+
 def battle_for(players: Iterable[Any], battle: Battle) -> Battle:
     """A new battle, which keeps its plays if one of them has asked for that."""
     return keeping_plays(battle) if any(each.sees == Sees.PLAYS for each in players) else battle
@@ -191,5 +196,6 @@ def ask(
 
 def fingerprinted(player: Player) -> Player:
     """The same player, for which `jit` compiles again if a user's code in it has changed."""
-    without_weights = jax.tree.map(lambda _: None, (player.act, player.build_deck))
+    drawn = player.memory if callable(player.memory) else None
+    without_weights = jax.tree.map(lambda _: None, (player.act, player.build_deck, drawn))
     return player._replace(fingerprint=fingerprint(without_weights))

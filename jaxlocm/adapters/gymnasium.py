@@ -23,7 +23,7 @@ from jaxlocm.env.observation import flat_observation, flat_size
 from jaxlocm.game.arrays import select, split, stack, take, uniform
 from jaxlocm.game.decks import Pool, battle_with, deal, public_pool
 from jaxlocm.game.rules import Sizes
-from jaxlocm.player import Memory, Player, Sees, battle_for, fingerprinted, shown_to
+from jaxlocm.player import Memory, Player, Sees, battle_for, fingerprinted, first_memory, shown_to
 from jaxlocm.system.errors import JaxlocmError, known_name, needs_extra, whole_number
 from jaxlocm.xla.guards import compiled_run, full_precision
 
@@ -328,7 +328,8 @@ def new_duels(
         picks = select(seat == 0, stack(own, theirs), stack(theirs, own))
         state = at_battle_start(battle_for([opponent], battle_with(env.rules, dealt, picks)))
         pool = None if opponent.sees == Sees.POSITION else public_pool(env.rules, dealt.pool)
-        return _let_opponent_play(env, opponent, Duel(state, seat, opponent.memory, pool, play_key))
+        memory = first_memory(opponent.memory, their_key)
+        return _let_opponent_play(env, opponent, Duel(state, seat, memory, pool, play_key))
 
     return jax.vmap(new_duel)(keys)
 

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxlocm.arena import games
 from jaxlocm.env.environment import Environment
-from jaxlocm.game.arrays import fold_in
+from jaxlocm.game.arrays import fold_in, split
 from jaxlocm.game.cards import Card
 from jaxlocm.player import Player, battle_for
 from jaxlocm.system.errors import JaxlocmError
@@ -158,6 +158,8 @@ def play_duels(
         state = state._replace(battle=battle_for(players, state.battle))
         return games.Table.at(state, pool=None, key=key, step=1)
 
-    sides = games.sides_of(games.inline, players, np.zeros(len(deals), np.int32))
-    ends = games.play_out(env, players, (sides, jax.vmap(sit_down)(fold_in(key, deals), pairs)))
+    keys = fold_in(key, deals)
+    deck_keys = jax.vmap(lambda key: split(fold_in(key, 2**16)))(keys)  # beyond any step
+    sides = games.sides_of(games.inline, players, np.zeros(len(deals), np.int32), deck_keys)
+    ends = games.play_out(env, players, (sides, jax.vmap(sit_down)(keys, pairs)))
     return ends.first_won, ends.state.illegal_action

@@ -35,7 +35,7 @@ from jaxlocm.game.decks import (
     require_picks,
 )
 from jaxlocm.game.rules import Rules, rules_named
-from jaxlocm.player import Memory, Player, Sees, ask, fingerprinted
+from jaxlocm.player import Memory, Player, Sees, ask, fingerprinted, first_memory
 from jaxlocm.xla.guards import full_precision, is_typed_key
 
 FEW_GAMES = 10_000
@@ -216,14 +216,19 @@ def _begun(
         builds.append(run(_build, (player.fingerprint,), (build,), seats, keys, deals))
     sees = max(player.sees for player in players)
     picks, tables = run(_sit_down, (rules, sees), (), seats_of_a, keys, deals, *builds)
-    return deals, picks, (sides_of(run, players, seats_of_a), tables)
+    return deals, picks, (sides_of(run, players, seats_of_a, keys.decks), tables)
 
 
-def sides_of(run: Run, players: Sequence[Player], seats_of_a: Any) -> list[Side]:
+def sides_of(
+    run: Run, players: Sequence[Player], seats_of_a: Any, deck_keys: Any = None
+) -> list[Side]:
     """A single player takes both seats."""
     has_seat = seats_of_a[:, None] == np.arange(2, dtype=np.int32)
     seats = [has_seat, ~has_seat] if len(players) == 2 else [has_seat | ~has_seat]
-    return [run(_side, (), (each.memory,), has) for each, has in zip(players, seats, strict=True)]
+    return [
+        run(_side, (each.fingerprint,), (each.memory,), has, deck_keys)
+        for each, has in zip(players, seats, strict=True)
+    ]
 
 
 def _advance(run: Run, env: Environment, players: Sequence[Player], seated: Seated) -> Seated:
@@ -296,8 +301,12 @@ def _sit_down(rules: Rules, sees: Sees, *games: Any) -> tuple[Array, Table]:
     return jax.vmap(of_one)(*games)
 
 
-def _side(memory: Memory, has_seat: Array) -> Side:
-    return jax.vmap(lambda has_seat: Side(has_seat, (memory, memory)))(has_seat)
+def _side(fingerprint: str | None, memory: Memory, has_seat: Array, deck_keys: Array) -> Side:
+    def of_one(has_seat: Array, keys: PRNGKeyArray) -> Side:
+        first, second = (first_memory(memory, take(keys, seat)) for seat in (0, 1))
+        return Side(has_seat, (first, second))
+
+    return jax.vmap(of_one)(has_seat, deck_keys)
 
 
 def _answer(

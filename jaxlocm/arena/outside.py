@@ -32,7 +32,7 @@ from jaxlocm.env.observation import observe_battle
 from jaxlocm.game.arrays import fold_in
 from jaxlocm.game.decks import Deal, Picks, Pool, public_pool
 from jaxlocm.game.rules import DECK_SIZE, OFFER_SIZE, Rules
-from jaxlocm.player import Memory, Player, Sees, fingerprinted, shown_to
+from jaxlocm.player import Memory, Player, Sees, fingerprinted, first_memory, shown_to
 from jaxlocm.referee import messages
 from jaxlocm.referee.messages import PASS_COMMAND, Command
 from jaxlocm.referee.records import Record, definition_of, new_record, table_for
@@ -180,6 +180,7 @@ class OwnSeat:
 
     def build_deck(self, key: PRNGKeyArray, pool: Pool) -> list[int]:
         self._pool = public_pool(self._rules, pool)
+        self._memory = first_memory(self._player.memory, key)
         return np.asarray(_build_deck(self._rules, self._player, key, pool)).tolist()
 
     def act(self, state: State) -> int:

@@ -101,6 +101,8 @@ def deck_program(rules: Rules, player: Player) -> tuple[Callable[..., Any], tupl
 
 def turn_program(rules: Rules, player: Player) -> tuple[Callable[..., Any], tuple]:
     """Gives a row for each action (verb, source, target, creatures placed), then rows of zeros."""
+    if callable(player.memory):
+        raise JaxlocmError("a bot cannot play a player that draws its first memory")
     first_memory, structure = jax.tree.flatten(player.memory)
 
     def play_turn(
