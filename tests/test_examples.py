@@ -16,6 +16,7 @@ import pytest
 from helpers import ROOT, TINY
 
 import jaxlocm
+from jaxlocm.arena.games import play_games
 from jaxlocm.learn.ppo import Batch
 from jaxlocm.storage import checkpoints
 
@@ -152,6 +153,37 @@ def test_level_replay_keeps_one_score_for_each_pool_over_devices_and_a_restart(t
     expected = 0.75 * (0.75 * by_rank + 0.25 * by_age) + [0, 0.25, 0, 0]
     chances = jax.jit(learner.chances)(state._replace(own=levels))
     np.testing.assert_allclose(chances, expected, rtol=1e-5)
+
+
+def test_each_member_of_a_mixture_plays_the_deck_that_it_built():
+    mixture = runpy.run_path(str(EXAMPLES / "fictitious_play.py"))["mixture"]
+
+    class Member(jaxlocm.Agent):
+        """Its weight is its first pick. It passes with that deck, and forfeits with another."""
+
+        def player(self, temperature):
+            def policy(key, observation):
+                return jnp.where(observation.deck.id[0] == self.params, 0, -1)
+
+            return jaxlocm.Player.from_policy(policy, lambda key, pool: self.params + np.arange(30))
+
+    config = jaxlocm.load_config(TINY)
+    player = mixture(Member(config, jaxlocm.make_network(config), np.array([0, 40, 80])), 2)
+    (games,) = play_games(config.game, player, player, jax.random.key(0), 16)
+    assert not games.forfeited.any()
+    assert set(games.picks[..., 0].ravel().tolist()) == {0, 40}
+
+
+@pytest.mark.slow
+def test_fictitious_play_compiles_once(run_example, monkeypatch):
+    monkeypatch.setitem(QUICK, "encoder", "mlp")
+    monkeypatch.setitem(QUICK, "optimizer", "adam")
+    monkeypatch.delitem(QUICK, "action_head")
+    monkeypatch.setattr(jaxlocm, "evaluate", lambda *players: None)
+    names, _ = run_example("fictitious_play.py", 3, 20)
+    assert names["best_response"]._cache_size() == 1
+    weights = jax.tree.leaves(names["members"].params["encoder"])[0]
+    assert len(np.unique(weights, axis=0)) == 3
 
 
 def test_the_notebook_is_stored_without_outputs():
