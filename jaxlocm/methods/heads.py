@@ -19,10 +19,9 @@ from jaxlocm.game.decks import Pool
 from jaxlocm.game.play import Change, preview
 from jaxlocm.game.rules import ENEMY, OWN
 from jaxlocm.nets.building import fields_of
-from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import Encoding, dense
 from jaxlocm.nets.features import STAT_LIMIT, card_features, effect_columns
-from jaxlocm.nets.heads import MATCH_SIZE, FlatHead
+from jaxlocm.nets.heads import MATCH_SIZE, DeckHead, FlatHead
 from jaxlocm.nets.network import Network, Params, Plugin
 
 # The move

@@ -19,9 +19,8 @@ from jaxlocm.config.schema import Config
 from jaxlocm.env.observation import Observation
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import is_deck_file
-from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import DeepSets
-from jaxlocm.nets.heads import CreatureHead, Critic, FlatHead, LethalHead, masked
+from jaxlocm.nets.heads import CreatureHead, Critic, DeckHead, FlatHead, LethalHead, masked
 from jaxlocm.nets.network import Carry, Network, Output, RecurrentNetwork
 from jaxlocm.system.errors import JaxlocmError, require_type
 from jaxlocm.system.user_code import Registry, fingerprint

@@ -26,9 +26,8 @@ from jaxlocm.game.arrays import select, split, zeros
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import Pool
 from jaxlocm.game.rules import Layout, Rules, Sizes
-from jaxlocm.nets.deck_head import DeckHead
 from jaxlocm.nets.encoder import Encoding
-from jaxlocm.nets.heads import Critic, FlatHead, masked
+from jaxlocm.nets.heads import Critic, DeckHead, FlatHead, masked
 from jaxlocm.system.errors import JaxlocmError
 from jaxlocm.system.user_code import fingerprint
 from jaxlocm.xla.guards import RAW_KEY, full_precision, key_words, require_one_key, usual_settings

@@ -19,7 +19,7 @@ import jaxlocm
 from jaxlocm.game.cards import Card
 from jaxlocm.game.decks import deal
 from jaxlocm.game.rules import DECK_SIZE, MAX_MANA, OFFER_SIZE, Kind
-from jaxlocm.nets.deck_head import DeckHead
+from jaxlocm.nets.heads import DeckHead
 
 POOLS, GAMES = 1000, 4000
 STARTS: dict[str, Callable[[Card], Array]] = {

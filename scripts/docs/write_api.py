@@ -69,8 +69,8 @@ SECTIONS = {
     ],
     "Algorithms of your own": [
         "register_algorithm",
-        "Learner create init update agent with_hyperparameters act init_own policy self_play play "
-        "learn_decks epochs optimize keys budget_used",
+        "Learner create init update agent with_hyperparameters act init_own choose_pool "
+        "policy self_play play learn_decks epochs optimize keys budget_used",
         "PPO loss",
         "SelfPlay init rollout",
         "Policy with_clues",
