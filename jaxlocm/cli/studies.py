@@ -144,12 +144,17 @@ def _report(options: argparse.Namespace, folder: StudyFolder) -> dict[str, Any]:
 
 def _as_a_job(folder: StudyFolder, batch: Batch) -> None:
     from jaxlocm.studies.ablation import in_turn
+    from jaxlocm.studies.metrics import method_of
     from jaxlocm.system.devices import configure_jax
 
     with train.study_progress() as on_metrics, folder.noting_failure(batch):
         study = folder.study()
         configure_jax(devices=study.devices)
-        train.announce_device(study.variants[batch[0].variant].config)
+        variant = study.variants[batch[0].variant]
+        for name, method in variant.metrics.items():
+            if method_of(name, method.budget) != method:
+                raise JaxlocmError(f"the metric {name} changed while this job waited")
+        train.announce_device(variant.config)
         in_turn(folder, study, [batch], on_metrics)
 
 

@@ -51,7 +51,7 @@ def _split(name: str) -> tuple[str, float]:
     return metric, checked_temperature(float(number or 0))
 
 
-def method_of(name: str, attack_budget: float) -> Method:
+def method_of(name: str, attack_budget: float | None) -> Method:
     with located(f"metric {name}"):
         metric, _ = _split(name)
     if metric in METRICS.built_in:
@@ -61,7 +61,7 @@ def method_of(name: str, attack_budget: float) -> Method:
 
 def has_changed(name: str, method: Method) -> bool:
     """As far as its code is at hand."""
-    return name in METRICS.entries and method_of(name, 1) != method
+    return name in METRICS.entries and fingerprint(METRICS[name], always=True) != method.code
 
 
 def in_words(name: str, method: Method) -> str:
@@ -86,8 +86,6 @@ def player_of(agent: Agent, temperature: float) -> Player:
 
 def measure(name: str, method: Method, agent: Agent, folder: RunFolder) -> Measure:
     """Of a finished run's agent, and of those that it kept."""
-    if has_changed(name, method):
-        raise JaxlocmError(f"the metric {name} changed meanwhile")
     if reason := _why_not(name, agent):
         return Measure(method=method, reason=reason)
     last = checkpoints_in(folder.latest)[-1]

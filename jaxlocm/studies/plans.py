@@ -147,7 +147,8 @@ def load_ablation(
     if has_specialists and SPECIALISTS_SEED in table.seeds:
         raise JaxlocmError(f"the seed {SPECIALISTS_SEED} is kept for the specialists")
 
-    folder = document.folders["ablate"] if variants is None else as_path(source).parent
+    is_the_files = variants is None and "ablate" in document.folders
+    folder = document.folders["ablate"] if is_the_files else as_path(source).parent
     configs = {}
     for name, changes, _ in cells:
         with located(f"variant {name}"):

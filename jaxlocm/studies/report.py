@@ -372,8 +372,8 @@ def _cautions(study: Study, results: Results, shown: dict[Run, Summary]) -> Iter
     if left := [str(run) for run in study.runs if run not in shown]:
         yield f"These runs have not finished, and are left out: {', '.join(left)}."
     gaps = ((run, study.variants[run.variant].missing_from(each)) for run, each in shown.items())
-    for names, runs in grouped((str(run), ", ".join(gap)) for run, gap in gaps if gap).items():
-        yield f"These runs have no result for {names}: {runs}."
+    for missing, whose in grouped((str(run), ", ".join(gap)) for run, gap in gaps if gap).items():
+        yield f"These runs have no result for {missing}: {whose}."
     if len({run.machine for run in shown.values() if run.config.minutes}) > 1:
         yield "Runs with a budget of minutes were made on different machines."
     for library in ("jaxlocm", "jax"):

@@ -85,15 +85,12 @@ def score(
 def _tested(
     agent: Agent, config: Config, name: str, asked: Conditions, specialists: StudyFolder
 ) -> Result | Unplayed:
-    test = Test(
-        **asked.model_dump(include={"opponent", "cards", "generator", "pools", "temperature"}),
-        **asked.sizes,
-        decks="learned" if asked.decks == OWN else asked.decks,
-        test_games=asked.games,
-    )
+    decks = "learned" if asked.decks == OWN else asked.decks
+    fields = asked.model_dump(include=set(Test.model_fields)) | asked.sizes
+    test = Test.model_validate(fields | {"decks": decks, "test_games": asked.games})
     is_special = asked.opponent == SPECIALIST
     opponent = _specialist(specialists, asked.digests.get("opponent")) if is_special else None
-    evaluation = _evaluation(test, config, opponent and _weights_of(opponent))
+    evaluation = _evaluation(test, config, _weights_of(opponent) if opponent else None)
     if evaluation.conditions != asked:
         raise JaxlocmError(f"a file or the opponent of the test {name} changed meanwhile")
     sizes = evaluation.config.sizes

@@ -59,8 +59,7 @@ def _played(section: Figures) -> str:
         )
         sentences = [f"Played {how} ({names})." for how, names in groups.items()]
     for reason, names in grouped(section["cannot"].items()).items():
-        verb = "be measured" if _is_metric(section) else "play this"
-        sentences.append(f"{names} cannot {verb}: {reason}.")
+        sentences.append(f"No result for {names}: {reason}.")
     pairs = (
         (f"{x['a']} with {x['b']}", " and ".join(x["differences"])) for x in section["not_compared"]
     )

@@ -4,7 +4,7 @@ import shutil
 
 import chex
 import pytest
-from counting import without_matches
+from counting import COUNTING, without_matches
 from helpers import SAVED_RUN, TINY
 
 import jaxlocm
@@ -13,6 +13,20 @@ from jaxlocm.storage.checkpoints import open_checkpoint
 from jaxlocm.storage.locations import find_checkpoint
 
 DECK = TINY.with_name("deck.csv")
+
+
+def test_a_run_keeps_its_sizes_and_hands_them_on(cli, refused, tmp_path, monkeypatch):
+    without_matches(monkeypatch)
+    monkeypatch.setattr("jaxlocm.runs.plots.save_learning_curve", lambda *_: None)
+    train, first = ("train", COUNTING, "--games", 16), tmp_path / "first"
+    assert "in LOCM 1.5 (lanes = 3)." in cli(*train, "--lanes", 3, "--out", first)[1]
+    assert "(lanes = 3)" in cli("train", "--resume", "--games", 24, "--out", first)[1]
+    assert "cannot resume with lanes = 2" in refused(
+        *train, "--resume", "--lanes", 2, "--out", first
+    )
+    tune = *train, "--init", first, "--out", tmp_path / "second"
+    assert "cannot play lanes = 2" in refused(*tune, "--lanes", 2)
+    assert "(lanes = 3, health = 9)" in cli(*tune, "--health", 9)[1]
 
 
 @pytest.mark.slow

@@ -107,7 +107,7 @@ def test_a_grid_is_one_figure_and_the_named_tests_are_another(
 ):
     monkeypatch.setattr("jaxlocm.studies.report.save_comparison", lambda path, *_: path.touch())
     grid = {"width": [8, 16], "learning_rate": [0.01, 0.02], "games": [1, 2]}
-    report = study({}, [0, 1], grid=grid)  # which gives the games, so they are not varied
+    report = study(None, [0, 1], grid=grid)  # which gives the games, so they are not varied
     assert trained[::2] == [f"width-{w}_learning_rate-{r}-0" for w in (8, 16) for r in (0.01, 0.02)]
     last = report["variants"]["width-16_learning_rate-0.02"]
     assert (last["place"], last["win_rates"][1]) == (

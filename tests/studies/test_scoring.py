@@ -55,7 +55,10 @@ def test_a_variant_that_cannot_play_a_game_stops_nothing(ablate, tmp_path):
     assert (report["unfinished"], report["not_compared"][0]["differences"]) == ([], ["lanes"])
     for name in ("report.md", "report.tex"):
         text = (tmp_path / name).read_text()
-        assert ("a cannot play this: " in text, "LOCM 1.5 (lanes = 3)" in text) == (True, True)
+        assert (
+            "for a: this network cannot play lanes = 3" in text,
+            "LOCM 1.5 (lanes = 3)" in text,
+        ) == (True, True)
     rows = list(csv.DictReader((tmp_path / "report.csv").read_text().splitlines()))
     assert [row["sizes"] for row in rows[:3]] == ["", "lanes=3", "lanes=3"]
     assert rows[3]["cannot"] == wide["cannot"]["a"]

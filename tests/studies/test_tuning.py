@@ -81,6 +81,7 @@ def test_a_range_has_the_numbers_of_its_setting(tmp_path, entry, kind):
         ("depth = { low = 1, high = 2.5 }", "a whole number"),
         ("encoder = { low = 1, high = 2 }", "every trial failed"),
         ("decks = ['random', 'inspirai']", "how a trial is scored"),
+        ("lanes = [1, 2]", "how a trial is scored"),
         (f"{RATES}\noptions.strenght = [1, 2]", "reads no options.strenght"),
     ],
 )
