@@ -378,7 +378,8 @@ def run_dataset(options: argparse.Namespace) -> None:
         print(json.dumps({"out": str(out), "decisions": decisions} | conditions))
         return
     a, b = conditions["players"]
-    game = rules_named(conditions["rules"]).resized(Sizes(*map(conditions.get, Sizes._fields)))
+    sizes = Sizes(*(conditions[name] for name in Sizes._fields))
+    game = rules_named(conditions["rules"]).resized(sizes)
     print(f"{a['name']} against {b['name']}, {game.name}: {options.games:,} games")
     print(f"  decks: {a['decks']} against {b['decks']}; seed {options.seed}")
     print(f"  {decisions:,} decisions, {data['has_logits'].sum():,} with a network's logits")

@@ -198,7 +198,7 @@ def _side(side: Side, table_width: float, hand_y: float, lanes_y: float) -> Iter
     yield _text(LEFT / 2, hand_y + 128, side.status, 14, GOLD)
     room = table_width - LEFT - GAP
     for place, card in enumerate(side.hand):
-        x = LEFT + place * STEP
+        x: float = LEFT + place * STEP
         yield (
             _card(x, hand_y, card) if card else _box(x, hand_y, CARD_WIDTH, CARD_HEIGHT, "#4b3f78")
         )

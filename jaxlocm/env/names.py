@@ -57,8 +57,9 @@ def make(
         raise unknown_name("environment", name, [*(f"locm-{each}" for each in VERSIONS), MINI])
     named = [decks] if isinstance(decks, str) else []
     rules = customised(VERSIONS[version].resized(chosen), named, cards, generator, pools)
+    builder = None
     if isinstance(decks, str):
         builder = builder_named(decks, rules)
-    else:
-        builder = None if decks is None else as_it_is_now(resized(decks, chosen))
+    elif decks is not None:
+        builder = as_it_is_now(resized(decks, chosen))
     return Env(rules, builder, auto_pass, history=history)

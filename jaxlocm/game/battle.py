@@ -66,7 +66,8 @@ class Position(NamedTuple):
 
     @property
     def layout(self) -> Layout:
-        return Layout(*self.board.shape[-2:], self.hand.shape[-1])
+        *_, lanes, lane_size = self.board.shape
+        return Layout(lanes, lane_size, self.hand.shape[-1])
 
     @property
     def seat(self) -> Int[Array, ""]:

@@ -66,7 +66,7 @@ def deal(rules: Rules, key: PRNGKeyArray) -> Deal:
 
 
 def fixed_pool(rules: Rules, number: Int[Array, ""] | int) -> Pool:
-    return _new_pool(rules, fold_in(FIXED_POOLS_KEY, number))
+    return _new_pool(rules, fold_in(jnp.asarray(FIXED_POOLS_KEY), number))
 
 
 def _new_pool(rules: Rules, key: PRNGKeyArray) -> Pool:

@@ -28,9 +28,8 @@ from jaxlocm.nets.network import shapes_of
 from jaxlocm.referee.messages import read_turns
 from jaxlocm.referee.records import deck_turns, definition_of, pool_of, table_for
 from jaxlocm.storage.checkpoints import open_checkpoint, read_arrays
-from jaxlocm.ui import watch
+from jaxlocm.ui.analyst import Analyst, Calibration
 from jaxlocm.ui.play import Sitting
-from jaxlocm.ui.watch import analyst_named
 
 pytestmark = pytest.mark.filterwarnings("ignore:these settings have no effect")
 KEY = jax.random.key(0)
@@ -204,11 +203,9 @@ def test_a_match_the_bot_and_the_analyst_have_the_same_knowledge(agent, saved, c
     with pytest.raises(jaxlocm.JaxlocmError, match="send it every turn"):
         Responder(Programs(saved)).answer(last)
 
-    analyst, advised = analyst_named(saved, "1.5"), []
-    opinion = analyst.opinion
-    analyst.opinion = lambda seen: advised.append(opinion(seen)) or advised[-1]
-    watch.watch_page(record, ["random", "agent"], [None, analyst])
-    assert [max(each.moves, key=each.moves.get) for each in advised] == played.tolist()
+    steps = Analyst("agent", agent, Calibration(0, 1, 0)).follow(definition_of(record))[:-1]
+    advised = [step.log_policy.argmax() for step in steps if step.position.seat == seat]
+    assert advised == played.tolist()
 
 
 def test_a_refereed_game_has_the_same_knowledge(agent):
