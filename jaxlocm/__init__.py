@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxlocm.arena.ladder import rate as rate
     from jaxlocm.arena.players import evaluate as evaluate
     from jaxlocm.arena.players import load_player as load_player
+    from jaxlocm.attacks.exploit import exploit as exploit
     from jaxlocm.config.presets import load_config as load_config
     from jaxlocm.config.schema import Config as Config
     from jaxlocm.env.batches import AutoReset as AutoReset
@@ -85,6 +86,7 @@ _HOMES = {
     "configure_jax": "system.devices",
     "decisions": "referee.replay",
     "evaluate": "arena.players",
+    "exploit": "attacks.exploit",
     "hand_features": "nets.features",
     "load_agent": "loading",
     "load_config": "config.presets",

@@ -23,6 +23,7 @@ COMMANDS = {  # each with its module, which has `add_NAME_arguments` and `run_NA
     "evaluate": ("matches", "play two players against each other"),
     "tournament": ("matches", "play a round robin and rate the players against each other"),
     "rate": ("matches", "give a player's Elo on a frozen benchmark"),
+    "exploit": ("exploit", "attack a player, to measure how far it can be exploited"),
     "dataset": ("matches", "write the decisions of many games as arrays"),
     "replay": ("matches", "recompute game records or official logs with this engine"),
     "bot": ("bot", "play as a competition bot on standard input and output"),
