@@ -166,12 +166,12 @@ def play_batch(
 ) -> tuple[Deal, Int[Array, "games seat=2 30"], Table]:
     """Those games of a match, as one program."""
     deals, picks, seated = _begun(inline, rules, players, key, numbers)
-    return deals, picks, play_out(_battle_env(rules), players, seated)
+    return deals, picks, play_out(battle_env(rules), players, seated)
 
 
 def play_out(env: Environment, players: Sequence[Player], seated: Seated) -> Table:
-    advance = functools.partial(_advance, inline, env, players)
-    return jax.lax.while_loop(lambda seated: ~seated[1].state.terminated.all(), advance, seated)[1]
+    step = functools.partial(advance, inline, env, players)
+    return jax.lax.while_loop(lambda seated: ~seated[1].state.terminated.all(), step, seated)[1]
 
 
 def _by_player(
@@ -183,7 +183,7 @@ def _by_player(
     keep_moves: bool,
 ) -> Games:
     """Those games of a match. They wait on the host, and the unfinished ones fill each batch."""
-    env = _battle_env(rules)
+    env = battle_env(rules)
     steps: list[Any] = []
     begun = [_begun(on_devices, rules, players, key, batch) for batch in in_batches(numbers, size)]
     deals, picks, (sides, tables) = take(_joined(begun), slice(len(numbers)))
@@ -192,7 +192,7 @@ def _by_player(
         for games in in_batches(live, size):
             seated = _placed_as(begun[0][2], take((sides, tables), games))
             for _ in range(STEPS_TO_REGROUPING):
-                before, seated = seated[1], _advance(on_devices, env, players, seated)
+                before, seated = seated[1], advance(on_devices, env, players, seated)
                 if keep_moves:
                     seen = on_devices(_observe, (env,), (), before.state)
                     steps.append((before.step, Moves(games, *seen, seated[1].action)))
@@ -231,7 +231,7 @@ def sides_of(
     ]
 
 
-def _advance(run: Run, env: Environment, players: Sequence[Player], seated: Seated) -> Seated:
+def advance(run: Run, env: Environment, players: Sequence[Player], seated: Seated) -> Seated:
     sides, tables = seated
     actions, sides_after = tables.action, []
     for player, side in zip(players, sides, strict=True):
@@ -256,7 +256,7 @@ def _finished(deals: Deal, picks: Any, ends: Any, moves: Moves | None = None) ->
     )
 
 
-def _battle_env(rules: Rules) -> Env:
+def battle_env(rules: Rules) -> Env:
     """A battle is the same wherever its cards came from, and so are its programs."""
     return Env(rules_named(rules.version).resized(rules.sizes), auto_pass=True)
 

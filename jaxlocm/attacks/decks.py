@@ -50,6 +50,8 @@ def why_no_deck_search(target: Target) -> str | None:
         return f"both players are given their decks ({given})"
     if target.lineup.rules.draft:
         return "a draft hides its later offers, which a search of the pool would see"
+    if callable(target.victim.memory):
+        return "how this player moves depends on the deck that it built, as in a mixture"
     return None
 
 
@@ -255,7 +257,7 @@ class Tables:
 
     def _first_won(self, player: Player, rows: Sequence[np.ndarray]) -> np.ndarray:
         devices, count = jax.local_device_count(), len(rows[0])
-        static = games._battle_env(self.rules), games.batch_size() // devices
+        static = games.battle_env(self.rules), games.batch_size() // devices
         shared, first_won = games.on_every_device((player,)), np.empty(count, bool)
         for start in range(0, count, devices * QUEUE):
             # The devices take the games in turn, so that they share any padding too.
@@ -281,7 +283,7 @@ def _play_queue(env: Env, at_once: int, player: Player, *queue: Array) -> Bool[A
 
     def step(loop: tuple) -> tuple:
         seated, numbers, first_won = loop
-        seated = games._advance(games.inline, env, [player], seated)
+        seated = games.advance(games.inline, env, [player], seated)
         first_won = first_won.at[numbers].set(seated[1].first_won, mode="drop")
         has_ended = seated[1].state.terminated
         numbers = jnp.where(has_ended, numbers.max() + jnp.cumsum(has_ended), numbers)
