@@ -17,7 +17,13 @@ from pydantic import ValidationError
 from jaxlocm.config.names import trained_agent
 from jaxlocm.config.schema import BUDGET, INHERITED, Config, Options
 from jaxlocm.storage.checkpoints import config_of
-from jaxlocm.storage.formats import ALWAYS_STORED, CONFIG_FORMAT, former_preset, upgrade
+from jaxlocm.storage.formats import (
+    ALWAYS_STORED,
+    CONFIG_FORMAT,
+    REMOVED_PRESETS,
+    former_preset,
+    upgrade,
+)
 from jaxlocm.system import errors
 from jaxlocm.system.errors import JaxlocmError, located
 from jaxlocm.system.files import read_text, real_path
@@ -85,8 +91,12 @@ def _document(path: Path, version: int, within: tuple[Path, ...]) -> Document:
     base = Document("", {}, {}, {}, version)
     if "base" in own:
         with located(f"{path}: base"):
-            below = _path_of(errors.as_text(str(own.pop("base"))), path.parent)
-            base = _document(below, version, (*within, path))
+            name = errors.as_text(str(own.pop("base")))
+            if name in REMOVED_PRESETS and not (path.parent / name).is_file():
+                then = former_preset(name, version, dict(REMOVED_PRESETS[name]))
+                base = base._replace(format=then.pop("format"), settings=then)
+            else:
+                base = _document(_path_of(name, path.parent), version, (*within, path))
     tables = {name: own.pop(name) for name in STUDY_TABLES if name in own}
     with located(str(path)):
         settings = laid_over(base.settings, own)

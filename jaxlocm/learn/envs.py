@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxlocm.card_files.rules import customised
+from jaxlocm.config.presets import is_stored
 from jaxlocm.config.schema import Config
 from jaxlocm.env.builders import BUILDERS, builder_named, default_builder, resized
 from jaxlocm.env.environment import Env, State, in_32_bits
@@ -41,8 +42,8 @@ def check_own_env(env: Env, config: Config, network: Network) -> str:
     # No config can name a user's function, so any builder that it does name may stand for one.
     named = (resized(builder, config.sizes) for builder in BUILDERS[config.rules].values())
     is_named = env.builder is None or env.builder in named
-    is_stored = config.model_fields_set == Config.model_fields.keys()  # it shows no one's choice
-    is_chosen = "auto_pass" in config.model_fields_set and not is_stored
+    written = config.model_fields_set  # a stored config lists them all, and shows no one's choice
+    is_chosen = "auto_pass" in written and not is_stored(written)
     is_displaced = {
         "rules": env.rules.version != config.rules,
         **{name: size != getattr(config, name) for name, size in env.rules.sizes._asdict().items()},

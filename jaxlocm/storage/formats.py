@@ -77,6 +77,22 @@ _FORMER_PRESETS: dict[tuple[str, int], Json] = {
     },
 }
 
+# Presets that are gone. A stored file may still have one as its `base`.
+_AGAINST = "init", "fixed_opponent", "opponent"
+_BEST_RESPONSE = {"format": 4, "entropy_weight": 0.003}
+REMOVED_PRESETS: dict[str, Json] = {
+    "best-response": _BEST_RESPONSE | dict.fromkeys(_AGAINST, "champion-1.5") | {
+        "games": 200_000, "learning_rate": 1e-4, "deck_entropy_weight": 0.01,
+    },
+    "best-response-1.2": _BEST_RESPONSE | dict.fromkeys(_AGAINST, "champion-1.2") | {
+        "games": 120_000, "learning_rate": 3e-4, "deck_entropy_weight": 0.003,
+    },
+    "exploiter": dict.fromkeys(_AGAINST, "champion-1.5-v2") | {
+        "format": 4, "champion": False, "minutes": 15, "clock": "cpu", "num_envs": 1024,
+        "learning_rate": 2e-4, "entropy_weight": 0.02,
+    },
+}
+
 # Every release wrote all of these into the configs that it stored, and no user does.
 ALWAYS_STORED = {
     "rules", "decks", "seed", "games", "width", "precision", "num_envs", "rollout_steps", "epochs",
@@ -122,8 +138,8 @@ def _former_player(player: Any) -> Any:
 
 def former_preset(name: str, version: int, today: Json) -> Json:
     """What that preset's file held in that format."""
-    if version <= 2 and name in ("dqn", "turn-dqn", "league"):
-        return today | {"format": 1}
+    if version <= 2 and name in ("dqn", "turn-dqn", "league", *REMOVED_PRESETS):
+        return today | {"format": 2 if name == "exploiter" else 1}
     for (preset, last), then in _FORMER_PRESETS.items():
         if preset == name and version <= last:
             return dict(then)

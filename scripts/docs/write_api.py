@@ -41,6 +41,7 @@ SECTIONS = {
         "load_player",
         "evaluate",
         "rate",
+        "exploit",
         "read_games",
         "decisions",
     ],

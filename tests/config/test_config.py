@@ -202,7 +202,7 @@ def test_init_brings_its_network_and_objective_but_keeps_what_was_asked_for(name
     assert config.learning_rate < theirs.learning_rate / 5
     assert config.num_envs == jaxlocm.Config().num_envs
 
-    asked = jaxlocm.load_config("exploiter", init=name, width=9, learning_rate=1)
+    asked = jaxlocm.load_config("league", init=name, width=9, learning_rate=1)
     assert (asked.rules, asked.width, asked.learning_rate) == (theirs.rules, 9, 1)
 
 

@@ -27,7 +27,7 @@ DEFAULTS[1] |= {"product_features": False, "games_per_deck": 1, "deck_head": "po
 PRESETS = {
     name: DEFAULTS[fields.pop("format")] | fields
     for name, fields in fixture("presets-format-2").items()
-    if name in preset_names() and not name.startswith("ablate-")
+    if not name.startswith("ablate-")
 }
 FROZEN = ("adam", "champion-", "paper-")
 SCHEDULE = {"chunks_per_checkpoint", "validation_games"}  # which changes no weight
@@ -105,7 +105,7 @@ def test_in_format_1_a_base_has_its_old_budget_and_an_agent_still_gives_its_netw
 
 
 def test_a_newer_base_means_what_it_says(file):
-    for base in "champion-1.5-v2", "exploiter", file("format = 4\nwidth = 9", "new.toml"):
+    for base in "champion-1.5-v2", file("format = 4\nwidth = 9", "new.toml"):
         assert jaxlocm.load_config(file(f"base = '{base}'")) == jaxlocm.load_config(base)
 
 
