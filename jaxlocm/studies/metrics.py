@@ -10,6 +10,7 @@ import numpy as np
 from jaxlocm.agent import Agent
 from jaxlocm.arena.ladder import rate
 from jaxlocm.arena.statistics import Z95
+from jaxlocm.attacks.exploit import LEAST_BUDGET, MOST_BUDGET, exploit
 from jaxlocm.config.conditions import player_digest, scoring
 from jaxlocm.config.names import NUMBER
 from jaxlocm.game.rules import SIZE_LIMITS, is_deck_file
@@ -54,9 +55,11 @@ def _split(name: str) -> tuple[str, float]:
 def method_of(name: str, attack_budget: float | None) -> Method:
     with located(f"metric {name}"):
         metric, _ = _split(name)
-    if metric in METRICS.built_in:
-        return Method(budget=attack_budget if metric == EXPLOITABILITY else None)
-    return Method(code=fingerprint(METRICS[metric], always=True))
+    if metric != EXPLOITABILITY:
+        return Method(code=None if metric == ELO else fingerprint(METRICS[metric], always=True))
+    if not LEAST_BUDGET <= (attack_budget or 0) <= MOST_BUDGET:
+        raise JaxlocmError(f"attack_budget must be from {LEAST_BUDGET} to {MOST_BUDGET}")
+    return Method(budget=attack_budget)
 
 
 def has_changed(name: str, method: Method) -> bool:
@@ -117,8 +120,8 @@ def _value(name: str, method: Method, agent: Agent, attacks: Path) -> tuple[floa
         report = rate(player_of(agent, temperature))
         return _with_error(report["elo"], report["ci95"])
     if metric == EXPLOITABILITY:
-        how = {"budget": method.budget, "temperature": temperature, "seed": agent.config.seed}
-        report = METRICS[metric](agent, out=attacks, **how)
+        how: Any = {"budget": method.budget, "temperature": temperature, "seed": agent.config.seed}
+        report = exploit(agent, out=attacks, **how)
         return _with_error(report["win_rate"], report["ci95"])
     try:
         given = METRICS[metric](agent)

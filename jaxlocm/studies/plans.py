@@ -100,7 +100,7 @@ class _AblateTable(_Strict):
     grid: dict[str, Any] = {}
     tests: dict[str, Test] = {}
     metrics: list[str] = []
-    attack_budget: float = Field(1.0, gt=0, le=1000)
+    attack_budget: float = 1.0
     levels: list[Level] | None = Field(None, max_length=20)
     devices: int | None = Field(None, ge=1, le=4096)
 

@@ -129,6 +129,7 @@ def test_a_grid_is_one_figure_and_the_named_tests_are_another(
         ({"grid": {"seed": [1, 2]}}, "takes `seeds`"),
         ({"grid": {"clpi": [0.1]}}, "unknown config key 'clpi'"),
         ({"metrics": ["ello"]}, "unknown metric 'ello'; did you mean 'elo'"),
+        ({"metrics": ["exploitability"], "attack_budget": 0}, "attack_budget must be from"),
         ({"metrics": ["elo@hot"]}, "take a temperature, as in elo@1"),
         ({"metrics": ["elo"], "tests": {"elo": {}}}, "has that name"),
     ],

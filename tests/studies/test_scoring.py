@@ -170,7 +170,7 @@ def made_up_attack(agent, *, out, budget, temperature, seed):
 
 
 def test_our_metrics_are_no_surer_than_their_games(ablate, monkeypatch):
-    monkeypatch.setitem(metrics.METRICS.built_in, "exploitability", f"{__name__}:made_up_attack")
+    monkeypatch.setattr(metrics, "exploit", made_up_attack)
     monkeypatch.setattr(metrics, "rate", lambda player: {"elo": 900, "ci95": [880, None]})
     variants = {"a": {}, "b": {"health": 9}}
     report = ablate(variants, metrics=["elo", "exploitability@1"], attack_budget=0.5)
