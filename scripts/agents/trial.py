@@ -3,7 +3,7 @@
     taskset -c 0 python scripts/agents/trial.py PRESET_OR_FILE width=48,minutes=3 games=100000 ...
 
 Decks that are not learned are given to that agent too.
-Minutes are of processor time, and go to training alone. This makes the table of docs/scale.md.
+Minutes are of processor time, and go to training alone.
 """
 
 import sys

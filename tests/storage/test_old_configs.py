@@ -154,7 +154,8 @@ def test_the_command_that_began_a_run_of_format_2_continues_it(cli, tmp_path, mo
     folder.summary_file.write_text(json.dumps({"format": 1, "preset": name}))
     resumed = []
     monkeypatch.setattr(train, "run_train", lambda to: resumed.append(train._config(to, to.out)))
-    assert cli("train", name, "--seed", 3, "--resume", "--out", tmp_path)[0] == 0
+    preset = [name] if name in preset_names() else []  # the run itself needs none
+    assert cli("train", *preset, "--seed", 3, "--resume", "--out", tmp_path)[0] == 0
     assert resumed[0].model_dump(include=set(then)) == then
 
 

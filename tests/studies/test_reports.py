@@ -295,7 +295,7 @@ class TestGrowing:
         assert len(report["metrics"]["elo"]["comparisons"]) == 1
 
     def test_a_study_keeps_the_defaults_that_it_began_with(self, tmp_path, trained):
-        shutil.copytree(ROOT / "results/next-steps/summaries", tmp_path / "summaries")
+        shutil.copytree(FIXTURES / "next-steps-format-1", tmp_path, dirs_exist_ok=True)
         (tmp_path / "summaries/joint-head-1.json").unlink()
         jaxlocm.ablate("ablate-next-steps", tmp_path, num_envs=512)
         config = json.loads((tmp_path / "summaries/joint-head-1.json").read_text())["config"]
