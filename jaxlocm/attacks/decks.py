@@ -8,7 +8,7 @@ corrects the belief by a regression on the results.
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -264,19 +264,21 @@ class Tables:
             numbers = start + np.arange(devices * QUEUE).reshape(QUEUE, devices).T.ravel()
             is_wanted = numbers < count
             pool, picks, draw_order, chance = take(rows, numbers % count)
-            queue = Deal(self.pools[pool], draw_order), picks, chance, is_wanted
+            queue = self.pools[pool], draw_order, picks, chance, is_wanted
             results = np.asarray(games.on_devices(_play_queue, static, shared, *queue))
             first_won[numbers[is_wanted]] = results[is_wanted]
         return first_won
 
 
-def _play_queue(env: Env, at_once: int, player: Player, *queue: Array) -> Bool[Array, " games"]:
+def _play_queue(env: Env, at_once: int, player: Player, *queue: Any) -> Bool[Array, " games"]:
     """A table takes the next game as its own ends. A whole batch would idle for half its steps."""
 
-    def sit_down(dealt: Deal, picks: Picks, key: Array, is_wanted: Array) -> games.Table:
-        state = at_battle_start(battle_for([player], battle_with(env.rules, dealt, picks)))
-        pool = None if player.sees == Sees.POSITION else dealt.pool
-        return games.Table.at(state._replace(terminated=~is_wanted), pool, fold_in(key, 0))
+    def sit_down(pool: Pool, order: Array, picks: Picks, key: Array, plays: Array) -> games.Table:
+        state = at_battle_start(
+            battle_for([player], battle_with(env.rules, Deal(pool, order), picks))
+        )
+        shown = None if player.sees == Sees.POSITION else pool
+        return games.Table.at(state._replace(terminated=~plays), shown, fold_in(key, 0))
 
     sides = games.sides_of(games.inline, [player], jnp.zeros(QUEUE, jnp.int32))
     waiting = sides, jax.vmap(sit_down)(*queue)
