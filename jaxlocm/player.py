@@ -25,6 +25,7 @@ from jaxlocm.xla.guards import usual_settings
 from jaxlocm.xla.hints import fast_vmap
 
 Memory = Any
+Settings = tuple[tuple[str, str], ...]  # such as the "decks", "cards" and "generator" of a config
 Policy = Callable[[PRNGKeyArray, Observation], Int[Array, ""]]
 Act = Callable[[PRNGKeyArray, Observation, Memory], tuple[Int[Array, ""], Memory]]
 
@@ -54,12 +55,11 @@ class Player:
     memory: Memory = ()  # what `act` starts each game with, or a function of the builder's key
 
     _: KW_ONLY
-    sees: Sees = field(default=Sees.POSITION, metadata=STATIC)  # see `with_clues`
+    sees: Sees = field(default=Sees.POSITION, metadata=STATIC)  # `with_clues` sets it
     version: str | None = field(default=None, metadata=STATIC)  # of the rules that it plays
-    plays_others: bool = field(default=False, metadata=STATIC)  # then `version` is only a default
-    sizes: Sizes | None = field(default=None, metadata=STATIC)  # of an agent's game
-    # The "decks", "cards" and "generator" that an agent learned with, which its matches then use.
-    trained_with: tuple[tuple[str, str], ...] = field(default=(), metadata=STATIC)
+    plays_others: bool = field(default=False, metadata=STATIC)  # it can play the other version too
+    sizes: Sizes | None = field(default=None, metadata=STATIC)  # of the game that it plays
+    trained_with: Settings = field(default=(), metadata=STATIC)  # the default of its matches
     fingerprint: str | None = field(default=None, metadata=STATIC)  # of a user's code in it
 
     def __post_init__(self) -> None:
