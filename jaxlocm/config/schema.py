@@ -85,7 +85,7 @@ def _frozen(key: str, value: Any) -> Any:
 
 
 MOST_GAMES = 2_000_000_000  # the compiled loop counts them in 32 bits
-USUAL_GAMES = {"1.5": 600_000, "1.2": 450_000}  # about four minutes of two cores
+USUAL_GAMES = {"1.5": 600_000, "1.2": 450_000}  # about five minutes of two cores
 USUAL_MINUTES = 4
 BUDGET = "games", "minutes"
 FOLLOW_THE_BUDGET = "num_envs", "validation_games"
