@@ -36,7 +36,7 @@ def draw(axes: Axes, version: str) -> None:
     defaults = [(int(row["games"]), float(row["win_rate"])) for row in rows]
     for points, marker, colour, label in (
         ([shipped_result(f"{baseline}-v3", baseline)], "o", 1, "at its end (-v3, width 48)"),
-        (defaults, "s", 2, "the default run (width 20), three seeds"),
+        (defaults, "s", 2, "the default run (width 20)"),
         ([shipped_result(f"{baseline}-v2", baseline)], "^", 0, "-v2 (width 56, older settings)"),
     ):
         axes.plot(*np.transpose(points), marker, color=COLOURS[colour], label=label)
