@@ -15,6 +15,7 @@ from jaxlocm.config.names import MOST_DETERMINIZATIONS
 from jaxlocm.config.presets import load_config
 from jaxlocm.config.schema import Config
 from jaxlocm.learn.ppo import make_ppo
+from jaxlocm.player import Player
 from jaxlocm.runs.run import SECONDS_BETWEEN_SAVES
 from jaxlocm.runs.trainer import Trainer
 from jaxlocm.storage import checkpoints
@@ -87,19 +88,25 @@ def response(target: Target, done: int) -> Curve:
                 checkpoints.save(path, config, progress, state._asdict(), code)
                 checkpoints.keep_only(path)
                 saved_at = time.monotonic()
-        won = target.match(f"the response after {played} games", trainer.player(state), tests)
-        yield Point.of(played, f"{name}, fine-tuned", won)
+        # A short run can end below its start, which would understate what is known to win.
+        trained = f"the response after {played} games", trainer.player(state)
+        label, player = _stronger(target, [(name, start.player()), trained], tests)
+        attacker = name if label == name else f"{name}, fine-tuned"
+        yield Point.of(played, attacker, target.match(label, player, tests))
+
+
+def _stronger(target: Target, players: list[tuple[str, Player]], games: int) -> tuple[str, Player]:
+    return max(players, key=lambda each: target.match(*each, games, CHOICE).sum())
 
 
 def _strongest(target: Target) -> tuple[str, Agent]:
     """A short run cannot reach from a weak victim's weights what a champion wins already."""
     if target.agent is None or not can_be_copied(target.agent):
         return target.champion
-    games = target.test_games(CHOICE_GAMES)
-    return max(
-        [("its own weights", target.agent), target.champion],
-        key=lambda each: target.match(each[0], each[1].player(), games, CHOICE).sum(),
-    )
+    agents = dict([("its own weights", target.agent), target.champion])
+    players = [(name, agent.player()) for name, agent in agents.items()]
+    name, _ = _stronger(target, players, target.test_games(CHOICE_GAMES))
+    return name, agents[name]
 
 
 def _config(target: Target, start: Agent) -> Config:
