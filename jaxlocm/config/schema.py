@@ -146,6 +146,14 @@ def _usual_entropy_weight(fields: Fields) -> float:
     return 0.025 if fields.get("rules") == "1.2" else 0.04
 
 
+def _usual_deck_head(fields: Fields) -> str:
+    return "values" if fields.get("rules") == "1.2" else "whole"
+
+
+def _by_deck_head(whole: float, others: float) -> Callable[[Fields], float]:
+    return lambda fields: whole if fields.get("deck_head") == "whole" else others
+
+
 def _one_for_every(games: int, least: int, most: int) -> Callable[[Fields], int]:
     """A size in proportion to the budget, rounded down to a power of two."""
 
@@ -226,6 +234,10 @@ class Config(BaseModel):
     """the network is told how creatures would fight, and how the hand fits the mana (in 1.2)"""
     lethal_features: Annotated[bool, NETWORK] = Field(default_factory=_only_in("1.5"))
     """the network is told how near each action comes to a win in this turn (in 1.5)"""
+    deck_head: Annotated[Literal["whole", "values", "policy"], NETWORK] = Field(
+        default_factory=_usual_deck_head
+    )
+    """learns a card's worth in a whole deck (1.5), or after the picks so far (1.2); or a policy"""
     deck_width: Annotated[int, NETWORK] = Field(64, ge=4, le=4096)
     """the size of the deck head's layers"""
     deck_depth: Annotated[int, NETWORK] = Field(2, ge=1, le=32)
@@ -268,10 +280,14 @@ class Config(BaseModel):
     """of the value loss"""
     entropy_weight: Annotated[Weight, HYPERPARAMETER] = Field(default_factory=_usual_entropy_weight)
     """the bonus for uncertain moves (0.04 in 1.5, 0.025 in 1.2)"""
-    deck_lambda: Annotated[Fraction, HYPERPARAMETER] = 0.9
-    """`gae_lambda` for the credit that a pick gets when it is drawn"""
-    deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = 0.005
-    """the bonus for uncertain picks, which is also the temperature of their values"""
+    deck_lambda: Annotated[Fraction, HYPERPARAMETER] = Field(
+        default_factory=_by_deck_head(1.0, 0.9)
+    )
+    """`gae_lambda` for the credit of a pick that is drawn (1 with the head whole, else 0.9)"""
+    deck_entropy_weight: Annotated[Weight, HYPERPARAMETER] = Field(
+        default_factory=_by_deck_head(0.009, 0.005)
+    )
+    """the temperature of the picks' values (0.009 with the head whole), or their entropy's bonus"""
 
     updates_per_chunk: Annotated[Count, RUN] = 10
     """the most updates in one compiled call, and so between lines of metrics"""
@@ -303,8 +319,6 @@ class Config(BaseModel):
     """with gru the policy is recurrent: each seat has a carry, which lasts for a game"""
     critic: Annotated[Literal["informed", "plain"], NETWORK] = "informed"
     """informed (privileged) sees the other hand and lies in [-1, 1]; the papers' plain does not"""
-    deck_head: Annotated[Literal["values", "policy"], NETWORK] = "values"
-    """it learns what each card is worth to the deck so far, or a policy by PPO's clipped loss"""
     hand_weight: Annotated[Weight, PROGRAM | HYPERPARAMETER] = 0.0
     """of an auxiliary loss for guessing the opponent's hand"""
     shaping: Annotated[Literal["none", "opponent-health", "coac"], NETWORK] = "none"
@@ -370,6 +384,8 @@ class Config(BaseModel):
             raise ValueError("pools: a game with a deck's file has no pool")
         if self.relations and self.encoder in FLAT_ENCODERS:
             raise ValueError(f"relations needs an encoder of cards, which {self.encoder} is not")
+        if self.deck_head == "whole" and self.rules == "1.2" and self.learns_decks:
+            raise ValueError("deck_head whole needs the whole pool, which 1.2 hides; use values")
         if self.league_size > 1 and self.refresh_games is None:
             raise ValueError("league_size needs refresh_games, the games between two copies")
         return self

@@ -606,6 +606,7 @@ class DeckLearning:
 
         A card cannot matter before it is drawn, so it earns the advantage of the move that drew
         it. An opening hand earns the whole return, and a card that is never drawn nothing.
+        For a head of whole decks, the share `gae_lambda` of that waits for the game's result.
         """
         decks, draws = trajectory.decks, trajectory.draws
         advantage = trajectory.advantages(value, next_value, self.discount, self.gae_lambda)
@@ -615,10 +616,18 @@ class DeckLearning:
             is_drawn = cards[..., None] >> jnp.arange(decks.picks.shape[-1]) & 1
             return is_drawn * (signs * gain[..., None])[..., None]
 
+        if self.network.sees_whole_decks:
+            # An advantage ends with the rollout, at a critic that knows neither deck, and so
+            # misjudges long games. TD errors add up to the result, over any number of rollouts.
+            td_error = trajectory.advantages(value, next_value, discount=1, gae_lambda=0)
+            later = earned(draws.so_far, self.gae_lambda * td_error)
+            advantage *= 1 - self.gae_lambda
+        else:
+            later = 0
         new = len(decks.games) - len(credit)
         credit = jnp.concatenate([credit, self.init(new)])
         credit = credit.at[draws.decks].add(
-            earned(draws.before, advantage + value) + earned(draws.after, advantage)
+            earned(draws.before, advantage + value) + earned(draws.after, advantage) + later
         )
 
         # A pair leaves only to make way for a new one, so there is room for all that did.
@@ -648,7 +657,9 @@ class DeckLearning:
         """
         temperature = jnp.maximum(self.temperature, COLDEST_PICKS)
         of_pairs = jax.vmap(self.network.pick_logits, (None, 0, 0))
-        errors = temperature * of_pairs(params, samples.pool, samples.picks) - samples.credit
+        # A head of whole decks mixes both, but builds its own without knowing an opponent's.
+        picks = jnp.where(weight > 0, samples.picks, samples.picks[:, ::-1])
+        errors = temperature * of_pairs(params, samples.pool, picks) - samples.credit
         # Being stronger than an opponent adds to every pick's credit. No choice depends on that,
         # and fitting it to the picked cards alone would spoil the order of the others.
         errors -= samples.has_opponent[:, None, None] * errors.mean(axis=-1, keepdims=True)

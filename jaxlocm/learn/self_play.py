@@ -85,6 +85,7 @@ class Draws(NamedTuple):
     decks: Int[Array, "time env"]  # the row in `Trajectory.decks`
     before: Int[Array, "time env seat=2"]  # the opening hands, if the move is a game's first
     after: Int[Array, "time env seat=2"]  # drawn between the move and the next
+    so_far: Int[Array, "time env seat=2"]  # drawn in the game, those included
 
 
 class Trajectory(NamedTuple):
@@ -497,6 +498,7 @@ def trajectory_of(moves: Move, **rest: Any) -> Trajectory:
             now.decks,
             before=(goes_on & now.opens_game)[..., None] * now.drawn,
             after=goes_on[..., None] * (following.drawn & ~now.drawn),
+            so_far=jnp.where(goes_on[..., None], following.drawn, now.drawn),
         ),
         level=now.level,
         **rest,

@@ -20,7 +20,15 @@ from jaxlocm.env.observation import Observation
 from jaxlocm.game.cards import Card
 from jaxlocm.game.rules import is_deck_file
 from jaxlocm.nets.encoder import DeepSets
-from jaxlocm.nets.heads import CreatureHead, Critic, DeckHead, FlatHead, LethalHead, masked
+from jaxlocm.nets.heads import (
+    CreatureHead,
+    Critic,
+    DeckHead,
+    FlatHead,
+    LethalHead,
+    WholeDeckHead,
+    masked,
+)
 from jaxlocm.nets.network import Carry, Network, Output, RecurrentNetwork
 from jaxlocm.system.errors import JaxlocmError, require_type
 from jaxlocm.system.user_code import Registry, fingerprint
@@ -71,7 +79,7 @@ def _assembled(config: Config) -> Network:
         asks_policy=config.relations and not config.is_q_learning,
         dtype=dtype,
     )
-    deck_head = DeckHead(
+    deck_head = (WholeDeckHead if config.deck_head == "whole" else DeckHead)(
         rules,
         config.deck_width,
         config.deck_depth,

@@ -1,6 +1,6 @@
 """The network's heads: for a move's logits, for a position's value, and for the deck's picks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -16,6 +16,7 @@ from jaxlocm.game import play as combat
 from jaxlocm.game.arrays import (
     dot,
     first_best,
+    ranks,
     sample,
     short_sum,
     split,
@@ -254,6 +255,10 @@ class Critic(nn.Module):
 # The deck
 
 COSTS = 8  # on a mana curve; the last stands for all dearer cards too
+SKETCH_ROUNDS = 6
+
+Scorer = Callable[[Array, Array, Array], Float[Array, "*picks pool"]]
+"""The next pick's logits, from the sum of the picks so far, each card's copies, and their count."""
 
 
 class DeckHead(nn.Module):
@@ -271,6 +276,7 @@ class DeckHead(nn.Module):
     attend: nn.Module | None = None  # lets the cards of a pool see each other
 
     learns_values: ClassVar[bool] = True  # its logits are cards' values over a temperature
+    sees_whole_decks: ClassVar[bool] = False
     roles: ClassVar[int] = 8  # columns of `_roles` in a card's embedding
 
     @property
@@ -305,20 +311,18 @@ class DeckHead(nn.Module):
 
     def log_probs(
         self,
-        cards: Float[Array, "pool embedding"],
-        deck: Float[Array, "*picks embedding"],
+        logits: Float[Array, "*picks pool"],
         copies: Int[Array, "*picks pool"],
         picks_made: Int[Array, "*picks"],
-        temperature: ArrayLike = 1.0,
     ) -> Float[Array, "*picks pool"]:
-        """Of the next pick, given the sum of the cards picked so far and the copies of each."""
+        """Of the next pick, among the cards that the rules allow."""
         allowed = copies < MAX_COPIES
         if self.rules.draft:
-            allowed = jnp.arange(len(cards)) // OFFER_SIZE == picks_made[..., None]
-        return nn.log_softmax(masked(self.logits(cards, deck, picks_made) / temperature, allowed))
+            allowed = jnp.arange(logits.shape[-1]) // OFFER_SIZE == picks_made[..., None]
+        return nn.log_softmax(masked(logits, allowed))
 
-    def logits(self, cards: Array, deck: Array, picks_made: Array) -> Float[Array, "*picks pool"]:
-        return (self.query_after(deck, picks_made) @ cards.T).astype(jnp.float32)
+    def scorer(self, cards: Float[Array, "pool embedding"]) -> Scorer:
+        return lambda deck, _, picks_made: _scores(self.query_after(deck, picks_made), cards)
 
     def query_after(self, deck: Array, picks_made: Array) -> Float[Array, "*picks embedding"]:
         count = picks_made[..., None]
@@ -329,14 +333,18 @@ class DeckHead(nn.Module):
     def of_picks(self, pool: Pool, picks: Int[Array, "*decks 30"]) -> Float[Array, "*decks 30"]:
         """The logit that each pick had, for which no other card need be scored."""
         cards = self.embed(pool[picks]) if self.attend is None else self.embed(pool)[picks]
-        queries = self.query_after(jnp.tri(self.deck_size, k=-1) @ cards, _numbers_of(picks))
-        return (queries * cards).sum(axis=-1, dtype=jnp.float32)
+        return (self.queries_of(cards) * cards).sum(axis=-1, dtype=jnp.float32)
+
+    def queries_of(self, decks: Float[Array, "*decks 30 embedding"]) -> Array:
+        return self.query_after(jnp.tri(self.deck_size, k=-1) @ decks, _numbers_of(decks[..., 0]))
 
     def offer_logits(self, offer: Card, picked: Shaped[Card, "30"]) -> Float[Array, " offer"]:
         """Of the next pick, from what an observation shows while decks are being built."""
         cards = self.embed(offer)
         own = self.embed(picked) if self.rules.draft else cards[picked.id]
-        return self.logits(cards, picked.present.astype(own.dtype) @ own, picked.present.sum())
+        deck = picked.present.astype(own.dtype) @ own
+        copies = picked.present @ jax.nn.one_hot(picked.id, len(cards))
+        return self.scorer(cards)(deck, copies, picked.present.sum())
 
     def __call__(
         self, pool: Pool, picks: Int[Array, "*decks 30"]
@@ -344,17 +352,20 @@ class DeckHead(nn.Module):
         """The log-probabilities that stood before each of the given picks, all at once."""
         cards = self.embed(pool)
         copies = jnp.tri(self.deck_size, k=-1) @ jax.nn.one_hot(picks, len(cards))
-        return self.log_probs(cards, copies @ cards, copies, _numbers_of(picks))
+        logits = self.scorer(cards)(copies @ cards, copies, _numbers_of(picks))
+        return self.log_probs(logits, copies, _numbers_of(picks))
 
     def build(
         self, key: PRNGKeyArray | None, pool: Pool, temperature: ArrayLike = 1.0
     ) -> tuple[Picks, Float[Array, "30"]]:
         """A deck and each pick's log-probability: sampled, or without a key the likeliest."""
         cards = self.embed(pool)
+        score = self.scorer(cards)
 
         def pick(so_far: tuple[Array, Array], step: tuple[Array, Any]) -> tuple[tuple, tuple]:
             (deck, copies), (picks_made, key) = so_far, step
-            log_probs = self.log_probs(cards, deck, copies, picks_made, temperature)
+            logits = score(deck, copies, picks_made) / temperature
+            log_probs = self.log_probs(logits, copies, picks_made)
             card = first_best(log_probs) if key is None else sample(key, jnp.exp(log_probs))
             copies += jnp.arange(len(cards)) == card
             return (deck + cards[card], copies), (card, log_probs[card])
@@ -370,9 +381,10 @@ class DeckHead(nn.Module):
     ) -> Float[Array, " pool"]:
         """About the mean of many sampled decks, from one that takes a share of every card."""
         cards = self.embed(pool)
+        score = self.scorer(cards)
 
         def pick(copies: Array, picks_made: Array) -> tuple[Array, None]:
-            logits = self.logits(cards, copies @ cards, picks_made) / temperature + bonus
+            logits = score(copies @ cards, copies, picks_made) / temperature + bonus
             room = jnp.minimum(MAX_COPIES - copies, 1)
             if self.rules.draft:
                 room = jnp.where(jnp.arange(len(cards)) // OFFER_SIZE == picks_made, 1.0, 0.0)
@@ -382,7 +394,51 @@ class DeckHead(nn.Module):
         return jax.lax.scan(pick, nothing, jnp.arange(self.deck_size))[0]
 
 
-def _numbers_of(picks: Int[Array, "*decks 30"]) -> Int[Array, "*decks 30"]:
+class WholeDeckHead(DeckHead):
+    """Values a card in the whole deck that it expects to end with, and so to play against.
+
+    Whether games on a pool are short or long decides which cards are good, and a deck's first
+    picks cannot tell that. It needs the whole pool at once, which a draft does not show.
+    """
+
+    sees_whole_decks: ClassVar[bool] = True
+
+    def query_in(self, deck: Float[Array, "*decks embedding"]) -> Array:
+        return 2 * self.query(nn.relu(self.deck(2 * deck / (self.deck_size + 4))))
+
+    def queries_of(self, decks: Float[Array, "*decks 30 embedding"]) -> Array:
+        """A game's two decks share one, so that its luck cancels in the cards that both hold."""
+        return self.query_in(decks.sum(axis=-2).reshape(-1, decks.shape[-1]).mean(axis=0))
+
+    def sketch(self, cards: Float[Array, "pool embedding"]) -> Float[Array, " pool"]:
+        """The copies to expect of each card, by fictitious play: a mean of best answers to it."""
+
+        def best_deck(copies: Array) -> Array:
+            places = ranks(-_scores(self.query_in(copies @ cards), cards))
+            return jnp.clip(self.deck_size - MAX_COPIES * places, 0.0, MAX_COPIES)
+
+        def revise(copies: Array, rate: Array) -> tuple[Array, None]:
+            return copies + rate * (best_deck(copies) - copies), None
+
+        rates = 2 / (2 + jnp.arange(1, SKETCH_ROUNDS, dtype=jnp.float32))
+        return jax.lax.scan(revise, best_deck(jnp.zeros(len(cards), jnp.float32)), rates)[0]
+
+    def scorer(self, cards: Float[Array, "pool embedding"]) -> Scorer:
+        sketch = self.sketch(cards)
+
+        def score(deck: Array, copies: Array, picks_made: Array) -> Array:
+            rest = nn.relu(sketch - copies)
+            share = (self.deck_size - picks_made) / jnp.maximum(rest.sum(axis=-1), 1)
+            return _scores(self.query_in(deck + share[..., None] * (rest @ cards)), cards)
+
+        return score
+
+
+def _scores(query: Array, cards: Float[Array, "pool embedding"]) -> Float[Array, "*picks pool"]:
+    return (query @ cards.T).astype(jnp.float32)
+
+
+def _numbers_of(picks: Shaped[Array, "*decks 30"]) -> Int[Array, "*decks 30"]:
     return jnp.broadcast_to(jnp.arange(picks.shape[-1]), picks.shape)
 
 

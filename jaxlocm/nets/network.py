@@ -159,6 +159,10 @@ class Network(nn.Module):
         return self.deck_head is not None and self.deck_head.learns_values
 
     @property
+    def sees_whole_decks(self) -> bool:
+        return self.deck_head is not None and self.deck_head.sees_whole_decks
+
+    @property
     def cpu_tile(self) -> int | None:
         """The most positions that the encoder wants at a time, if it says."""
         return getattr(self.encoder, "cpu_tile", None)

@@ -17,7 +17,7 @@ from jaxlocm.storage.locations import newest_in
 from jaxlocm.system.errors import JaxlocmError, first_problem, require_format
 from jaxlocm.system.files import read_text
 
-CONFIG_FORMAT = 5  # checkpoints, summaries and trials hold configs, and so share this number
+CONFIG_FORMAT = 6  # checkpoints, summaries and trials hold configs, and so share this number
 RUN_FORMAT = 2
 DATASET_FORMAT = 2
 NOT_RECORDED = "not recorded"  # in place of the fingerprint of an input
@@ -45,6 +45,9 @@ _FORMAT_4: Json = {
     "validation_games": 1024, "test_games": 4000, "pools": None, "lanes": 2, "lane_size": 3,
     "hand_size": 8, "deck_size": 30, "health": 30, "max_mana": 12,
 }
+_FORMAT_5 = _FORMAT_4 | {
+    "games": 600_000, "minutes": None, "auto_pass": False, "chunks_per_checkpoint": None,
+}
 _FORMAT_3 = _FORMAT_4 | {
     "games": 600_000, "width": 24, "depth": 1, "deck_depth": 1, "num_envs": 256,
     "gae_lambda": 0.85, "value_weight": 1.0,
@@ -57,7 +60,7 @@ _FORMAT_1 = _FORMAT_2 | {
     "learning_rate": 3e-3, "entropy_weight": 0.01, "deck_entropy_weight": 0.01,
     "chunks_per_checkpoint": 10, "champion": False,
 }
-FORMER_DEFAULTS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, 4: _FORMAT_4}
+FORMER_DEFAULTS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, 4: _FORMAT_4, 5: _FORMAT_5}
 
 # What a preset was as the `base` of an older file: by its name, and the last format that had it so.
 _GPU = {
@@ -112,14 +115,18 @@ def upgrade(settings: Mapping[str, Any], version: int) -> Json:
     )
     if encoder != "deep-sets":
         table |= {"width": 56, "depth": 2} if encoder in MLPS else {"width": 24, "depth": 1}
-    if version == 4 and encoder not in FLAT_ENCODERS and algorithm not in Q_LEARNING:
+    if version == 5 and rules.endswith("1.2"):
+        table |= {"games": 450_000, "entropy_weight": 0.025}
+    if version >= 4 and encoder not in FLAT_ENCODERS and algorithm not in Q_LEARNING:
         table["relations" if rules.endswith("1.2") else "lethal_features"] = True
     if "games" in settings or settings.get("minutes") is not None:
         table |= {"games": MOST_GAMES, "minutes": None}
-    if "chunks_per_checkpoint" not in settings:  # validating more often changes no weight
+    if version == 5:  # they followed the budget, as they do today
+        del table["num_envs"], table["validation_games"]
+    elif "chunks_per_checkpoint" not in settings:  # validating more often changes no weight
         del table["chunks_per_checkpoint"], table["validation_games"]
     upgraded = table | dict(settings)
-    if settings.keys() >= ALWAYS_STORED:
+    if version < 5 and settings.keys() >= ALWAYS_STORED:
         for name in ("opponent", "fixed_opponent"):
             upgraded[name] = _former_player(upgraded[name])
     return upgraded
@@ -164,6 +171,8 @@ class Stored(BaseModel):
 
 
 def _upgrade_document(old: Json, version: int) -> Json:
+    if version == 5:  # only defaults have changed since, and a stored config has none
+        return old | {"format": CONFIG_FORMAT}
     new: Json = _with_todays_inputs(old) | {"format": CONFIG_FORMAT}
     for name in new.keys() & {"config", "base"}:
         new[name] = upgrade(old[name], version)

@@ -39,6 +39,8 @@ except jaxlocm.JaxlocmError as error:
 network, params = agent.network, agent.params
 if not network.builds_decks:
     sys.exit(f"error: {sys.argv[1]} has no deck head")
+if network.sees_whole_decks:
+    sys.exit(f"error: {sys.argv[1]} has a head of whole decks, which sees more than its picks")
 rules, keys = network.rules, jax.random.split(jax.random.key(0), POOLS)
 pools = jax.jit(jax.vmap(lambda key: deal(rules, key).pool))(keys)
 
@@ -67,11 +69,15 @@ for start, preference in STARTS.items():
     )
 
 
+def log_probs_after(head: DeckHead, cards: Array, deck: Array, copies: Array) -> Array:
+    return head.log_probs(head.scorer(cards)(deck, copies, copies.sum()), copies, copies.sum())
+
+
 def next_cost(change: int, pool: Card) -> Array:
     own = network.build_deck(params, None, pool)[0][: DECK_SIZE // 2]
     so_far = with_head(DeckHead.embed, pool.replace(cost=jnp.clip(pool.cost + change, 0, MAX_MANA)))
     cards, copies = with_head(DeckHead.embed, pool), jnp.bincount(own, length=rules.pool_size)
-    log_probs = with_head(DeckHead.log_probs, cards, so_far[own].sum(axis=0), copies, copies.sum())
+    log_probs = with_head(log_probs_after, cards, so_far[own].sum(axis=0), copies)
     return jnp.exp(log_probs) @ pool.cost
 
 
@@ -93,7 +99,7 @@ def blind_builder(key: Array, pool: Card) -> Array:
     cards = with_head(DeckHead.embed, pool)
 
     def pick(copies: Array, made: Array) -> tuple[Array, Array]:
-        card = with_head(DeckHead.log_probs, cards, average_so_far[made], copies, made).argmax()
+        card = with_head(log_probs_after, cards, average_so_far[made], copies).argmax()
         return copies.at[card].add(1), card
 
     return jax.lax.scan(pick, jnp.zeros(len(cards)), jnp.arange(DECK_SIZE))[1]

@@ -16,9 +16,8 @@ ROOT = Path(__file__).parents[2]
 
 
 def rebuild(name: str, out: Path) -> None:
-    """The study's preset gives the order of the variants, and the levels."""
-    preset = f"ablate-{name}" if (ROOT / f"configs/ablate-{name}.toml").exists() else name
-    plan = load_ablation(preset)
+    """The study's file gives the order of the variants, and the levels."""
+    plan = load_ablation(next(ROOT.glob(f"*/ablate-{name}.toml"), name))
     with tempfile.TemporaryDirectory() as path:
         folder = StudyFolder(Path(path))
         shutil.copytree(ROOT / "results" / name, folder.path, dirs_exist_ok=True)

@@ -53,6 +53,15 @@ def test_the_batch_and_the_validations_follow_the_budget(budget, sizes):
     assert (config.num_envs, config.validation_games) == sizes
 
 
+def test_a_draft_has_no_head_of_whole_decks():
+    assert [jaxlocm.load_config("gpu", rules=each).deck_head for each in ("1.5", "1.2")] == [
+        "whole",
+        "values",
+    ]
+    with pytest.raises(jaxlocm.JaxlocmError, match="needs the whole pool"):
+        jaxlocm.load_config("locm-1.2", deck_head="whole")
+
+
 def test_ppo_trains_the_value_of_an_ended_turn_which_a_search_uses():
     assert not any(jaxlocm.load_config(name).auto_pass for name in ("default", "locm-1.2", "gpu"))
 
@@ -135,7 +144,7 @@ def test_a_config_saved_on_windows_opens(tmp_path, encoding):
         ("init = 'champion-1.5+search'", "has no weights of its own"),
         ("", "is empty"),
         ("games = ", "not valid TOML"),
-        ("format = 6", "needs a newer jaxlocm"),
+        ("format = 7", "needs a newer jaxlocm"),
     ],
 )
 def test_a_bad_file_is_named_and_makes_no_folder(refused, tmp_path, text, words):
@@ -189,7 +198,7 @@ for command in [], *([name] for name in COMMANDS):
 
 def test_help_shows_the_fields_of_other_methods_last(cli):
     flags = re.findall(r"^  --([a-z-]+)", cli("train", "--help")[1], re.MULTILINE)
-    assert len(OF_METHODS) == 21
+    assert len(OF_METHODS) == 20
     assert flags[-21:] == [name.replace("_", "-") for name in OF_METHODS]
 
 

@@ -63,7 +63,8 @@ def played(steps, turns, rollouts, rules=LOCM_15, **options):
     size = rules.sizes.deck_size
     policy = PASSING._replace(build_deck=lambda key, pool: (jnp.arange(size), jnp.zeros(size)))
     games = jaxlocm.SelfPlay(Timed(rules, turns=turns), ENVS, steps, **options)
-    decks = jaxlocm.DeckLearning(SimpleNamespace(rules=rules), 1.0, gae_lambda=1.0, temperature=1.0)
+    network = SimpleNamespace(rules=rules, sees_whole_decks=False)
+    decks = jaxlocm.DeckLearning(network, 1.0, gae_lambda=1.0, temperature=1.0)
 
     def rollout(carry, key):
         tables, trajectory = games.rollout(key, carry[0], policy)
@@ -222,13 +223,32 @@ def test_a_card_is_credited_from_the_move_that_drew_it():
         **dict.fromkeys(("games", "wins", "steps", "forfeits"), 0),
     )
     value, next_value = np.array([[1.0], [0], [0.25]]), np.array([[-3.0], [0], [-1]])
-    learning = jaxlocm.DeckLearning(SimpleNamespace(rules=LOCM_15), 1, gae_lambda=0, temperature=1)
+    network = SimpleNamespace(rules=LOCM_15, sees_whole_decks=False)
+    learning = jaxlocm.DeckLearning(network, 1, gae_lambda=0, temperature=1)
     credit, samples = learning.samples(learning.init(1), trajectory, value, next_value)
     expected = np.zeros((2, 2, 30))
     expected[0, 1, 1:3] = -2  # the first seat's pass gained it 2, and drew these for the second
     expected[1, 0, 2], expected[1, 1, 0] = 1, -1  # the next game's opening hands get the return
     expected[1, 1, 1] = -0.75
     chex.assert_trees_all_close((samples.credit[0], credit[0]), tuple(expected))
+
+
+@pytest.mark.parametrize(("steps", "options"), [(1, {}), (8, {"short_game": 1})])
+def test_a_head_of_whole_decks_is_credited_the_result_however_long_a_rollout(steps, options):
+    _, trajectories, _ = played(steps, 5, 256 // steps, **options)
+    network = SimpleNamespace(rules=LOCM_15, sees_whole_decks=True)
+    learning = jaxlocm.DeckLearning(network, discount=0.5, gae_lambda=1.0, temperature=1.0)
+
+    def rollout(credit, trajectory):
+        values = [0.25 - 0.5 * trajectory.observation.position.seat]  # the first seat seems ahead
+        values += [0.25 - 0.5 * trajectory.next_observation.position.seat]
+        return learning.samples(credit, trajectory, *values)
+
+    _, samples = jax.device_get(jax.lax.scan(rollout, learning.init(ENVS), trajectories))
+    credit = np.sort(samples.credit[samples.weight[..., 0] > 0] * np.array([[-1], [1]]))
+    assert len(credit) > 100
+    # The first seat loses in its third turn. Opening hands earn that, and later cards the surprise.
+    np.testing.assert_allclose(credit - np.repeat([0, 1, 1.25], [23, 5, 2]), 0, atol=1e-5)
 
 
 @jax.tree_util.register_dataclass

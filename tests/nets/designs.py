@@ -19,6 +19,7 @@ from jaxlocm.xla.guards import full_precision
 KEY, POSITIONS, POOLS = jax.random.key(0), 16, 2
 CHAMPIONS = shipped_agents()
 FORMAT_3 = {"relations": False, "lethal_features": False, "deck_depth": 1, "depth": 1}
+FORMAT_3 |= {"deck_head": "values"}
 FORMAT_4 = {"relations": True, "lethal_features": True, "deck_depth": 2, "depth": 2}
 FORMAT_1 = {"action_head": "totals", "product_features": False, "deck_head": "policy"}
 DESIGNS = {
@@ -36,6 +37,7 @@ DESIGNS = {
         "memory_turns": 2,
     },
     "relations": FORMAT_4,
+    "whole": {"deck_head": "whole", "deck_depth": 2},
     "attention": FORMAT_4 | {"encoder": "set-transformer", "decks": "random"},
     "unshared": FORMAT_4 | {"encoder": "mlp-slots", "action_head": "flat", "decks": "random"},
 }

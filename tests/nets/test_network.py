@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import jaxlocm
 from jaxlocm.game.battle import legal_action_mask
+from jaxlocm.learn.learner import DeckSamples
 from jaxlocm.nets.building import make_network
 from jaxlocm.nets.heads import PRIOR, dot, traits
 from jaxlocm.nets.network import shapes_of
@@ -215,6 +216,35 @@ def test_decks_are_legal_and_scored_as_they_were_sampled(version):
             else (picks // 3 == np.arange(30)).all()
         )
         np.testing.assert_allclose(log_probs(pool, picks)[np.arange(30), picks], sampled, atol=1e-4)
+
+
+def test_every_way_to_ask_the_head_of_whole_decks_gives_the_same_picks():
+    network, params = network_and_weights("whole")
+    pool, offer_logits = pools_of(network.rules)[0], jax.jit(network.offer_logits)
+    picks = np.asarray(jax.jit(network.build_deck)(params, None, pool)[0])
+    for made in range(30):
+        logits = offer_logits(params, pool, pool[picks].only(np.arange(30) < made))
+        is_allowed = np.bincount(picks[:made], minlength=120) < 2
+        assert np.where(is_allowed, logits, -np.inf).argmax() == picks[made]
+    assert np.isfinite(offer_logits(params, pool, pool[picks])).all()
+    copies = jax.jit(network.expected_copies)(params, pool, 1e-5, np.zeros(120))
+    np.testing.assert_allclose(copies, np.bincount(picks, minlength=120), atol=0.01)
+
+
+def test_a_card_has_one_value_in_a_games_two_decks_but_an_opponents_deck_is_left_out():
+    network, params = network_and_weights("whole")
+    pool, own = pools_of(network.rules)[0], np.arange(30)
+    picks = np.array([[own, own + 10], [own, own + 20]])
+    logits = jax.jit(jax.vmap(network.pick_logits, (None, None, 0)))(params, pool, picks)
+    np.testing.assert_allclose(logits[0, 0, 10:], logits[0, 1, :20], 1e-5)
+    assert not np.allclose(logits[0, 0], logits[1, 0], 1e-3)
+
+    loss, zeros = jax.jit(jaxlocm.DeckLearning(network, 1, 1, 0.01).loss), np.zeros((1, 2, 30))
+    first, second = (
+        loss(params, DeckSamples(pool[None], pair[None], zeros, zeros, np.ones(1), np.eye(1, 2)))[0]
+        for pair in picks
+    )
+    assert first == second > 0
 
 
 @pytest.mark.parametrize("encoder", SET_ENCODERS)

@@ -73,7 +73,7 @@ def with_manifest(text):
         (lambda checkpoint: (checkpoint / "checkpoint.json").unlink(), "is damaged"),
         (with_manifest("{"), "is damaged"),
         (with_manifest('{"format": 2, "config": 7}'), "is damaged"),
-        (with_manifest('{"format": 6}'), "newer jaxlocm"),
+        (with_manifest('{"format": 7}'), "newer jaxlocm"),
     ],
 )
 def test_damage_is_named(checkpoint, damage, words):

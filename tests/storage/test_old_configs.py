@@ -76,6 +76,15 @@ def test_an_older_file_means_what_it_meant(file, text, version):
     assert values(changed) == values(DEFAULTS[version] | {"seed": 5, "clip": 0.1})
 
 
+@pytest.mark.parametrize("rules", ["1.5", "1.2"])
+def test_a_file_of_format_5_differs_from_todays_only_in_its_deck_head(file, rules):
+    source = file(f"format = 5\nrules = '{rules}'")
+    assert jaxlocm.load_config(source).model_dump() == fixture("default-config-format-5")[rules]
+    for changes in {"games": 9000}, {"minutes": 1}, {"encoder": "mlp"}:
+        today = jaxlocm.load_config(rules=rules, deck_head="values", **changes)
+        assert not differences(jaxlocm.load_config(source, **changes), today)
+
+
 def test_an_older_file_keeps_a_schedule_that_it_wrote_and_else_gets_a_curve(file):
     written = jaxlocm.load_config(file("format = 4\nchunks_per_checkpoint = 5"), games=20_000)
     assert (written.num_envs, written.chunks_per_checkpoint, written.validation_games) == (
@@ -110,10 +119,12 @@ def test_a_newer_base_means_what_it_says(file):
 
 
 @pytest.mark.parametrize("version", ["1.5", "1.2"])
-def test_the_third_champions_differ_from_the_gpu_preset_only_in_budget_and_precision(version):
+def test_the_third_champions_differ_from_the_gpu_preset_in_budget_precision_and_head(version):
     preset = jaxlocm.load_config("gpu", rules=version)
     found = differences(jaxlocm.load_config(f"champion-{version}-v3"), preset)
-    assert found == ["minutes", "games", "clock", "allow_cpu", "precision", *sorted(SCHEDULE)]
+    assert set(found) == {"minutes", "games", "clock", "allow_cpu", "precision", *SCHEDULE} | (
+        {"deck_head", "deck_entropy_weight"} if version == "1.5" else set()
+    )
 
 
 @pytest.mark.parametrize("name", [name for name in preset_names() if "ablate" not in name])
@@ -121,11 +132,12 @@ def test_the_other_presets_build_on_todays_defaults(name):
     assert ("\nformat = " in (ROOT / f"configs/{name}.toml").read_text()) == name.startswith(FROZEN)
 
 
-@pytest.mark.parametrize("version", [3, 4, 5])
+@pytest.mark.parametrize("version", [3, 4, 5, 6])
 def test_a_config_of_a_later_format_opens(version):
     config = jaxlocm.load_config(FIXTURES / f"config-format-{version}.toml")
     assert config.lethal_features == (version >= 4)
-    assert (config.algorithm, config.deck_entropy_weight) == ("magnet", 0.005)
+    assert config.algorithm == "magnet"
+    assert config.deck_head == ("whole" if version >= 6 else "values")
     assert config.options == {"strength": 4.0, "sizes": (8, 16), "kind": "moving", "is_on": True}
 
 
