@@ -151,6 +151,8 @@ def inherited_params(config: Config, network: Network) -> Params:
         agent.resized(config.sizes)  # which refuses if it cannot play them
         wanted = shapes_of(network)
         kept = {part: agent.params[part] for part in wanted if part in agent.params}
+        if agent.network.sees_whole_decks != network.sees_whole_decks:
+            kept.pop("deck_head", None)
         needed = {part: wanted[part] for part in wanted.keys() - (OPTIONAL_HEADS - kept.keys())}
         if jax.tree.map(np.shape, kept) != jax.tree.map(np.shape, needed):
             differences = ", ".join(

@@ -157,6 +157,9 @@ def _resolved(written: Settings, version: int) -> Config:
         with located("init"):
             theirs = config_of(trained_agent(init))
         inherited = theirs.model_dump(include={*INHERITED, *OBJECTIVE})
+        if theirs.deck_head == "whole" and str(written.get("rules")).endswith("1.2"):
+            for name in ("deck_head", "deck_lambda", "deck_entropy_weight"):
+                del inherited[name]  # a draft cannot use that head, and so gets a new one
         settings = laid_over(inherited | FINE_TUNING, written)
     return _validated(upgrade(settings, version), written)
 

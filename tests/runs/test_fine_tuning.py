@@ -46,3 +46,13 @@ def test_an_agent_is_fine_tuned_on_one_deck_and_then_does_without_its_teacher(
     shutil.rmtree(teacher)
     assert cli("train", "--resume", "--out", tmp_path / "run", "--games", 700)[0] == 0
     assert open_checkpoint(find_checkpoint(tmp_path / "run")).inputs["decks"] == file_digest(deck)
+
+
+@pytest.mark.parametrize(("rules", "head"), [("1.5", "whole"), ("1.2", "values")])
+def test_a_head_of_whole_decks_is_handed_on_but_a_draft_gets_a_new_one(rules, head):
+    config = jaxlocm.load_config(init=SAVED_RUN.with_name("run-format-6"), rules=rules)
+    usual = jaxlocm.load_config(rules=rules)
+    assert (config.deck_head, config.deck_entropy_weight) == (head, usual.deck_entropy_weight)
+    kept = jaxlocm.make_learner(config).inherited_params
+    assert kept
+    assert ("deck_head" in kept) == (head == "whole")
