@@ -96,7 +96,7 @@ def response(target: Target, done: int) -> Curve:
 
 
 def _stronger(target: Target, players: list[tuple[str, Player]], games: int) -> tuple[str, Player]:
-    return max(players, key=lambda each: target.match(*each, games, CHOICE).sum())
+    return max(players, key=lambda each: target.match(each[0], each[1], games, CHOICE).sum())
 
 
 def _strongest(target: Target) -> tuple[str, Agent]:

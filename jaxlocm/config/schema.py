@@ -146,7 +146,7 @@ def _usual_entropy_weight(fields: Fields) -> float:
     return 0.025 if fields.get("rules") == "1.2" else 0.04
 
 
-def _usual_deck_head(fields: Fields) -> str:
+def _usual_deck_head(fields: Fields) -> Literal["whole", "values"]:
     return "values" if fields.get("rules") == "1.2" else "whole"
 
 

@@ -616,14 +616,13 @@ class DeckLearning:
             is_drawn = cards[..., None] >> jnp.arange(decks.picks.shape[-1]) & 1
             return is_drawn * (signs * gain[..., None])[..., None]
 
+        later: ArrayLike = 0
         if self.network.sees_whole_decks:
             # An advantage ends with the rollout, at a critic that knows neither deck, and so
             # misjudges long games. TD errors add up to the result, over any number of rollouts.
             td_error = trajectory.advantages(value, next_value, discount=1, gae_lambda=0)
-            later = earned(draws.so_far, self.gae_lambda * td_error)
+            later = earned(draws.so_far, td_error * self.gae_lambda)
             advantage *= 1 - self.gae_lambda
-        else:
-            later = 0
         new = len(decks.games) - len(credit)
         credit = jnp.concatenate([credit, self.init(new)])
         credit = credit.at[draws.decks].add(

@@ -199,7 +199,7 @@ for command in [], *([name] for name in COMMANDS):
 def test_help_shows_the_fields_of_other_methods_last(cli):
     flags = re.findall(r"^  --([a-z-]+)", cli("train", "--help")[1], re.MULTILINE)
     assert len(OF_METHODS) == 20
-    assert flags[-21:] == [name.replace("_", "-") for name in OF_METHODS]
+    assert flags[-20:] == [name.replace("_", "-") for name in OF_METHODS]
 
 
 @pytest.mark.parametrize("name", ["champion-1.5-v3", "champion-1.2"])
